@@ -1,0 +1,45 @@
+PYTHON ?= python3
+CORES ?= all
+STUDY ?= config/paper.yaml
+BIN := .venv/bin
+
+.PHONY: run setup test verify test-browser test-cluster test-install lint bench bench-workflow lock
+
+run: setup
+	$(BIN)/kmc-epr run "$(STUDY)" --cores $(CORES)
+
+setup: .venv/installed
+
+.venv/installed: requirements.lock pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "kmc-epr needs Python 3.11 or newer: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --no-deps --requirement requirements.lock
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+test: setup
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+verify: setup
+	$(BIN)/pytest -m verify --numprocesses 2 -rP
+
+test-browser test-cluster test-install: test-%: setup
+	$(BIN)/pytest -m $*
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile workflow
+	$(BIN)/snakemake --lint
+
+bench: setup
+	$(BIN)/python benchmarks/simulator.py $(if $(SPPARKS),--spparks "$(SPPARKS)")
+
+bench-workflow: setup
+	$(BIN)/python benchmarks/workflow.py
+
+# Needs uv.
+lock:
+	uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
+		--fork-strategy fewest --no-header --no-annotate --quiet --output-file requirements.lock

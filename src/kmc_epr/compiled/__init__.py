@@ -1,0 +1,1 @@
+"""What every Numba kernel shares: options, machine operations, random numbers, memory layout."""

@@ -1,0 +1,73 @@
+"""Single machine operations that Numba has no name for."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+# Numba turns int64 ∘ uint64 into a float, so unsigned arithmetic is spelt out. As an index,
+# an unsigned number also skips the check for a negative one.
+u64: Any = np.uint64
+i64: Any = np.int64
+
+WORD = ir.IntType(64)
+
+yield_processor = types.ExternalFunction("sched_yield", types.int32())
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(array.data, [arguments[1]])
+
+
+@intrinsic
+def wide_multiply(typing: Any, left: Any, right: Any) -> Any:
+    """The high and the low word of a 128-bit product."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(argument, wide) for argument in arguments))
+        halves = [builder.trunc(half, WORD) for half in (builder.lshr(product, wide(64)), product)]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(types.uint64, 2)(types.uint64, types.uint64), build
+
+
+@intrinsic
+def count_bits(typing: Any, word: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.uint64), build
+
+
+@intrinsic
+def load_word(typing: Any, array: Any, index: Any) -> Any:
+    """Eight bytes of a byte array, at any alignment."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, WORD.as_pointer()), align=1)
+
+    return types.uint64(array, types.int64), build
+
+
+@intrinsic
+def atomic_increment(typing: Any, array: Any, index: Any) -> Any:
+    """Add one to an int64, and return what it was."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.atomic_rmw("add", address, WORD(1), "acq_rel")
+
+    return types.int64(array, types.int64), build
+
+
+@intrinsic
+def atomic_load(typing: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(_address(context, builder, signature, arguments), "acquire", 8)
+
+    return types.int64(array, types.int64), build

@@ -1,0 +1,1 @@
+"""EPR, RER and I from whole transition matrices, on small lattices."""

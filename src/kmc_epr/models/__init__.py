@@ -1,0 +1,1 @@
+"""Lattice models: how they are written, and the rate tables that they become."""

@@ -1,0 +1,1 @@
+"""The built-in models, written as any user writes a model file."""

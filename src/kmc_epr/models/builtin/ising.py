@@ -1,0 +1,15 @@
+"""Metropolis spin flips with one unit of energy per unlike bond, as in SPPARKS."""
+
+from math import exp
+from typing import Any
+
+from kmc_epr import Model
+
+model = Model(states=["down", "up"], parameters={"temperature": 2.0}, positive=["temperature"])
+
+
+@model.move("down", "up")
+@model.move("up", "down")
+def flip(site: Any, p: Any) -> float:
+    rise = site.coordination - 2 * site.count(site.becomes)
+    return exp(-max(rise, 0) / p.temperature)

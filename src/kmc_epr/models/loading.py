@@ -1,0 +1,75 @@
+"""Runs a model file, built-in or the user's, and gives back what it declares."""
+
+import sys
+import traceback
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from types import ModuleType
+
+from kmc_epr.errors import KmcEprError
+from kmc_epr.models.definition import Model, Move
+from kmc_epr.text_files import read_text
+
+BUILTIN_KINDS = ("adsorption", "ising", "exclusion", "kawasaki")
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFile:
+    path: Path
+    source: str
+    states: tuple[str, ...]
+    defaults: dict[str, float | None]
+    positive: tuple[str, ...]
+    non_negative: tuple[str, ...]
+    moves: tuple[Move, ...]
+
+    @property
+    def has_pair_moves(self) -> bool:
+        return any(len(move.before) == 2 for move in self.moves)
+
+    @property
+    def conserves_particles(self) -> bool:
+        empty = self.states[0]
+        return all(move.before.count(empty) == move.after.count(empty) for move in self.moves)
+
+
+def load_model(kind: str, file: str | None = None) -> ModelFile:
+    path = Path(file) if file else Path(__file__).parent / "builtin" / f"{kind}.py"
+    return _execute(path, read_text(path))
+
+
+def describe_failure(error: BaseException, path: Path) -> str:
+    """The file, its line and the exception, without a traceback."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    if isinstance(error, SyntaxError):
+        return f"{path}, line {error.lineno}: {error.msg}"
+    where = f"{path}, line {lines[-1]}" if lines else str(path)
+    kind = "" if isinstance(error, KmcEprError) else f"{type(error).__name__}: "
+    return f"{where}: {kind}{error}"
+
+
+@lru_cache(maxsize=32)
+def _execute(path: Path, source: str) -> ModelFile:
+    module = ModuleType("kmc_epr_model_file")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    try:
+        exec(compile(source, str(path), "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        raise KmcEprError(describe_failure(error, path)) from error
+    model = vars(module).get("model")
+    if not isinstance(model, Model):
+        raise KmcEprError(f"{path}: the file must set `model = kmc_epr.Model(states=[...])`")
+    if not model._moves:
+        raise KmcEprError(f"{path}: the model has no moves; declare one with @model.move")
+    return ModelFile(
+        path,
+        source,
+        model._states,
+        model._defaults,
+        model._positive,
+        model._non_negative,
+        tuple(model._moves),
+    )

@@ -1,0 +1,1 @@
+"""Samples the operator product exactly, by thinning or by rejection-free selection."""

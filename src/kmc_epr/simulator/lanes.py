@@ -1,0 +1,57 @@
+"""Divides each colour's cells into lanes: groups with a random stream of their own.
+
+The lanes depend on the system alone, and threads only share them out, so the number of threads
+cannot change a result.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kmc_epr.arrays import Array
+from kmc_epr.compiled.grid import Grid
+from kmc_epr.system import System
+
+ATTEMPTS_PER_LANE = 2048  # per window; fewer would not repay a barrier
+MOST_LANES = 256
+ACCEPT_BITS = 16
+
+
+class Lanes(NamedTuple):
+    """An attempt picks one of a lane's rows, a place below `span` and ACCEPT_BITS more bits."""
+
+    rows: Array  # [colour, lane, row, (first anchor, length · 256 + channel)]
+    span: int
+    redraw_below: np.uint64  # Lemire's threshold, which makes that joint choice exactly uniform
+
+
+def lane_count(system: System) -> int:
+    if system.conflict:
+        return 1
+    attempts = system.slots * system.tables.largest_rate * system.dt / system.lattice.colour_count
+    most = min(attempts / ATTEMPTS_PER_LANE, system.lattice.cells_per_colour, MOST_LANES)
+    return 1 << max(int(most), 1).bit_length() - 1
+
+
+def build_lanes(system: System, grid: Grid) -> Lanes:
+    lattice = system.lattice
+    cell_rows = []
+    for channel, axis in enumerate(system.tables.channels.axis):
+        # A cell can also own the bonds that enter it, whose anchors lie one site before it.
+        extra = (np.arange(lattice.dimension) == axis) & (axis in lattice.cut_axes)
+        box = np.array(lattice.cell_shape) + extra
+        firsts = (np.indices((*box[:-1], 1)).reshape(len(box), -1).T - extra) @ grid.strides
+        cell_rows.append(np.stack([firsts, np.full_like(firsts, box[-1] * 256 + channel)], axis=1))
+    rows_of_a_cell = np.concatenate(cell_rows)
+
+    lanes, cells = lane_count(system), lattice.cells_per_colour
+    per_lane = -(-cells // lanes)
+    corners = grid.index(lattice.cell_corners())
+    # Lanes with fewer cells are filled up with rows of length 0.
+    rows = np.zeros((lattice.colour_count, lanes, per_lane, len(rows_of_a_cell), 2), np.int64)
+    for lane, own in enumerate(np.array_split(corners, lanes, axis=1)):
+        rows[:, lane, : own.shape[1]] = rows_of_a_cell
+        rows[:, lane, : own.shape[1], :, 0] += own[:, :, None]
+    span = int(rows_of_a_cell[:, 1].max()) // 256
+    choices = per_lane * len(rows_of_a_cell) * span << ACCEPT_BITS
+    return Lanes(rows.reshape(*rows.shape[:2], -1, 2), span, np.uint64(2**64 % choices))

@@ -1,0 +1,54 @@
+"""The windows of one step, as both engines walk through them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kmc_epr.arrays import Array
+from kmc_epr.compiled.jit import helper
+from kmc_epr.compiled.machine import i64, u64
+from kmc_epr.compiled.random import Stream, below
+from kmc_epr.system import System
+
+
+class Windows(NamedTuple):
+    colours: Array
+    durations: Array
+    shuffled: bool
+    order: Array  # scratch: the windows of the current step
+
+
+def windows_of(system: System) -> Windows:
+    colours, shares = zip(*system.scheme.windows(system.lattice.colour_count), strict=True)
+    durations = np.array(shares) * system.dt
+    return Windows(np.array(colours), durations, system.scheme.shuffled, np.arange(len(colours)))
+
+
+@helper
+def order_step(windows: Windows, stream: Stream) -> Stream:
+    if windows.shuffled:
+        order = windows.order
+        for last in range(len(order) - 1, 0, -1):
+            pick, stream = below(stream, last + 1)
+            order[u64(last)], order[u64(pick)] = order[u64(pick)], order[u64(last)]
+    return stream
+
+
+@helper
+def skip_quiet_steps(hazard_left: float, step_hazard: float, steps: int) -> tuple[float, int]:
+    """Pass over whole steps before the next event; returns the hazard and the steps left.
+
+    An event comes when the rates, integrated over the windows, use up an exponential variate.
+    """
+    if hazard_left >= step_hazard * steps:
+        return hazard_left - step_hazard * steps, 0
+    if hazard_left < step_hazard:
+        return hazard_left, steps
+    quiet = min(i64(hazard_left / step_hazard), steps)
+    return max(hazard_left - quiet * step_hazard, 0.0), steps - quiet
+
+
+@helper
+def copy_part(source: Array, frames: Array, row: int, part: int, parts: int) -> None:
+    for site in range(len(source) * part // parts, len(source) * (part + 1) // parts):
+        frames[u64(row), u64(site)] = source[u64(site)]

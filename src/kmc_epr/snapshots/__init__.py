@@ -1,0 +1,1 @@
+"""Reads lattice states from SPPARKS dump and sites files, and from .npy arrays."""

@@ -1,0 +1,105 @@
+"""A text file as a stream of numbered lines, and errors that point at one."""
+
+import io
+import zlib
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from kmc_epr import limits
+from kmc_epr.arrays import Array
+from kmc_epr.errors import KmcEprError
+from kmc_epr.text_files import detect_encoding
+
+ROWS_AT_ONCE = 2**16
+
+
+class CutShort(Exception):
+    """The file ends inside a frame."""
+
+
+class Lines:
+    """Yields the stripped lines that are neither blank nor comments."""
+
+    def __init__(self, path: Path, file: IO[bytes]) -> None:
+        encoding = detect_encoding(file.read(4))
+        file.seek(0)
+        self._text = io.TextIOWrapper(file, encoding, errors="replace")  # type: ignore[type-var]
+        self.path, self.number = path, 0
+        self.unfinished: int | None = None  # the number of a last line that has no line end
+        self._lines = self._read()
+
+    def _read(self) -> Iterator[str]:
+        try:
+            while line := self._text.readline(limits.SNAPSHOT_LINE_BYTES):
+                self.number += 1
+                if not line.endswith("\n"):
+                    if len(line) == limits.SNAPSHOT_LINE_BYTES:
+                        raise self.error("the line is too long for a SPPARKS text file")
+                    self.unfinished = self.number
+                if content := line.partition("#")[0].strip():
+                    yield content
+        except EOFError:
+            raise CutShort from None
+        except (OSError, zlib.error) as error:
+            raise self.error(f"cannot read further: {error}") from error
+
+    def __iter__(self) -> Iterator[str]:
+        return self._lines
+
+    def take(self) -> str:
+        for line in self._lines:
+            return line
+        raise CutShort
+
+    def error(self, problem: str, number: int | None = None) -> Exception:
+        number = number or self.number
+        if number == self.unfinished and number > 1:
+            return CutShort()
+        return KmcEprError(f"{self.path}, line {number}: {problem}")
+
+    def numbers(self, line: str, count: int) -> list[float]:
+        """The first so many numbers of a line."""
+        try:
+            found = [float(word) for word in line.split()[:count]]
+        except ValueError:
+            found = []
+        if len(found) < count or not np.isfinite(found).all():
+            raise self.error(f"expected {count} number(s), found {line[:60]!r}")
+        return found
+
+    def table(self, rows: int, columns: int, wanted: list[int]) -> tuple[Array, Array]:
+        """The wanted columns of the next rows, and each row's line number."""
+        table, numbers = np.empty((rows, len(wanted))), np.empty(rows, np.int64)
+        for first in range(0, rows, ROWS_AT_ONCE):
+            count = min(ROWS_AT_ONCE, rows - first)
+            block = [(line, self.number) for line in islice(self._lines, count)]
+            if not block:
+                raise CutShort
+            texts, block_numbers = zip(*block, strict=True)
+            try:
+                values = np.loadtxt(texts, ndmin=2)
+            except ValueError:
+                values = np.empty((0, 0))
+            if values.shape[1] != columns or not np.isfinite(values[:, wanted]).all():
+                raise self._bad_row(block, columns, wanted)
+            if len(block) < count:
+                raise CutShort
+            table[first : first + count] = values[:, wanted]
+            numbers[first : first + count] = block_numbers
+        return table, numbers
+
+    def _bad_row(self, block: list[tuple[str, int]], columns: int, wanted: list[int]) -> Exception:
+        for text, number in block:
+            try:
+                row = np.loadtxt([text], ndmin=1)
+            except ValueError:
+                row = np.empty(0)
+            if len(row) != columns or not np.isfinite(row[wanted]).all():
+                return self.error(
+                    f"expected a row of {columns} numbers, found {text[:60]!r}", number
+                )
+        return self.error("cannot read the rows before this line")

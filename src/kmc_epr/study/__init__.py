@@ -1,0 +1,1 @@
+"""The edge: turns a study file into checked, typed jobs."""

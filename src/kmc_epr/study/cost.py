@@ -1,0 +1,89 @@
+"""Predicts a job's time, memory and disk, for `kmc-epr check` and for cluster requests.
+
+The constants were measured on the machine in docs/performance.md. Times assume thinning, so they
+are an upper estimate for stiff models.
+"""
+
+from dataclasses import dataclass
+from math import ceil, prod
+
+from kmc_epr.jobs import Job
+from kmc_epr.simulator.engine_choice import seconds_per_time
+from kmc_epr.study.reach import state_count
+from kmc_epr.system import System
+
+START_UP_SECONDS = 1.3
+COMPILE_SECONDS = 20.0
+BASE_MB = 250
+STORE_MB = 0.2  # some forty small files
+SHORT_JOB_SECONDS = 60.0
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float  # of one core
+    memory_mb: float
+    disk_mb: float
+    threads: int = 1  # as many of run.threads as the job can use
+
+    @property
+    def is_short(self) -> bool:
+        return self.seconds < SHORT_JOB_SECONDS
+
+    def minutes_to_request(self, attempt: int) -> int:
+        spare = 0 if self.is_short else 5
+        return ceil((3 * self.seconds + 2 * COMPILE_SECONDS) / 60 + spare) * 2 ** (attempt - 1)
+
+    def mb_to_request(self, attempt: int) -> int:
+        # Rounded, so that jobs of about one size ask for the same.
+        return 256 * ceil((1.5 * self.memory_mb + 400) / 256) * 2 ** (attempt - 1)
+
+
+def _estimator_seconds(system: System) -> float:
+    """Per sample."""
+    tables, bonds, order = system.tables, system.lattice.cut_bonds, system.scheme.order
+    targets_per_bond = (2 * tables.dimension) ** (order - 2) * (order - 1)
+    if tables.splits_into_clusters:
+        return bonds * targets_per_bond * (6e-9 if len(tables.states) == 2 else 30e-9)
+    partners = len(tables.channels.axis) * (2 * tables.dimension if tables.reads_neighbours else 1)
+    return bonds * 0.6e-6 * (3 * partners) ** (order - 2) * partners * (order - 1)
+
+
+def _direct_seconds(job: Job, system: System) -> float:
+    tables, lattice = system.tables, system.lattice
+    cell = prod(lattice.cell_shape)
+    disturbed = min(1.0, 2 * tables.dimension * cell * tables.largest_rate * system.dt)
+    lookups = 2 * job.steps * disturbed * lattice.sites / cell
+    states = len(tables.states) ** cell
+    # Entries are remembered; how many differ depends on how disordered the model is.
+    misses = min(lookups / 10, states**3)
+    return job.steps * lattice.sites * 2e-10 + lookups * 1e-7 + misses * states * cell * 2e-8
+
+
+def exact_cost(job: Job) -> Cost:
+    states = min(state_count(job.point), 2**13)
+    seconds = START_UP_SECONDS + 1e-6 * states**2
+    return Cost(seconds, BASE_MB + 50e-6 * states**2, STORE_MB)
+
+
+def sampling_cost(job: Job, system: System, threads: int) -> Cost:
+    lattice, chains = system.lattice, len(job.starts)
+    per_time = min(seconds_per_time(system, system.tables.largest_rate).values())
+    seconds = per_time * job.steps * system.dt + lattice.sites * (0.5e-9 * job.samples + 3e-8)
+    bytes_per_worker = 12 * lattice.sites + 9 * system.slots + 16 * system.slots / lattice.width
+    if {"expansion", "printed"} & set(job.methods):
+        seconds += job.samples * _estimator_seconds(system)
+        bytes_per_worker += (
+            lattice.cut_bonds * 80 * (3 * lattice.dimension) ** (system.scheme.order - 2)
+        )
+    if "direct" in job.methods:
+        seconds += _direct_seconds(job, system)
+    if START_UP_SECONDS > chains * seconds:  # more cores would only idle
+        threads = 1
+    stored = chains * (job.samples * (90 + 8 * min(lattice.width, 32)) + lattice.sites / 4)
+    return Cost(
+        seconds=START_UP_SECONDS + chains * seconds,
+        memory_mb=BASE_MB + min(threads, chains) * (50 + bytes_per_worker / 1e6),
+        disk_mb=STORE_MB + stored / 1e6,
+        threads=threads,
+    )

@@ -1,0 +1,182 @@
+"""The keys of a study: the one source of their types, defaults and JSON schema."""
+
+import re
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from kmc_epr import limits
+from kmc_epr.lattice import DECOMPOSITIONS
+from kmc_epr.models.loading import BUILTIN_KINDS
+from kmc_epr.schedule import SCHEMES
+from kmc_epr.study.values import (
+    Number,
+    Positive,
+    WholeNumber,
+    as_shapes,
+    bounded,
+    is_list,
+    one_of,
+    several,
+    whole,
+)
+
+METHODS = ("expansion", "printed", "exact", "direct")
+NAME_PATTERN = r"\w[\w.+-]{0,99}"
+
+
+def _choice(choices: tuple[str, ...], **aliases: str) -> Any:
+    return Annotated[Literal[choices], one_of(choices, **aliases)]  # type: ignore[valid-type]
+
+
+def _path_as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, PurePath) else value
+
+
+if TYPE_CHECKING:  # mypy cannot evaluate the calls below
+    Kind = Quantity = Text = str
+    HopOwners = Decompositions = Schemes = Methods = Starts = list[str]
+    Counts = Widths = Seeds = list[int]
+    Numbers = Steps = Densities = list[float]
+    Shapes = list[tuple[int, ...]]
+    Threads = Dpi = int
+    Duration = float
+else:
+    Text = Annotated[str, BeforeValidator(_path_as_text)]
+    Kind = _choice((*BUILTIN_KINDS, "custom"))
+    Quantity = _choice(("epr", "rer"))
+    HopOwners = several(_choice(("origin", "bond")))
+    Decompositions = several(
+        _choice(DECOMPOSITIONS, checkerboard="blocks", block="blocks", stripe="stripes")
+    )
+    Schemes = several(_choice(tuple(SCHEMES)))
+    Methods = several(_choice(METHODS), least=0)
+    Starts = Annotated[
+        list[Text],
+        Field(min_length=1, max_length=limits.CHAINS_PER_JOB),
+        BeforeValidator(lambda value: list(value) if is_list(value) else [value]),
+    ]
+    Counts = several(whole(0))
+    Widths = several(whole(1))
+    Seeds = several(whole(0, 2**64))
+    Numbers = several(Number)
+    Steps = several(Positive)
+    Densities = several(bounded(0, 1))
+    Shapes = several(
+        Annotated[tuple[whole(2), ...], Field(min_length=1, max_length=3)], convert=as_shapes
+    )
+    Threads = whole(1, limits.THREADS)
+    Dpi = whole(30, 1200)
+    Duration = bounded(0)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_empty_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        return {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
+
+
+class ModelSection(Section):
+    """Any other key is one of the model's parameters. A list makes it a sweep axis."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Numbers] = Field(init=False)
+
+    kind: Kind
+    file: Text | None = Field(None, description="The Python file of a custom model.")
+    density: Densities | None = Field(None, description="Share of occupied sites, if conserved.")
+    particles: Counts | None = Field(None, description="Number of occupied sites, if conserved.")
+    hop_owner: HopOwners | None = Field(None, description="The colour that owns a two-site move.")
+
+
+class LatticeSection(Section):
+    shape: Shapes = Field(description="One to three sides; a list of shapes is swept.")
+
+
+class SweepSection(Section):
+    decomposition: Decompositions = Field(["blocks"], description="How the cells are coloured.")
+    width: Widths | None = Field(None, description="Cell width; by default the widest up to 10.")
+    cells: Widths | None = Field(None, description="Cells along axis 0, in place of width.")
+    scheme: Schemes = Field(["lie", "strang"], description="The order in which colours run.")
+    dt: Steps = Field(description="The splitting's time step.")
+    seed: Seeds = Field([1], description="One job per seed.")
+
+
+class RunSection(Section):
+    time: Positive = Field(100.0, description="Simulated time of each chain, burn-in included.")
+    sample_every: Positive | None = Field(None, description="Time between samples.")
+    burn_in: Duration | None = Field(None, description="Time to discard, or auto.")
+    start: Starts | None = Field(None, description="full, empty, random or a file; a chain each.")
+    start_values: list[WholeNumber] | None = Field(
+        None, description="The value that stands for each state in start files."
+    )
+    threads: Threads = Field(1, description="Cores per job.")
+
+    @field_validator("burn_in", mode="before")
+    @classmethod
+    def _auto(cls, value: Any) -> Any:
+        return None if str(value).strip().lower() == "auto" else value
+
+
+class ReportSection(Section):
+    tolerance: Positive = Field(1e-6, description="The verdict's limit, per site and unit time.")
+    quantity: Quantity = Field("epr", description="What the tolerance applies to.")
+
+
+class FiguresSection(Section):
+    dpi: Dpi = Field(200, description="Resolution of the PNG files.")
+
+
+class Study(Section):
+    """A kmc-epr study."""
+
+    name: str = Field("study", description="Outputs go to results/<name>/.")
+    model: ModelSection
+    lattice: LatticeSection
+    sweep: SweepSection
+    run: RunSection = RunSection()
+    methods: Methods = Field(["expansion"], description="What is estimated.")
+    report: ReportSection = ReportSection()
+    figures: FiguresSection = FiguresSection()
+
+    @field_validator("name", mode="before")
+    @classmethod
+    def _one_safe_folder(cls, value: Any) -> str:
+        if is_list(value) or not re.fullmatch(NAME_PATTERN, str(value)):
+            raise ValueError(
+                f"{value!r} cannot name a folder in results/; use up to 100 letters, digits "
+                "and _ . + -, beginning with a letter or digit"
+            )
+        return str(value)
+
+
+def _loosen(schema: Any) -> Any:
+    """Let the schema take what `several` takes: a single value in place of a list."""
+    if isinstance(schema, list):
+        return [_loosen(item) for item in schema]
+    if not isinstance(schema, dict):
+        return schema
+    schema = {key: _loosen(value) for key, value in schema.items()}
+    if schema.get("type") == "array":
+        as_list = {
+            key: schema.pop(key)
+            for key in ("type", "items", "minItems", "maxItems")
+            if key in schema
+        }
+        schema["anyOf"] = [as_list, as_list["items"]]
+    if schema.get("type") == "number":  # YAML 1.1 reads 1e-3 as text
+        schema |= {"type": ["number", "string"], "pattern": r"^[-+]?[0-9.]+([eE][-+]?[0-9]+)?$"}
+    return schema
+
+
+def json_schema() -> dict[str, Any]:
+    schema = _loosen(Study.model_json_schema())
+    schema["$defs"]["RunSection"]["properties"]["burn_in"]["anyOf"].append({"const": "auto"})
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

@@ -1,0 +1,1 @@
+"""From traces to estimates with confidence intervals."""

@@ -1,0 +1,1 @@
+"""Runs jobs and keeps what they measure, in memory or in Zarr stores."""

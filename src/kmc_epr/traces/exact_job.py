@@ -1,0 +1,24 @@
+"""A workflow job that solves one point exactly."""
+
+from pathlib import Path
+
+import numpy as np
+import zarr
+
+from kmc_epr.exact.solver import solve_point
+from kmc_epr.exact.state_space import NoStationaryLaw
+from kmc_epr.jobs import Job
+from kmc_epr.traces import layout
+from kmc_epr.traces.store import add_values, new_store
+
+
+def run_exact_job(job: Job, path: Path) -> None:
+    attributes = layout.attributes(job, events=0)
+    try:
+        results = solve_point(job.point, job.starts[0])
+    except NoStationaryLaw as error:
+        results, attributes["out_of_reach"] = {}, str(error)
+    with new_store(path, attributes) as staged:
+        group = zarr.create_group(staged, zarr_format=2)
+        for name, value in results.items():
+            add_values(group, name, (), np.array(value))

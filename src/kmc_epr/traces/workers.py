@@ -1,0 +1,46 @@
+"""Shares a job's cores among its chains: worker processes first, then threads within each."""
+
+import multiprocessing
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any, TypeVar
+
+from kmc_epr.errors import KmcEprError
+
+Result = TypeVar("Result")
+
+_task: Callable[[int, int], Any]
+
+
+def _begin_worker(task: Callable[[int, int], Any], parent: int) -> None:
+    global _task
+    _task = task
+
+    def die_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=die_with_parent, daemon=True).start()
+
+
+def _run_task(chain: int, threads: int) -> Any:
+    return _task(chain, threads)
+
+
+def map_chains(task: Callable[[int, int], Result], chains: int, cores: int) -> list[Result]:
+    """`task(chain, threads)` for each chain, on at most `cores` cores."""
+    workers = 1 if multiprocessing.current_process().daemon else min(chains, cores)
+    if workers == 1:
+        return [task(chain, cores) for chain in range(chains)]
+    # Forked workers keep the tables and loaded kernels, and need no __main__ guard in the caller.
+    context = multiprocessing.get_context("fork")
+    with ProcessPoolExecutor(workers, context, _begin_worker, (task, os.getpid())) as pool:
+        try:
+            return list(pool.map(_run_task, range(chains), [cores // workers] * chains))
+        except BrokenProcessPool as error:
+            raise KmcEprError("a worker process was killed, perhaps for lack of memory") from error

@@ -1,0 +1,9 @@
+"""The versions that are written into every store."""
+
+__version__ = "0.1.0"
+
+# The layout of trace and summary stores. A change needs a migration in traces/store.py.
+FORMAT_VERSION = 1
+
+# Part of every job's identity: raise it when a seed no longer gives the same numbers.
+NUMERICS_VERSION = 1
