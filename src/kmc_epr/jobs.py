@@ -64,6 +64,9 @@ class Point:
     scheme: str
     dt: float
 
+    def to_json(self) -> str:
+        return json.dumps(vars(self))
+
     @classmethod
     def from_json(cls, text: str) -> Self:
         return _from_json(cls, json.loads(text))
@@ -121,9 +124,12 @@ class Job:
     def samples(self) -> int:
         return self.steps // self.stride + 1
 
+    def as_dict(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return own | {"point": vars(self.point), "starts": [vars(start) for start in self.starts]}
+
     def to_json(self) -> str:
-        starts = [vars(start) for start in self.starts]
-        return json.dumps(vars(self) | {"point": vars(self.point), "starts": starts})
+        return json.dumps(self.as_dict())
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -137,7 +143,7 @@ class Job:
         """Leaves out where the files lie, so that a moved folder keeps its results."""
         point = self.point
         starts = [start.content or start.label for start in self.starts]
-        identity = vars(self) | {"point": vars(point) | {"file": None}, "starts": starts}
+        identity = self.as_dict() | {"point": vars(point) | {"file": None}, "starts": starts}
         label = f"{point.decomposition}-w{point.width}-{point.scheme}-dt{point.dt:g}"
         seed = "exact" if self.is_exact else f"seed{self.seed}"
         return f"{label}-{seed}-{digest([NUMERICS_VERSION, identity])[:12]}"

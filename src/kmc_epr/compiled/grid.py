@@ -12,7 +12,7 @@ import numpy as np
 
 from kmc_epr.arrays import Array
 from kmc_epr.compiled.jit import helper
-from kmc_epr.compiled.machine import i64, u64
+from kmc_epr.compiled.machine import i64, item, u64
 from kmc_epr.lattice import Lattice
 from kmc_epr.models.tables import Channels, RateTables
 
@@ -87,7 +87,7 @@ def grid_for(lattice: Lattice, tables: RateTables) -> Grid:
 
 @helper
 def state_at(frame: Array, site: int) -> int:
-    return u64(frame[u64(site)] & STATE)
+    return i64(frame[u64(site)] & STATE)
 
 
 @helper
@@ -96,9 +96,16 @@ def colour_at(frame: Array, site: int) -> int:
 
 
 @helper
+def offset_of(geometry: Geometry, direction: int) -> int:
+    """Spells out the last axis's ±1, which frees two registers in an unrolled loop."""
+    from_end = len(geometry.offsets) - direction
+    return 3 - 2 * from_end if from_end <= 2 else geometry.offsets[direction]
+
+
+@helper
 def neighbour(frame: Array, geometry: Geometry, site: int, direction: int) -> int:
     """The neighbouring site itself, never its image."""
-    other = site + geometry.offsets[direction]
+    other = site + offset_of(geometry, direction)
     return other + geometry.wraps[u64(direction)] if frame[u64(other)] & HALO else other
 
 
@@ -122,11 +129,17 @@ def neighbour_code(
     frame: Array, geometry: Geometry, channels: Channels, channel: int, end: int, site: int
 ) -> int:
     """What one end's neighbours add to a channel's index into the rates."""
-    code = 0
+    code, first = 0, (2 * channel + end) * len(geometry.offsets)
     for direction in range(len(geometry.offsets)):
-        state = state_at(frame, site + geometry.offsets[direction])
-        code += channels.weights[u64(channel), u64(end), u64(direction), state]
+        state = state_at(frame, site + offset_of(geometry, direction))
+        code += item(channels.weights, (first + direction) * 8 + state)
     return code
+
+
+@helper
+def entry_of(frame: Array, channel: int, anchor: int, partner: int) -> int:
+    """The flat index [channel, a, b] into the channels' tables."""
+    return channel * 64 + state_at(frame, anchor) * 8 + state_at(frame, partner)
 
 
 @helper
@@ -135,8 +148,7 @@ def owner(frame: Array, channels: Channels, channel: int, anchor: int, partner: 
     first, second = colour_at(frame, anchor), colour_at(frame, partner)
     if channels.bond_owned:
         return min(first, second)
-    a, b = state_at(frame, anchor), state_at(frame, partner)
-    return second if channels.origin[u64(channel), a, b] else first
+    return second if item(channels.origin, entry_of(frame, channel, anchor, partner)) else first
 
 
 @helper
@@ -151,7 +163,7 @@ def partner_of(
 def rate_index(
     frame: Array, geometry: Geometry, channels: Channels, channel: int, anchor: int, partner: int
 ) -> int:
-    index = channels.base[u64(channel), state_at(frame, anchor), state_at(frame, partner)]
+    index = item(channels.base, entry_of(frame, channel, anchor, partner))
     index += neighbour_code(frame, geometry, channels, channel, 0, anchor)
     if partner != anchor:
         index += neighbour_code(frame, geometry, channels, channel, 1, partner)

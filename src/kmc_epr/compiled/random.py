@@ -11,25 +11,22 @@ from kmc_epr.compiled.machine import i64, u64, wide_multiply
 
 Stream = tuple[Any, Any, Any, Any]
 
-STREAM_WORDS = 16  # a row per stream, wide enough that threads share no cache line
-
 
 def new_streams(seed: np.random.SeedSequence, count: int) -> Array:
-    streams = np.zeros((count, STREAM_WORDS), np.uint64)
+    """[stream, word]. Three words are random; the fourth is the counter."""
+    streams = np.ones((count, 4), np.uint64)
     streams[:, :3] = seed.generate_state(3 * count, np.uint64).reshape(count, 3)
-    streams[:, 3] = 1
     return streams
 
 
 @helper
-def open_stream(streams: Array, row: int) -> Stream:
-    return streams[u64(row), 0], streams[u64(row), 1], streams[u64(row), 2], streams[u64(row), 3]
+def open_stream(words: Array) -> Stream:
+    return words[0], words[1], words[2], words[3]
 
 
 @helper
-def save_stream(streams: Array, row: int, stream: Stream) -> None:
-    for word in range(4):
-        streams[u64(row), word] = stream[word]
+def save_stream(words: Array, stream: Stream) -> None:
+    words[0], words[1], words[2], words[3] = stream
 
 
 @helper

@@ -27,7 +27,7 @@ class Measure:
     """Holds scratch memory, so each thread needs its own."""
 
     def __init__(self, system: System, methods: tuple[str, ...], reversible: bool) -> None:
-        grid = grid_for(system.lattice, system.tables)
+        self.grid = grid = grid_for(system.lattice, system.tables)
         self.observables = Observables(grid, system.tables.states)
         self._names = _coefficient_names(methods, reversible)
         if self._names:

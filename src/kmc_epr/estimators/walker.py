@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.arrays import Array
-from kmc_epr.compiled.grid import Geometry, Grid, change_site, neighbour, rate_index, state_at
+from kmc_epr.compiled.grid import Geometry, Grid, change_site, entry_of, neighbour, rate_index
 from kmc_epr.compiled.jit import helper, subroutine
-from kmc_epr.compiled.machine import i64, u64
+from kmc_epr.compiled.machine import i64, item, u64
 from kmc_epr.models.tables import Channels
 from kmc_epr.system import System
 
@@ -104,8 +104,9 @@ def slot_at(walker: Walker, level: int, number: int) -> tuple[int, int, int]:
 def changes_of(frame: Array, walker: Walker, slot: tuple[int, int, int]) -> tuple[int, int]:
     """How a slot's move changes its anchor (0 if no move fits) and its partner (0 if none)."""
     anchor, partner, channel = slot
-    change = walker.channels.change[u64(channel), state_at(frame, anchor), state_at(frame, partner)]
-    return i64(change[0]), i64(change[1]) * (partner != anchor)
+    first = 2 * entry_of(frame, channel, anchor, partner)
+    change = walker.channels.change
+    return i64(item(change, first)), i64(item(change, first + 1)) * (partner != anchor)
 
 
 @helper

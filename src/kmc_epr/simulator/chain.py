@@ -15,9 +15,9 @@ from kmc_epr.arrays import Array
 from kmc_epr.compiled.grid import HALO, SPARE_BYTES, Geometry, grid_for, partner_of, rate_index
 from kmc_epr.compiled.jit import kernel
 from kmc_epr.models.tables import Channels
-from kmc_epr.simulator.engine_choice import seconds_per_time
 from kmc_epr.simulator.rejection_free import RejectionFree
 from kmc_epr.simulator.thinning import Thinning
+from kmc_epr.simulator.tuning import seconds_per_time
 from kmc_epr.system import System
 
 BATCH_BYTES = 2**19

@@ -10,10 +10,9 @@ import numpy as np
 
 from kmc_epr.arrays import Array
 from kmc_epr.compiled.grid import Grid
+from kmc_epr.simulator.tuning import lane_count
 from kmc_epr.system import System
 
-ATTEMPTS_PER_LANE = 2048  # per window; fewer would not repay a barrier
-MOST_LANES = 256
 ACCEPT_BITS = 16
 
 
@@ -23,14 +22,6 @@ class Lanes(NamedTuple):
     rows: Array  # [colour, lane, row, (first anchor, length · 256 + channel)]
     span: int
     redraw_below: np.uint64  # Lemire's threshold, which makes that joint choice exactly uniform
-
-
-def lane_count(system: System) -> int:
-    if system.conflict:
-        return 1
-    attempts = system.slots * system.tables.largest_rate * system.dt / system.lattice.colour_count
-    most = min(attempts / ATTEMPTS_PER_LANE, system.lattice.cells_per_colour, MOST_LANES)
-    return 1 << max(int(most), 1).bit_length() - 1
 
 
 def build_lanes(system: System, grid: Grid) -> Lanes:
@@ -52,6 +43,7 @@ def build_lanes(system: System, grid: Grid) -> Lanes:
     for lane, own in enumerate(np.array_split(corners, lanes, axis=1)):
         rows[:, lane, : own.shape[1]] = rows_of_a_cell
         rows[:, lane, : own.shape[1], :, 0] += own[:, :, None]
+        rows[:, lane, own.shape[1] :, :, 0] = own[:, :1, None]
     span = int(rows_of_a_cell[:, 1].max()) // 256
     choices = per_lane * len(rows_of_a_cell) * span << ACCEPT_BITS
     return Lanes(rows.reshape(*rows.shape[:2], -1, 2), span, np.uint64(2**64 % choices))

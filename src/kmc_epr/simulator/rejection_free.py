@@ -152,12 +152,12 @@ def advance_rejection_free(
     lists: Lists,
     windows: Windows,
     dt: float,
-    streams: Array,
+    stream_words: Array,
     hazard: Array,
     frames: Array,
     steps_per_frame: int,
 ) -> int:
-    stream, hazard_left, events = open_stream(streams, 0), hazard[0], 0
+    stream, hazard_left, events = open_stream(stream_words), hazard[0], 0
     overall = _sum_rates(lists)
     for row in range(len(frames)):
         steps = steps_per_frame
@@ -192,7 +192,7 @@ def advance_rejection_free(
                     events += 1
                 hazard_left -= lists.totals[u64(colour)] * time_left
         copy_part(frame, frames, row, 0, 1)
-    save_stream(streams, 0, stream)
+    save_stream(stream_words, stream)
     hazard[0] = hazard_left
     return events
 
@@ -230,7 +230,7 @@ class RejectionFree:
     def begin(self, frame: Array, seed: np.random.SeedSequence, hazard: float) -> None:
         self._frame = frame
         self._clock = (
-            windows_of(self._system), self._system.dt, new_streams(seed, 1), np.array([hazard])
+            windows_of(self._system), self._system.dt, new_streams(seed, 1)[0], np.array([hazard])
         )  # fmt: skip
         self._lists.sizes[:] = 0
         self._lists.list_of[:] = UNLISTED

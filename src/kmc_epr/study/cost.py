@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from math import ceil, prod
 
 from kmc_epr.jobs import Job
-from kmc_epr.simulator.engine_choice import seconds_per_time
+from kmc_epr.simulator.tuning import seconds_per_time
 from kmc_epr.study.reach import state_count
 from kmc_epr.system import System
 
@@ -78,7 +78,7 @@ def sampling_cost(job: Job, system: System, threads: int) -> Cost:
         )
     if "direct" in job.methods:
         seconds += _direct_seconds(job, system)
-    if START_UP_SECONDS > chains * seconds:  # more cores would only idle
+    if chains * seconds < START_UP_SECONDS:  # more cores would only idle
         threads = 1
     stored = chains * (job.samples * (90 + 8 * min(lattice.width, 32)) + lattice.sites / 4)
     return Cost(
@@ -86,4 +86,16 @@ def sampling_cost(job: Job, system: System, threads: int) -> Cost:
         memory_mb=BASE_MB + min(threads, chains) * (50 + bytes_per_worker / 1e6),
         disk_mb=STORE_MB + stored / 1e6,
         threads=threads,
+    )
+
+
+def summary_cost(jobs_by_point: list[list[Job]]) -> Cost:
+    """Aggregation, which holds one point's samples at a time, with the figures and the report."""
+    values = [
+        sum(len(job.starts) * job.samples * (12 + 2 * min(job.point.width, 32)) for job in jobs)
+        for jobs in jobs_by_point
+    ]
+    seconds = 20 + 0.03 * sum(map(len, jobs_by_point)) + 2e-7 * sum(values)
+    return Cost(
+        seconds, 2 * BASE_MB + 0.1 * len(values) + 20e-6 * max(values), 4 + 0.01 * len(values)
     )

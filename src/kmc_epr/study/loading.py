@@ -28,7 +28,6 @@ class LoadedStudy:
     folder: Path  # where its relative paths begin
     listed: frozenset[str]  # the model's keys that were given as lists
     text: str | None  # the file as written
-    overrides: Mapping[str, Any]
 
     def locate(self, name: str) -> Path:
         """A file that the study names: beside the study, or else in the working directory."""
@@ -81,4 +80,4 @@ def load_study(
         problems = list(dict.fromkeys(map(_problem, error.errors(include_url=False))))
         raise KmcEprError("\n".join(problems[:MOST_PROBLEMS])) from None
     listed = frozenset(key for key, value in settings["model"].items() if is_list(value))
-    return LoadedStudy(study, folder, listed, text, overrides or {})
+    return LoadedStudy(study, folder, listed, text)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any
@@ -18,7 +19,7 @@ from kmc_epr.models.tabulate import tabulate
 from kmc_epr.schedule import SCHEMES
 from kmc_epr.snapshots.reading import last_frame
 from kmc_epr.study.axes import lattice_of, lattice_values, model_of, model_values
-from kmc_epr.study.cost import Cost, exact_cost, sampling_cost
+from kmc_epr.study.cost import Cost, exact_cost, sampling_cost, summary_cost
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.reach import out_of_reach
 from kmc_epr.study.schema import METHODS, RunSection
@@ -45,6 +46,10 @@ class Plan:
     def jobs(self) -> Iterator[tuple[Job, Cost]]:
         """Each once, although two densities can round to the same number of particles."""
         return iter({job.name: (job, cost) for p in self.points for job, cost in p.jobs}.values())
+
+    @cached_property
+    def summary_cost(self) -> Cost:
+        return summary_cost([[job for job, _ in planned.jobs] for planned in self.points])
 
     def warnings(self) -> list[str]:
         found = []

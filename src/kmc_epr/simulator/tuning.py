@@ -1,4 +1,4 @@
-"""Predicts which engine is faster from the state alone, so that the choice is reproducible.
+"""Choices made for speed: the engine and the number of lanes. They never depend on a clock.
 
 The costs are in seconds on a recent x86 core. Only their ratios matter, and they are part of the
 numerics: changing one changes which trajectory a seed gives.
@@ -8,6 +8,8 @@ from kmc_epr.system import System
 
 LARGE_SLOTS = 2**20  # beyond this the move lists leave the cache, and threads pay
 MOST_LISTED_SLOTS = 2**31
+ATTEMPTS_PER_LANE = 2048  # per window; fewer would not repay a barrier
+MOST_LANES = 128
 
 
 def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
@@ -22,3 +24,11 @@ def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
     if system.slots < MOST_LISTED_SLOTS:
         costs["rejection_free"] = system.slots * mean_rate * event
     return costs
+
+
+def lane_count(system: System) -> int:
+    if system.conflict:
+        return 1
+    attempts = system.slots * system.tables.largest_rate * system.dt / system.lattice.colour_count
+    most = min(attempts / ATTEMPTS_PER_LANE, system.lattice.cells_per_colour, MOST_LANES)
+    return 1 << max(int(most), 1).bit_length() - 1

@@ -1,0 +1,16 @@
+# The true EPR of the paper's model at finite Δt, on a lattice far past the reach of `exact`.
+name: direct
+model:
+  kind: adsorption
+lattice:
+  shape: [96, 96]
+sweep:
+  decomposition: [blocks]
+  width: [3] # direct takes cells of up to 12 two-state sites
+  scheme: [lie]
+  dt: [0.1, 0.3, 1]
+run:
+  time: 5000
+methods: [expansion, direct]
+report:
+  tolerance: 1.0e-5

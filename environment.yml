@@ -1,0 +1,27 @@
+# After `conda env create`, install the package itself: pip install --no-deps .
+name: kmc-epr
+channels:
+  - conda-forge
+  - bioconda
+  - nodefaults
+dependencies:
+  - python>=3.11
+  - pip
+  - arviz-stats>=0.8
+  - filelock>=3.16
+  - jinja2>=3.1
+  - matplotlib>=3.10
+  - numba>=0.68
+  - numpy>=2.2
+  - pandas>=2.2
+  - pydantic>=2.10
+  - pygments>=2.18
+  - pyyaml>=6
+  - scipy>=1.15
+  - seaborn>=0.13.2
+  - snakemake>=9.27
+  - snakemake-executor-plugin-cluster-generic>=1.0.9
+  - snakemake-executor-plugin-slurm>=2.8
+  - tqdm>=4.66
+  - xarray>=2025.6
+  - zarr>=3.1.6

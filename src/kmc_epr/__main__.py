@@ -1,0 +1,3 @@
+from kmc_epr.cli import main
+
+raise SystemExit(main())

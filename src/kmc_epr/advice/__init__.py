@@ -1,0 +1,1 @@
+"""Which scheme, decomposition and Δt to run, for a given tolerance."""

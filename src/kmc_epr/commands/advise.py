@@ -1,0 +1,20 @@
+"""`kmc-epr advise`: the largest safe Δt of each set-up in a finished study."""
+
+from pathlib import Path
+
+from kmc_epr.advice.ranking import rank_options
+from kmc_epr.advice.wording import as_json, as_text
+from kmc_epr.errors import KmcEprError
+from kmc_epr.traces.store import load_dataset
+
+
+def advise(results: Path, tolerance: float, quantity: str, json: bool) -> None:
+    folder = results.parent if results.name in ("summary.zarr", "summary.csv") else results
+    found = [*folder.glob("summary.zarr")] or sorted(folder.glob("*/summary.zarr"))
+    if len(found) != 1:
+        mend = f"name one of {', '.join(str(path.parent) for path in found)}"
+        raise KmcEprError(
+            f"{results} has no summary.zarr; {mend if found else 'run the study, and give results/<name>'}"
+        )
+    rankings = rank_options(load_dataset(found[0]), tolerance, quantity)
+    print(as_json(rankings, tolerance, quantity) if json else as_text(rankings, tolerance))

@@ -1,0 +1,45 @@
+"""Draws and saves the figures of a catalogue."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import matplotlib.figure
+import pandas as pd
+import xarray as xr
+
+from kmc_epr.figures.catalogue import FORMATS, Figure
+from kmc_epr.figures.coefficients import coefficients_figure
+from kmc_epr.figures.panels import use_style
+from kmc_epr.figures.rates import finite_dt_figure, rates_figure
+from kmc_epr.figures.states import decomposition_figure, history_figure, profile_figure
+from kmc_epr.summary.tables import estimates_table, varying_axes
+from kmc_epr.traces.store import load_dataset
+
+
+def draw(figure: Figure, summary: xr.Dataset, table: pd.DataFrame) -> matplotlib.figure.Figure:
+    varying = varying_axes(summary)
+    match figure.kind:
+        case "finite_dt":
+            return finite_dt_figure(table, varying)
+        case "coefficients":
+            return coefficients_figure(table, varying, figure.subject)
+        case "coverage":
+            return history_figure(summary, varying)
+        case "profile":
+            return profile_figure(summary, varying)
+        case "decomposition":
+            return decomposition_figure(table, figure.subject)
+    quantity, layout = figure.kind.split("_")
+    return rates_figure(table, varying, figure.subject, quantity, compare=layout == "comparison")
+
+
+def write_figures(summary_path: Path, figures: Iterable[Figure], folder: Path, dpi: int) -> None:
+    use_style()
+    summary = load_dataset(summary_path)
+    table = estimates_table(summary)
+    folder.mkdir(exist_ok=True)
+    for figure in figures:
+        drawn = draw(figure, summary, table)
+        for suffix in FORMATS:
+            drawn.savefig(folder / f"{figure.name}.{suffix}", dpi=dpi)
+            drawn.set_layout_engine("none")  # solved once; it is most of the cost

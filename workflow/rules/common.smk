@@ -1,0 +1,75 @@
+import json
+
+from snakemake.exceptions import WorkflowError
+from snakemake.logging import logger
+
+from kmc_epr import KmcEprError, __version__
+from kmc_epr.figures.catalogue import FORMATS, list_figures
+from kmc_epr.study.plan import plan_study
+from kmc_epr.study.workflow import report_settings, study_from_config
+from kmc_epr.summary.request import summary_request
+
+
+def plan_from_config():
+    # As a module, this workflow gets its config from its parent, not from the command line.
+    from_command_line = config == workflow.config_settings.overwrite_config
+    files = workflow.config_settings.configfiles if from_command_line else []
+    try:
+        return plan_study(study_from_config(config, list(files), workflow.config_settings.config))
+    except KmcEprError as error:
+        problem = str(error)
+    raise WorkflowError(problem)
+
+
+PLAN = plan_from_config()
+STUDY = PLAN.loaded.study
+RESULTS = f"results/{STUDY.name}"
+JOBS = {job.name: job for job, _ in PLAN.jobs()}
+COSTS = {job.name: cost for job, cost in PLAN.jobs()}
+STORES = [f"{RESULTS}/{'exact' if job.is_exact else 'traces'}/{job.name}.zarr" for job in JOBS.values()]
+FIGURES = list_figures(PLAN.axes, STUDY.methods)
+
+if workflow.is_main_process:
+    for warning in PLAN.warnings():
+        logger.warning(f"WARNING: {warning}")
+
+
+wildcard_constraints:
+    job=r"[\w.+-]+",
+
+
+def job_description(wildcards):
+    return JOBS[wildcards.job].to_json()
+
+
+def job_threads(wildcards):
+    return COSTS[wildcards.job].threads
+
+
+def job_group(wildcards):
+    return "short" if COSTS[wildcards.job].is_short else None
+
+
+def job_mb(wildcards, attempt):
+    return COSTS[wildcards.job].mb_to_request(attempt)
+
+
+def job_minutes(wildcards, attempt):
+    return COSTS[wildcards.job].minutes_to_request(attempt)
+
+
+def study_mb(wildcards, attempt):
+    return PLAN.summary_cost.mb_to_request(attempt)
+
+
+def study_minutes(wildcards, attempt):
+    return PLAN.summary_cost.minutes_to_request(attempt)
+
+
+def figure_output(figure, suffix):
+    return report(
+        f"{RESULTS}/figures/{figure.name}.{suffix}",
+        caption=f"../report/{figure.caption_file}",
+        category="Figures",
+        labels={"figure": figure.name, "format": suffix},
+    )

@@ -1,0 +1,42 @@
+rule figures:
+    input:
+        rules.summary.output.store,
+    output:
+        [figure_output(figure, suffix) for figure in FIGURES for suffix in FORMATS],
+    log:
+        f"{RESULTS}/logs/figures.log",
+    group:
+        "report"
+    conda:
+        "../../environment.yml"
+    resources:
+        mem_mb=study_mb,
+        runtime=study_minutes,
+    params:
+        figures=json.dumps(FIGURES),
+        dpi=STUDY.figures.dpi,
+    script:
+        "../scripts/figures.py"
+
+
+rule report:
+    input:
+        rules.summary.output.store,
+        rules.figures.output,
+    output:
+        page=report(f"{RESULTS}/report.html", caption="../report/report.rst", category="Report"),
+        settings=f"{RESULTS}/study.yaml",
+    log:
+        f"{RESULTS}/logs/report.log",
+    group:
+        "report"
+    conda:
+        "../../environment.yml"
+    resources:
+        mem_mb=study_mb,
+        runtime=study_minutes,
+    params:
+        figures=json.dumps(FIGURES),
+        settings=lambda wildcards: json.dumps(report_settings(PLAN)),
+    script:
+        "../scripts/report.py"

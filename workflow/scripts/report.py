@@ -1,0 +1,12 @@
+import json
+from pathlib import Path
+
+from kmc_epr.figures.catalogue import Figure
+from kmc_epr.job_log import job_log
+from kmc_epr.report.page import write_report
+
+with job_log(snakemake.log[0]):
+    figures = [Figure(*fields) for fields in json.loads(snakemake.params.figures)]
+    page = Path(snakemake.output.page)
+    verdicts = write_report(page.parent, figures, json.loads(snakemake.params.settings))
+    print(*verdicts[:3], f"The report is {page}", sep="\n")
