@@ -1,5 +1,6 @@
 """Wraps a workflow script: messages reach its log, and a user's mistake shows no traceback."""
 
+import gc
 import logging
 import sys
 from collections.abc import Iterator
@@ -35,5 +36,6 @@ def job_log(path: str) -> Iterator[None]:
     except Exception:
         log.exception("an unexpected failure")
     else:
+        gc.freeze()  # spares the exit a collection that costs as much as a short job
         return
     sys.exit(1)

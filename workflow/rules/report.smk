@@ -9,6 +9,7 @@ rule figures:
         "report"
     conda:
         "../../environment.yml"
+    threads: 2
     resources:
         mem_mb=study_mb,
         runtime=study_minutes,

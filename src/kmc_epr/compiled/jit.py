@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from filelock import FileLock
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -58,6 +59,17 @@ def subroutine(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, **OPTIONS)(function))
 
 
+def _load_without_compiler(cache: Any) -> None:
+    """Before a cache hit Numba imports its whole compiler, and SciPy: a third of a short job."""
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        return cache._load_overload(signature, context)
+
+    if hasattr(cache, "_load_overload"):
+        cache.load_overload = load
+
+
 def kernel(function: Function) -> Function:
     """Compile and cache a function that Python calls."""
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
@@ -65,6 +77,7 @@ def kernel(function: Function) -> Function:
         dispatcher = numba.njit(cache=True, **OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
+    _load_without_compiler(dispatcher._cache)
     load_or_compile = dispatcher.compile
 
     def under_lock(signature: Any) -> Any:

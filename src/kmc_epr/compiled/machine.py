@@ -18,8 +18,8 @@ WORD = ir.IntType(64)
 yield_processor = types.ExternalFunction("sched_yield", types.int32())
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+def _address(context: Any, builder: Any, array_type: Any, arguments: Any) -> Any:
+    array = context.make_array(array_type)(context, builder, arguments[0])
     return builder.gep(array.data, [arguments[1]])
 
 
@@ -49,7 +49,7 @@ def item(typing: Any, array: Any, index: Any) -> Any:
     """An element of a C-ordered array by its flat index, so that strides can be constants."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments))
+        return builder.load(_address(context, builder, signature.args[0], arguments))
 
     return (array.dtype(array, types.int64), build) if array.layout == "C" else None
 
@@ -57,7 +57,7 @@ def item(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, flag = _address(context, builder, signature, arguments), ir.IntType(32)
+        address, flag = _address(context, builder, signature.args[0], arguments), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, flag(0), flag(3), flag(1)])  # read, keep, data
@@ -66,11 +66,20 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def copy_bytes(typing: Any, target: Any, target_index: Any, source: Any, source_index: Any, count: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        ends = [_address(context, builder, signature.args[i], arguments[i : i + 2]) for i in (0, 2)]
+        cgutils.raw_memcpy(builder, *ends, arguments[4], 1)
+
+    return types.void(target, types.int64, source, types.int64, types.int64), build
+
+
+@intrinsic
 def load_word(typing: Any, array: Any, index: Any) -> Any:
     """Eight bytes of a byte array, at any alignment."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
+        address = _address(context, builder, signature.args[0], arguments)
         return builder.load(builder.bitcast(address, WORD.as_pointer()), align=1)
 
     return types.uint64(array, types.int64), build
@@ -81,7 +90,7 @@ def atomic_increment(typing: Any, array: Any, index: Any) -> Any:
     """Add one to an int64, and return what it was."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
+        address = _address(context, builder, signature.args[0], arguments)
         return builder.atomic_rmw("add", address, WORD(1), "acq_rel")
 
     return types.int64(array, types.int64), build
@@ -90,6 +99,6 @@ def atomic_increment(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def atomic_load(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load_atomic(_address(context, builder, signature, arguments), "acquire", 8)
+        return builder.load_atomic(_address(context, builder, signature.args[0], arguments), "acquire", 8)
 
     return types.int64(array, types.int64), build

@@ -28,19 +28,19 @@ class Measure:
 
     def __init__(self, system: System, methods: tuple[str, ...], reversible: bool) -> None:
         self.grid = grid = grid_for(system.lattice, system.tables)
-        self.observables = Observables(grid, system.tables.states)
+        self._observables = Observables(grid, system.tables.states)
         self._names = _coefficient_names(methods, reversible)
         if self._names:
-            self._estimator = (
+            self.coefficients = (
                 ClusterEstimator(system, grid, "printed" in methods)
                 if system.tables.splits_into_clusters
                 else PathEstimator(system, grid)
             )
 
     def __call__(self, frames: Array) -> dict[str, Array]:
-        values = self.observables(frames)
+        values = self._observables(frames)
         if self._names:
-            terms = self._estimator(frames)
+            terms = self.coefficients(frames)
             terms["D"] = np.subtract(terms["E"], terms["A"])
             if "printed_E" in self._names:
                 terms["printed_E"] = terms["printed_A"] + terms["printed_D"]

@@ -1,6 +1,5 @@
 """Draws and saves the figures of a catalogue."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 import matplotlib.figure
@@ -14,6 +13,7 @@ from kmc_epr.figures.rates import finite_dt_figure, rates_figure
 from kmc_epr.figures.states import decomposition_figure, history_figure, profile_figure
 from kmc_epr.summary.tables import estimates_table, varying_axes
 from kmc_epr.traces.store import load_dataset
+from kmc_epr.workers import share_cores
 
 
 def draw(figure: Figure, summary: xr.Dataset, table: pd.DataFrame) -> matplotlib.figure.Figure:
@@ -33,13 +33,19 @@ def draw(figure: Figure, summary: xr.Dataset, table: pd.DataFrame) -> matplotlib
     return rates_figure(table, varying, figure.subject, quantity, compare=layout == "comparison")
 
 
-def write_figures(summary_path: Path, figures: Iterable[Figure], folder: Path, dpi: int) -> None:
+def write_figures(
+    summary_path: Path, figures: list[Figure], folder: Path, dpi: int, cores: int
+) -> None:
     use_style()
     summary = load_dataset(summary_path)
     table = estimates_table(summary)
     folder.mkdir(exist_ok=True)
-    for figure in figures:
-        drawn = draw(figure, summary, table)
+
+    def save(number: int, _threads: int) -> None:
+        drawn = draw(figures[number], summary, table)
+        drawn.get_layout_engine().execute(drawn)  # type: ignore[union-attr]
+        drawn.set_layout_engine(None)  # or else each format would be drawn twice
         for suffix in FORMATS:
-            drawn.savefig(folder / f"{figure.name}.{suffix}", dpi=dpi)
-            drawn.set_layout_engine("none")  # solved once; it is most of the cost
+            drawn.savefig(folder / f"{figures[number].name}.{suffix}", dpi=dpi)
+
+    share_cores(save, len(figures), cores)

@@ -10,6 +10,7 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from kmc_epr.lattice import DECOMPOSITIONS
 from kmc_epr.schedule import SCHEMES
@@ -117,5 +118,8 @@ def use_log_axes(plot: Axes, x: bool = True) -> None:
         plot.tick_params(left=False, labelleft=False, bottom=False, labelbottom=False)
         return
     plot.set_yscale("log")
+    low, high = plot.get_ylim()
+    if high > 1e3 * low:
+        plot.yaxis.set_minor_locator(NullLocator())
     if x:
         plot.set_xscale("log")

@@ -90,6 +90,8 @@ def rates_figure(
     """With `compare`, decompositions share a panel; else each has its own."""
     table = table[(table["method"] == method) & table["value"].notna()]
     panels = Panels(table, varying if compare else [*varying, "decomposition"])
+    statuses = {entropy_status(rows) for _, rows in groups(table, ["scheme"])}
+    only_asked = quantity == "rer" or statuses == {"finite"}
     for panel_rows, (plot,) in panels:
         for setup, rows in groups(panel_rows, ["scheme", "decomposition"]):
             scheme, decomposition = setup.values()
@@ -107,7 +109,7 @@ def rates_figure(
                     style |= {"markerfacecolor": "white"} if series.label.endswith(": RER") else {}
                 interval_bars(plot, series.rows["dt"], series.rows, **style)
         use_log_axes(plot)
-        plot.set(xlabel="Δt", ylabel=f"{quantity.upper()} / N")
+        plot.set(xlabel="Δt", ylabel=f"{quantity.upper()} / N" if only_asked else "rate / N")
     if method in ("expansion", "printed"):
         panels.notes.append("Lines: the coefficient from the smallest Δt. Bars and bands: 95%.")
     if method == "printed":

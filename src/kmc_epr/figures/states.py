@@ -46,10 +46,10 @@ def profile_figure(summary: xr.Dataset, varying: list[str]) -> Figure:
     for panel_rows, (plot,) in panels:
         for setting, rows in groups(panel_rows, ["dt"]):
             style = styles[setting["dt"]]
-            sns.lineplot(rows, x="position", y="value", errorbar=None, marker=".", ax=plot, **style)
+            sns.lineplot(rows, x="position", y="value", errorbar=None, ax=plot, **style)
             plot.fill_between(
                 rows["position"], rows["ci_low"], rows["ci_high"],
-                color=style["color"], alpha=0.25, linewidth=0,
+                color=style["color"], alpha=0.15, linewidth=0,
             )  # fmt: skip
         plot.axvline(panel_rows["width"].iloc[0] - 0.5, color="grey", linestyle=":", label="cut")
         plot.set(xlabel="site along axis 0", ylabel="density")

@@ -64,15 +64,14 @@ def _refill(frame: Array, geometry: Geometry, lanes: Lanes, rows: Array, queue: 
         draw = i64(word >> u64(64 - ACCEPT_BITS)) + 1
         if i64(place) >= detail >> 8:  # past the end of a short row
             place, draw = u64(0), NEVER
-        queue[u64(filled)] = (first + i64(place)) << 32 | (detail & 255) << 24 | draw
+        anchor = first + i64(place)
+        queue[u64(filled)] = anchor << 32 | (detail & 255) << 24 | draw
         filled += 1
-    save_stream(queue, stream)
-    if len(frame) > PREFETCH_ABOVE_BYTES:
-        for number in range(FIRST, QUEUE_WORDS):
-            anchor = i64(queue[u64(number)] >> u64(32))
+        if len(frame) > PREFETCH_ABOVE_BYTES:
             prefetch(frame, anchor)
             for direction in range(len(geometry.offsets) - 2):
                 prefetch(frame, anchor + geometry.offsets[direction])
+    save_stream(queue, stream)
 
 
 @helper
@@ -151,9 +150,10 @@ def make_attempts(
 ) -> int:
     """Returns how many succeed."""
     cursor, events = i64(queue[CURSOR]), 0
+    rows = lanes.rows[u64(colour), u64(lane)]
     while count > 0:
         if cursor == QUEUE_WORDS:
-            _refill(frame, geometry, lanes, lanes.rows[u64(colour), u64(lane)], queue)
+            _refill(frame, geometry, lanes, rows, queue)
             cursor = FIRST
         stop = min(cursor + count, QUEUE_WORDS)
         reached, done, tie = _make_until_tie(

@@ -6,7 +6,7 @@ import numpy as np
 
 from kmc_epr.arrays import Array
 from kmc_epr.compiled.jit import helper
-from kmc_epr.compiled.machine import i64, u64
+from kmc_epr.compiled.machine import copy_bytes, i64, u64
 from kmc_epr.compiled.random import Stream, below
 from kmc_epr.system import System
 
@@ -50,5 +50,5 @@ def skip_quiet_steps(hazard_left: float, step_hazard: float, steps: int) -> tupl
 
 @helper
 def copy_part(source: Array, frames: Array, row: int, part: int, parts: int) -> None:
-    for site in range(len(source) * part // parts, len(source) * (part + 1) // parts):
-        frames[u64(row), u64(site)] = source[u64(site)]
+    first, last = len(source) * part // parts, len(source) * (part + 1) // parts
+    copy_bytes(frames, row * len(source) + first, source, first, last - first)

@@ -13,7 +13,7 @@ from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 from kmc_epr.traces import layout
 from kmc_epr.traces.sampling import ChainState, Samples, join, sample_chain
-from kmc_epr.traces.workers import map_chains
+from kmc_epr.workers import share_cores
 
 
 class MemoryRecorder:
@@ -51,7 +51,7 @@ def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dat
         sample_chain(job, chain, threads, recorder := MemoryRecorder())
         return recorder
 
-    recorders = map_chains(run, len(job.starts), loaded.study.run.threads)
+    recorders = share_cores(run, len(job.starts), loaded.study.run.threads)
     chains = [join(recorder.batches) for recorder in recorders]
     variables: dict[str, Any] = {
         name: (layout.sample_dimensions(name), np.stack([chain[name] for chain in chains]))

@@ -15,7 +15,7 @@ from kmc_epr.traces.checkpoints import CHUNK_SAMPLES, StoreRecorder
 from kmc_epr.traces.progress import Progress
 from kmc_epr.traces.sampling import sample_chain
 from kmc_epr.traces.store import add_array, add_values, publish, staging_path
-from kmc_epr.traces.workers import map_chains
+from kmc_epr.workers import share_cores
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ def run_sampling_job(job: Job, path: Path, cores: int) -> None:
             return recorder.events
 
         with progress.shown():
-            events = sum(map_chains(run, len(job.starts), cores))
+            events = sum(share_cores(run, len(job.starts), cores))
         publish(work / "store", path, layout.attributes(job, events))
         shutil.rmtree(work)
     lock.unlink(missing_ok=True)

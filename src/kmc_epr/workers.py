@@ -1,4 +1,4 @@
-"""Shares a job's cores among its chains: worker processes first, then threads within each."""
+"""Shares a job's cores among its tasks: worker processes first, then threads within each."""
 
 import multiprocessing
 import os
@@ -28,19 +28,19 @@ def _begin_worker(task: Callable[[int, int], Any], parent: int) -> None:
     threading.Thread(target=die_with_parent, daemon=True).start()
 
 
-def _run_task(chain: int, threads: int) -> Any:
-    return _task(chain, threads)
+def _run_task(number: int, threads: int) -> Any:
+    return _task(number, threads)
 
 
-def map_chains(task: Callable[[int, int], Result], chains: int, cores: int) -> list[Result]:
-    """`task(chain, threads)` for each chain, on at most `cores` cores."""
-    workers = 1 if multiprocessing.current_process().daemon else min(chains, cores)
+def share_cores(task: Callable[[int, int], Result], count: int, cores: int) -> list[Result]:
+    """`task(number, threads)` for each number below `count`, on at most `cores` cores."""
+    workers = 1 if multiprocessing.current_process().daemon else min(count, cores)
     if workers == 1:
-        return [task(chain, cores) for chain in range(chains)]
+        return [task(number, cores) for number in range(count)]
     # Forked workers keep the tables and loaded kernels, and need no __main__ guard in the caller.
     context = multiprocessing.get_context("fork")
     with ProcessPoolExecutor(workers, context, _begin_worker, (task, os.getpid())) as pool:
         try:
-            return list(pool.map(_run_task, range(chains), [cores // workers] * chains))
+            return list(pool.map(_run_task, range(count), [cores // workers] * count))
         except BrokenProcessPool as error:
             raise KmcEprError("a worker process was killed, perhaps for lack of memory") from error

@@ -1,0 +1,76 @@
+"""A benchmark case, as a study for us and as an input script for SPPARKS."""
+
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SAMPLES = 20
+
+
+class Outcome(NamedTuple):
+    events: int
+    seconds: float
+    unlike_neighbours: float  # per site, over the second half of the run
+
+
+@dataclass(frozen=True)
+class Case:
+    kind: str
+    side: int
+    dt: float
+    time: float
+    temperature: float = 2.0
+    start: str = "random"
+    width: int | None = None
+
+    def study(self, scheme: str = "lie", methods: tuple[str, ...] = (), **run: Any) -> dict:
+        model = {"kind": self.kind}
+        return {
+            "model": model if self.kind in ("adsorption", "exclusion") else model | {"temperature": self.temperature},
+            "lattice": {"shape": [self.side, self.side]},
+            "sweep": {
+                "decomposition": "sectors",
+                "width": self.width or self.side // 2,
+                "scheme": scheme,
+                "dt": self.dt,
+            },
+            "run": {"time": self.time, "sample_every": self.time / SAMPLES, "start": self.start} | run,
+            "methods": list(methods),
+        }
+
+    def spparks_script(self, seed: int) -> str:
+        application = "diffusion linear hop" if self.kind == "kawasaki" else "ising"
+        sites = "set site value 2" + "\nset site value 1 fraction 0.5" * (self.start == "random")
+        return f"""seed {seed}
+app_style {application}
+dimension 2
+lattice sq/4n 1.0
+region box block 0 {self.side} 0 {self.side} -0.5 0.5
+create_box box
+create_sites box
+{sites}
+solve_style tree
+sector yes tstop {self.dt}
+temperature {self.temperature}
+diag_style energy
+stats {self.time / SAMPLES}
+run {self.time}
+"""
+
+
+def run_spparks(binary: Path, case: Case, seed: int) -> Outcome:
+    """Its own loop time, which leaves out its set-up."""
+    with tempfile.TemporaryDirectory() as folder:
+        output = subprocess.run(
+            [binary], input=case.spparks_script(seed), cwd=folder,
+            check=True, capture_output=True, text=True,
+        ).stdout  # fmt: skip
+    table, _, rest = output.partition("Energy\n")[2].partition("Loop time of")
+    rows = np.loadtxt(table.splitlines())
+    # Its diffusion energy counts an unlike bond from the occupied end only.
+    unlike = rows[len(rows) // 2 :, -1].mean() / case.side**2 * (2 if case.kind == "kawasaki" else 1)
+    return Outcome(int(rows[-1, 1]), float(rest.split()[0]), unlike)

@@ -1,0 +1,184 @@
+"""`make bench`: the simulator and the estimators. docs/performance.md has the method."""
+
+import argparse
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from cases import Case, Outcome, run_spparks
+from timing import interleaved, peak_mb, show
+
+import kmc_epr
+from kmc_epr.estimators.measure import Measure
+from kmc_epr.study.loading import load_study
+from kmc_epr.study.plan import plan_study
+
+# A label, the case as SPPARKS runs it, how many times longer we run it, and the target.
+PEER_CASES = [
+    ("Ising 100², T = 2, Δt = 0.1", Case("ising", 100, 0.1, 300), 20, 30),
+    ("Ising 1024², T = 2, Δt = 0.1", Case("ising", 1024, 0.1, 6), 20, 100),
+    ("Ising 100², T = 2, Δt = 0.001", Case("ising", 100, 0.001, 60), 50, 100),
+    ("Kawasaki 100², T = 2, Δt = 0.1", Case("kawasaki", 100, 0.1, 200), 20, 30),
+    ("Ising 100², T = 0.5, ordered, Δt = 0.1", Case("ising", 100, 0.1, 5000, 0.5, "full"), 100, 100),
+]
+# SPPARKS has no adsorption model. Ising at this temperature has as few events in as many windows.
+PAPER = Case("adsorption", 100, 0.001, 100, start="full")
+PAPER_STAND_IN = Case("ising", 100, 0.001, 100, 0.87, "full")
+
+
+def ours(case: Case, seed: int) -> Outcome:
+    study = case.study()
+    study["sweep"]["seed"] = seed
+    began = time.perf_counter()
+    trace = kmc_epr.simulate(study)
+    took, unlike = time.perf_counter() - began, trace["unlike_neighbours"][0]
+    return Outcome(trace.attrs["events"], took, float(unlike[len(unlike) // 2 :].mean()))
+
+
+def speed(outcomes: list[Outcome]) -> float:
+    return median(outcome.events / outcome.seconds for outcome in outcomes)
+
+
+def agrees(case: Case, theirs: list[Outcome]) -> bool:
+    """Compares means over runs of the same length, with the spread of twelve of ours."""
+    mine, verdicts = [ours(case, seed) for seed in range(100, 112)], []
+    for name in ("events", "unlike_neighbours"):
+        own, other = ([getattr(outcome, name) for outcome in runs] for runs in (mine, theirs))
+        error = np.std(own, ddof=1) * (1 / len(own) + 1 / len(other)) ** 0.5
+        verdicts.append(abs(np.mean(own) - np.mean(other)) < 5 * error)
+        values = f"{np.mean(own):.6g} and {np.mean(other):.6g}, ± {error:.2g}"
+        show(f"    {name}, ours and SPPARKS's", values, "agree" if verdicts[-1] else "DISAGREE")
+    return all(verdicts)
+
+
+def against_spparks(binary: Path | None, repeats: int) -> bool:
+    agreed = True
+    for label, case, longer, target in PEER_CASES:
+        ours(case, 0)
+        mine, theirs = [], []
+        for seed in range(1, repeats + 1):
+            mine.append(ours(replace(case, time=case.time * longer), seed))
+            theirs += [run_spparks(binary, case, seed)] if binary else []
+        measured = f"{speed(mine) / 1e6:.1f} M events/s"
+        if not theirs:
+            show(label, measured)
+            continue
+        measured += f" / {speed(theirs) / 1e6:.3f} = {speed(mine) / speed(theirs):.0f}×"
+        show(label, measured, f"≥ {target}×")
+        agreed &= agrees(case, theirs)
+    return agreed
+
+
+def timed(studies: list[dict], repeats: int) -> list[float]:
+    actions = [partial(kmc_epr.simulate, study) for study in studies]
+    interleaved(actions, 1)
+    return interleaved(actions, repeats)
+
+
+def papers_chain(binary: Path | None, repeats: int) -> None:
+    studies = [replace(PAPER, dt=dt).study(sample_every=0.5) for dt in (1e-3, 1e-6)]
+    rounds, theirs = [], []
+    for seed in range(1, repeats + 1):
+        rounds.append(timed(studies, 9))
+        theirs += [run_spparks(binary, PAPER_STAND_IN, seed)] if binary else []
+    usual, tiny = np.median(rounds, axis=0)
+    measured = f"{1e3 * usual:.1f} ms"
+    if theirs:
+        peer = median(outcome.seconds for outcome in theirs)
+        measured += f" / {peer:.2f} s ({theirs[0].events} events) = 1/{peer / usual:.0f}"
+    show("The paper's chain", measured, "≤ 1/200" * bool(theirs))
+    show("The same at Δt = 1e-6", f"{tiny / usual:.2f}×", "≤ 2×")
+
+
+def two_cores(repeats: int) -> bool:
+    identical = True
+    for label, case, start in (
+        ("Two threads, Ising 2048², width 64", Case("ising", 2048, 0.1, 60, width=64), "random"),
+        ("Two workers, four chains of Ising 100²", Case("ising", 100, 0.1, 8000), ["random"] * 4),
+    ):
+        studies = [case.study(start=start, threads=threads) for threads in (1, 2)]
+        one, two = timed(studies, repeats)
+        same = kmc_epr.simulate(studies[0]).identical(kmc_epr.simulate(studies[1]))
+        show(label, f"{one / two:.2f}×, {'bit-identical' if same else 'DIFFERENT'}", "≥ 1.7×")
+        identical &= same
+    return identical
+
+
+def estimator_overhead(repeats: int) -> None:
+    case = Case("ising", 100, 0.1, 8000, width=10)
+    for scheme, target in (("lie", 30), ("strang", 200)):
+        studies = [case.study(scheme, methods, sample_every=1) for methods in ((), ("expansion",))]
+        bare, measured = timed(studies, repeats)
+        show(f"The estimators' extra cost, {scheme}", f"{measured / bare - 1:.0%}", f"≤ {target}%")
+
+
+def one_sample(case: Case, scheme: str) -> partial:
+    job = plan_study(load_study(case.study(scheme))).points[0].chains
+    measure = Measure(job.point.system(), ("expansion",), reversible=True)
+    states = job.point.start_states(job.starts[0], np.random.SeedSequence(1))
+    sample = partial(measure.coefficients, measure.grid.pack(states)[None].repeat(4, axis=0))
+    sample()
+    return sample
+
+
+def estimator_scaling(repeats: int) -> None:
+    for kind in ("ising", "exclusion"):
+        for scheme in ("lie", "strang"):
+            samples = [one_sample(Case(kind, side, 0.1, 1), scheme) for side in (100, 1000)]
+            small, large = interleaved(samples, repeats)
+            measured = f"{large / small:.1f}× ({1e3 * small / 4:.3g} ms at 100²)"
+            show(f"One sample, 1000² over 100², {kind}, {scheme}", measured, "about 10×")
+
+
+def large_lattices(repeats: int) -> None:
+    small, large = Case("ising", 256, 0.1, 40 * 256), Case("ising", 4096, 0.1, 40)
+    for width in (64, None):
+        studies = [replace(case, width=width).study() for case in (small, large)]
+        times = timed(studies, min(repeats, 3))
+        label = f"Time per event, 4096² over 256², width {width or 'half the side'}"
+        show(label, f"{times[1] / times[0]:.2f}×", "≤ 2×")
+    cases = [replace(large, time=2), replace(large, time=20)]
+    cases += [Case("kawasaki", 4096, 0.1, 2), Case("ising", 4096, 0.1, 20, 0.5, "full")]
+    for case in cases:
+        memory = peak_mb(f"import kmc_epr; kmc_epr.simulate({case.study()})")
+        label = f"Memory, {case.kind} 4096², T = {case.temperature:g}, time {case.time:g}"
+        show(label, f"{memory:.0f} MB", "< 500 MB")
+
+
+def fixed_cost(repeats: int) -> None:
+    study = replace(PAPER, time=1).study(methods=("expansion",))
+    job = plan_study(load_study(study)).points[0].chains
+    code = f"""from pathlib import Path
+from kmc_epr.job_log import job_log
+from kmc_epr.jobs import Job
+from kmc_epr.traces.sampling_job import run_sampling_job
+with job_log("log"): run_sampling_job(Job.from_json({job.to_json()!r}), Path("job.zarr"), 1)"""
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(peak_mb, code, Path(folder))
+        run()
+        show("A job's fixed cost", f"{interleaved([run], repeats)[0]:.2f} s", "≤ 1.5 s")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--spparks", type=Path, help="a serial SPPARKS binary")
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    if arguments.spparks and not arguments.spparks.is_file():
+        parser.error(f"there is no SPPARKS binary at {arguments.spparks}")
+    binary, repeats = arguments.spparks and arguments.spparks.absolute(), arguments.repeats
+    correct = against_spparks(binary, repeats)
+    papers_chain(binary, repeats)
+    correct &= two_cores(repeats)
+    for benchmark in (estimator_overhead, estimator_scaling, large_lattices, fixed_cost):
+        benchmark(repeats)
+    return 0 if correct else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
