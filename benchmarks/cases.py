@@ -13,6 +13,7 @@ SAMPLES = 20
 
 class Outcome(NamedTuple):
     events: int
+    event_rate: float  # per unit of simulated time
     seconds: float
     unlike_neighbours: float  # per site, over the second half of the run
 
@@ -30,7 +31,9 @@ class Case:
     def study(self, scheme: str = "lie", methods: tuple[str, ...] = (), **run: Any) -> dict:
         model = {"kind": self.kind}
         return {
-            "model": model if self.kind in ("adsorption", "exclusion") else model | {"temperature": self.temperature},
+            "model": model
+            if self.kind in ("adsorption", "exclusion")
+            else model | {"temperature": self.temperature},
             "lattice": {"shape": [self.side, self.side]},
             "sweep": {
                 "decomposition": "sectors",
@@ -38,7 +41,8 @@ class Case:
                 "scheme": scheme,
                 "dt": self.dt,
             },
-            "run": {"time": self.time, "sample_every": self.time / SAMPLES, "start": self.start} | run,
+            "run": {"time": self.time, "sample_every": self.time / SAMPLES, "start": self.start}
+            | run,
             "methods": list(methods),
         }
 
@@ -72,5 +76,9 @@ def run_spparks(binary: Path, case: Case, seed: int) -> Outcome:
     table, _, rest = output.partition("Energy\n")[2].partition("Loop time of")
     rows = np.loadtxt(table.splitlines())
     # Its diffusion energy counts an unlike bond from the occupied end only.
-    unlike = rows[len(rows) // 2 :, -1].mean() / case.side**2 * (2 if case.kind == "kawasaki" else 1)
-    return Outcome(int(rows[-1, 1]), float(rest.split()[0]), unlike)
+    unlike = (
+        rows[len(rows) // 2 :, -1].mean() / case.side**2 * (2 if case.kind == "kawasaki" else 1)
+    )
+    # It stops at the first whole step past the end, so its own clock counts.
+    events = int(rows[-1, 1])
+    return Outcome(events, events / rows[-1, 0], float(rest.split()[0]), unlike)

@@ -20,11 +20,16 @@ from kmc_epr.study.plan import plan_study
 
 # A label, the case as SPPARKS runs it, how many times longer we run it, and the target.
 PEER_CASES = [
-    ("Ising 100², T = 2, Δt = 0.1", Case("ising", 100, 0.1, 300), 20, 30),
-    ("Ising 1024², T = 2, Δt = 0.1", Case("ising", 1024, 0.1, 6), 20, 100),
-    ("Ising 100², T = 2, Δt = 0.001", Case("ising", 100, 0.001, 60), 50, 100),
-    ("Kawasaki 100², T = 2, Δt = 0.1", Case("kawasaki", 100, 0.1, 200), 20, 30),
-    ("Ising 100², T = 0.5, ordered, Δt = 0.1", Case("ising", 100, 0.1, 5000, 0.5, "full"), 100, 100),
+    ("Ising 100², T = 2, Δt = 0.1", Case("ising", 100, 0.1, 200), 25, 30),
+    ("Ising 1024², T = 2, Δt = 0.1", Case("ising", 1024, 0.1, 4), 25, 100),
+    ("Ising 100², T = 2, Δt = 0.001", Case("ising", 100, 0.001, 30), 100, 100),
+    ("Kawasaki 100², T = 2, Δt = 0.1", Case("kawasaki", 100, 0.1, 150), 25, 30),
+    (
+        "Ising 100², T = 0.5, ordered, Δt = 0.1",
+        Case("ising", 100, 0.1, 3000, 0.5, "full"),
+        200,
+        100,
+    ),
 ]
 # SPPARKS has no adsorption model. Ising at this temperature has as few events in as many windows.
 PAPER = Case("adsorption", 100, 0.001, 100, start="full")
@@ -37,7 +42,8 @@ def ours(case: Case, seed: int) -> Outcome:
     began = time.perf_counter()
     trace = kmc_epr.simulate(study)
     took, unlike = time.perf_counter() - began, trace["unlike_neighbours"][0]
-    return Outcome(trace.attrs["events"], took, float(unlike[len(unlike) // 2 :].mean()))
+    events = trace.attrs["events"]
+    return Outcome(events, events / case.time, took, float(unlike[len(unlike) // 2 :].mean()))
 
 
 def speed(outcomes: list[Outcome]) -> float:
@@ -47,7 +53,7 @@ def speed(outcomes: list[Outcome]) -> float:
 def agrees(case: Case, theirs: list[Outcome]) -> bool:
     """Compares means over runs of the same length, with the spread of twelve of ours."""
     mine, verdicts = [ours(case, seed) for seed in range(100, 112)], []
-    for name in ("events", "unlike_neighbours"):
+    for name in ("event_rate", "unlike_neighbours"):
         own, other = ([getattr(outcome, name) for outcome in runs] for runs in (mine, theirs))
         error = np.std(own, ddof=1) * (1 / len(own) + 1 / len(other)) ** 0.5
         verdicts.append(abs(np.mean(own) - np.mean(other)) < 5 * error)
@@ -76,7 +82,8 @@ def against_spparks(binary: Path | None, repeats: int) -> bool:
 
 def timed(studies: list[dict], repeats: int) -> list[float]:
     actions = [partial(kmc_epr.simulate, study) for study in studies]
-    interleaved(actions, 1)
+    for study in studies:  # compiles, if need be
+        kmc_epr.simulate(study | {"run": study["run"] | {"time": 1}})
     return interleaved(actions, repeats)
 
 
@@ -98,8 +105,8 @@ def papers_chain(binary: Path | None, repeats: int) -> None:
 def two_cores(repeats: int) -> bool:
     identical = True
     for label, case, start in (
-        ("Two threads, Ising 2048², width 64", Case("ising", 2048, 0.1, 60, width=64), "random"),
-        ("Two workers, four chains of Ising 100²", Case("ising", 100, 0.1, 8000), ["random"] * 4),
+        ("Two threads, Ising 2048², width 64", Case("ising", 2048, 0.1, 40, width=64), "random"),
+        ("Two workers, four chains of Ising 100²", Case("ising", 100, 0.1, 4000), ["random"] * 4),
     ):
         studies = [case.study(start=start, threads=threads) for threads in (1, 2)]
         one, two = timed(studies, repeats)
@@ -121,7 +128,7 @@ def one_sample(case: Case, scheme: str) -> partial:
     job = plan_study(load_study(case.study(scheme))).points[0].chains
     measure = Measure(job.point.system(), ("expansion",), reversible=True)
     states = job.point.start_states(job.starts[0], np.random.SeedSequence(1))
-    sample = partial(measure.coefficients, measure.grid.pack(states)[None].repeat(4, axis=0))
+    sample = partial(measure.coefficients, measure.grid.pack(states)[None])
     sample()
     return sample
 
@@ -129,10 +136,10 @@ def one_sample(case: Case, scheme: str) -> partial:
 def estimator_scaling(repeats: int) -> None:
     for kind in ("ising", "exclusion"):
         for scheme in ("lie", "strang"):
-            samples = [one_sample(Case(kind, side, 0.1, 1), scheme) for side in (100, 1000)]
-            small, large = interleaved(samples, repeats)
-            measured = f"{large / small:.1f}× ({1e3 * small / 4:.3g} ms at 100²)"
-            show(f"One sample, 1000² over 100², {kind}, {scheme}", measured, "about 10×")
+            samples = [one_sample(Case(kind, side, 0.1, 1), scheme) for side in (200, 2000)]
+            small, large = interleaved(samples, min(repeats, 3))
+            measured = f"{large / small:.1f}× ({1e3 * small:.3g} ms at 200²)"
+            show(f"One sample, 2000² over 200², {kind}, {scheme}", measured, "about 10×")
 
 
 def large_lattices(repeats: int) -> None:

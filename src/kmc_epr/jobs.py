@@ -20,6 +20,7 @@ from kmc_epr.system import System
 from kmc_epr.version import NUMERICS_VERSION
 
 NAMED_STARTS = ("full", "empty", "random")
+SHUFFLED_BLOCK = 2**15
 
 
 def digest(content: Any) -> str:
@@ -33,6 +34,21 @@ def _frozen(value: Any) -> Any:
 
 def _from_json(cls: type, fields: dict[str, Any]) -> Any:
     return cls(**{name: _frozen(value) for name, value in fields.items()})
+
+
+def even_shares(total: int, parts: int) -> list[int]:
+    return [len(range(part, total, parts)) for part in range(parts)]
+
+
+def _shuffled(counts: list[int], random: np.random.Generator) -> Array:
+    """A uniformly random order of so many of each state, dealt in blocks that fit the cache."""
+    left, states = np.array(counts), np.empty(sum(counts), np.uint8)
+    for first in range(0, len(states), SHUFFLED_BLOCK):
+        dealt = random.multivariate_hypergeometric(left, min(SHUFFLED_BLOCK, left.sum()))
+        left -= dealt
+        block = random.permutation(np.repeat(np.arange(len(counts)), dealt))
+        states[first : first + len(block)] = block
+    return states
 
 
 def _changed(file: str | None) -> KmcEprError:
@@ -94,11 +110,8 @@ class Point:
         # Even shares, so that all chains agree on whatever the moves conserve.
         sites = self.lattice.sites
         filled = sites - sites // count if self.particles is None else self.particles
-        states = np.zeros(sites, np.uint8)
-        for state in range(1, count):
-            states[state - 1 : filled : count - 1] = state
-        np.random.default_rng(seed).shuffle(states)
-        return states.reshape(self.shape)
+        counts = [sites - filled, *even_shares(filled, count - 1)]
+        return _shuffled(counts, np.random.default_rng(seed)).reshape(self.shape)
 
 
 def model_content(source: str, fingerprint: str) -> str:

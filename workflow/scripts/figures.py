@@ -8,4 +8,6 @@ from kmc_epr.job_log import job_log
 with job_log(snakemake.log[0]):
     figures = [Figure(*fields) for fields in json.loads(snakemake.params.figures)]
     folder = Path(snakemake.output[0]).parent
-    write_figures(Path(snakemake.input[0]), figures, folder, snakemake.params.dpi, snakemake.threads)
+    write_figures(
+        Path(snakemake.input[0]), figures, folder, snakemake.params.dpi, snakemake.threads
+    )

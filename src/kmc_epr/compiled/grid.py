@@ -4,6 +4,7 @@ Neighbours are then at fixed offsets. A byte holds the state (bits 0–2), the c
 and the two flags below.
 """
 
+import mmap
 from functools import lru_cache
 from math import prod
 from typing import NamedTuple
@@ -55,7 +56,8 @@ class Grid:
         following = np.roll(copies, -1)
         firsts = np.flatnonzero(np.diff(sites, prepend=-1))
         following[np.append(firsts[1:], len(sites)) - 1] = copies[firsts]
-        next_image = np.zeros(self.size, np.int32)
+        # Mapped by hand: NumPy's huge pages would make all of it resident, not just the edges.
+        next_image = np.frombuffer(mmap.mmap(-1, 4 * self.size, mmap.MAP_PRIVATE), np.int32)
         next_image[copies] = following
         return next_image
 

@@ -66,7 +66,9 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def copy_bytes(typing: Any, target: Any, target_index: Any, source: Any, source_index: Any, count: Any) -> Any:
+def copy_bytes(
+    typing: Any, target: Any, target_index: Any, source: Any, source_index: Any, count: Any
+) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         ends = [_address(context, builder, signature.args[i], arguments[i : i + 2]) for i in (0, 2)]
         cgutils.raw_memcpy(builder, *ends, arguments[4], 1)
@@ -99,6 +101,8 @@ def atomic_increment(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def atomic_load(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load_atomic(_address(context, builder, signature.args[0], arguments), "acquire", 8)
+        return builder.load_atomic(
+            _address(context, builder, signature.args[0], arguments), "acquire", 8
+        )
 
     return types.int64(array, types.int64), build

@@ -25,7 +25,7 @@ CURSOR, FIRST, QUEUE_WORDS = 4, 8, 136
 # Draws and thresholds count from 1, so that ALWAYS lies below every threshold.
 DRAW_MASK = 2**24 - 1
 ALWAYS, NEVER = 0, 2 ** (ACCEPT_BITS + 1)
-PREFETCH_ABOVE_BYTES = 2**18
+PREFETCH_ABOVE_BYTES, SWEEP_ABOVE_BYTES, CACHE_LINE = 2**18, 2**21, 64
 
 
 class Outcomes(NamedTuple):
@@ -151,6 +151,11 @@ def make_attempts(
     """Returns how many succeed."""
     cursor, events = i64(queue[CURSOR]), 0
     rows = lanes.rows[u64(colour), u64(lane)]
+    if len(frame) > SWEEP_ABOVE_BYTES and count * CACHE_LINE > len(rows) * lanes.span:
+        # Memory serves a sweep far faster than the random order of the attempts.
+        for row in range(len(rows)):
+            for place in range(0, lanes.span + CACHE_LINE, CACHE_LINE):
+                prefetch(frame, item(rows, 2 * row) + place)
     while count > 0:
         if cursor == QUEUE_WORDS:
             _refill(frame, geometry, lanes, rows, queue)

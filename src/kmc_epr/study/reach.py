@@ -6,7 +6,7 @@ import numpy as np
 
 from kmc_epr import limits
 from kmc_epr.arrays import Array
-from kmc_epr.jobs import Job, Point
+from kmc_epr.jobs import Job, Point, even_shares
 from kmc_epr.models.loading import ModelFile, load_model
 from kmc_epr.system import System
 
@@ -27,7 +27,7 @@ def state_count(point: Point, start: Array | None = None) -> int:
         return HUGE
     if not _keeps_every_count(model):
         return min(comb(sites, particles) * (q - 1) ** min(particles, 64), HUGE)
-    counts = [len(range(state, particles, q - 1)) for state in range(q - 1)]
+    counts = even_shares(particles, q - 1)
     if start is not None:
         counts = np.bincount(start.ravel())[1:].tolist()
     if sum(counts) - max(counts, default=0) > 64:
