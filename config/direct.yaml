@@ -10,7 +10,7 @@ sweep:
   scheme: [lie]
   dt: [0.1, 0.3, 1]
 run:
-  time: 5000
+  time: 8000
 methods: [expansion, direct]
 report:
   tolerance: 1.0e-5

@@ -12,8 +12,8 @@ sweep:
   scheme: [lie, strang]
   dt: [0.01, 0.1]
 run:
-  time: 200
-  sample_every: 1
+  time: 800
+  sample_every: 4
   start: [empty]
 report:
   tolerance: 1.0e-4

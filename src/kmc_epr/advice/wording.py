@@ -28,7 +28,7 @@ def recommendation(ranking: Ranking, tolerance: float) -> str:
         f"{best.quantity.upper()} within {tolerance:g} per site and unit time at the lowest cost, "
         f"{best.synchronisations_per_time:.4g} synchronisations per unit time"
         + (f" (the RER decides: {best.reason})" if best.reason else "")
-        + (", but this Δt is an extrapolation." if best.extrapolated else ".")
+        + (", but the expansion was not checked at this Δt." if best.extrapolated else ".")
     )
 
 

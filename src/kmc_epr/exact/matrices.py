@@ -17,13 +17,14 @@ from kmc_epr.schedule import Scheme
 
 Matrix = Any  # dense or sparse
 
-COLUMN_BLOCK = 64
+COLUMN_BLOCK = 16
+ELIMINATION_BLOCK = 192
 LONGEST_SERIES_MEAN = 16.0
 
 
 def _poisson_weights(mean: float) -> list[float]:
     # The quantities sought shrink as Δt^3, so the cut-off shrinks with them.
-    negligible, weights = 1e-30 * min(mean, 1.0) ** 3, [exp(-mean)]
+    negligible, weights = 1e-24 * min(mean, 1.0) ** 3, [exp(-mean)]
     while len(weights) <= 2 * mean or weights[-1] > negligible:
         weights.append(weights[-1] * mean / len(weights))
     return weights
@@ -87,8 +88,8 @@ def step_matrix(scheme: Scheme, colours: int, factor: Callable[[int, float], Mat
 def stationary_law(transitions: Array) -> Array:
     """By Grassmann, Taksar and Heyman's elimination, in blocks. The diagonal is not read."""
     work, size = transitions.copy(), len(transitions)
-    for stop in range(size, 1, -COLUMN_BLOCK):
-        start = max(stop - COLUMN_BLOCK, 1)
+    for stop in range(size, 1, -ELIMINATION_BLOCK):
+        start = max(stop - ELIMINATION_BLOCK, 1)
         for state in range(stop - 1, start - 1, -1):
             done = slice(state + 1, stop)
             work[state, :state] += work[state, done] @ work[done, :state]

@@ -24,6 +24,10 @@ def coefficients_figure(table: pd.DataFrame, varying: list[str], axis: str) -> F
     is_size = axis in ("shape", "width", "cells")  # here the scaling itself is the subject
     panels = Panels(table, [other for other in varying if other != axis], stacked=2)
     for panel_rows, plots in panels:
+        if axis == "hop_owner":
+            for plot in plots:
+                plot.xaxis.update_units(table[axis].unique())
+                plot.set_xlim(-0.5, 1.5)
         for setup, rows in groups(panel_rows, ["scheme", "decomposition"]):
             scheme, decomposition = setup.values()
             for _, at_value in groups(rows, [axis]):
@@ -45,7 +49,6 @@ def coefficients_figure(table: pd.DataFrame, varying: list[str], axis: str) -> F
             plot.set(
                 xlabel="N" if axis == "shape" else axis, ylabel=quantity + " / N" * (not is_size)
             )
-            plot.margins(x=0.4 if axis == "hop_owner" else 0.05)
             if plot.get_xscale() == "log" and len(ticks := panel_rows[column].unique()) <= 8:
                 plot.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
                 plot.xaxis.set_minor_locator(NullLocator())

@@ -30,9 +30,7 @@ def use_style() -> None:
 class Panels:
     """A panel (of `stacked` plots) for each combination of the keys, with one legend and notes."""
 
-    def __init__(
-        self, table: pd.DataFrame, keys: list[str], stacked: int = 1, share_y: bool = True
-    ) -> None:
+    def __init__(self, table: pd.DataFrame, keys: list[str], stacked: int = 1) -> None:
         every = list(groups(table, keys))
         most = MOST_PANELS // stacked
         self._groups = [
@@ -46,7 +44,7 @@ class Panels:
         self._height = (3.0 if stacked == 1 else 4.6) * rows
         self.figure = Figure(layout="constrained")
         grid = self.figure.subplots(
-            rows * stacked, columns, squeeze=False, sharey="row" if share_y else False
+            rows * stacked, columns, squeeze=False, sharey=stacked == 1 or "row"
         )
         self._plots = [
             list(grid[r * stacked : (r + 1) * stacked, c])
@@ -122,4 +120,7 @@ def use_log_axes(plot: Axes, x: bool = True) -> None:
     if high > 1e3 * low:
         plot.yaxis.set_minor_locator(NullLocator())
     if x:
+        low, high = plot.dataLim.intervalx
+        margin = (high / low) ** 0.05 if high > low else 2.0
+        plot.set_xlim(low / margin, high * margin)
         plot.set_xscale("log")

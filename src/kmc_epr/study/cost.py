@@ -7,7 +7,11 @@ are an upper estimate for stiff models.
 from dataclasses import dataclass
 from math import ceil, prod
 
+import numpy as np
+
+from kmc_epr.exact.matrices import stationary_law
 from kmc_epr.jobs import Job
+from kmc_epr.models.tables import RateTables
 from kmc_epr.simulator.tuning import seconds_per_time
 from kmc_epr.study.reach import state_count
 from kmc_epr.system import System
@@ -46,18 +50,31 @@ def _estimator_seconds(system: System) -> float:
     if tables.splits_into_clusters:
         return bonds * targets_per_bond * (6e-9 if len(tables.states) == 2 else 30e-9)
     partners = len(tables.channels.axis) * (2 * tables.dimension if tables.reads_neighbours else 1)
-    return bonds * 0.6e-6 * (3 * partners) ** (order - 2) * partners * (order - 1)
+    return bonds * 2e-6 * partners * (10 * partners) ** (order - 2)
+
+
+def _typical_site(tables: RateTables) -> tuple[float, float]:
+    """A rough event rate and entropy of one site, with each move at its geometric mean rate."""
+    channels, count = tables.channels, len(tables.states)
+    rates = np.full((count, count), 1e-9 * tables.largest_rate)
+    for channel, state in np.ndindex(len(channels.axis), count):
+        block = channels.rates[channels.base[channel, state, state] :][: tables.site_block]
+        if block.any():
+            target = state ^ channels.change[channel, state, state, 0]
+            rates[state, target] += np.exp(np.log(block[block > 0]).mean())
+    law = stationary_law(rates)
+    return float(law @ rates.sum(axis=1)), float(-law @ np.log(law))
 
 
 def _direct_seconds(job: Job, system: System) -> float:
-    tables, lattice = system.tables, system.lattice
+    lattice, (rate, entropy) = system.lattice, _typical_site(system.tables)
     cell = prod(lattice.cell_shape)
-    disturbed = min(1.0, 2 * tables.dimension * cell * tables.largest_rate * system.dt)
-    lookups = 2 * job.steps * disturbed * lattice.sites / cell
-    states = len(tables.states) ** cell
-    # Entries are remembered; how many differ depends on how disordered the model is.
-    misses = min(lookups / 10, states**3)
-    return job.steps * lattice.sites * 2e-10 + lookups * 1e-7 + misses * states * cell * 2e-8
+    around = 2 * len(lattice.cut_axes) * cell // lattice.width
+    lookups = 2 * job.steps * min(1.0, around * rate * system.dt / 2) * lattice.sites / cell
+    # Entries are remembered, so only the different ones cost: few, if the model is ordered.
+    different = min(lookups, 100 * np.exp(entropy * (2 * cell + around)))
+    entry = len(system.tables.states) ** cell * cell * 3e-8
+    return job.steps * lattice.sites * 2e-10 + lookups * 1e-7 + different * entry
 
 
 def exact_cost(job: Job) -> Cost:

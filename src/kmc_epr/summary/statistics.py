@@ -76,7 +76,9 @@ def estimate_mean(draws: Array, diagnose: bool = True) -> Estimate:
     spread = float(draws.std(ddof=1, dtype=float))
     scaled = (draws - mean) / spread  # ArviZ takes tiny numbers for constants
     with np.errstate(divide="ignore", invalid="ignore"):
-        ess = float(np.clip(np.nan_to_num(array_stats.ess(scaled, method="mean")), 1, draws.size))
+        ess = float(
+            np.clip(np.nan_to_num(array_stats.ess(scaled, method="identity")), 1, draws.size)
+        )
         r_hat = _split_r_hat(scaled) if diagnose else nan
     # The standard error is itself uncertain: about three effective samples per degree of freedom.
     half_width = float(special.stdtrit(max(ess / 3, 1), 0.975)) * spread / ess**0.5

@@ -1,0 +1,51 @@
+"""The Gallavotti–Cohen estimate against the exact solver."""
+
+import numpy as np
+import pytest
+from support import POTTS, estimates, job_of, near, reference, study, whole_space
+
+import kmc_epr
+from kmc_epr.compiled.grid import grid_for
+from kmc_epr.estimators.direct import DirectEstimator
+from kmc_epr.exact.matrices import stationary_law
+from kmc_epr.exact.solver import solve_point, splitting_step
+
+
+@pytest.mark.parametrize("row", reference("exact.csv")[:2], ids=["dt=1", "dt=0.1"])
+def test_it_agrees_with_exact_on_the_ring(row):
+    run = {"time": 600_000, "sample_every": 100}
+    found = estimates(study(methods=["direct"], run=run, width=4, dt=row["dt"]))["direct", "epr"]
+    assert near(found, row["epr"])
+    assert not near(found, 1.25 * row["epr"])
+
+
+def test_it_tends_to_the_expansion():
+    def ratio(dt):
+        run, methods = {"time": 400, "start": "random"}, ["expansion", "direct"]
+        found = estimates(study("ising", [240], methods, run, width=3, dt=dt))
+        return found["direct", "epr"].times(1 / found["expansion", "epr"].value)
+
+    assert ratio(1).ci_high < ratio(0.2).ci_low < ratio(0.2).ci_high < 1
+    assert near(ratio(0.01), 1)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "decomposition", "width"),
+    [("ising", [2, 3], "stripes", 1), ("ising", [2, 2], "sectors", 1), (POTTS, [4], "stripes", 2)],
+)
+def test_its_mean_over_all_steps_is_the_exact_epr(model, shape, decomposition, width):
+    job = job_of(study(model, shape, decomposition=decomposition, width=width, dt=0.8))
+    system, states, rates = whole_space(job)
+    grid, step = grid_for(system.lattice, system.tables), splitting_step(system, rates)
+    frames = np.array([grid.pack(state.reshape(shape)) for state in states])
+    pairs = np.indices(step.shape).reshape(2, -1).T
+    values = DirectEstimator(system, grid, frames[0])(frames[pairs.ravel()])[1::2]
+    flux = stationary_law(step)[:, None] * step
+    assert flux.ravel() @ values == pytest.approx(
+        solve_point(job.point, job.starts[0])["epr"], rel=1e-9
+    )
+
+
+def test_cells_of_twelve_sites_are_in_reach():
+    trace = kmc_epr.simulate(study("ising", [24], ["direct"], {"time": 20}, width=12, dt=1))
+    assert 0 < trace["direct_epr"].mean() < np.inf

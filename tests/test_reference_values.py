@@ -1,0 +1,65 @@
+"""The exact solver and the estimators against independently computed values."""
+
+import numpy as np
+import pytest
+from support import job_of, measure_states, reference, reference_study, row_id, study, whole_space
+
+from kmc_epr.exact.matrices import stationary_law
+from kmc_epr.exact.series import PowerSeries
+from kmc_epr.exact.solver import solve_point
+
+COEFFICIENTS = reference("coefficients.csv")
+
+
+def solve(settings):
+    job = job_of(settings)
+    return solve_point(job.point, job.starts[0])
+
+
+@pytest.mark.parametrize("row", reference("exact.csv"), ids=row_id)
+def test_exact_rates(row):
+    found = solve(reference_study(row))
+    for name in ("epr", "rer", "discrepancy", "one_way_flux", "tv"):
+        zero = 1e-12 if name == "tv" else 1e-24
+        assert found[name] == pytest.approx(row[name], rel=1e-6, abs=zero), name
+
+
+@pytest.mark.parametrize("row", COEFFICIENTS, ids=row_id)
+def test_estimators_under_the_stationary_law(row):
+    system, states, rates = whole_space(job_of(reference_study(row)))
+    columns = {"A": "A", "E": "E", "W": "W"}
+    if row["model"] == "adsorption":
+        columns |= {"printed_A": "A_printed", "printed_D": "D_printed"}
+    methods = ("expansion", "printed") if row["model"] == "adsorption" else ("expansion",)
+    values, law = measure_states(system, states, methods), stationary_law(sum(rates).toarray())
+    for name, column in columns.items():
+        assert law @ values[name] == pytest.approx(row[column], rel=1e-6, abs=1e-24), name
+
+
+@pytest.mark.parametrize("row", COEFFICIENTS[:2], ids=row_id)
+def test_the_papers_route_to_d_once_corrected_gives_e_minus_a(row):
+    system, states, rates = whole_space(job_of(reference_study(row)))
+    series = PowerSeries(rates, system.scheme)
+    diagonal = series.law @ series.diagonal_term()
+    assert diagonal == pytest.approx(row["diagonal_term"], rel=1e-6, abs=1e-15)
+    ours = series.law @ measure_states(system, states)["D"]
+    assert series.law @ series.papers_d(2) + diagonal == pytest.approx(ours, rel=1e-7)
+
+
+@pytest.mark.parametrize("dt", [1e-3, 1e-5])
+def test_strangs_rer_stays_accurate_at_tiny_steps(dt):
+    rer = solve(study(width=4, scheme="strang", dt=dt))["rer"]
+    assert rer / dt**2 == pytest.approx(COEFFICIENTS[1]["A"], rel=0.01)
+
+
+def test_underflow_does_not_look_like_a_one_way_step():
+    model = {"kind": "exclusion", "particles": 1, "hop_owner": "bond"}
+    found = solve(study(model, [200], width=100, scheme="strang", dt=1e-4))
+    assert found["one_way_flux"] == 0
+    assert found["epr"] < 1e-12 * found["rer"]
+
+
+def test_long_steps_are_reached_by_squaring():
+    found = solve(study("ising", [6], width=3, scheme="strang", dt=50))
+    assert found["tv"] < 1e-12
+    assert 0 < found["rer"] < np.inf

@@ -1,0 +1,55 @@
+"""Files that repeat each other stay in step, and the manual's commands run."""
+
+import json
+import re
+import shlex
+import tomllib
+
+import jsonschema
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from support import ROOT, command
+
+from kmc_epr.cli import main
+from kmc_epr.study.schema import json_schema
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+
+
+def test_the_conda_environment_has_the_projects_dependencies():
+    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert listed == [f"python{PROJECT['requires-python']}", "pip", *PROJECT["dependencies"]]
+
+
+def test_the_lock_file_meets_the_projects_dependencies():
+    locked = dict(re.findall(r"(?m)^([\w-]+)==(\S+)", (ROOT / "requirements.lock").read_text()))
+    for wanted in map(
+        Requirement, PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dev"]
+    ):
+        assert locked[wanted.name] in wanted.specifier
+
+
+def test_the_published_schema_is_current_and_takes_the_examples():
+    published = json.loads((ROOT / "workflow" / "schemas" / "config.schema.json").read_text())
+    assert published == json_schema(), "kmc-epr schema > workflow/schemas/config.schema.json"
+    for path in (ROOT / "config").glob("*.yaml"):
+        jsonschema.validate(settings := yaml.safe_load(path.read_text()), published)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(settings | {"sweep": {"dt": 0}}, published)
+
+
+def test_the_tutorials_commands_run(tmp_path):
+    text = (ROOT / "docs" / "tutorial.md").read_text()
+    assert (ROOT / "config" / "models" / "potts.py").read_text() in text
+    lines = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()
+    printed = "".join(command(*shlex.split(line), cwd=tmp_path) for line in lines)
+    assert "With temperature = 3: Run strang" in printed
+    assert "breaks detailed balance" in printed
+
+
+def test_the_errata_show_each_point(capsys):
+    assert main(["errata"]) == 0
+    printed = capsys.readouterr().out
+    for shown in ("I = -1.529207e-06", "missing term -3.140243e-04", "2.733", "E = inf", "0.104"):
+        assert shown in printed

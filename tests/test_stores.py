@@ -1,0 +1,157 @@
+"""Stores are whole, versioned and reproducible, whatever happens to their jobs."""
+
+import errno
+import json
+import logging
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import zlib
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support import DATA, job_of, study
+
+import kmc_epr
+from kmc_epr import KmcEprError
+from kmc_epr.cli import main
+from kmc_epr.summary.tables import estimates_table
+from kmc_epr.traces import checkpoints, progress
+from kmc_epr.traces.sampling_job import run_sampling_job
+from kmc_epr.traces.store import staging_path
+from kmc_epr.version import NUMERICS_VERSION
+
+SETTINGS = study(
+    "ising", [12], ["expansion", "printed", "direct"],
+    {"time": 6000, "sample_every": 0.3, "start": ["full", "random"]}, width=3, scheme="lie",
+)  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    path = tmp_path_factory.mktemp("clean") / "job.zarr"
+    run_sampling_job(job_of(SETTINGS), path, 1)
+    return path
+
+
+def test_a_store_holds_what_simulate_returns(clean):
+    stored = kmc_epr.open_store(clean)
+    xr.testing.assert_identical(stored, kmc_epr.simulate(SETTINGS))
+    xr.testing.assert_equal(stored, xr.open_zarr(clean, chunks=None))
+    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (1, 1)
+    assert stored.attrs["parameters"] == {"temperature": 2}
+
+
+@pytest.mark.parametrize("file", ["E/1.2", "final_state/0.0", "E/.zarray", ".zattrs", ".zmetadata"])
+@pytest.mark.parametrize("harm", ["missing", "damaged"])
+def test_a_harmed_file_is_named(clean, tmp_path, file, harm):
+    victim = shutil.copytree(clean, tmp_path / "job.zarr") / file
+    victim.unlink() if harm == "missing" else victim.write_bytes(victim.read_bytes()[:-9])
+    with pytest.raises(KmcEprError, match=f"job.zarr: its file {file} is {harm}"):
+        kmc_epr.open_store(tmp_path / "job.zarr")
+
+
+def test_a_newer_format_is_refused(clean, tmp_path):
+    attributes = shutil.copytree(clean, tmp_path / "job.zarr") / ".zattrs"
+    attributes.write_text(json.dumps(json.loads(attributes.read_text()) | {"format_version": 99}))
+    with pytest.raises(KmcEprError, match="upgrade"):
+        kmc_epr.open_store(tmp_path / "job.zarr")
+
+
+@pytest.mark.parametrize("harm", [None, "chain0.npz", "store/E/0.0", "store/E/.zarray"])
+@pytest.mark.parametrize("saves", [2, 7])
+def test_a_job_resumes_after_a_full_disk(clean, tmp_path, monkeypatch, caplog, saves, harm):
+    path, real_save, allowed = tmp_path / "job.zarr", np.savez, iter(range(saves))
+
+    def save_until_full(*arguments, **arrays):
+        if next(allowed, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real_save(*arguments, **arrays)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints, "LONGEST_INTERVAL", 0)
+        patch.setattr(np, "savez", save_until_full)
+        with pytest.raises(OSError, match="No space"):
+            run_sampling_job(job_of(SETTINGS), path, 1)
+    assert not path.exists()
+    if harm:
+        (staging_path(path) / harm).write_bytes(b"rubbish")
+    with caplog.at_level(logging.INFO):
+        run_sampling_job(job_of(SETTINGS), path, 1)
+    assert ("starts again" if harm else "resumes from its checkpoint") in caplog.text
+    xr.testing.assert_identical(kmc_epr.open_store(path), kmc_epr.open_store(clean))
+    assert not list(staging_path(path).parent.iterdir())
+
+
+def test_a_killed_job_resumes_bit_for_bit(tmp_path):
+    run = {"time": 30_000, "start": ["full", "random"]}
+    job, path = job_of(study("ising", [2000], run=run)), tmp_path / "job.zarr"
+    run_sampling_job(job, tmp_path / "clean.zarr", 2)
+    code = f"""from pathlib import Path
+from kmc_epr.jobs import Job
+from kmc_epr.traces import checkpoints, sampling_job
+checkpoints.LONGEST_INTERVAL = 0
+sampling_job.run_sampling_job(Job.from_json({job.to_json()!r}), Path({str(path)!r}), 2)"""
+    with subprocess.Popen([sys.executable, "-c", code]) as process:
+        while process.poll() is None and not (staging_path(path) / "chain0.npz").exists():
+            time.sleep(0.002)
+        os.kill(process.pid, signal.SIGKILL)  # the parent alone: its workers must follow
+    assert not path.exists()
+    run_sampling_job(job, path, 1)
+    xr.testing.assert_identical(
+        kmc_epr.open_store(path), kmc_epr.open_store(tmp_path / "clean.zarr")
+    )
+
+
+def test_a_long_job_shows_its_progress(monkeypatch, caplog, capsys):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "FIRST_LOG_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    shown = progress.Progress(job := job_of(SETTINGS))
+    shown.reached(0, job.steps)
+    with caplog.at_level(logging.INFO), shown.shown():
+        for _ in range(3000):
+            if "50% done" in caplog.text:
+                break
+            time.sleep(0.01)
+    assert "50% done, 00:0" in caplog.text
+    assert "| 50% done" in capsys.readouterr().err
+
+
+def test_a_study_of_format_1_opens_whole(capsys):
+    folder = DATA / "format1"
+    table = estimates_table(kmc_epr.open_store(folder / "summary.zarr"))
+    np.testing.assert_allclose(table["value"], pd.read_csv(folder / "summary.csv")["value"])
+    stores = [kmc_epr.open_store(folder / s) for s in pd.read_csv(folder / "jobs.csv")["store"]]
+    assert [set(store) >= {"A", "E", "profile", "final_state"} for store in stores] == [True, False]
+    assert (
+        stores[1]["epr"] == table.query("method == 'exact' and quantity == 'epr'")["value"].item()
+    )
+    assert main(["advise", str(folder), "--tolerance", "1e-4"]) == 0
+    assert "Run lie on stripes" in capsys.readouterr().out
+
+
+def test_a_change_of_the_numerics_comes_with_a_new_version():
+    """If this fails, raise NUMERICS_VERSION so that old traces rerun, and add its entry."""
+    found = []
+    for model in ("adsorption", "ising", "kawasaki"):
+        trace = kmc_epr.simulate(study(model, [200], run={"start": "random"}, scheme="strang"))
+        found += [zlib.crc32(trace["final_state"].to_numpy()), trace["A"].sum().item()]
+    assert found == pytest.approx(
+        {
+            1: [
+                2981841333,
+                0.001046624645436,
+                2182890793,
+                8.788293002708,
+                3814928267,
+                30.60107180068,
+            ]
+        }[NUMERICS_VERSION],
+        rel=1e-11,
+    )

@@ -1,0 +1,164 @@
+"""Study files as people write them, and the messages for the ones that are wrong."""
+
+import json
+
+import numpy as np
+import pytest
+from support import ROOT, plan, save, study
+
+import kmc_epr
+from kmc_epr import KmcEprError
+from kmc_epr.cli import main
+from kmc_epr.study.plan import plan_study
+from kmc_epr.study.workflow import study_from_config
+
+CLEAN = """\
+name: demo
+model:
+  kind: ising
+  temperature: 2.5
+lattice:
+  shape: [8, 8]
+sweep:
+  decomposition: [blocks]
+  scheme: [lie, strang]
+  dt: [0.001, 1]
+  seed: [1]
+"""
+AS_JSON = {
+    "name": "demo",
+    "model": {"kind": "ising", "temperature": 2.5},
+    "lattice": {"shape": [8, 8]},
+    "sweep": {"dt": [1e-3, 1]},
+}
+
+
+def job_names(source):
+    return sorted(job.name for job, _ in plan(source).jobs())
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.replace("0.001", "1e-3").encode(),
+        CLEAN.replace("2.5", "'2.5'").replace("[8, 8]", '["8", "8"]').encode(),
+        CLEAN.replace("lie, strang", "Lie, STRANG").replace("[blocks]", "checkerboard").encode(),
+        CLEAN.replace("[0.001, 1]", "[1.0, 0.001, 1, 1e0]").replace("[1]", "[1, 1]").encode(),
+        CLEAN.replace("[8, 8]", "8x8").replace("[1]", "1").encode(),
+        CLEAN.replace("[8, 8]", "[8,8]").replace("[0.001, 1]", "[0.001,1]").encode(),
+        CLEAN.replace("kind: ising", "kind:\tising\t# aligned").encode(),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        f"# température à l'étude\n{CLEAN}run:\n".encode("cp1252"),
+        json.dumps(AS_JSON, indent="\t").encode(),
+    ],
+    ids=range(12),
+)
+def test_other_spellings_give_the_same_jobs(tmp_path, content):
+    (tmp_path / "clean.yaml").write_text(CLEAN)
+    (tmp_path / "my study.yaml").write_bytes(content)
+    assert job_names(tmp_path / "my study.yaml") == job_names(tmp_path / "clean.yaml")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("scheme:", "schema:", "sweep.schema: unknown key; did you mean 'scheme'"),
+        ("temperature", "temprature", "model.temprature: .* did you mean 'temperature'"),
+        ("  seed: [1]", "seed: [1]", "belongs under 'sweep'"),
+        ("strang", "strange", "sweep.scheme: .* did you mean 'strang'"),
+        ("ising\n  temperature: 2.5", "adsorption\n  c1: -1", "model.c1: -1 is negative"),
+        ("2.5", "0", "model.temperature: .* above 0"),
+        ("2.5", ".nan", "model.temperature"),
+        ("2.5", "", "model.temperature: an empty value"),
+        ("2.5", "2,5", "decimal comma; write 2.5"),
+        ("[0.001, 1]", "[0.1, -1]", "sweep.dt: -1 is not allowed; it must be greater than 0"),
+        ("[0.001, 1]", "[0,1]", "line 10: .*decimal comma; write 0.1"),
+        ("[0.001, 1]", "[0,5, 1,5]", "decimal comma"),
+        ("[0.001, 1]", "[]", "sweep.dt: give at least 1"),
+        ("[0.001, 1]", "1000", "run.time: it is shorter than one step"),
+        ("[0.001, 1]", "1e-300", "steps is past the limit"),
+        ("  dt: [0.001, 1]\n", "", "sweep.dt: this key is required"),
+        ("  seed: [1]", "  width: 3", "sweep.width: 3 does not tile 8x8 .* use 1, 2, 4"),
+        ("  seed: [1]", "  width: 8", "even number"),
+        ("  seed: [1]", "  dt: 1", r"line 11: the key 'dt' is given twice \(also on line 10\)"),
+        ("  seed: [1]", "\tseed: [1]", "line 11 is indented with a tab"),
+        ("  seed: [1]", f"  seed: {list(range(30_000))}", "120,000 jobs are past the limit"),
+        ("  seed: [1]", "run: {time: 1e9, sample_every: 1}", "samples per chain are past"),
+        ("  seed: [1]", "run: {burn_in: 100}", "run.burn_in"),
+        ("  seed: [1]", "run: {start: ful}", "run.start: .* did you mean 'full'"),
+        ("  seed: [1]", "methods: exact", "exact can serve no point.* limit of 8,192"),
+        ("  seed: [1]", "#" * 2**20, "past the limit of 1,048,576 bytes"),
+        ("[8, 8]", "[100000, 100000]", "sites, past the limit"),
+        ("[8, 8]", "[2, 2, 2, 2]", "lattice.shape: give at most 3"),
+        ("[8, 8]", "[8, 8", "line 7"),
+        ("[8, 8]", "&loop [*loop]", "nested too deeply"),
+        ("demo", "../escape", "name: .* cannot name a folder"),
+        ("demo", "a;touch b", "name: .* cannot name a folder"),
+        ("ising\n  temperature: 2.5", "exclusion\n  particles: 65", "model.particles: gives 65"),
+        ("ising", "ising\n  hop_owner: bond", "model.hop_owner: not a parameter"),
+        ("ising", "custom", "model.file"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_a_bad_study_is_refused_with_its_cause(tmp_path, old, new, message):
+    (tmp_path / "study.yaml").write_text(CLEAN.replace(old, new))
+    with pytest.raises(KmcEprError, match=message):
+        plan(tmp_path / "study.yaml")
+
+
+def test_the_command_line_reports_mistakes_plainly(tmp_path, capsys):
+    assert main(["check", str(tmp_path / "absent.yaml")]) == 1
+    assert capsys.readouterr().err.startswith("kmc-epr: No such file")
+
+
+def test_check_counts_the_jobs_and_names_what_cannot_run_in_parallel(tmp_path, capsys):
+    settings = study(
+        "exclusion", [8, 8], decomposition=["blocks", "sectors"], width=[1, 2], seed=[1, 2]
+    )
+    assert main(["check", str(save(settings, tmp_path / "s.yaml"))]) == 0
+    printed = capsys.readouterr().out
+    assert "jobs:   8," in printed
+    assert "blocks of width 2 cannot run in parallel" in printed
+    assert "sectors of width 1 cannot run in parallel" in printed
+    assert "sectors of width 2 cannot" not in printed
+
+
+def test_overrides_apply_to_the_papers_study_but_another_model_replaces_its_own():
+    overrides = {"model": {"kind": "ising"}, "sweep": {"dt": "1e-2"}}
+    planned = plan_study(study_from_config(overrides, [], overrides))
+    assert planned.points[0].point.parameters == (("temperature", 2.0),)
+    assert planned.axes["dt"] == [0.01]
+
+
+def test_only_what_changes_the_numbers_changes_a_jobs_name(tmp_path, monkeypatch):
+    np.save(tmp_path / "start.npy", np.arange(8) % 2)
+    base = study("ising", run={"start": str(tmp_path / "start.npy")})
+    names = job_names(base)
+    cosmetic = base | {"figures": {"dpi": 72}, "run": base["run"] | {"threads": 2, "burn_in": 1}}
+    assert job_names(cosmetic) == names
+    assert set(job_names(base | {"sweep": base["sweep"] | {"dt": [0.1, 0.1000001]}})) > set(names)
+    assert job_names(base | {"model": {"kind": "ising", "temperature": 3}}) != names
+    with monkeypatch.context() as patch:
+        patch.setattr("kmc_epr.jobs.NUMERICS_VERSION", -1)
+        assert job_names(base) != names
+    np.save(tmp_path / "start.npy", np.arange(8) // 4)
+    assert job_names(base) != names
+
+
+def test_simulate_takes_one_point_and_defaults_for_the_rest():
+    least = {"model": {"kind": "kawasaki"}, "lattice": {"shape": 8}, "sweep": {"dt": 0.5}}
+    assert (kmc_epr.simulate(least | {"methods": []})["coverage"] == 0.5).all()
+    with pytest.raises(KmcEprError, match="sweeps dt, seed"):
+        kmc_epr.simulate(study(dt=[0.1, 0.2], seed=[1, 2]))
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.yaml")), ids=lambda p: p.stem)
+def test_init_writes_each_example_ready_to_run(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["init", path.stem]) == 0
+    assert job_names(tmp_path / path.name) == job_names(path)
+    (tmp_path / path.name).write_text("mine")
+    assert main(["init", path.stem]) == 1
+    assert (tmp_path / path.name).read_text() == "mine"

@@ -1,0 +1,16 @@
+# PBS, SGE or LSF. schedulers.py says how to choose one and to pass it options.
+executor: cluster-generic
+cluster-generic-submit-cmd: submit.py
+cluster-generic-status-cmd: status.py
+cluster-generic-cancel-cmd: cancel.py
+jobs: 200
+# The most cores that one submission may ask for. Short jobs share them, 40 to a submission.
+cores: 8
+group-components:
+  - short=40
+# Each attempt asks for twice the memory and time, and resumes from the last checkpoint.
+retries: 2
+rerun-incomplete: true
+keep-going: true
+scheduler: greedy
+latency-wait: 60
