@@ -24,7 +24,7 @@ from kmc_epr.exact.matrices import dense, exponential, stationary_law
 from kmc_epr.exact.series import PowerSeries
 from kmc_epr.exact.solver import solve, splitting_step
 
-# Metropolis-free rates: prefactor · exp(−ΔH/2), with the same prefactor both ways.
+# Each rate is prefactor · exp(−ΔH/2), with the same prefactor both ways.
 TEMPLATE = """
 model = Model(states=list("abcd"[:{q}]))
 FIELD, BOND, DIRECTED = {field}, {bond}, {directed}
@@ -43,15 +43,18 @@ def single(prefactor, constrained):
     def rate(site, p):
         if constrained and not site.count("a"):
             return 0
-        return prefactor * exp((energy(site, site.state, None) - energy(site, site.becomes, None)) / 2)
+        rise = energy(site, site.becomes, None) - energy(site, site.state, None)
+        return prefactor * exp(-rise / 2)
     return rate
 
 def pair(prefactor):
     def rate(x, y, p):
-        rise = sum(energy(s, s.becomes, s.direction) - energy(s, s.state, s.direction) for s in (x, y))
+        rise = sum(energy(s, s.becomes, s.direction) for s in (x, y))
+        rise -= sum(energy(s, s.state, s.direction) for s in (x, y))
         if BOND:
             own = BOND[x.becomes + y.becomes] - BOND[x.state + y.state]
-            counted = BOND[x.becomes + y.state] + BOND[y.becomes + x.state] - 2 * BOND[x.state + y.state]
+            counted = BOND[x.becomes + y.state] + BOND[y.becomes + x.state]
+            counted -= 2 * BOND[x.state + y.state]
             rise += (x.direction[0] + 1) * own if DIRECTED else own - counted
         return prefactor * exp(-rise / 2)
     return rate

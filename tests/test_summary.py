@@ -98,7 +98,7 @@ def test_advice_marks_an_extrapolation_and_prints_the_spparks_line(tmp_path):
         study("ising", [16, 16], run={"time": 500}, decomposition="sectors", dt=[0.01, 0.1]),
         tmp_path,
     )
-    upper = summary["ci_high"].sel(method="expansion", quantity="E").max().item() / 256
+    upper = summary["ci_high"].sel({"method": "expansion", "quantity": "E"}).max().item() / 256
 
     def option(dt):
         return rank_options(summary, upper * dt, "epr")[0].options[0]

@@ -6,7 +6,7 @@ from support import estimates, reference, study
 
 pytestmark = pytest.mark.verify
 
-REPEATS = 200
+REPEATS = 500  # enough that chance alone does not leave the range 90% to 99%
 PAPER = {(row["decomposition"], row["scheme"]): row for row in reference("paper.csv")}
 
 

@@ -48,7 +48,7 @@ def _parser() -> argparse.ArgumentParser:
         "--values",
         type=site_values,
         metavar="V,V,…",
-        help="the site value of each of the model's states (default: 1,2,…); --values=-1,1 for spins",
+        help="each state's site value (default: 1,2,…); --values=-1,1 for spins",
     )
     for with_json in (advise, analyze):
         with_json.add_argument("--json", action="store_true", help="print JSON")

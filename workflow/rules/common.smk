@@ -26,7 +26,9 @@ STUDY = PLAN.loaded.study
 RESULTS = f"results/{STUDY.name}"
 JOBS = {job.name: job for job, _ in PLAN.jobs()}
 COSTS = {job.name: cost for job, cost in PLAN.jobs()}
-STORES = [f"{RESULTS}/{'exact' if job.is_exact else 'traces'}/{job.name}.zarr" for job in JOBS.values()]
+STORES = [
+    f"{RESULTS}/{'exact' if job.is_exact else 'traces'}/{job.name}.zarr" for job in JOBS.values()
+]
 FIGURES = list_figures(PLAN.axes, STUDY.methods)
 
 if workflow.is_main_process:

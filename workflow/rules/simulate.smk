@@ -40,6 +40,6 @@ rule solve:
 
 
 rule traces:
-    localrule: True
     input:
         STORES,
+    localrule: True

@@ -8,8 +8,10 @@ from math import inf
 
 import pandas as pd
 
+from kmc_epr.errors import KmcEprError
 from kmc_epr.exact.solver import solve_point
 from kmc_epr.jobs import Point, Start
+from kmc_epr.study.reach import state_count
 
 COEFFICIENT_OF = {"epr": "E", "rer": "A"}
 BISECTIONS = 9
@@ -56,7 +58,15 @@ def from_summary(
     raise AssertionError("the last interval is unbounded")
 
 
-def exact_solutions(point: Point) -> Callable[[float], dict[str, float]]:
+def exact_solutions(point: Point, most_states: float) -> Callable[[float], dict[str, float]] | None:
+    """The exact rates as a function of Δt, where the lattice is small enough to solve afresh."""
+    # Advice never runs a user's model file.
+    if point.kind == "custom" or max(state_count(point), point.lattice.sites) > most_states:
+        return None
+    try:
+        point.system()
+    except KmcEprError:  # the results are from a release with other tables
+        return None
     return cache(lambda dt: solve_point(replace(point, dt=dt), Start("random")))
 
 

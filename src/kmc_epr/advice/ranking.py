@@ -10,7 +10,6 @@ import xarray as xr
 from kmc_epr.advice.largest_step import exact_solutions, from_exact, from_summary, round_down
 from kmc_epr.errors import KmcEprError
 from kmc_epr.jobs import Point
-from kmc_epr.study.reach import state_count
 from kmc_epr.summary.statistics import NOT_EQUILIBRATED, TOO_SHORT
 from kmc_epr.summary.tables import entropy_status, estimates_table, groups, varying_axes
 
@@ -72,9 +71,7 @@ def _option(
 ) -> Option:
     first, point = rows.iloc[0], Point.from_json(rows["point"].iloc[0])
     limit, longest = tolerance * first["sites"], max(rows["dt"].max(), 1 / first["largest_rate"])
-    # Advice never runs a user's model file, so only built-in models are solved afresh.
-    states = inf if point.kind == "custom" else state_count(point)
-    solve = exact_solutions(point) if states <= min(SOLVED_STATES, solving_budget**0.5) else None
+    solve = exact_solutions(point, min(SOLVED_STATES, solving_budget**0.5))
     status = entropy_status(rows)
     if solve and status == "finite" and solve(longest)["epr"] == inf:
         status = "infinite"

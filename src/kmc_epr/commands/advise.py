@@ -12,9 +12,8 @@ def advise(results: Path, tolerance: float, quantity: str, json: bool) -> None:
     folder = results.parent if results.name in ("summary.zarr", "summary.csv") else results
     found = [*folder.glob("summary.zarr")] or sorted(folder.glob("*/summary.zarr"))
     if len(found) != 1:
-        mend = f"name one of {', '.join(str(path.parent) for path in found)}"
-        raise KmcEprError(
-            f"{results} has no summary.zarr; {mend if found else 'run the study, and give results/<name>'}"
-        )
+        choices = ", ".join(str(path.parent) for path in found)
+        mend = f"name one of {choices}" if found else "run the study, and give results/<name>"
+        raise KmcEprError(f"{results} has no summary.zarr; {mend}")
     rankings = rank_options(load_dataset(found[0]), tolerance, quantity)
     print(as_json(rankings, tolerance, quantity) if json else as_text(rankings, tolerance))

@@ -18,10 +18,11 @@ def check(study: Path) -> None:
     plan = plan_study(load_study(study))
     costs = [cost for _, cost in plan.jobs()]
     seconds = [cost.seconds for cost in costs]
+    total = sum(seconds) + plan.summary_cost.seconds
     print(f"The study '{plan.loaded.study.name}' is valid.")
     print(f"jobs:   {len(costs):,}, at {len(plan.points):,} sweep point(s)")
     print(
-        f"time:   about {_duration(sum(seconds) + plan.summary_cost.seconds)} on one core, the longest job "
+        f"time:   about {_duration(total)} on one core, the longest job "
         f"{_duration(max(seconds))}; {_duration(COMPILE_SECONDS)} more to compile, once"
     )
     print(f"memory: about {max(cost.memory_mb for cost in costs):,.0f} MB for the largest job")

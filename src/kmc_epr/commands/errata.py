@@ -11,6 +11,8 @@ from kmc_epr.jobs import Job
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
+ADSORPTION, EXCLUSION = {"kind": "adsorption"}, {"kind": "exclusion"}
+
 
 def _ring(model: dict[str, str], scheme: str, dt: float) -> Job:
     sweep = {"decomposition": "stripes", "width": 4, "scheme": scheme, "dt": dt}
@@ -38,15 +40,13 @@ def _leading(model: dict[str, str], scheme: str) -> dict[str, float]:
     return {name: float(series.law @ values) for name, values in by_state.items()}
 
 
-ADSORPTION, EXCLUSION = {"kind": "adsorption"}, {"kind": "exclusion"}
-
-
 def _strang_is_reversible() -> None:
     print("1. Strang produces no entropy for single-site moves, at any Δt.")
     for dt in (0.1, 1.0):
         exact = _exact(ADSORPTION, "strang", dt)
         print(
-            f"   Δt = {dt:<4g} EPR = {exact['epr']:.1e}   RER = {exact['rer']:.6e}   I = {exact['discrepancy']:.6e}"
+            f"   Δt = {dt:<4g} EPR = {exact['epr']:.1e}   "
+            f"RER = {exact['rer']:.6e}   I = {exact['discrepancy']:.6e}"
         )
 
 
@@ -63,7 +63,8 @@ def _law_is_kept() -> None:
     for dt in (0.01, 0.1, 1.0):
         exact = _exact(ADSORPTION, "lie", dt)
         print(
-            f"   Δt = {dt:<4g} distance from μ = {exact['tv']:.1e}   E·Δt / EPR = {e * dt / exact['epr']:.3f}"
+            f"   Δt = {dt:<4g} distance from μ = {exact['tv']:.1e}   "
+            f"E·Δt / EPR = {e * dt / exact['epr']:.3f}"
         )
 
 
@@ -72,7 +73,8 @@ def _diffusion_is_one_way() -> None:
     for scheme in ("lie", "strang"):
         leading, exact = _leading(EXCLUSION, scheme), _exact(EXCLUSION, scheme, 0.1)
         print(
-            f"   {scheme:<6} E = {leading['E']:.6g}   W = {leading['W']:.6g}   at Δt = 0.1, EPR = {exact['epr']:.6g}"
+            f"   {scheme:<6} E = {leading['E']:.6g}   W = {leading['W']:.6g}   "
+            f"at Δt = 0.1, EPR = {exact['epr']:.6g}"
         )
 
 

@@ -171,5 +171,5 @@ class PathEstimator:
             self._seen = np.zeros(4 * (len(self._seen) - 1) + 1, np.uint64)
 
     def __call__(self, frames: Array) -> dict[str, Array]:
-        totals = [sum(self._sum_slab(frame, *slab) for slab in self._slabs) for frame in frames]
-        return dict(zip("AEW", np.transpose(totals), strict=True))
+        totals = np.array([[self._sum_slab(f, *slab) for slab in self._slabs] for f in frames])
+        return dict(zip("AEW", totals.sum(axis=1).T, strict=True))

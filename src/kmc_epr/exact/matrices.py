@@ -76,7 +76,7 @@ def step_matrix(scheme: Scheme, colours: int, factor: Callable[[int, float], Mat
         last = dense(factors[windows[-1]])
         return reduce(lambda right, window: factors[window] @ right, windows[-2::-1], last)
     # The mean over orders of a set of windows follows from those of its subsets.
-    means: dict[frozenset[Any], Array] = {frozenset([w]): dense(factors[w]) for w in windows}
+    means: dict[frozenset[Any], Matrix] = {frozenset([w]): dense(factors[w]) for w in windows}
     for size in range(2, len(windows) + 1):
         means = {
             frozenset(group): sum(factors[w] @ means[frozenset(group) - {w}] for w in group) / size

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from kmc_epr.arrays import Array
-from kmc_epr.exact.matrices import stationary_law
+from kmc_epr.exact.matrices import Matrix, stationary_law
 from kmc_epr.exact.solver import divergence
 from kmc_epr.schedule import Scheme
 
@@ -29,14 +29,14 @@ class PowerSeries:
             powers = (sparse.linalg.matrix_power(generator, n) for n in range(order + 1))
             return [power / factorial(n) for n, power in enumerate(powers)]
 
-        def multiply(left: list[Array], right: list[Array]) -> list[Array]:
+        def multiply(left: list[Matrix], right: list[Matrix]) -> list[Matrix]:
             return [
                 np.sum([left[i] @ right[n - i] for i in range(n + 1)]) for n in range(order + 1)
             ]
 
         factors = [exponential(share * generators[c]) for c, share in scheme.windows(len(rates))]
         orders = list(permutations(factors)) if scheme.shuffled else [tuple(factors)]
-        self.q = sum(reduce(multiply, chain)[order].toarray() for chain in orders) / len(orders)
+        self.q = np.mean([reduce(multiply, chain)[order].toarray() for chain in orders], axis=0)
         self.p = exponential(sum(generators[1:], generators[0]))[order].toarray()
         self.law = stationary_law(total.toarray())
         self.distance = csgraph.shortest_path(total, "D", unweighted=True)

@@ -61,7 +61,7 @@ class Panels:
             yield rows, plots
 
     def finish(self, title: str | None = None, **title_style: Any) -> Figure:
-        entries = {}
+        entries: dict[str, Any] = {}
         for plot in self.figure.axes:
             handles, labels = plot.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
@@ -79,8 +79,8 @@ class Panels:
         self.figure.set_layout_engine("constrained", rect=(0, foot, 1, 1 - foot))
         if entries:
             self.figure.legend(
-                entries.values(), entries.keys(), loc="upper center", bbox_to_anchor=(0.5, foot),
-                ncols=columns, frameon=False,
+                list(entries.values()), list(entries), loc="upper center",
+                bbox_to_anchor=(0.5, foot), ncols=columns, frameon=False,
             )  # fmt: skip
         self.figure.text(0.02, 0.05 / height, text, fontsize=7.5, va="bottom")
         if title:

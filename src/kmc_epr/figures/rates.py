@@ -22,7 +22,8 @@ from kmc_epr.summary.tables import entropy_status, groups
 PRINTED_TITLE = "As printed in the paper: not the true values"
 EXPLANATIONS = {
     "zero": "{}: where marked EPR = 0, the RER and −I are drawn instead; they cancel.",
-    "infinite": "{}: where marked EPR = ∞, some steps have no reverse; the RER and the rate of those steps are drawn instead.",
+    "infinite": "{}: where marked EPR = ∞, some steps have no reverse; "
+    "the RER and the rate of those steps are drawn instead.",
     "undefined": "The model itself breaks detailed balance, so only the RER is drawn.",
 }
 STATUS_LABELS = {"finite": "", "zero": " (EPR = 0)", "infinite": " (EPR = ∞)", "undefined": ""}
@@ -146,7 +147,7 @@ def finite_dt_figure(table: pd.DataFrame, varying: list[str]) -> Figure:
         use_log_axes(plot)
         plot.set(xlabel="", ylabel="rate / N")
         ratio_plot.axhline(1, color="grey", linestyle="--", linewidth=0.8)
-        ratio_plot.set_xscale("log")
+        ratio_plot.set_xscale(plot.get_xscale())
         ratio_plot.set(xlim=plot.get_xlim(), xlabel="Δt", ylabel="true value / expansion")
     panels.notes.append("The expansion holds where the lower plot is near 1. Bars and bands: 95%.")
     return panels.finish()

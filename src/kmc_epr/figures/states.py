@@ -76,7 +76,8 @@ def decomposition_figure(table: pd.DataFrame, decomposition: str) -> Figure:
             cmap=ListedColormap(palette), vmin=-0.5, vmax=len(palette) - 0.5,
         )  # fmt: skip
         plot.set(xlabel="axis 0", title=f"axis 2 = {z}" if dimension == 3 else "")
-        plot.set(**{"ylabel": "axis 1"} if dimension > 1 else {"yticks": []})
+        plot.set_ylabel("axis 1")
+        plot.yaxis.set_visible(dimension > 1)
     handles = [Patch(color=colour, label=f"colour {i}") for i, colour in enumerate(palette)]
     figure.legend(handles=handles, loc="outside right center", frameon=False)
     part = " (a corner)" * (tuple(sides) != lattice.shape)

@@ -43,9 +43,8 @@ def _cell(row: Any) -> str:
 
 
 def _tables(summary: xr.Dataset, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    keys, section_of = [*varying_axes(summary), *SPLITTING_AXES], {}
-    for section, quantities in SECTIONS.items():
-        section_of |= dict.fromkeys(quantities, section)
+    keys = [*varying_axes(summary), *SPLITTING_AXES]
+    section_of = {name: section for section, names in SECTIONS.items() for name in names}
     table = table.assign(section=table["quantity"].map(section_of).fillna("observables"))
     found = []
     for heading, rows in groups(table, ["method", "section"]):

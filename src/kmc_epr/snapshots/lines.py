@@ -27,7 +27,7 @@ class Lines:
     def __init__(self, path: Path, file: IO[bytes]) -> None:
         encoding = detect_encoding(file.read(4))
         file.seek(0)
-        self._text = io.TextIOWrapper(file, encoding, errors="replace")  # type: ignore[type-var]
+        self._text = io.TextIOWrapper(file, encoding, errors="replace")
         self.path, self.number = path, 0
         self.unfinished: int | None = None  # the number of a last line that has no line end
         self._lines = self._read()

@@ -77,7 +77,8 @@ def _sites_header(
     lines: Lines, first: str, shape: tuple[int, ...]
 ) -> tuple[str, list[str], list[tuple[float, int]]]:
     """The first section's name, the columns of Values, and the box."""
-    names, box, counted = ["id", "site"], {}, False
+    names, counted = ["id", "site"], False
+    box: dict[str, tuple[float, int]] = {}
     for line in chain([first], lines):
         words = line.split()
         if line in SECTIONS and counted:

@@ -48,6 +48,7 @@ def _unknown_key(place: list[str]) -> str:
 def _problem(error: Mapping[str, Any]) -> str:
     place = [part for part in error["loc"] if isinstance(part, str)]
     given, kind = f"{error['input']!r:.60}".strip("'"), error["type"]
+    given = "an empty value" if given in ("None", "") else given
     if kind == "extra_forbidden":
         mend = _unknown_key(place)
     elif kind == "missing":
@@ -61,7 +62,7 @@ def _problem(error: Mapping[str, Any]) -> str:
         mend = f"give at {'least' if kind == 'too_short' else 'most'} {bound} value(s)"
     else:
         wanted = error["msg"].split(", ")[0].replace("Input should be", "it must be")
-        mend = f"{given or 'an empty value'} is not allowed; {wanted}"
+        mend = f"{given} is not allowed; {wanted}"
     return f"{'.'.join(place)}: {mend}"
 
 

@@ -44,7 +44,8 @@ def _plain(node: yaml.Node, key: str, depth: int, done: dict[int, Any]) -> Any:
         if key not in WHOLE_NUMBER_KEYS:
             _check_decimal_commas(key, node)
         return done.setdefault(id(node), [_plain(x, key, depth + 1, done) for x in node.value])
-    mapping, first_lines = {}, {}
+    mapping: dict[str, Any] = {}
+    first_lines: dict[str, int] = {}
     for key_node, value in node.value:
         name, line = str(key_node.value), key_node.start_mark.line + 1
         if name in mapping:

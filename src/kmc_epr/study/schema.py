@@ -28,7 +28,7 @@ NAME_PATTERN = r"\w[\w.+-]{0,99}"
 
 
 def _choice(choices: tuple[str, ...], **aliases: str) -> Any:
-    return Annotated[Literal[choices], one_of(choices, **aliases)]  # type: ignore[valid-type]
+    return Annotated[Literal[choices], one_of(choices, **aliases)]
 
 
 def _path_as_text(value: Any) -> Any:
@@ -36,12 +36,23 @@ def _path_as_text(value: Any) -> Any:
 
 
 if TYPE_CHECKING:  # mypy cannot evaluate the calls below
-    Kind = Quantity = Text = str
-    HopOwners = Decompositions = Schemes = Methods = Starts = list[str]
-    Counts = Widths = Seeds = list[int]
-    Numbers = Steps = Densities = list[float]
+    Text = str
+    Kind = str
+    Quantity = str
+    HopOwners = list[str]
+    Decompositions = list[str]
+    Schemes = list[str]
+    Methods = list[str]
+    Starts = list[str]
+    Counts = list[int]
+    Widths = list[int]
+    Seeds = list[int]
+    Numbers = list[float]
+    Steps = list[float]
+    Densities = list[float]
     Shapes = list[tuple[int, ...]]
-    Threads = Dpi = int
+    Threads = int
+    Dpi = int
     Duration = float
 else:
     Text = Annotated[str, BeforeValidator(_path_as_text)]
@@ -90,10 +101,16 @@ class ModelSection(Section):
     __pydantic_extra__: dict[str, Numbers] = Field(init=False)
 
     kind: Kind
-    file: Text | None = Field(None, description="The Python file of a custom model.")
-    density: Densities | None = Field(None, description="Share of occupied sites, if conserved.")
-    particles: Counts | None = Field(None, description="Number of occupied sites, if conserved.")
-    hop_owner: HopOwners | None = Field(None, description="The colour that owns a two-site move.")
+    file: Text | None = Field(default=None, description="The Python file of a custom model.")
+    density: Densities | None = Field(
+        default=None, description="Share of occupied sites, if conserved."
+    )
+    particles: Counts | None = Field(
+        default=None, description="Number of occupied sites, if conserved."
+    )
+    hop_owner: HopOwners | None = Field(
+        default=None, description="The colour that owns a two-site move."
+    )
 
 
 class LatticeSection(Section):
@@ -101,23 +118,33 @@ class LatticeSection(Section):
 
 
 class SweepSection(Section):
-    decomposition: Decompositions = Field(["blocks"], description="How the cells are coloured.")
-    width: Widths | None = Field(None, description="Cell width; by default the widest up to 10.")
-    cells: Widths | None = Field(None, description="Cells along axis 0, in place of width.")
-    scheme: Schemes = Field(["lie", "strang"], description="The order in which colours run.")
+    decomposition: Decompositions = Field(
+        default=["blocks"], description="How the cells are coloured."
+    )
+    width: Widths | None = Field(
+        default=None, description="Cell width; by default the widest up to 10."
+    )
+    cells: Widths | None = Field(default=None, description="Cells along axis 0, in place of width.")
+    scheme: Schemes = Field(
+        default=["lie", "strang"], description="The order in which colours run."
+    )
     dt: Steps = Field(description="The splitting's time step.")
-    seed: Seeds = Field([1], description="One job per seed.")
+    seed: Seeds = Field(default=[1], description="One job per seed.")
 
 
 class RunSection(Section):
-    time: Positive = Field(100.0, description="Simulated time of each chain, burn-in included.")
-    sample_every: Positive | None = Field(None, description="Time between samples.")
-    burn_in: Duration | None = Field(None, description="Time to discard, or auto.")
-    start: Starts | None = Field(None, description="full, empty, random or a file; a chain each.")
-    start_values: list[WholeNumber] | None = Field(
-        None, description="The value that stands for each state in start files."
+    time: Positive = Field(
+        default=100.0, description="Simulated time of each chain, burn-in included."
     )
-    threads: Threads = Field(1, description="Cores per job.")
+    sample_every: Positive | None = Field(default=None, description="Time between samples.")
+    burn_in: Duration | None = Field(default=None, description="Time to discard, or auto.")
+    start: Starts | None = Field(
+        default=None, description="full, empty, random or a file; a chain each."
+    )
+    start_values: list[WholeNumber] | None = Field(
+        default=None, description="The value that stands for each state in start files."
+    )
+    threads: Threads = Field(default=1, description="Cores per job.")
 
     @field_validator("burn_in", mode="before")
     @classmethod
@@ -126,23 +153,25 @@ class RunSection(Section):
 
 
 class ReportSection(Section):
-    tolerance: Positive = Field(1e-6, description="The verdict's limit, per site and unit time.")
-    quantity: Quantity = Field("epr", description="What the tolerance applies to.")
+    tolerance: Positive = Field(
+        default=1e-6, description="The verdict's limit, per site and unit time."
+    )
+    quantity: Quantity = Field(default="epr", description="What the tolerance applies to.")
 
 
 class FiguresSection(Section):
-    dpi: Dpi = Field(200, description="Resolution of the PNG files.")
+    dpi: Dpi = Field(default=200, description="Resolution of the PNG files.")
 
 
 class Study(Section):
     """A kmc-epr study."""
 
-    name: str = Field("study", description="Outputs go to results/<name>/.")
+    name: str = Field(default="study", description="Outputs go to results/<name>/.")
     model: ModelSection
     lattice: LatticeSection
     sweep: SweepSection
     run: RunSection = RunSection()
-    methods: Methods = Field(["expansion"], description="What is estimated.")
+    methods: Methods = Field(default=["expansion"], description="What is estimated.")
     report: ReportSection = ReportSection()
     figures: FiguresSection = FiguresSection()
 

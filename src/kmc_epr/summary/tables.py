@@ -74,12 +74,13 @@ def groups(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[dict[str, Any
 
 
 def describe(setting: dict[str, Any]) -> str:
-    return ", ".join(
-        str(value)
-        if name in ("decomposition", "scheme")
-        else f"{'Δt' if name == 'dt' else name} = {value if isinstance(value, str) else format(value, '.8g')}"
-        for name, value in setting.items()
-    )
+    def phrase(name: str, value: Any) -> str:
+        text = value if isinstance(value, str) else f"{value:.8g}"
+        if name in ("decomposition", "scheme"):
+            return text
+        return f"{'Δt' if name == 'dt' else name} = {text}"
+
+    return ", ".join(phrase(*item) for item in setting.items())
 
 
 def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:

@@ -35,8 +35,12 @@ class StoreRecorder:
         self._began = self._last_saved = time.monotonic()
 
     def resume(self) -> ChainState | None:
-        if not self._checkpoint.exists():
-            return self._start_afresh()
+        state = self._load() if self._checkpoint.exists() else None
+        if state is None:
+            self._remove_chunks()
+        return state
+
+    def _load(self) -> ChainState | None:
         try:
             with np.load(self._checkpoint) as saved:
                 notes, frame = json.loads(saved["notes"].item()), saved["frame"]
@@ -45,14 +49,14 @@ class StoreRecorder:
                     raise ValueError(f"the samples of {name} have changed")
         except (ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
             log.warning("chain %d starts again: its checkpoint is damaged (%s)", self._chain, error)
-            return self._start_afresh()
+            return None
         self._written, self._checksums = notes["written"], notes["checksums"]
         state = ChainState(frame, **notes["state"])
         log.info("chain %d resumes from its checkpoint at step %d", self._chain, state.step)
         self._progress.resume(self._chain, state.step)
         return state
 
-    def _start_afresh(self) -> None:
+    def _remove_chunks(self) -> None:
         """Zarr would read an old chunk before it overwrites part of it."""
         for array in self._arrays.values():
             for chunk in (self._checkpoint.parent / "store" / array.path).glob(f"{self._chain}.*"):

@@ -1,0 +1,128 @@
+"""`make bench-workflow`: planning, aggregation and crashes. docs/performance.md has the method."""
+
+import json
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from timing import peak_mb, seconds, show
+
+from kmc_epr.study.loading import load_study
+from kmc_epr.study.plan import plan_study
+from kmc_epr.summary.request import summary_request
+from kmc_epr.traces.sampling_job import run_sampling_job
+from kmc_epr.workers import share_cores
+
+KILLS = 20
+
+
+def grid_study(temperatures: int) -> dict:
+    """A hundred jobs per temperature, each with the paper's 201 samples and width."""
+    return {
+        "name": "grid",
+        "model": {"kind": "ising", "temperature": [2 + t / 50 for t in range(temperatures)]},
+        "lattice": {"shape": [20, 20]},
+        "sweep": {
+            "decomposition": ["blocks", "stripes"],
+            "width": 10,
+            "dt": [0.001, 0.01, 0.05, 0.1, 0.5],
+            "seed": [1, 2, 3, 4, 5],
+        },
+    }
+
+
+def start_run(folder: Path, study: dict, *arguments: str) -> subprocess.Popen:
+    folder.mkdir(exist_ok=True)
+    (folder / "study.json").write_text(json.dumps(study))
+    command = [sys.executable, "-m", "kmc_epr", "run", "study.json", "--cores", "2", *arguments]
+    with (folder / "output.log").open("a") as log:
+        return subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, start_new_session=True)
+
+
+def run_to_end(folder: Path, study: dict, *arguments: str) -> None:
+    if start_run(folder, study, *arguments).wait():
+        sys.exit((folder / "output.log").read_text()[-3000:])
+
+
+def planning(folder: Path) -> None:
+    took = seconds(partial(run_to_end, folder, grid_study(100), "--", "--dry-run"))
+    show("Planning 10,000 jobs", f"{took:.1f} s", "< 30 s")
+
+
+def aggregate_once(folder: Path, temperatures: int) -> tuple[float, float]:
+    plan = plan_study(load_study(grid_study(temperatures)))
+    missing = [job for job, _ in plan.jobs() if not (folder / f"{job.name}.zarr").exists()]
+    share_cores(
+        lambda n, _: run_sampling_job(missing[n], folder / f"{missing[n].name}.zarr", 1),
+        len(missing),
+        2,
+    )
+    (folder / "request.json").write_text(json.dumps(summary_request(plan)))
+    code = """import json
+from pathlib import Path
+from kmc_epr.job_log import job_log
+from kmc_epr.summary.output import write_summary
+with job_log("summary.log"):
+    write_summary(json.load(open("request.json")), list(Path().glob("*-seed*.zarr")), Path())"""
+    began = time.perf_counter()
+    memory = peak_mb(code, folder)
+    return time.perf_counter() - began, memory
+
+
+def aggregation(folder: Path) -> None:
+    folder.mkdir()
+    (small, small_mb), (large, large_mb) = (aggregate_once(folder, count) for count in (10, 100))
+    show("Aggregating 1,000 jobs", f"{small:.1f} s, {small_mb:.0f} MB", "< 30 s, 1 GB")
+    ratios = f"{large / small:.1f}× the time, {large_mb / small_mb:.1f}× the memory"
+    show("Aggregating 10,000 jobs", ratios, "about 10× at most")
+
+
+def crashes(folder: Path) -> bool:
+    study = {
+        "name": "kills",
+        "model": {"kind": "ising"},
+        "lattice": {"shape": [128, 128]},
+        "sweep": {"dt": [0.1, 0.5], "seed": [1, 2]},
+        "run": {"time": 25_000, "start": ["full", "random"]},
+    }
+    folder.mkdir()
+    run_to_end(folder / "clean", study)
+    moments, kills = random.Random(0), 0
+    while kills < KILLS:
+        process = start_run(folder / "killed", study)
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(moments.uniform(1, 14))
+        if process.returncode is None:
+            os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+            kills += 1
+        elif process.returncode:
+            sys.exit((folder / "killed" / "output.log").read_text()[-3000:])
+        else:  # finished early: redo the summary, so that kills strike its stages too
+            shutil.rmtree(folder / "killed/results/kills/summary.zarr")
+    run_to_end(folder / "killed", study)
+    clean, killed = (folder / name / "results" / "kills" for name in ("clean", "killed"))
+    same = all(
+        (clean / n).read_bytes() == (killed / n).read_bytes()
+        for n in ("summary.csv", "profile.csv")
+    )
+    resumed = sum(log.read_text().count("resumes") for log in killed.glob("logs/*"))
+    measured = f"{'the same' if same else 'A DIFFERENT'} summary, {resumed}+ chains resumed"
+    show(f"After {KILLS} kills and restarts", measured, "the same")
+    return same
+
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or ["planning", "aggregation", "crashes"]
+    parts = {"planning": planning, "aggregation": aggregation, "crashes": crashes}
+    with tempfile.TemporaryDirectory() as scratch:
+        outcomes = [parts[name](Path(scratch) / name) for name in chosen]
+    sys.exit(False in outcomes)
