@@ -1,6 +1,7 @@
 """`make bench`: the simulator and the estimators. docs/performance.md has the method."""
 
 import argparse
+import subprocess
 import sys
 import tempfile
 import time
@@ -160,13 +161,9 @@ def large_lattices(repeats: int) -> None:
 def fixed_cost(repeats: int) -> None:
     study = replace(PAPER, time=1).study(methods=("expansion",))
     job = plan_study(load_study(study)).points[0].chains
-    code = f"""from pathlib import Path
-from kmc_epr.job_log import job_log
-from kmc_epr.jobs import Job
-from kmc_epr.traces.sampling_job import run_sampling_job
-with job_log("log"): run_sampling_job(Job.from_json({job.to_json()!r}), Path("job.zarr"), 1)"""
+    command = [sys.executable, "-m", "kmc_epr.run_job", job.to_json(), "job.zarr", "log", "1"]
     with tempfile.TemporaryDirectory() as folder:
-        run = partial(peak_mb, code, Path(folder))
+        run = partial(subprocess.run, command, cwd=folder, check=True)
         run()
         show("A job's fixed cost", f"{interleaved([run], repeats)[0]:.2f} s", "≤ 1.5 s")
 

@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from timing import peak_mb, seconds, show
+from timing import interleaved, peak_mb, show
 
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
@@ -52,9 +52,27 @@ def run_to_end(folder: Path, study: dict, *arguments: str) -> None:
         sys.exit((folder / "output.log").read_text()[-3000:])
 
 
+BARE_SNAKEFILE = """
+rule all:
+    input: expand("{n}.out", n=range(10_000))
+rule touch:
+    output: "{n}.out"
+    shell: "touch {output}"
+"""
+
+
 def planning(folder: Path) -> None:
-    took = seconds(partial(run_to_end, folder, grid_study(100), "--", "--dry-run"))
-    show("Planning 10,000 jobs", f"{took:.1f} s", "< 30 s")
+    folder.mkdir()
+    (folder / "Snakefile").write_text(BARE_SNAKEFILE)
+    bare = [sys.executable, "-m", "snakemake", "--cores", "2", "--dry-run"]
+    ours, least = interleaved(
+        [
+            partial(run_to_end, folder, grid_study(100), "--", "--dry-run"),
+            partial(subprocess.run, bare, cwd=folder, check=True, capture_output=True),
+        ],
+        repeats=3,
+    )
+    show("A dry run of 10,000 jobs", f"{ours:.1f} s, {ours / least:.2f}× a bare workflow", "< 30 s")
 
 
 def aggregate_once(folder: Path, temperatures: int) -> tuple[float, float]:

@@ -88,7 +88,7 @@ def run_jobs(planned, folder):
     stores = {}
     for job, _ in planned.jobs():
         stores[job.name] = path = folder / "traces" / f"{job.name}.zarr"
-        run_exact_job(job, path) if job.is_exact else run_sampling_job(job, path, 1)
+        (run_exact_job if job.is_exact else run_sampling_job)(job, path, 1)
     return stores
 
 

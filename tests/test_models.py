@@ -7,6 +7,7 @@ import pytest
 from support import POTTS, REACTION, custom_model, job_of, plan, study
 
 from kmc_epr import KmcEprError
+from kmc_epr.models.balance import find_violation
 from kmc_epr.models.generator import transitions
 
 TWO_STATES = 'model = Model(states=["a", "b"])\nmodel.move("b", "a")(lambda site, p: 1)\n'
@@ -79,7 +80,11 @@ def test_rates_can_depend_on_where_a_neighbour_is(tmp_path):
     "model", ["adsorption", "ising", "exclusion", "kawasaki", POTTS], ids=range(5)
 )
 def test_reversible_models_pass_the_cycle_check(model, shape):
-    assert job_of(study(model, shape)).point.reversible
+    assert find_violation(job_of(study(model, shape)).point.system().tables) is None
+
+
+def test_a_built_in_model_with_a_move_switched_off_is_irreversible():
+    assert not job_of(study({"kind": "adsorption", "c2": 0})).point.reversible
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ from kmc_epr.cli import main
 from kmc_epr.summary.tables import estimates_table
 from kmc_epr.traces import checkpoints, progress
 from kmc_epr.traces.sampling_job import run_sampling_job
-from kmc_epr.traces.store import staging_path
+from kmc_epr.traces.store import load_arrays, staging_path
 from kmc_epr.version import NUMERICS_VERSION
 
 SETTINGS = study(
@@ -43,6 +43,8 @@ def test_a_store_holds_what_simulate_returns(clean):
     stored = kmc_epr.open_store(clean)
     xr.testing.assert_identical(stored, kmc_epr.simulate(SETTINGS))
     xr.testing.assert_equal(stored, xr.open_zarr(clean, chunks=None))
+    for name, values in load_arrays(clean)[0].items():
+        np.testing.assert_array_equal(values, stored[name], strict=True)
     assert (stored.attrs["format_version"], stored.attrs["seed"]) == (1, 1)
     assert stored.attrs["parameters"] == {"temperature": 2}
 

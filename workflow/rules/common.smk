@@ -1,4 +1,7 @@
+import gc
 import json
+import os
+import sys
 
 from snakemake.exceptions import WorkflowError
 from snakemake.logging import logger
@@ -21,6 +24,8 @@ def plan_from_config():
     raise WorkflowError(problem)
 
 
+# Planning makes many objects and little garbage.
+gc.set_threshold(100_000)
 PLAN = plan_from_config()
 STUDY = PLAN.loaded.study
 RESULTS = f"results/{STUDY.name}"
@@ -30,6 +35,9 @@ STORES = [
     f"{RESULTS}/{'exact' if job.is_exact else 'traces'}/{job.name}.zarr" for job in JOBS.values()
 ]
 FIGURES = list_figures(PLAN.axes, STUDY.methods)
+
+# Jobs find the interpreter here: as part of their command, a new path would rerun them.
+os.environ["KMC_EPR_PYTHON"] = sys.executable
 
 if workflow.is_main_process:
     for warning in PLAN.warnings():

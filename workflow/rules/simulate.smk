@@ -1,4 +1,8 @@
 # A store's name holds a hash of its settings, model file and start, so these need no inputs.
+# They use `shell:`, which costs less per job than `script:`, both to plan and to run.
+RUN_JOB = '"$KMC_EPR_PYTHON" -P -m kmc_epr.run_job {params.job:q} {output:q} {log:q} {threads}'
+
+
 rule simulate:
     """Run the chains of one seed at one sweep point."""
     output:
@@ -15,8 +19,8 @@ rule simulate:
         runtime=job_minutes,
     params:
         job=job_description,
-    script:
-        "../scripts/simulate.py"
+    shell:
+        RUN_JOB
 
 
 rule solve:
@@ -35,8 +39,8 @@ rule solve:
         runtime=job_minutes,
     params:
         job=job_description,
-    script:
-        "../scripts/solve.py"
+    shell:
+        RUN_JOB
 
 
 rule traces:

@@ -16,7 +16,7 @@ from kmc_epr.models.generator import transitions
 from kmc_epr.models.tables import RateTables
 
 PATCH_STATES = 1024
-GRAPH_NODES = 2**13
+GRAPH_NODES = 2**11
 LOG_TOLERANCE = 1e-8
 
 
@@ -36,27 +36,35 @@ def _patches(dimension: int, states: int) -> Iterator[tuple[tuple[int, ...], tup
         yield along({first: long + 2, second: 4}, 3), along({first: long, second: 2}, 1)
 
 
-def _patch_graph(
-    tables: RateTables, torus: tuple[int, ...], active: Array
-) -> tuple[Array, sparse.csr_array]:
-    """Every state of the patch in a range of surroundings, and the rates between them."""
-    q, sites = len(tables.states), int(np.prod(torus))
+@lru_cache(maxsize=16)
+def _configurations(q: int, torus: tuple[int, ...], box: tuple[int, ...]) -> tuple[Array, Array]:
+    """The patch's sites, and its every state in each of a range of surroundings."""
+    active = np.ravel_multi_index(tuple(np.indices(box)), torus).ravel()
     inside = np.indices((q,) * len(active), np.uint8).reshape(len(active), -1).T
-    count = min(max(GRAPH_NODES // len(inside), 2 * q), 512)
+    count = min(max(GRAPH_NODES * (q - 1) // len(inside), 2 * q), 128 * (q - 1))
     random = np.random.default_rng(0)
     # Uneven mixtures reach the nearly uniform surroundings that even ones would miss.
     mixtures = random.dirichlet(np.ones(q), count).cumsum(axis=1)[:, None, :-1]
-    around = (random.random((count, sites, 1)) > mixtures).sum(axis=2).astype(np.uint8)
+    around = (random.random((count, np.prod(torus), 1)) > mixtures).sum(axis=2).astype(np.uint8)
     around[:q] = np.arange(q)[:, None]
     configurations = np.repeat(around, len(inside), axis=0)
     configurations[:, active] = np.tile(inside, (count, 1))
+    return active, configurations
 
+
+def _patch_graph(
+    tables: RateTables, torus: tuple[int, ...], active: Array, configurations: Array
+) -> sparse.csr_array:
+    q, edges = len(tables.states), []
     place_values = q ** np.arange(len(active))[::-1]
-    graph = sparse.csr_array((len(configurations),) * 2)
     for moves in transitions(tables, torus, configurations, active):
-        columns = moves.rows - moves.rows % len(inside) + moves.targets[:, active] @ place_values
-        graph += sparse.csr_array((moves.rates, (moves.rows, columns)), shape=graph.shape)
-    return configurations, graph
+        first_of_surroundings = moves.rows - moves.rows % q ** len(active)
+        columns = first_of_surroundings + moves.targets[:, active] @ place_values
+        edges.append((moves.rates, moves.rows, columns))
+    if not edges:
+        return sparse.csr_array((len(configurations),) * 2)
+    rates, rows, columns = map(np.concatenate, zip(*edges, strict=True))
+    return sparse.csr_array((rates, (rows, columns)), shape=(len(configurations),) * 2)
 
 
 def _route(graph: sparse.csr_array, start: int, goal: int) -> list[int]:
@@ -101,12 +109,21 @@ def _violating_walk(graph: sparse.csr_array) -> list[int] | None:
     return [rows[edge], *_route(forest + forest.T, columns[edge], rows[edge]), rows[edge]]
 
 
-@lru_cache(maxsize=16)
+_verdicts: dict[tuple[object, ...], str | None] = {}
+
+
 def find_violation(tables: RateTables) -> str | None:
     """A cycle that breaks detailed balance, in words, or None if no patch shows one."""
+    key = (tables.states, tables.fingerprint, tables.rates_checksum)
+    if key not in _verdicts:
+        _verdicts[key] = _search_patches(tables)
+    return _verdicts[key]
+
+
+def _search_patches(tables: RateTables) -> str | None:
     for torus, box in _patches(tables.dimension, len(tables.states)):
-        active = np.ravel_multi_index(tuple(np.indices(box)), torus).ravel()
-        configurations, graph = _patch_graph(tables, torus, active)
+        active, configurations = _configurations(len(tables.states), torus, box)
+        graph = _patch_graph(tables, torus, active, configurations)
         if (walk := _violating_walk(graph)) is None:
             continue
         patterns = " → ".join(

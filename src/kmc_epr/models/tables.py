@@ -1,6 +1,7 @@
 """A model as data. The simulator, the estimators and the exact solver read nothing else."""
 
 import hashlib
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -36,6 +37,7 @@ class RateTables:
     channels: Channels
     site_block: int  # table entries per single-site move
     unconstrained: bool  # no neighbourhood switches a move off
+    complete: bool  # the parameters switch no move off
 
     @property
     def dimension(self) -> int:
@@ -67,6 +69,10 @@ class RateTables:
     @cached_property
     def largest_rate(self) -> float:
         return float(self.channels.rates.max())
+
+    @cached_property
+    def rates_checksum(self) -> int:
+        return zlib.crc32(self.channels.rates.tobytes())
 
     @cached_property
     def fingerprint(self) -> str:

@@ -198,4 +198,5 @@ def tabulate(
         bond_owned=hop_owner == "bond",
     )
     unconstrained = all(np.nanmin(block) > 0 for _, block in live)
-    return RateTables(model.states, channels, site_coding.block, unconstrained)
+    complete = len(live) == len(site_blocks + pair_blocks)
+    return RateTables(model.states, channels, site_coding.block, unconstrained, complete)

@@ -163,7 +163,10 @@ def _plan_point(
             "lattice.shape: on a side of 2 the sites of a two-site move are each other's "
             "neighbours twice; use sides of 3 or more"
         )
-    violation, is_custom = find_violation(tables), study.model.kind == "custom"
+    is_custom = study.model.kind == "custom"
+    # The built-in models are in detailed balance unless some rate is 0.
+    suspect = is_custom or not (tables.unconstrained and tables.complete)
+    violation = find_violation(tables) if suspect else None
     point = Point(
         kind=study.model.kind,
         file=str(model.path) if is_custom else None,

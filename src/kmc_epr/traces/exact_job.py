@@ -12,7 +12,8 @@ from kmc_epr.traces import layout
 from kmc_epr.traces.store import add_values, new_store
 
 
-def run_exact_job(job: Job, path: Path) -> None:
+def run_exact_job(job: Job, path: Path, cores: int) -> None:
+    """BLAS uses the cores, as far as the environment allows it."""
     attributes = layout.attributes(job, events=0)
     try:
         results = solve_point(job.point, job.starts[0])

@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numcodecs
 import numpy as np
 import zarr
 
@@ -129,12 +130,26 @@ def verify(path: Path) -> dict[str, Any]:
     return attributes
 
 
+def _decode(folder: Path) -> Array:
+    """One array that `add_array` made, in Zarr's format 2."""
+    metadata = json.loads((folder / ".zarray").read_bytes())
+    shape, chunks = np.array(metadata["shape"], int), np.array(metadata["chunks"], int)
+    codec, counts = numcodecs.get_codec(metadata["compressor"]), -(-shape // chunks)
+    whole = np.empty(counts * chunks, metadata["dtype"])
+    for index in np.ndindex(*counts):
+        content = codec.decode((folder / (".".join(map(str, index)) or "0")).read_bytes())
+        place = tuple(
+            slice(i * size, (i + 1) * size) for i, size in zip(index, chunks, strict=True)
+        )
+        whole[place] = np.frombuffer(content, whole.dtype).reshape(chunks)
+    return whole[tuple(map(slice, shape))]
+
+
 def load_arrays(path: Path, skip: tuple[str, ...] = ()) -> tuple[dict[str, Array], dict[str, Any]]:
-    """A verified store's arrays and attributes, without the cost of xarray."""
+    """A verified job's arrays and attributes. Through Zarr, small stores load ten times slower."""
     attributes = verify(path)
-    group = zarr.open_consolidated(path, mode="r", zarr_format=2)
-    arrays = {name: np.asarray(array[...]) for name, array in group.arrays() if name not in skip}
-    return arrays, attributes
+    folders = sorted(file.parent for file in path.glob("*/.zarray"))
+    return {f.name: _decode(f) for f in folders if f.name not in skip}, attributes
 
 
 def load_dataset(path: str | os.PathLike[str]) -> xr.Dataset:
