@@ -12,7 +12,7 @@ from kmc_epr.advice.ranking import rank_options
 from kmc_epr.cli import main
 from kmc_epr.exact.solver import solve_point
 from kmc_epr.figures.catalogue import Figure, list_figures
-from kmc_epr.figures.drawing import draw
+from kmc_epr.figures.drawing import draw, write_figures
 from kmc_epr.summary.output import write_summary
 from kmc_epr.summary.request import summary_request
 from kmc_epr.summary.tables import convergence_warnings, estimates_table
@@ -57,6 +57,14 @@ def test_the_figures_say_what_they_draw_in_place_of_the_epr(diffusion):
     labels = {text.get_text() for text in figure.legends[0].texts}
     assert {"strang (EPR = 0): −I", "lie (EPR = ∞): one-way steps"} < labels
     assert "strang, stripes (EPR = 0): RER" in labels
+
+
+def test_figures_of_an_earlier_form_of_the_study_are_removed(diffusion, tmp_path):
+    (tmp_path / "mine.png").touch()
+    for name in ("before", "after"):
+        figure = Figure(name, "decomposition", "stripes")
+        write_figures(diffusion / "summary.zarr", [figure], tmp_path, dpi=30, cores=1)
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == ["after.png", "mine.png"]
 
 
 def test_advice_gives_its_reasons_and_costs(diffusion, capsys):

@@ -27,6 +27,8 @@ class Scheme:
     name: str
     order: int  # p: one step is wrong by O(Δt^p)
     windows: Callable[[int], list[Window]]
+    # Δt × the largest rate up to which the leading term is within about 10% (docs/advice.md)
+    small_step: float
     shuffled: bool = False  # the windows run in a fresh random order at each step
 
     def is_symmetric(self, colours: int) -> bool:
@@ -42,9 +44,9 @@ class Scheme:
 SCHEMES = {
     scheme.name: scheme
     for scheme in (
-        Scheme("lie", 2, _in_turn),
-        Scheme("strang", 3, _there_and_back),
-        Scheme("random_lie", 3, _in_turn, shuffled=True),
+        Scheme("lie", 2, _in_turn, 0.1),
+        Scheme("strang", 3, _there_and_back, 0.01),
+        Scheme("random_lie", 3, _in_turn, 0.001, shuffled=True),
     )
 }
 

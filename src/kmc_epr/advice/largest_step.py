@@ -15,6 +15,7 @@ from kmc_epr.study.reach import state_count
 
 COEFFICIENT_OF = {"epr": "E", "rer": "A"}
 BISECTIONS = 9
+MOST_SITES = 64
 
 
 def round_down(dt: float) -> float:
@@ -61,7 +62,11 @@ def from_summary(
 def exact_solutions(point: Point, most_states: float) -> Callable[[float], dict[str, float]] | None:
     """The exact rates as a function of Δt, where the lattice is small enough to solve afresh."""
     # Advice never runs a user's model file.
-    if point.kind == "custom" or max(state_count(point), point.lattice.sites) > most_states:
+    if (
+        point.kind == "custom"
+        or point.lattice.sites > MOST_SITES
+        or state_count(point) > most_states
+    ):
         return None
     try:
         point.system()

@@ -10,11 +10,10 @@ import xarray as xr
 from kmc_epr.advice.largest_step import exact_solutions, from_exact, from_summary, round_down
 from kmc_epr.errors import KmcEprError
 from kmc_epr.jobs import Point
+from kmc_epr.schedule import SCHEMES
 from kmc_epr.summary.statistics import NOT_EQUILIBRATED, TOO_SHORT
 from kmc_epr.summary.tables import entropy_status, estimates_table, groups, varying_axes
 
-# Δt × the largest rate up to which the leading term is trusted, by the scheme's order.
-SMALL_STEP = {2: 0.1, 3: 0.01}
 SOLVED_STATES = 1024
 SOLVING_BUDGET = 2**23  # set-ups × states²
 SETUP_AXES = ("hop_owner", "width", "cells")
@@ -57,9 +56,10 @@ def _range_marks(option: Option, dt: float, rows: pd.DataFrame, longest: float) 
     if not rows["dt"].min() <= dt <= rows["dt"].max():
         marks.append("Δt is outside the range that was studied")
         option.extrapolated = True
-    if option.basis == "expansion" and dt * first["largest_rate"] > SMALL_STEP[first["order"]]:
+    small_step = SCHEMES[first["scheme"]].small_step
+    if option.basis == "expansion" and dt * first["largest_rate"] > small_step:
         marks.append(
-            f"Δt × the largest rate is above {SMALL_STEP[first['order']]}, where the leading term "
+            f"Δt × the largest rate is above {small_step}, where the leading term "
             "is unchecked: the true error can be several times larger or smaller"
         )
         option.extrapolated = True

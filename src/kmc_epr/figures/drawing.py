@@ -33,6 +33,16 @@ def draw(figure: Figure, summary: xr.Dataset, table: pd.DataFrame) -> matplotlib
     return rates_figure(table, varying, figure.subject, quantity, compare=layout == "comparison")
 
 
+def _remove_outdated(folder: Path, names: list[str]) -> None:
+    """Figures that an earlier form of the study drew, but no file of the user's."""
+    drawn = folder / ".drawn"
+    earlier = drawn.read_text("utf-8").split() if drawn.exists() else []
+    for path in folder.iterdir():
+        if path.stem in earlier and path.stem not in names and path.suffix[1:] in FORMATS:
+            path.unlink()
+    drawn.write_text("\n".join(names), "utf-8")
+
+
 def write_figures(
     summary_path: Path, figures: list[Figure], folder: Path, dpi: int, cores: int
 ) -> None:
@@ -40,6 +50,7 @@ def write_figures(
     summary = load_dataset(summary_path)
     table = estimates_table(summary)
     folder.mkdir(exist_ok=True)
+    _remove_outdated(folder, [figure.name for figure in figures])
 
     def save(number: int, _threads: int) -> None:
         drawn = draw(figures[number], summary, table)

@@ -40,9 +40,10 @@ def _exact(job: Job, system: System) -> str | None:
     point, start = job.point, job.starts[0]
     given = point.start_states(start, np.random.SeedSequence(0)) if start.file else None
     states = state_count(point, given)
-    if states <= limits.EXACT_STATES and system.lattice.sites <= limits.EXACT_STATES:
-        return None
-    size = f"over {HUGE:.0e}" if states == HUGE else f"{max(states, system.lattice.sites):,}"
+    if states <= limits.EXACT_STATES:
+        few_sites = system.lattice.sites <= limits.EXACT_SITES
+        return None if few_sites else f"the lattice is past the limit of {limits.EXACT_SITES} sites"
+    size = f"over {HUGE:.0e}" if states == HUGE else f"{states:,}"
     return (
         f"the lattice has {size} states, past the limit of {limits.EXACT_STATES:,} "
         "(13 two-state sites)"

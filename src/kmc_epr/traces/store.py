@@ -30,8 +30,10 @@ CHECKSUMS = "checksums"
 
 
 def staging_path(path: Path) -> Path:
-    """Where a result is built: hidden, and on the same file system."""
-    return path.parent / ".partial" / path.name
+    """Where a result is built: on the same file system, but where no one takes it for whole."""
+    folder = path.parent.resolve()
+    study_folder = folder.parent if folder.name in ("traces", "exact") else folder
+    return study_folder / ".partial" / f"{path.name}.unfinished"
 
 
 def add_array(
