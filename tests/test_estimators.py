@@ -192,7 +192,9 @@ def random_frames(settings):
 
 
 @pytest.mark.parametrize("scheme", ["lie", "strang", "random_lie"])
-@pytest.mark.parametrize(("model", "shape"), [("ising", (6, 6, 12)), (POTTS, (12, 18))])
+@pytest.mark.parametrize(
+    ("model", "shape"), [("ising", (6, 6, 12)), (POTTS, (12, 18)), ("ising", (6, 600))]
+)
 def test_clusters_and_paths_agree_on_larger_lattices(monkeypatch, model, shape, scheme):
     monkeypatch.setattr(clusters, "MEMO_SLOTS", 64)  # so that it overflows
     system, grid, frames = random_frames(
@@ -219,7 +221,12 @@ def test_divergence_has_no_cancellation():
 
 @pytest.mark.parametrize(
     ("shape", "decomposition", "width"),
-    [((80,), "stripes", 40), ((12, 6), "blocks", 3), ((4, 8, 4), "sectors", 2)],
+    [
+        ((80,), "stripes", 40),
+        ((12, 6), "blocks", 3),
+        ((4, 8, 4), "sectors", 2),
+        ((4, 600), "blocks", 2),
+    ],
 )
 def test_observables_equal_plain_sums(shape, decomposition, width):
     job = job_of(study(POTTS, shape, decomposition=decomposition, width=width))

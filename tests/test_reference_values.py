@@ -16,7 +16,14 @@ def solve(settings):
     return solve_point(job.point, job.starts[0])
 
 
-@pytest.mark.parametrize("row", reference("exact.csv"), ids=row_id)
+def exact_case(row):
+    """Of the four slow rows, with 4,096 states, the quick tests keep one."""
+    slow = (row["model"], row["shape"]) == ("adsorption", "4x3")
+    kept = (row["scheme"], row["dt"]) == ("strang", 0.1)
+    return pytest.param(row, id=row_id(row), marks=[pytest.mark.verify] * (slow and not kept))
+
+
+@pytest.mark.parametrize("row", [exact_case(row) for row in reference("exact.csv")])
 def test_exact_rates(row):
     found = solve(reference_study(row))
     for name in ("epr", "rer", "discrepancy", "one_way_flux", "tv"):

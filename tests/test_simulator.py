@@ -18,7 +18,7 @@ from support import (
 )
 
 import kmc_epr
-from kmc_epr.compiled.grid import grid_for
+from kmc_epr.compiled.grid import MIRRORED, grid_for
 from kmc_epr.compiled.random import next_word
 from kmc_epr.exact.solver import splitting_step
 from kmc_epr.simulator import chain, tuning
@@ -169,6 +169,17 @@ def test_any_number_of_cores_gives_the_same_traces(model, decomposition):
     assert (lanes == 1) == (model == "exclusion"), "blocks with hops conflict; the others do not"
     assert run(1, ["random"]).identical(run(3, ["random"]))
     assert run(1, ["random"] * 2).identical(run(4, ["random"] * 2))
+
+
+def test_long_rows_with_filler_keep_their_periodic_images(engine):
+    job = job_of(study("kawasaki", [4, 600], width=2, dt=1))
+    system = job.point.system()
+    grid = grid_for(system.lattice, system.tables)
+    position = chain.Position(grid.pack(start_of(job)))
+    assert len(list(chain.Chain(system, [1], position, 1, None).run_leg(4, 4))) == 1
+    copies = position.frame >= MIRRORED
+    assert np.array_equal(grid.pack(grid.unpack(position.frame))[copies], position.frame[copies])
+    assert grid.unpack(position.frame).sum() == 1200 < position.events
 
 
 def test_chains_seeds_and_points_have_independent_streams():

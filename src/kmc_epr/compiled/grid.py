@@ -32,16 +32,22 @@ class Geometry(NamedTuple):
 class Grid:
     def __init__(self, lattice: Lattice, halo: int) -> None:
         self.lattice, self.halo = lattice, halo
-        self.padded = tuple(side + 2 * halo for side in lattice.shape)
+        # Long rows are filled up to an odd number of cache lines, or they would all compete for
+        # the same few places in the cache.
+        row = lattice.shape[-1] + 2 * halo
+        filler = (64 - row) % 128 if row > 512 else 0
+        self._margins = [(halo, halo)] * (lattice.dimension - 1) + [(halo, halo + filler)]
+        self.padded = (*(side + 2 * halo for side in lattice.shape[:-1]), row + filler)
         self.size = prod(self.padded) + SPARE_BYTES
         self.strides = [prod(self.padded[axis + 1 :]) for axis in range(lattice.dimension)]
-        self._inside = (slice(halo, -halo),) * lattice.dimension
+        self._inside = tuple(slice(halo, halo + side) for side in lattice.shape)
 
         coordinates = tuple(x - halo for x in np.indices(self.padded, sparse=True))
         self._marks = lattice.colour_at(coordinates) << 3
         for x, side in zip(coordinates, lattice.shape, strict=True):
             self._marks |= ((x < 0) | (x >= side)) * np.uint8(HALO)
             self._marks |= ((x < halo) | (x >= side - halo)) * np.uint8(MIRRORED)
+        self._marks[..., row:] = HALO
 
         offsets = tuple(step * stride for stride in self.strides for step in (-1, 1))
         wraps = -np.array(offsets) * np.repeat(lattice.shape, 2)
@@ -67,11 +73,11 @@ class Grid:
 
     def positions(self, mask: Array) -> Array:
         """Flat positions of the sites in a mask, ascending."""
-        return np.flatnonzero(np.pad(mask, self.halo)).astype(np.int32)
+        return np.flatnonzero(np.pad(mask, self._margins)).astype(np.int32)
 
     def pack(self, states: Array) -> Array:
         frame = np.zeros(self.size, np.uint8)
-        padded = np.pad(states.astype(np.uint8, copy=False), self.halo, mode="wrap")
+        padded = np.pad(states.astype(np.uint8, copy=False), self._margins, mode="wrap")
         np.bitwise_or(padded, self._marks, out=frame[:-SPARE_BYTES].reshape(self.padded))
         return frame
 

@@ -176,6 +176,11 @@ def tabulate(
         taken[key] += 1
     channel_of = {home: index for index, home in enumerate(sorted(set(homes)))}
     axes = [axis for axis, _ in channel_of]
+    if len(axes) > limits.CHANNELS:
+        raise KmcEprError(
+            f"{model.path}: {len(axes)} moves can compete at one site, past the limit of "
+            f"{limits.CHANNELS}; merge those with the same states before and after"
+        )
 
     base = np.zeros((len(axes), limits.STATES, limits.STATES), np.int32)
     change = np.zeros((*base.shape, 2), np.uint8)

@@ -25,6 +25,9 @@ CURSOR, FIRST, QUEUE_WORDS = 4, 8, 136
 # Draws and thresholds count from 1, so that ALWAYS lies below every threshold.
 DRAW_MASK = 2**24 - 1
 ALWAYS, NEVER = 0, 2 ** (ACCEPT_BITS + 1)
+# On large lattices, an attempt's own row is fetched when it is drawn, and the rows beside it
+# shortly before it is made, so that both loops overlap with memory.
+LOOK_AHEAD = 16
 PREFETCH_ABOVE_BYTES, SWEEP_ABOVE_BYTES, CACHE_LINE = 2**18, 2**21, 64
 
 
@@ -46,13 +49,13 @@ def tabulate_outcomes(tables: RateTables) -> Outcomes:
 
 
 def new_queues(streams: Array) -> Array:
-    queues = np.zeros((len(streams), QUEUE_WORDS), np.uint64)
+    queues = np.zeros((len(streams), QUEUE_WORDS + LOOK_AHEAD), np.uint64)
     queues[:, :CURSOR], queues[:, CURSOR] = streams, QUEUE_WORDS
     return queues
 
 
 @helper
-def _refill(frame: Array, geometry: Geometry, lanes: Lanes, rows: Array, queue: Array) -> None:
+def _refill(frame: Array, lanes: Lanes, rows: Array, queue: Array) -> None:
     stream, filled = open_stream(queue), FIRST
     while filled < QUEUE_WORDS:
         word, stream = next_word(stream)
@@ -60,17 +63,15 @@ def _refill(frame: Array, geometry: Geometry, lanes: Lanes, rows: Array, queue: 
         place, word = wide_multiply(word, u64(lanes.span))
         if word << u64(ACCEPT_BITS) < lanes.redraw_below:
             continue
-        first, detail = item(rows, 2 * i64(row)), item(rows, 2 * i64(row) + 1)
-        draw = i64(word >> u64(64 - ACCEPT_BITS)) + 1
-        if i64(place) >= detail >> 8:  # past the end of a short row
-            place, draw = u64(0), NEVER
-        anchor = first + i64(place)
-        queue[u64(filled)] = anchor << 32 | (detail & 255) << 24 | draw
+        attempt = item(rows, 2 * i64(row))
+        if i64(place) < item(rows, 2 * i64(row) + 1):
+            attempt += i64(place << u64(32) | word >> u64(64 - ACCEPT_BITS)) + 1
+        else:  # past the end of a short row
+            attempt += NEVER
+        queue[u64(filled)] = attempt
         filled += 1
         if len(frame) > PREFETCH_ABOVE_BYTES:
-            prefetch(frame, anchor)
-            for direction in range(len(geometry.offsets) - 2):
-                prefetch(frame, anchor + geometry.offsets[direction])
+            prefetch(frame, attempt >> 32)
     save_stream(queue, stream)
 
 
@@ -93,6 +94,10 @@ def _make_until_tie(
     events = 0
     while cursor < stop:
         attempt = i64(item(queue, cursor))
+        if len(frame) > PREFETCH_ABOVE_BYTES:
+            coming = i64(item(queue, cursor + LOOK_AHEAD)) >> 32
+            for direction in range(len(geometry.offsets) - 2):
+                prefetch(frame, coming + geometry.offsets[direction])
         anchor, channel = attempt >> 32, attempt >> 24 & 255
         index = neighbour_code(frame, geometry, channels, channel, 0, anchor)
         if partner_offsets is None:
@@ -155,10 +160,10 @@ def make_attempts(
         # Memory serves a sweep far faster than the random order of the attempts.
         for row in range(len(rows)):
             for place in range(0, lanes.span + CACHE_LINE, CACHE_LINE):
-                prefetch(frame, item(rows, 2 * row) + place)
+                prefetch(frame, (item(rows, 2 * row) >> 32) + place)
     while count > 0:
         if cursor == QUEUE_WORDS:
-            _refill(frame, geometry, lanes, rows, queue)
+            _refill(frame, lanes, rows, queue)
             cursor = FIRST
         stop = min(cursor + count, QUEUE_WORDS)
         reached, done, tie = _make_until_tie(

@@ -75,6 +75,7 @@ def publish(staged: Path, path: Path, attributes: dict[str, Any]) -> None:
     zarr.consolidate_metadata(staged, zarr_format=2)
     if path.exists():
         shutil.rmtree(path)
+    path.parent.mkdir(exist_ok=True)
     staged.rename(path)
 
 
