@@ -19,7 +19,6 @@ from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 from kmc_epr.summary.request import summary_request
 from kmc_epr.traces.sampling_job import run_sampling_job
-from kmc_epr.workers import share_cores
 
 KILLS = 20
 
@@ -77,12 +76,16 @@ def planning(folder: Path) -> None:
 
 def aggregate_once(folder: Path, temperatures: int) -> tuple[float, float]:
     plan = plan_study(load_study(grid_study(temperatures)))
-    missing = [job for job, _ in plan.jobs() if not (folder / f"{job.name}.zarr").exists()]
-    share_cores(
-        lambda n, _: run_sampling_job(missing[n], folder / f"{missing[n].name}.zarr", 1),
-        len(missing),
-        2,
-    )
+    # Only the first temperature is simulated; the others get copies under their own names.
+    jobs = [job for job, _ in plan.jobs()]
+    for number, job in enumerate(jobs):
+        if (store := folder / f"{job.name}.zarr").exists():
+            continue
+        if number < 100:
+            run_sampling_job(job, store, 1)
+            continue
+        attributes = shutil.copytree(folder / f"{jobs[number % 100].name}.zarr", store) / ".zattrs"
+        attributes.write_text(json.dumps(json.loads(attributes.read_text()) | {"job": job.name}))
     (folder / "request.json").write_text(json.dumps(summary_request(plan)))
     code = """import json
 from pathlib import Path

@@ -2,7 +2,8 @@
 
 import io
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import IO
@@ -21,31 +22,41 @@ class CutShort(Exception):
     """The file ends inside a frame."""
 
 
+def _content(line: str) -> str:
+    return line.partition("#")[0].strip()
+
+
 class Lines:
     """Yields the stripped lines that are neither blank nor comments."""
 
     def __init__(self, path: Path, file: IO[bytes]) -> None:
         encoding = detect_encoding(file.read(4))
         file.seek(0)
-        self._text = io.TextIOWrapper(file, encoding, errors="replace")
+        text = io.TextIOWrapper(file, encoding, errors="replace")
+        self._source = iter(partial(text.readline, limits.SNAPSHOT_LINE_BYTES), "")
         self.path, self.number = path, 0
         self.unfinished: int | None = None  # the number of a last line that has no line end
         self._lines = self._read()
 
-    def _read(self) -> Iterator[str]:
+    def _raw(self, count: int) -> list[str]:
+        """Up to so many lines as they stand."""
         try:
-            while line := self._text.readline(limits.SNAPSHOT_LINE_BYTES):
-                self.number += 1
-                if not line.endswith("\n"):
-                    if len(line) == limits.SNAPSHOT_LINE_BYTES:
-                        raise self.error("the line is too long for a SPPARKS text file")
-                    self.unfinished = self.number
-                if content := line.partition("#")[0].strip():
-                    yield content
+            raw = list(islice(self._source, count))
         except EOFError:
             raise CutShort from None
         except (OSError, zlib.error) as error:
             raise self.error(f"cannot read further: {error}") from error
+        self.number += len(raw)
+        if max(map(len, raw), default=0) == limits.SNAPSHOT_LINE_BYTES:
+            raise self.error("a line up to here is too long for a SPPARKS text file")
+        if raw and not raw[-1].endswith("\n"):
+            self.unfinished = self.number
+        return raw
+
+    def _read(self) -> Iterator[str]:
+        while raw := self._raw(1):
+            if content := _content(raw[0]):
+                yield content
 
     def __iter__(self) -> Iterator[str]:
         return self._lines
@@ -74,25 +85,29 @@ class Lines:
     def table(self, rows: int, columns: int, wanted: list[int]) -> tuple[Array, Array]:
         """The wanted columns of the next rows, and each row's line number."""
         table, numbers = np.empty((rows, len(wanted))), np.empty(rows, np.int64)
-        for first in range(0, rows, ROWS_AT_ONCE):
-            count = min(ROWS_AT_ONCE, rows - first)
-            block = [(line, self.number) for line in islice(self._lines, count)]
-            if not block:
+        filled = 0
+        while filled < rows:
+            if not (raw := self._raw(min(ROWS_AT_ONCE, rows - filled))):
                 raise CutShort
-            texts, block_numbers = zip(*block, strict=True)
+            own = np.arange(self.number - len(raw), self.number) + 1
+            if any(map(str.isspace, raw)) or "#" in "".join(raw):
+                own = own[[bool(_content(line)) for line in raw]]
+                raw = list(filter(_content, raw))
+            if not raw:
+                continue
             try:
-                values = np.loadtxt(texts, ndmin=2)
+                values = np.loadtxt(raw, ndmin=2)
             except ValueError:
                 values = np.empty((0, 0))
             if values.shape[1] != columns or not np.isfinite(values[:, wanted]).all():
-                raise self._bad_row(block, columns, wanted)
-            if len(block) < count:
-                raise CutShort
-            table[first : first + count] = values[:, wanted]
-            numbers[first : first + count] = block_numbers
+                raise self._bad_row(zip(map(_content, raw), own, strict=True), columns, wanted)
+            place = slice(filled, filled := filled + len(raw))
+            table[place], numbers[place] = values[:, wanted], own
         return table, numbers
 
-    def _bad_row(self, block: list[tuple[str, int]], columns: int, wanted: list[int]) -> Exception:
+    def _bad_row(
+        self, block: Iterable[tuple[str, int]], columns: int, wanted: list[int]
+    ) -> Exception:
         for text, number in block:
             try:
                 row = np.loadtxt([text], ndmin=1)
