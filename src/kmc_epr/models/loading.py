@@ -3,7 +3,7 @@
 import sys
 import traceback
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from types import ModuleType
 
@@ -35,8 +35,12 @@ class ModelFile:
 
 
 def load_model(kind: str, file: str | None = None) -> ModelFile:
-    path = Path(file) if file else Path(__file__).parent / "builtin" / f"{kind}.py"
-    return _execute(path, read_text(path))
+    return _execute(Path(file), read_text(Path(file))) if file else _builtin(kind)
+
+
+@cache
+def _builtin(kind: str) -> ModelFile:
+    return load_model(kind, str(Path(__file__).parent / "builtin" / f"{kind}.py"))
 
 
 def describe_failure(error: BaseException, path: Path) -> str:

@@ -10,12 +10,9 @@ from kmc_epr.compiled.grid import (
     Geometry,
     Grid,
 )
-from kmc_epr.compiled.jit import helper, kernel
+from kmc_epr.compiled.jit import kernel
 from kmc_epr.compiled.machine import (
-    atomic_increment,
-    atomic_load,
     u64,
-    yield_processor,
 )
 from kmc_epr.compiled.random import (
     exponential,
@@ -27,11 +24,11 @@ from kmc_epr.models.tables import Channels
 from kmc_epr.simulator.attempts import Outcomes, make_attempts, new_queues, tabulate_outcomes
 from kmc_epr.simulator.lanes import Lanes, build_lanes
 from kmc_epr.simulator.poisson import PoissonTable, poisson, poisson_table
+from kmc_epr.simulator.team import claim_lane, end_window, new_board, wait_for_all
 from kmc_epr.simulator.windows import Windows, copy_part, order_step, skip_quiet_steps, windows_of
 from kmc_epr.system import System
 
 SPARSE_ATTEMPTS_PER_STEP = 1.0
-SPINS_BEFORE_YIELD = 2000
 
 
 class Pace(NamedTuple):
@@ -39,17 +36,6 @@ class Pace(NamedTuple):
     sparse: bool  # most steps are empty: time each attempt, instead of counting per window
     counts: PoissonTable  # attempts per lane in the shortest window
     multiples: Array  # [window]: its length in shortest windows
-
-
-@helper
-def _wait_for_all(arrivals: Array, threads: int) -> None:
-    if threads > 1:
-        everyone = (atomic_increment(arrivals, 0) // threads + 1) * threads
-        spins = 0
-        while atomic_load(arrivals, 0) < everyone:
-            spins += 1
-            if spins > SPINS_BEFORE_YIELD:
-                yield_processor()
 
 
 @kernel
@@ -67,17 +53,16 @@ def advance_by_thinning(
     hazard: Array,
     frames: Array,
     steps_per_frame: int,
-    arrivals: Array,
+    board: Array,
     thread: int,
     threads: int,
 ) -> int:
-    """One thread's lanes. Each thread has its own, equal copy of the windows and the clock."""
+    """One thread's part. Each thread has its own, equal copy of the windows and the clock."""
     colours, lane_total = lanes.rows.shape[:2]
-    first_lane, last_lane = lane_total * thread // threads, lane_total * (thread + 1) // threads
     step_hazard = 0.0
     for duration in windows.durations:
         step_hazard += pace.rate * duration
-    clock, hazard_left, events = open_stream(clock_stream), hazard[0], 0
+    clock, hazard_left, events, windows_done = open_stream(clock_stream), hazard[0], 0, 0
     for row in range(len(frames)):
         steps = steps_per_frame
         while steps > 0:
@@ -89,7 +74,11 @@ def advance_by_thinning(
             clock = order_step(windows, clock)
             for window in windows.order:
                 colour = windows.colours[u64(window)]
-                for lane in range(first_lane, last_lane):
+                lane = -1
+                while True:
+                    lane = claim_lane(board, threads, thread, windows_done, lane_total, lane)
+                    if lane < 0:
+                        break
                     queue, count = queues[u64(lane * colours + colour)], 0
                     if pace.sparse:
                         hazard_left -= pace.rate * windows.durations[u64(window)]
@@ -107,9 +96,10 @@ def advance_by_thinning(
                         frame, geometry, channels, partner_offsets, lanes, outcomes,
                         queue, colour, lane, count,
                     )  # fmt: skip
-                _wait_for_all(arrivals, threads)
+                end_window(board, threads, thread, windows_done)
+                windows_done += 1
         copy_part(frame, frames, row, thread, threads)
-        _wait_for_all(arrivals, threads)
+        wait_for_all(board, threads)
     save_stream(clock_stream, clock)
     hazard[0] = hazard_left
     return events
@@ -144,12 +134,12 @@ class Thinning:
         ]
 
     def advance(self, frames: Array, steps_per_frame: int) -> int:
-        arrivals = np.zeros(1, np.int64)
+        board = new_board(self._threads)
 
         def run(thread: int) -> int:
             return advance_by_thinning(
                 self._frame, *self._fixed, self._queues, *self._clocks[thread],
-                frames, steps_per_frame, arrivals, thread, self._threads,
+                frames, steps_per_frame, board, thread, self._threads,
             )  # fmt: skip
 
         others = [self._pool.submit(run, thread) for thread in range(1, self._threads)]
