@@ -63,8 +63,11 @@ def _relist(
     lists: Lists,
     anchor: int,
     channel: int,
-) -> None:
-    """`pair_reach` is None without two-site moves, which compiles their code away."""
+) -> int:
+    """Returns a bit for each colour whose lists have changed.
+
+    `pair_reach` is None without two-site moves, which compiles their code away.
+    """
     if pair_reach is None:
         index = rate_index(frame, geometry, channels, channel, anchor, anchor)
         colour = colour_at(frame, anchor)
@@ -77,7 +80,7 @@ def _relist(
     slot = u64(anchor * len(channels.axis) + i64(channel))
     old = i64(lists.list_of[slot])
     if new == old:
-        return
+        return 0
     if old != UNLISTED:
         lists.sizes[u64(old)] -= 1
         last = lists.members[u64(old), u64(lists.sizes[u64(old)])]
@@ -88,34 +91,42 @@ def _relist(
         lists.place_of[slot] = lists.sizes[u64(new)]
         lists.sizes[u64(new)] += 1
     lists.list_of[slot] = new
+    # A hop that its origin owns changes colour with its direction.
+    return 1 << colour if pair_reach is None else -1
 
 
 @helper
 def _relist_around(
     frame: Array, geometry: Geometry, channels: Channels, pair_reach: Any, lists: Lists, site: int
-) -> None:
-    directions = len(geometry.offsets)
-    if pair_reach is not None:
-        directions *= pair_reach
-    for direction in range(-1, directions):
-        near = site if direction < 0 else neighbour(frame, geometry, site, direction)
-        for channel in range(len(channels.axis)):
-            axis = channels.axis[channel]
-            for end in range(1 if pair_reach is None or axis < 0 else 2):
+) -> int:
+    changed = 0
+    for channel in range(len(channels.axis)):
+        if pair_reach is None:  # short enough to unroll
+            changed |= _relist(frame, geometry, channels, pair_reach, lists, site, channel)
+            for direction in range(len(geometry.offsets)):
+                near = neighbour(frame, geometry, site, direction)
+                changed |= _relist(frame, geometry, channels, pair_reach, lists, near, channel)
+            continue
+        axis = channels.axis[channel]
+        for direction in range(-1, len(geometry.offsets) * i64(pair_reach)):
+            near = site if direction < 0 else neighbour(frame, geometry, site, direction)
+            for end in range(1 if axis < 0 else 2):
                 anchor = neighbour(frame, geometry, near, 2 * axis) if end else near
-                _relist(frame, geometry, channels, pair_reach, lists, anchor, channel)
+                changed |= _relist(frame, geometry, channels, pair_reach, lists, anchor, channel)
+    return changed
 
 
 @helper
-def _sum_rates(lists: Lists) -> float:
-    """Summed afresh from whole numbers, so that rounding cannot pile up."""
+def _sum_rates(lists: Lists, changed: int) -> float:
+    """The changed colours are summed afresh from whole numbers, so rounding cannot pile up."""
     overall = 0.0
     for colour in range(len(lists.totals)):
-        total = 0.0
-        for group in range(len(lists.bounds)):
-            total += lists.sizes[u64(colour * len(lists.bounds) + group)] * lists.bounds[group]
-        lists.totals[colour] = total
-        overall += total
+        if changed >> colour & 1:
+            total = 0.0
+            for group in range(len(lists.bounds)):
+                total += lists.sizes[u64(colour * len(lists.bounds) + group)] * lists.bounds[group]
+            lists.totals[colour] = total
+        overall += lists.totals[colour]
     return overall
 
 
@@ -158,7 +169,7 @@ def advance_rejection_free(
     steps_per_frame: int,
 ) -> int:
     stream, hazard_left, events = open_stream(stream_words), hazard[0], 0
-    overall = _sum_rates(lists)
+    overall = _sum_rates(lists, -1)
     for row in range(len(frames)):
         steps = steps_per_frame
         while True:
@@ -181,14 +192,16 @@ def advance_rejection_free(
                         if not accepted:
                             continue
                     a, b = state_at(frame, anchor), state_at(frame, partner)
-                    ends = 1 if partner == anchor else 2
+                    ends, changed = 1 if pair_reach is None or partner == anchor else 2, 0
                     for end in range(ends):
                         change = channels.change[u64(channel), a, b, end]
                         change_site(frame, geometry, partner if end else anchor, change)
                     for end in range(ends):
                         site = partner if end else anchor
-                        _relist_around(frame, geometry, channels, pair_reach, lists, site)
-                    overall = _sum_rates(lists)
+                        changed |= _relist_around(
+                            frame, geometry, channels, pair_reach, lists, site
+                        )
+                    overall = _sum_rates(lists, changed)
                     events += 1
                 hazard_left -= lists.totals[u64(colour)] * time_left
         copy_part(frame, frames, row, 0, 1)
