@@ -1,7 +1,5 @@
 import gc
 import json
-import os
-import sys
 
 from snakemake.exceptions import WorkflowError
 from snakemake.logging import logger
@@ -9,7 +7,7 @@ from snakemake.logging import logger
 from kmc_epr import KmcEprError, __version__
 from kmc_epr.figures.catalogue import FORMATS, list_figures
 from kmc_epr.study.plan import plan_study
-from kmc_epr.study.workflow import report_settings, study_from_config
+from kmc_epr.study.workflow import export_interpreter, report_settings, study_from_config
 from kmc_epr.summary.request import summary_request
 
 
@@ -35,9 +33,7 @@ STORES = [
     f"{RESULTS}/{'exact' if job.is_exact else 'traces'}/{job.name}.zarr" for job in JOBS.values()
 ]
 FIGURES = list_figures(PLAN.axes, STUDY.methods)
-
-# Jobs find the interpreter here: as part of their command, a new path would rerun them.
-os.environ["KMC_EPR_PYTHON"] = sys.executable
+export_interpreter()
 
 if workflow.is_main_process:
     for warning in PLAN.warnings():

@@ -1,5 +1,7 @@
 """What the Snakefile needs: the study behind Snakemake's config, and each rule's settings."""
 
+import os
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -26,6 +28,11 @@ def study_from_config(
     if config_files or {"model", "lattice", "sweep"} <= config.keys():
         return load_study(config)
     return load_study(EXAMPLES / "paper.yaml", config)
+
+
+def export_interpreter() -> None:
+    """Tell jobs which Python to run. As part of their command, a new path would rerun them."""
+    os.environ["KMC_EPR_PYTHON"] = sys.executable
 
 
 def _resolved(plan: Plan) -> str:
