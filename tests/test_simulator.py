@@ -252,6 +252,13 @@ def test_origin_ownership_biases_the_density_and_bond_ownership_does_not():
     assert largest_deviation("bond", "strang") < 4
 
 
+def test_rates_that_differ_by_twenty_orders_need_no_large_table():
+    model = {"kind": "adsorption", "c1": 1e20, "beta": 0}
+    trace = kmc_epr.simulate(study(model, [8], (), {"start": "empty", "time": 1000}))
+    assert abs(trace.attrs["events"] / 2 - 8000) < 4 * 8000**0.5
+    assert (trace["coverage"][0, 1:] == 1).all()
+
+
 def test_a_frozen_lattice_stays_frozen(engine):
     trace = kmc_epr.simulate(study({"kind": "adsorption", "c2": 0}, [8], ()))
     assert trace.attrs["events"] == 0

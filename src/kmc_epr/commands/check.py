@@ -10,7 +10,7 @@ from kmc_epr.study.plan import plan_study
 def _duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
-            return f"{seconds / length:.1f} {unit}"
+            return f"{seconds / length:.3g} {unit}"
     return f"{seconds:.0f} s"
 
 

@@ -8,6 +8,7 @@ from kmc_epr.system import System
 
 LARGE_SLOTS = 2**20  # beyond this the move lists leave the cache, and threads pay
 MOST_LISTED_SLOTS = 2**31
+MOST_ATTEMPTS_PER_STEP = 1e11  # thinning's table of Poisson counts grows with the root of this
 ATTEMPTS_PER_LANE = 2048  # per window; fewer would not repay a barrier
 MOST_LANES = 128
 
@@ -23,6 +24,8 @@ def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
     costs = {"thinning": system.slots * tables.largest_rate * attempt}
     if system.slots < MOST_LISTED_SLOTS:
         costs["rejection_free"] = system.slots * mean_rate * event
+        if system.slots * tables.largest_rate * system.dt > MOST_ATTEMPTS_PER_STEP:
+            del costs["thinning"]
     return costs
 
 
