@@ -1,6 +1,6 @@
 """Predicts a job's time, memory and disk, for `kmc-epr check` and for cluster requests.
 
-The constants were measured on the machine in docs/performance.md. Times assume thinning, so they
+The constants are rough fits to the machine in docs/performance.md. Times assume thinning, so they
 are an upper estimate for stiff models.
 """
 
