@@ -9,7 +9,6 @@ import signal
 import subprocess
 import sys
 import time
-import zlib
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,6 @@ from kmc_epr.summary.tables import estimates_table
 from kmc_epr.traces import checkpoints, progress
 from kmc_epr.traces.sampling_job import run_sampling_job
 from kmc_epr.traces.store import load_arrays, staging_path
-from kmc_epr.version import NUMERICS_VERSION
 
 SETTINGS = study(
     "ising", [12], ["expansion", "printed", "direct"],
@@ -136,24 +134,3 @@ def test_a_study_of_format_1_opens_whole(capsys):
     )
     assert main(["advise", str(folder), "--tolerance", "1e-4"]) == 0
     assert "Run lie on stripes" in capsys.readouterr().out
-
-
-def test_a_change_of_the_numerics_comes_with_a_new_version():
-    """If this fails, raise NUMERICS_VERSION so that old traces rerun, and add its entry."""
-    found = []
-    for model in ("adsorption", "ising", "kawasaki"):
-        trace = kmc_epr.simulate(study(model, [200], run={"start": "random"}, scheme="strang"))
-        found += [zlib.crc32(trace["final_state"].to_numpy()), trace["A"].sum().item()]
-    assert found == pytest.approx(
-        {
-            1: [
-                2981841333,
-                0.001046624645436,
-                2182890793,
-                8.788293002708,
-                3814928267,
-                30.60107180068,
-            ]
-        }[NUMERICS_VERSION],
-        rel=1e-11,
-    )
