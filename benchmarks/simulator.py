@@ -15,7 +15,7 @@ from cases import Case, Outcome, run_spparks
 from timing import interleaved, peak_mb, show
 
 import kmc_epr
-from kmc_epr.estimators.measure import Measure
+from kmc_epr.methods.measure import Measure
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 

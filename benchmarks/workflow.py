@@ -15,10 +15,10 @@ from pathlib import Path
 
 from timing import interleaved, peak_mb, show
 
+from kmc_epr.execution.sampling_job import run_sampling_job
+from kmc_epr.results.request import summary_request
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
-from kmc_epr.summary.request import summary_request
-from kmc_epr.traces.sampling_job import run_sampling_job
 
 KILLS = 20
 
@@ -89,8 +89,8 @@ def aggregate_once(folder: Path, temperatures: int) -> tuple[float, float]:
     (folder / "request.json").write_text(json.dumps(summary_request(plan)))
     code = """import json
 from pathlib import Path
-from kmc_epr.job_log import job_log
-from kmc_epr.summary.output import write_summary
+from kmc_epr.execution.job_log import job_log
+from kmc_epr.results.output import write_summary
 with job_log("summary.log"):
     write_summary(json.load(open("request.json")), list(Path().glob("*-seed*.zarr")), Path())"""
     began = time.perf_counter()

@@ -10,15 +10,15 @@ import pandas as pd
 import yaml
 
 import kmc_epr
-from kmc_epr.estimators.measure import Measure
-from kmc_epr.exact.state_space import colour_rates
+from kmc_epr.execution.exact_job import run_exact_job
+from kmc_epr.execution.sampling_job import run_sampling_job
+from kmc_epr.methods.exact.state_space import colour_rates
+from kmc_epr.methods.measure import Measure
+from kmc_epr.results.aggregate import aggregate
+from kmc_epr.results.quantities import find_burn_in, sampled_rows
+from kmc_epr.results.request import summary_request
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
-from kmc_epr.summary.aggregate import aggregate
-from kmc_epr.summary.quantities import find_burn_in, sampled_rows
-from kmc_epr.summary.request import summary_request
-from kmc_epr.traces.exact_job import run_exact_job
-from kmc_epr.traces.sampling_job import run_sampling_job
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"

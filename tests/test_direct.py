@@ -5,10 +5,10 @@ import pytest
 from support import POTTS, estimates, job_of, near, reference, study, whole_space
 
 import kmc_epr
-from kmc_epr.compiled.grid import grid_for
-from kmc_epr.estimators.direct import DirectEstimator
-from kmc_epr.exact.matrices import stationary_law
-from kmc_epr.exact.solver import solve_point, splitting_step
+from kmc_epr.kernels.grid import grid_for
+from kmc_epr.methods.direct.entropy import DirectEstimator
+from kmc_epr.methods.exact.matrices import stationary_law
+from kmc_epr.methods.exact.solver import solve_point, splitting_step
 
 
 @pytest.mark.parametrize("row", reference("exact.csv")[:2], ids=["dt=1", "dt=0.1"])

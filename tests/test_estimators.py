@@ -17,12 +17,12 @@ from support import (
     whole_space,
 )
 
-from kmc_epr.compiled.grid import grid_for
-from kmc_epr.estimators import clusters, paths
-from kmc_epr.estimators.divergence import divergence
-from kmc_epr.exact.matrices import dense, exponential, stationary_law
-from kmc_epr.exact.series import PowerSeries
-from kmc_epr.exact.solver import solve, splitting_step
+from kmc_epr.kernels.divergence import divergence
+from kmc_epr.kernels.grid import grid_for
+from kmc_epr.methods.exact.matrices import dense, exponential, stationary_law
+from kmc_epr.methods.exact.series import PowerSeries
+from kmc_epr.methods.exact.solver import solve, splitting_step
+from kmc_epr.methods.expansion import clusters, paths
 
 # Each rate is prefactor · exp(−ΔH/2), with the same prefactor both ways.
 TEMPLATE = """

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support import job_of, measure_states, reference, reference_study, row_id, study, whole_space
 
-from kmc_epr.exact.matrices import stationary_law
-from kmc_epr.exact.series import PowerSeries
-from kmc_epr.exact.solver import solve_point
+from kmc_epr.methods.exact.matrices import stationary_law
+from kmc_epr.methods.exact.series import PowerSeries
+from kmc_epr.methods.exact.solver import solve_point
 
 COEFFICIENTS = reference("coefficients.csv")
 

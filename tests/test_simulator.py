@@ -18,9 +18,9 @@ from support import (
 )
 
 import kmc_epr
-from kmc_epr.compiled.grid import MIRRORED, grid_for
-from kmc_epr.compiled.random import next_word
-from kmc_epr.exact.solver import splitting_step
+from kmc_epr.kernels.grid import MIRRORED, grid_for
+from kmc_epr.kernels.random import next_word
+from kmc_epr.methods.exact.solver import splitting_step
 from kmc_epr.simulator import chain, tuning
 from kmc_epr.simulator.poisson import poisson_table
 

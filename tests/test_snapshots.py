@@ -11,7 +11,7 @@ from support import DATA, job_of, measure_states, save, study
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.snapshots.reading import read_frames
+from kmc_epr.formats.reading import read_frames
 
 DUMP = (DATA / "spparks" / "ising8x4.dump").read_text()
 SITES = (DATA / "spparks" / "ising8x4.1.sites").read_text()

@@ -19,10 +19,10 @@ from support import DATA, job_of, study
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.summary.tables import estimates_table
-from kmc_epr.traces import checkpoints, progress
-from kmc_epr.traces.sampling_job import run_sampling_job
-from kmc_epr.traces.store import load_arrays, staging_path
+from kmc_epr.execution import checkpoints, progress
+from kmc_epr.execution.sampling_job import run_sampling_job
+from kmc_epr.results.store import load_arrays, staging_path
+from kmc_epr.results.tables import estimates_table
 
 SETTINGS = study(
     "ising", [12], ["expansion", "printed", "direct"],
@@ -93,8 +93,8 @@ def test_a_killed_job_resumes_bit_for_bit(tmp_path):
     job, path = job_of(study("ising", [2000], run=run)), tmp_path / "job.zarr"
     run_sampling_job(job, tmp_path / "clean.zarr", 2)
     code = f"""from pathlib import Path
-from kmc_epr.jobs import Job
-from kmc_epr.traces import checkpoints, sampling_job
+from kmc_epr.study.jobs import Job
+from kmc_epr.execution import checkpoints, sampling_job
 checkpoints.LONGEST_INTERVAL = 0
 sampling_job.run_sampling_job(Job.from_json({job.to_json()!r}), Path({str(path)!r}), 2)"""
     with subprocess.Popen([sys.executable, "-c", code]) as process:

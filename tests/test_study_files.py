@@ -9,8 +9,8 @@ from support import ROOT, plan, save, study
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
+from kmc_epr.cli.workflow import study_from_config
 from kmc_epr.study.plan import plan_study
-from kmc_epr.study.workflow import study_from_config
 
 CLEAN = """\
 name: demo
@@ -141,7 +141,7 @@ def test_only_what_changes_the_numbers_changes_a_jobs_name(tmp_path, monkeypatch
     assert set(job_names(base | {"sweep": base["sweep"] | {"dt": [0.1, 0.1000001]}})) > set(names)
     assert job_names(base | {"model": {"kind": "ising", "temperature": 3}}) != names
     with monkeypatch.context() as patch:
-        patch.setattr("kmc_epr.jobs.NUMERICS_VERSION", -1)
+        patch.setattr("kmc_epr.study.jobs.NUMERICS_VERSION", -1)
         assert job_names(base) != names
     np.save(tmp_path / "start.npy", np.arange(8) // 4)
     assert job_names(base) != names

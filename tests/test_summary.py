@@ -8,14 +8,14 @@ import pytest
 from support import REACTION, custom_model, job_of, plan, run_jobs, study, summarise
 
 import kmc_epr
-from kmc_epr.advice.ranking import rank_options
 from kmc_epr.cli import main
-from kmc_epr.exact.solver import solve_point
-from kmc_epr.figures.catalogue import Figure, list_figures
-from kmc_epr.figures.drawing import draw, write_figures
-from kmc_epr.summary.output import write_summary
-from kmc_epr.summary.request import summary_request
-from kmc_epr.summary.tables import convergence_warnings, estimates_table
+from kmc_epr.methods.exact.solver import solve_point
+from kmc_epr.present.advice.ranking import rank_options
+from kmc_epr.present.figures.catalogue import Figure, list_figures
+from kmc_epr.present.figures.drawing import draw, write_figures
+from kmc_epr.results.output import write_summary
+from kmc_epr.results.request import summary_request
+from kmc_epr.results.tables import convergence_warnings, estimates_table
 
 SCHEMES = ["lie", "strang", "random_lie"]
 

@@ -6,9 +6,9 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from kmc_epr.errors import KmcEprError
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.base.version import __version__
 from kmc_epr.models.definition import Model
-from kmc_epr.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,13 +19,13 @@ __all__ = ["KmcEprError", "Model", "__version__", "open_store", "simulate"]
 # Imports wait until the call, so that a job loads only what it uses.
 def simulate(study: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dataset:
     """Run a study of one point and one seed in memory, and return its traces."""
-    from kmc_epr.traces.memory import simulate_study
+    from kmc_epr.execution.memory import simulate_study
 
     return simulate_study(study)
 
 
 def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
     """Load a trace or summary store, after checking its format version and every chunk."""
-    from kmc_epr.traces.store import load_dataset
+    from kmc_epr.results.store import load_dataset
 
     return load_dataset(path)

@@ -7,15 +7,15 @@ from pathlib import Path
 
 def main(description: str, store: str, log: str, cores: str) -> None:
     gc.disable()  # imports make no garbage, and are most of a short job
-    from kmc_epr.job_log import job_log
-    from kmc_epr.jobs import Job
+    from kmc_epr.execution.job_log import job_log
+    from kmc_epr.study.jobs import Job
 
     with job_log(log):
         job = Job.from_json(description)
         if job.is_exact:
-            from kmc_epr.traces.exact_job import run_exact_job as run
+            from kmc_epr.execution.exact_job import run_exact_job as run
         else:
-            from kmc_epr.traces.sampling_job import run_sampling_job as run
+            from kmc_epr.execution.sampling_job import run_sampling_job as run
         gc.freeze()
         gc.enable()
         run(job, Path(store), int(cores))

@@ -5,10 +5,10 @@ from snakemake.exceptions import WorkflowError
 from snakemake.logging import logger
 
 from kmc_epr import KmcEprError, __version__
-from kmc_epr.figures.catalogue import FORMATS, list_figures
+from kmc_epr.present.figures.catalogue import FORMATS, list_figures
 from kmc_epr.study.plan import plan_study
-from kmc_epr.study.workflow import export_interpreter, report_settings, study_from_config
-from kmc_epr.summary.request import summary_request
+from kmc_epr.cli.workflow import export_interpreter, report_settings, study_from_config
+from kmc_epr.results.request import summary_request
 
 
 def plan_from_config():

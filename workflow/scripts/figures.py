@@ -1,9 +1,9 @@
 import json
 from pathlib import Path
 
-from kmc_epr.figures.catalogue import Figure
-from kmc_epr.figures.drawing import write_figures
-from kmc_epr.job_log import job_log
+from kmc_epr.execution.job_log import job_log
+from kmc_epr.present.figures.catalogue import Figure
+from kmc_epr.present.figures.drawing import write_figures
 
 with job_log(snakemake.log[0]):
     figures = [Figure(*fields) for fields in json.loads(snakemake.params.figures)]

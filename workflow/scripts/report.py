@@ -1,9 +1,9 @@
 import json
 from pathlib import Path
 
-from kmc_epr.figures.catalogue import Figure
-from kmc_epr.job_log import job_log
-from kmc_epr.report.page import write_report
+from kmc_epr.execution.job_log import job_log
+from kmc_epr.present.figures.catalogue import Figure
+from kmc_epr.present.report.page import write_report
 
 with job_log(snakemake.log[0]):
     figures = [Figure(*fields) for fields in json.loads(snakemake.params.figures)]

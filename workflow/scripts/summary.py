@@ -1,8 +1,8 @@
 import json
 from pathlib import Path
 
-from kmc_epr.job_log import job_log
-from kmc_epr.summary.output import write_summary
+from kmc_epr.execution.job_log import job_log
+from kmc_epr.results.output import write_summary
 
 with job_log(snakemake.log[0]):
     stores = [Path(store) for store in snakemake.input]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from kmc_epr.arrays import Array
+from kmc_epr.base.arrays import Array
 from kmc_epr.models.generator import transitions
 from kmc_epr.models.tables import RateTables
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import TypeVar
 
-from kmc_epr import limits
-from kmc_epr.errors import KmcEprError, suggestion
+from kmc_epr.base import limits
+from kmc_epr.base.errors import KmcEprError, suggestion
 
 RateFunction = TypeVar("RateFunction", bound=Callable[..., float])
 

@@ -7,9 +7,9 @@ from functools import cache, lru_cache
 from pathlib import Path
 from types import ModuleType
 
-from kmc_epr.errors import KmcEprError
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.base.text_files import read_text
 from kmc_epr.models.definition import Model, Move
-from kmc_epr.text_files import read_text
 
 BUILTIN_KINDS = ("adsorption", "ising", "exclusion", "kawasaki")
 

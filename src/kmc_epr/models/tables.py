@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmc_epr.arrays import Array
+from kmc_epr.base.arrays import Array
 
 
 class Channels(NamedTuple):

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from kmc_epr import limits
-from kmc_epr.arrays import Array
-from kmc_epr.errors import KmcEprError
+from kmc_epr.base import limits
+from kmc_epr.base.arrays import Array
+from kmc_epr.base.errors import KmcEprError
 from kmc_epr.models.definition import Detail, Move, NeedsMoreDetail, Site
 from kmc_epr.models.loading import ModelFile, describe_failure
 from kmc_epr.models.tables import Channels, RateTables

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmc_epr.arrays import Array
-from kmc_epr.compiled.grid import (
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.grid import (
     MIRRORED,
     Geometry,
     change_images,
@@ -13,9 +13,9 @@ from kmc_epr.compiled.grid import (
     entry_of,
     neighbour_code,
 )
-from kmc_epr.compiled.jit import helper
-from kmc_epr.compiled.machine import i64, item, prefetch, u64, wide_multiply
-from kmc_epr.compiled.random import bernoulli, next_word, open_stream, save_stream
+from kmc_epr.kernels.jit import helper
+from kmc_epr.kernels.machine import i64, item, prefetch, u64, wide_multiply
+from kmc_epr.kernels.random import bernoulli, next_word, open_stream, save_stream
 from kmc_epr.models.tables import Channels, RateTables
 from kmc_epr.simulator.lanes import ACCEPT_BITS, Lanes
 

@@ -11,14 +11,14 @@ from functools import cached_property
 
 import numpy as np
 
-from kmc_epr.arrays import Array
-from kmc_epr.compiled.grid import HALO, SPARE_BYTES, Geometry, grid_for, partner_of, rate_index
-from kmc_epr.compiled.jit import kernel
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.grid import HALO, SPARE_BYTES, Geometry, grid_for, partner_of, rate_index
+from kmc_epr.kernels.jit import kernel
 from kmc_epr.models.tables import Channels
 from kmc_epr.simulator.rejection_free import RejectionFree
 from kmc_epr.simulator.thinning import Thinning
 from kmc_epr.simulator.tuning import seconds_per_time
-from kmc_epr.system import System
+from kmc_epr.splitting.system import System
 
 BATCH_BYTES = 2**19
 PROBED_SITES = 4099  # a prime, so that the probes do not line up with the lattice

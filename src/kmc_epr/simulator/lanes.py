@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmc_epr.arrays import Array
-from kmc_epr.compiled.grid import Grid
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.grid import Grid
 from kmc_epr.simulator.tuning import lane_count
-from kmc_epr.system import System
+from kmc_epr.splitting.system import System
 
 ACCEPT_BITS = 16
 

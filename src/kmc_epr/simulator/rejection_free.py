@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmc_epr.arrays import Array
-from kmc_epr.compiled.grid import (
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.grid import (
     HALO,
     SPARE_BYTES,
     Geometry,
@@ -22,9 +22,9 @@ from kmc_epr.compiled.grid import (
     rate_index,
     state_at,
 )
-from kmc_epr.compiled.jit import helper, kernel
-from kmc_epr.compiled.machine import i64, u64
-from kmc_epr.compiled.random import (
+from kmc_epr.kernels.jit import helper, kernel
+from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.kernels.random import (
     Stream,
     below,
     bernoulli,
@@ -36,7 +36,7 @@ from kmc_epr.compiled.random import (
 )
 from kmc_epr.models.tables import Channels
 from kmc_epr.simulator.windows import Windows, copy_part, order_step, skip_quiet_steps, windows_of
-from kmc_epr.system import System
+from kmc_epr.splitting.system import System
 
 MOST_GROUPS = 31
 UNLISTED = 255

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kmc_epr.arrays import Array
-from kmc_epr.compiled.jit import helper
-from kmc_epr.compiled.machine import atomic_increment, atomic_load, u64, yield_processor
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.jit import helper
+from kmc_epr.kernels.machine import atomic_increment, atomic_load, u64, yield_processor
 
 SPINS_BEFORE_YIELD = 2000
 SPACING = 16  # words between counters, so that no two share a cache line

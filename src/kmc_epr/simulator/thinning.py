@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmc_epr.arrays import Array
-from kmc_epr.compiled.grid import (
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.grid import (
     Geometry,
     Grid,
 )
-from kmc_epr.compiled.jit import kernel
-from kmc_epr.compiled.machine import (
+from kmc_epr.kernels.jit import kernel
+from kmc_epr.kernels.machine import (
     u64,
 )
-from kmc_epr.compiled.random import (
+from kmc_epr.kernels.random import (
     exponential,
     new_streams,
     open_stream,
@@ -26,7 +26,7 @@ from kmc_epr.simulator.lanes import Lanes, build_lanes
 from kmc_epr.simulator.poisson import PoissonTable, poisson, poisson_table
 from kmc_epr.simulator.team import claim_lane, end_window, new_board, wait_for_all
 from kmc_epr.simulator.windows import Windows, copy_part, order_step, skip_quiet_steps, windows_of
-from kmc_epr.system import System
+from kmc_epr.splitting.system import System
 
 SPARSE_ATTEMPTS_PER_STEP = 1.0
 

@@ -4,7 +4,7 @@ The costs are in seconds on a recent x86 core. Only their ratios matter, and the
 numerics: changing one changes which trajectory a seed gives.
 """
 
-from kmc_epr.system import System
+from kmc_epr.splitting.system import System
 
 LARGE_SLOTS = 2**20  # beyond this the move lists leave the cache, and threads pay
 MOST_LISTED_SLOTS = 2**31

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmc_epr.arrays import Array
-from kmc_epr.compiled.jit import helper
-from kmc_epr.compiled.machine import copy_bytes, i64, u64
-from kmc_epr.compiled.random import Stream, below
-from kmc_epr.system import System
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.jit import helper
+from kmc_epr.kernels.machine import copy_bytes, i64, u64
+from kmc_epr.kernels.random import Stream, below
+from kmc_epr.splitting.system import System
 
 
 class Windows(NamedTuple):

@@ -4,13 +4,13 @@ from itertools import product
 from math import prod
 from typing import Any
 
-from kmc_epr import limits
-from kmc_epr.errors import KmcEprError, suggestion
-from kmc_epr.lattice import Lattice, shape_label
+from kmc_epr.base import limits
+from kmc_epr.base.errors import KmcEprError, suggestion
+from kmc_epr.geometry.lattice import Lattice, shape_label
 from kmc_epr.models.loading import ModelFile, load_model
 from kmc_epr.study.loading import LoadedStudy
+from kmc_epr.study.names import RESERVED_NAMES
 from kmc_epr.study.schema import ModelSection, Study
-from kmc_epr.summary.names import RESERVED_NAMES
 
 WIDEST_DEFAULT = 10
 

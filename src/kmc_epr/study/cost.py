@@ -9,12 +9,12 @@ from math import ceil, prod
 
 import numpy as np
 
-from kmc_epr.exact.matrices import stationary_law
-from kmc_epr.jobs import Job
+from kmc_epr.methods.exact.matrices import stationary_law
 from kmc_epr.models.tables import RateTables
 from kmc_epr.simulator.tuning import seconds_per_time
+from kmc_epr.splitting.system import System
+from kmc_epr.study.jobs import Job
 from kmc_epr.study.reach import state_count
-from kmc_epr.system import System
 
 START_UP_SECONDS = 1.3
 COMPILE_SECONDS = 20.0

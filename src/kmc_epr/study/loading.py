@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from kmc_epr.errors import KmcEprError, suggestion
+from kmc_epr.base.errors import KmcEprError, suggestion
 from kmc_epr.study.reading import overlay, read_study_file
 from kmc_epr.study.schema import Study
 from kmc_epr.study.values import is_list

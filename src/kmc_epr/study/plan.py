@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from kmc_epr import limits
-from kmc_epr.errors import KmcEprError, suggestion
-from kmc_epr.jobs import NAMED_STARTS, Job, Point, Start, digest, model_content
-from kmc_epr.lattice import shape_label
+from kmc_epr.base import limits
+from kmc_epr.base.errors import KmcEprError, suggestion
+from kmc_epr.formats.reading import last_frame
+from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.models.balance import find_violation
 from kmc_epr.models.loading import ModelFile
 from kmc_epr.models.tabulate import tabulate
-from kmc_epr.schedule import SCHEMES
-from kmc_epr.snapshots.reading import last_frame
+from kmc_epr.splitting.schemes import SCHEMES
+from kmc_epr.splitting.system import System
 from kmc_epr.study.axes import lattice_of, lattice_values, model_of, model_values
 from kmc_epr.study.cost import Cost, exact_cost, sampling_cost, summary_cost
+from kmc_epr.study.jobs import NAMED_STARTS, Job, Point, Start, digest, model_content
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.reach import out_of_reach
 from kmc_epr.study.schema import METHODS, RunSection
-from kmc_epr.system import System
 
 
 @dataclass(frozen=True)

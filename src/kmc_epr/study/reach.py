@@ -4,11 +4,11 @@ from math import comb, lgamma, log, prod
 
 import numpy as np
 
-from kmc_epr import limits
-from kmc_epr.arrays import Array
-from kmc_epr.jobs import Job, Point, even_shares
+from kmc_epr.base import limits
+from kmc_epr.base.arrays import Array
 from kmc_epr.models.loading import ModelFile, load_model
-from kmc_epr.system import System
+from kmc_epr.splitting.system import System
+from kmc_epr.study.jobs import Job, Point, even_shares
 
 HUGE = 10**18
 

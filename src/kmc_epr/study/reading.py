@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
-from kmc_epr.errors import KmcEprError
-from kmc_epr.text_files import read_text
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.base.text_files import read_text
 
 DEEPEST = 4  # lattice.shape's list of shapes
 WHOLE_NUMBER_KEYS = {"shape", "width", "cells", "seed", "particles", "start_values"}

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from kmc_epr import limits
-from kmc_epr.lattice import DECOMPOSITIONS
+from kmc_epr.base import limits
+from kmc_epr.geometry.lattice import DECOMPOSITIONS
 from kmc_epr.models.loading import BUILTIN_KINDS
-from kmc_epr.schedule import SCHEMES
+from kmc_epr.splitting.schemes import SCHEMES
 from kmc_epr.study.values import (
     Number,
     Positive,

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from kmc_epr.errors import suggestion
+from kmc_epr.base.errors import suggestion
 
 
 def is_list(value: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kmc_epr import Model
+from kmc_epr.models.definition import Model
 
 model = Model(states=["empty", "occupied"], parameters={"hop_rate": None}, positive=["hop_rate"])
 

@@ -3,7 +3,7 @@
 from math import exp
 from typing import Any
 
-from kmc_epr import Model
+from kmc_epr.models.definition import Model
 
 model = Model(states=["down", "up"], parameters={"temperature": 2.0}, positive=["temperature"])
 

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, limits, versions, files and worker processes."""

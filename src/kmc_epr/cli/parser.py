@@ -1,0 +1,84 @@
+"""The `kmc-epr` command line."""
+
+import argparse
+import logging
+import sys
+from importlib import import_module
+from pathlib import Path
+
+from kmc_epr.base.bundled_files import EXAMPLES
+from kmc_epr.base.errors import KmcEprError, describe_os_error
+from kmc_epr.base.version import __version__
+
+
+def site_values(text: str) -> list[int]:
+    return [int(value) for value in text.split(",")]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="kmc-epr", description="Entropy production of parallel kinetic Monte Carlo."
+    )
+    parser.add_argument("--version", action="version", version=f"kmc-epr {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary)
+
+    examples = ", ".join(sorted(path.stem for path in EXAMPLES.glob("*.yaml")))
+    init = command("init", "write a commented study file to start from")
+    init.add_argument("example", nargs="?", default="study", help=f"one of: {examples}")
+
+    check = command("check", "validate a study, and predict its jobs, time, memory and disk")
+    check.add_argument("study", type=Path)
+
+    run = command("run", "run a study into ./results; arguments after -- go to Snakemake")
+    run.add_argument("study", type=Path)
+    run.add_argument("--cores", "-c", metavar="N", help="cores to use (default: all)")
+
+    advise = command("advise", "the largest safe Δt for each scheme and decomposition")
+    advise.add_argument("results", type=Path, help="the folder results/<name>")
+    advise.add_argument("--tolerance", type=float, required=True, help="per site and unit time")
+    advise.add_argument("--quantity", type=str.lower, choices=("epr", "rer"), default="epr")
+
+    analyze = command("analyze", "the coefficients from another code's snapshots")
+    analyze.add_argument("study", type=Path)
+    analyze.add_argument("files", type=Path, nargs="+", help="SPPARKS dump or sites files, or .npy")
+    analyze.add_argument(
+        "--values",
+        type=site_values,
+        metavar="V,V,…",
+        help="each state's site value (default: 1,2,…); --values=-1,1 for spins",
+    )
+    for with_json in (advise, analyze):
+        with_json.add_argument("--json", action="store_true", help="print JSON")
+
+    errata = command("errata", "show the errors of arXiv:1605.02375 on a small ring")
+    errata.add_argument("point", type=int, nargs="?", choices=range(1, 6))
+
+    command("schema", "print the JSON schema of a study file")
+    return parser
+
+
+def main(argv: list[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    split = argv.index("--") if argv[:1] == ["run"] and "--" in argv else len(argv)
+    arguments = vars(_parser().parse_args(argv[:split]))
+    name = arguments.pop("command")
+    if name == "run":
+        arguments["snakemake_arguments"] = argv[split + 1 :]
+    else:
+        logging.basicConfig(format="warning: %(message)s")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may lack Δ
+    try:
+        getattr(import_module(f"kmc_epr.cli.{name}"), name)(**arguments)
+    except KmcEprError as error:
+        print(f"kmc-epr: {error}", file=sys.stderr)
+    except OSError as error:
+        print(f"kmc-epr: {describe_os_error(error)}", file=sys.stderr)
+    except KeyboardInterrupt:
+        return 130
+    else:
+        return 0
+    return 1

@@ -1,0 +1,1 @@
+"""Means of correlated samples, with their intervals and their status."""

@@ -1,0 +1,88 @@
+"""Burn-in, and 95% intervals for the mean of correlated chains."""
+
+from dataclasses import dataclass, replace
+from math import inf, nan
+from typing import Self
+
+import numpy as np
+from arviz_stats.base import array_stats
+from scipy import special
+
+from kmc_epr.base.arrays import Array
+
+FEWEST_DRAWS = 8
+FEWEST_EFFECTIVE = 30
+FEWEST_CONTRIBUTIONS = 4
+LARGEST_R_HAT = 1.1
+NOT_EQUILIBRATED, TOO_SHORT = "not equilibrated", "too short"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    ci_low: float
+    ci_high: float
+    ess: float = nan
+    r_hat: float = nan
+    flag: str = ""
+
+    @classmethod
+    def certain(cls, value: float) -> Self:
+        return cls(value, value, value)
+
+    def times(self, factor: float) -> Self:
+        low, high = self.ci_low * factor, self.ci_high * factor
+        return replace(self, value=self.value * factor, ci_low=low, ci_high=high)
+
+    def not_negative(self) -> Self:
+        return replace(self, ci_low=max(self.ci_low, 0.0))
+
+
+def burn_in_samples(series: Array) -> int:
+    """How many leading samples to drop: at most half.
+
+    White's MSER rule cuts where the rest has the smallest standard error. That stops while some
+    transient is left, and wanders on a flat minimum, so take the first near-minimum and double it.
+    """
+    count = len(series)
+    if count < FEWEST_DRAWS or not np.isfinite(series).all():
+        return count // 2
+    backwards, kept = (series - series[count // 2 :].mean())[::-1], np.arange(1, count + 1)
+    variances = np.maximum((backwards**2).cumsum() / kept - (backwards.cumsum() / kept) ** 2, 0)
+    scores = (variances / kept)[::-1][: count // 2 + 1]
+    return min(2 * int(np.argmax(scores <= 1.1 * scores.min())), count // 2)
+
+
+def _split_r_hat(draws: Array) -> float:
+    # ArviZ wants two chains; for one, its halves are compared.
+    if len(draws) == 1:
+        half = draws.shape[1] // 2
+        return float(
+            array_stats.rhat(np.stack([draws[0, :half], draws[0, -half:]]), method="identity")
+        )
+    return float(array_stats.rhat(draws, method="split"))
+
+
+def estimate_mean(draws: Array, diagnose: bool = True) -> Estimate:
+    """From [chain, draw]. The effective sample size (Vehtari et al. 2021) shrinks both with
+    autocorrelation and with disagreement between chains, so the interval reflects both."""
+    mean = float(draws.mean(dtype=float))
+    if np.isinf(mean):
+        return Estimate.certain(mean)
+    if draws.shape[1] < FEWEST_DRAWS // 2:
+        return Estimate(mean, -inf, inf, ess=len(draws), flag=TOO_SHORT)
+    if np.ptp(draws) <= 1e-13 * abs(mean):
+        return Estimate(mean, mean, mean, ess=draws.size, r_hat=1.0)
+    spread = float(draws.std(ddof=1, dtype=float))
+    scaled = (draws - mean) / spread  # ArviZ takes tiny numbers for constants
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess = float(
+            np.clip(np.nan_to_num(array_stats.ess(scaled, method="identity")), 1, draws.size)
+        )
+        r_hat = _split_r_hat(scaled) if diagnose else nan
+    # The standard error is itself uncertain: about three effective samples per degree of freedom.
+    half_width = float(special.stdtrit(max(ess / 3, 1), 0.975)) * spread / ess**0.5
+    contributions = (scaled**2).sum() ** 2 / (scaled**4).sum()  # few, if rare spikes dominate
+    flag = TOO_SHORT if ess < FEWEST_EFFECTIVE or contributions < FEWEST_CONTRIBUTIONS else ""
+    flag = NOT_EQUILIBRATED if r_hat > LARGEST_R_HAT else flag
+    return Estimate(mean, mean - half_width, mean + half_width, ess, r_hat, flag)

@@ -1,0 +1,1 @@
+"""Runs jobs, into memory or into stores."""

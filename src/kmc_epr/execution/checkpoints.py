@@ -1,0 +1,106 @@
+"""Streams one chain's samples into an unfinished store, and lets a killed chain resume."""
+
+import json
+import logging
+import time
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+import zarr
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.execution.progress import Progress
+from kmc_epr.execution.sampling import ChainState, Samples, join
+
+log = logging.getLogger(__name__)
+
+CHUNK_SAMPLES = 2**13
+# A checkpoint follows a tenth of the time so far, within these limits in seconds.
+SHORTEST_INTERVAL, LONGEST_INTERVAL = 2.0, 300.0
+
+
+class StoreRecorder:
+    """Each chain has chunks of its own, so worker processes never write the same file."""
+
+    def __init__(
+        self, arrays: dict[str, zarr.Array], chain: int, checkpoint: Path, progress: Progress
+    ) -> None:
+        self._arrays, self._chain, self._checkpoint = arrays, chain, checkpoint
+        self._progress = progress
+        self._batches: list[Samples] = []
+        self._written = self._buffered = 0
+        self._checksums: dict[str, int] = {}
+        self._began = self._last_saved = time.monotonic()
+
+    def resume(self) -> ChainState | None:
+        state = self._load() if self._checkpoint.exists() else None
+        if state is None:
+            self._remove_chunks()
+        return state
+
+    def _load(self) -> ChainState | None:
+        try:
+            with np.load(self._checkpoint) as saved:
+                notes, frame = json.loads(saved["notes"].item()), saved["frame"]
+            for name, checksum in notes["checksums"].items():
+                if self._read_checksum(name, notes["written"]) != checksum:
+                    raise ValueError(f"the samples of {name} have changed")
+        except (ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
+            log.warning("chain %d starts again: its checkpoint is damaged (%s)", self._chain, error)
+            return None
+        self._written, self._checksums = notes["written"], notes["checksums"]
+        state = ChainState(frame, **notes["state"])
+        log.info("chain %d resumes from its checkpoint at step %d", self._chain, state.step)
+        self._progress.resume(self._chain, state.step)
+        return state
+
+    def _remove_chunks(self) -> None:
+        """Zarr would read an old chunk before it overwrites part of it."""
+        for array in self._arrays.values():
+            for chunk in (self._checkpoint.parent / "store" / array.path).glob(f"{self._chain}.*"):
+                chunk.unlink()
+
+    def _read_checksum(self, name: str, samples: int) -> int:
+        checksum = 0
+        for first in range(0, samples, CHUNK_SAMPLES):
+            values = self._arrays[name][self._chain, first : min(first + CHUNK_SAMPLES, samples)]
+            checksum = zlib.crc32(np.asarray(values).tobytes(), checksum)
+        return checksum
+
+    def append(self, samples: Samples) -> None:
+        self._batches.append(samples)
+        self._buffered += len(samples["coverage"])
+        self._progress.sampled(self._chain, self._written + self._buffered - 1)
+        if self._buffered >= CHUNK_SAMPLES:
+            self._flush()
+
+    def _flush(self) -> None:
+        if not self._batches:
+            return
+        for name, values in join(self._batches).items():
+            self._arrays[name][self._chain, self._written : self._written + len(values)] = values
+            self._checksums[name] = zlib.crc32(values.tobytes(), self._checksums.get(name, 0))
+        self._written, self._buffered, self._batches = self._written + self._buffered, 0, []
+
+    def end_leg(self, state: ChainState) -> None:
+        self._progress.reached(self._chain, state.step)
+        now = time.monotonic()
+        interval = min(max((now - self._began) / 10, SHORTEST_INTERVAL), LONGEST_INTERVAL)
+        if now - self._last_saved >= interval:
+            self._save(state)
+
+    def _save(self, state: ChainState) -> None:
+        self._flush()
+        numbers = {name: value for name, value in vars(state).items() if name != "frame"}
+        notes = {"state": numbers, "written": self._written, "checksums": self._checksums}
+        fresh = self._checkpoint.with_suffix(".new.npz")
+        np.savez(fresh, frame=state.frame, notes=json.dumps(notes))
+        fresh.replace(self._checkpoint)
+        self._last_saved = time.monotonic()
+
+    def finish(self, state: ChainState, final_states: Array) -> None:
+        self._save(state)
+        self._arrays["final_state"][self._chain] = final_states
+        self.events = state.events

@@ -1,0 +1,67 @@
+"""`kmc_epr.simulate`: one job, with its traces kept in memory."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.base.workers import share_cores
+from kmc_epr.execution.sampling import ChainState, Samples, join, sample_chain
+from kmc_epr.results import layout
+from kmc_epr.study.loading import load_study
+from kmc_epr.study.plan import plan_study
+
+
+class MemoryRecorder:
+    def __init__(self) -> None:
+        self.batches: list[Samples] = []
+
+    def resume(self) -> None:
+        return None
+
+    def append(self, samples: Samples) -> None:
+        self.batches.append(samples)
+
+    def end_leg(self, state: ChainState) -> None:
+        pass
+
+    def finish(self, state: ChainState, final_states: Array) -> None:
+        self.events, self.final_states = state.events, final_states
+
+
+def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dataset:
+    loaded = load_study(source)
+    # The default of two schemes suits a sweep; one point takes the first.
+    if "scheme" not in loaded.study.sweep.model_fields_set:
+        loaded = load_study(source, {"sweep": {"scheme": "lie"}})
+    plan = plan_study(loaded)
+    swept = [name for name, values in plan.axes.items() if len(values) > 1]
+    if swept := swept + ["seed"] * (len(loaded.study.sweep.seed) > 1):
+        raise KmcEprError(
+            f"simulate runs one point and one seed, but the study sweeps {', '.join(swept)}; "
+            "give one value each, or use `kmc-epr run`"
+        )
+    job = plan.points[0].chains
+
+    def run(chain: int, threads: int) -> MemoryRecorder:
+        sample_chain(job, chain, threads, recorder := MemoryRecorder())
+        return recorder
+
+    recorders = share_cores(run, len(job.starts), loaded.study.run.threads)
+    chains = [join(recorder.batches) for recorder in recorders]
+    variables: dict[str, Any] = {
+        name: (layout.sample_dimensions(name), np.stack([chain[name] for chain in chains]))
+        for name in chains[0]
+    }
+    final_states = np.stack([recorder.final_states for recorder in recorders])
+    variables["final_state"] = (layout.state_dimensions(job), final_states)
+    if "exact" in loaded.study.methods:
+        from kmc_epr.methods.exact.solver import solve_point
+
+        variables |= {f"exact_{k}": v for k, v in solve_point(job.point, job.starts[0]).items()}
+    events = sum(recorder.events for recorder in recorders)
+    return xr.Dataset(variables, layout.coordinates(job), layout.attributes(job, events))

@@ -1,0 +1,76 @@
+"""A workflow job that runs chains into a trace store."""
+
+import logging
+import shutil
+from pathlib import Path
+
+import numpy as np
+import zarr
+from filelock import FileLock
+
+from kmc_epr.base.workers import share_cores
+from kmc_epr.execution.checkpoints import CHUNK_SAMPLES, StoreRecorder
+from kmc_epr.execution.progress import Progress
+from kmc_epr.execution.sampling import sample_chain
+from kmc_epr.methods.measure import trace_names
+from kmc_epr.results import layout
+from kmc_epr.results.store import add_array, add_values, publish, staging_path
+from kmc_epr.study.jobs import Job
+
+log = logging.getLogger(__name__)
+
+
+def _open_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
+    """The arrays that the chains fill: those of an interrupted run, or else new ones."""
+    names = trace_names(job.methods, job.point.reversible, len(job.point.system().tables.states))
+    if any(work.glob("chain*.npz")):
+        try:
+            group = zarr.open_group(
+                work / "store", mode="r+", zarr_format=2, use_consolidated=False
+            )
+            return {
+                name: zarr.open_array(group.store, path=name, zarr_format=2).with_config(
+                    {"write_empty_chunks": True}
+                )
+                for name in (*names, "final_state")
+            }
+        except (FileNotFoundError, ValueError) as error:
+            log.warning("the unfinished store cannot be used, so the job starts again (%s)", error)
+    shutil.rmtree(work, ignore_errors=True)
+    group = zarr.create_group(work / "store", zarr_format=2)
+    coordinates, chains, shape = layout.coordinates(job), len(job.starts), job.point.shape
+    for name, (dimensions, values) in coordinates.items():
+        add_values(group, name, dimensions, values)
+    arrays = {
+        "final_state": add_array(
+            group, "final_state", layout.state_dimensions(job), (chains, *shape), "u1", (1, *shape)
+        )
+    }
+    for name in names:
+        dimensions = layout.sample_dimensions(name)
+        sizes = tuple(len(coordinates[dimension][1]) for dimension in dimensions)
+        chunks = (1, min(job.samples, CHUNK_SAMPLES), *sizes[2:])
+        dtype = np.float32 if name == "profile" else np.float64
+        arrays[name] = add_array(group, name, dimensions, sizes, dtype, chunks)
+    return arrays
+
+
+def run_sampling_job(job: Job, path: Path, cores: int) -> None:
+    work, progress = staging_path(path), Progress(job)
+    work.parent.mkdir(parents=True, exist_ok=True)
+    # A job can outlive the Snakemake that was killed; its successor waits for it.
+    lock = work.with_suffix(".lock")
+    with FileLock(lock):
+        arrays = _open_arrays(job, work)
+
+        def run(chain: int, threads: int) -> int:
+            recorder = StoreRecorder(arrays, chain, work / f"chain{chain}.npz", progress)
+            sample_chain(job, chain, threads, recorder)
+            return recorder.events
+
+        with progress.shown():
+            events = sum(share_cores(run, len(job.starts), cores))
+        publish(work / "store", path, layout.attributes(job, events))
+        shutil.rmtree(work)
+    lock.unlink(missing_ok=True)
+    log.info("done: %d events", events)

@@ -1,0 +1,1 @@
+"""Lattices as data, their boundaries, and their division into coloured cells."""

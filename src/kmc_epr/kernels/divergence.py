@@ -1,0 +1,18 @@
+"""f(a, b) = a log(a/b) − a + b, the summand of the coefficients A and E."""
+
+from math import inf, log
+
+from kmc_epr.kernels.jit import subroutine
+
+
+@subroutine
+def divergence(a: float, b: float) -> float:
+    if a == 0.0:
+        return b
+    if b == 0.0:
+        return inf
+    m = (a - b) / (a + b)
+    if abs(m) > 0.01:
+        return a * (log(a) - log(b)) - a + b
+    # log(a/b) = 2 atanh m, whose first term cancels against a − b.
+    return (a - b) * m + 2.0 * a * m**3 * (1 / 3 + m**2 * (1 / 5 + m**2 * (1 / 7 + m**2 / 9)))

@@ -1,0 +1,103 @@
+"""Transition matrices and stationary laws, from sums of non-negative terms only.
+
+Without subtraction, tiny entries keep their relative accuracy and true zeros stay zero.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from itertools import combinations
+from math import ceil, exp, log2
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.splitting.schemes import Scheme
+
+Matrix = Any  # dense or sparse
+
+COLUMN_BLOCK = 16
+ELIMINATION_BLOCK = 192
+LONGEST_SERIES_MEAN = 16.0
+
+
+def _poisson_weights(mean: float) -> list[float]:
+    # The quantities sought shrink as Δt^3, so the cut-off shrinks with them.
+    negligible, weights = 1e-24 * min(mean, 1.0) ** 3, [exp(-mean)]
+    while len(weights) <= 2 * mean or weights[-1] > negligible:
+        weights.append(weights[-1] * mean / len(weights))
+    return weights
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def compact(matrix: Array) -> Matrix:
+    """Sparse if that makes its products cheaper."""
+    return sparse.csr_array(matrix) if np.count_nonzero(matrix) < matrix.size / 25 else matrix
+
+
+def exponential(rates: sparse.csr_array, time: float, stays_sparse: bool = False) -> Matrix:
+    """exp(time · L) by uniformization, where L has these rates off its diagonal."""
+    exits, size = rates.sum(axis=1), rates.shape[0]
+    if not exits.any():
+        return sparse.eye_array(size, format="csr")
+    fastest = exits.max()
+    squarings = max(0, ceil(log2(fastest * time / LONGEST_SERIES_MEAN)))
+    weights = _poisson_weights(fastest * time / 2**squarings)
+    jump = ((rates + sparse.diags_array(fastest - exits)) / fastest).tocsr()
+
+    def series(term: Matrix) -> Matrix:
+        total = weights[0] * term
+        for weight in weights[1:]:
+            term = jump @ term
+            total += weight * term
+        return total
+
+    if stays_sparse:
+        result = series(sparse.eye_array(size, format="csr"))
+    else:
+        result = np.empty((size, size))
+        for first in range(0, size, COLUMN_BLOCK):
+            columns = min(COLUMN_BLOCK, size - first)
+            result[:, first : first + columns] = series(np.eye(size, columns, -first))
+    for _ in range(squarings):
+        result = result @ result
+    return result
+
+
+def step_matrix(scheme: Scheme, colours: int, factor: Callable[[int, float], Matrix]) -> Array:
+    """The scheme's product of `factor(colour, share of Δt)`."""
+    windows = scheme.windows(colours)
+    factors = {window: factor(*window) for window in set(windows)}
+    if not scheme.shuffled:
+        last = dense(factors[windows[-1]])
+        return reduce(lambda right, window: factors[window] @ right, windows[-2::-1], last)
+    # The mean over orders of a set of windows follows from those of its subsets.
+    means: dict[frozenset[Any], Matrix] = {frozenset([w]): dense(factors[w]) for w in windows}
+    for size in range(2, len(windows) + 1):
+        means = {
+            frozenset(group): sum(factors[w] @ means[frozenset(group) - {w}] for w in group) / size
+            for group in combinations(windows, size)
+        }
+    return means[frozenset(windows)]
+
+
+def stationary_law(transitions: Array) -> Array:
+    """By Grassmann, Taksar and Heyman's elimination, in blocks. The diagonal is not read."""
+    work, size = transitions.copy(), len(transitions)
+    for stop in range(size, 1, -ELIMINATION_BLOCK):
+        start = max(stop - ELIMINATION_BLOCK, 1)
+        for state in range(stop - 1, start - 1, -1):
+            done = slice(state + 1, stop)
+            work[state, :state] += work[state, done] @ work[done, :state]
+            work[:state, state] += work[:state, done] @ work[done, state]
+            work[:state, state] /= work[state, :state].sum()
+        work[:start, :start] += work[:start, start:stop] @ work[start:stop, :start]
+    law = np.ones(size)
+    for state in range(1, size):
+        law[state] = law[:state] @ work[:state, state]
+        law[: state + 1] /= law[: state + 1].sum()
+    return law

@@ -1,0 +1,113 @@
+"""The path formula on one cluster of two or three adjacent sites, for single-site moves.
+
+A site's environment is its state + states · its neighbour code. The terms are a function of the
+cluster's kind and its sites' environments alone, so they can be remembered.
+"""
+
+from math import atanh
+from typing import NamedTuple
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.divergence import divergence
+from kmc_epr.kernels.jit import helper, subroutine
+from kmc_epr.models.tables import Channels
+
+TERMS = ("A", "E", "printed_A", "printed_D")
+
+
+class ClusterModel(NamedTuple):
+    states: int
+    order: int
+    factorial: int
+    printed: bool
+    word_weights: Array  # flat; the word's colours are the digits of the index
+    colour_count: int
+    distances: Array  # [state, state]: the fewest moves from one to the other
+    colours: Array  # [kind, member]; −1 for the missing third of a pair
+    couplings: Array  # [kind, i, j, state]: what j in this state adds to i's neighbour code
+    start: Array  # scratch [member, (state, neighbour code)]
+    now: Array  # scratch [member]: states along a path
+    sums: Array  # scratch [target, (P_p, Q_p, R_p)]
+
+
+@helper
+def _path_rate(
+    model: ClusterModel, channels: Channels, kind: int, size: int, members: int, moves: int
+) -> float:
+    """The rate product of a path, whose members and channels are the digits of two numbers.
+
+    One digit past the channels stands for the generator's diagonal.
+    """
+    channel_count = len(channels.axis)
+    for member in range(size):
+        model.now[member] = model.start[member, 0]
+    product = 1.0
+    for _ in range(model.order):
+        members, member = divmod(members, size)
+        moves, move = divmod(moves, channel_count + model.printed)
+        state, code = model.now[member], model.start[member, 1]
+        for other in range(size):
+            code += model.couplings[kind, member, other, model.now[other]]
+            code -= model.couplings[kind, member, other, model.start[other, 0]]
+        rate = 0.0
+        if move < channel_count:
+            rate = channels.rates[channels.base[move, state, state] + code]
+            model.now[member] = state ^ channels.change[move, state, state, 0]
+        else:
+            for channel in range(channel_count):
+                rate -= channels.rates[channels.base[channel, state, state] + code]
+        product *= rate
+    return product
+
+
+@helper
+def _sum_paths(model: ClusterModel, channels: Channels, kind: int, size: int) -> None:
+    """Add up, by target, the paths of p factors that involve every member."""
+    for members in range(size**model.order):
+        word = reverse = seen = 0
+        for factor in range(model.order):
+            member = members // size**factor % size
+            seen |= 1 << member
+            word = word * model.colour_count + model.colours[kind, member]
+            reverse += model.colour_count**factor * model.colours[kind, member]
+        if seen != (1 << size) - 1:
+            continue
+        for moves in range((len(channels.axis) + model.printed) ** model.order):
+            rate = _path_rate(model, channels, kind, size, members, moves)
+            target = 0
+            for member in range(size - 1, -1, -1):
+                target = target * model.states + model.now[member]
+            model.sums[target, 0] += rate / model.factorial
+            model.sums[target, 1] += rate * model.word_weights[word]
+            model.sums[target, 2] += rate * model.word_weights[reverse]
+
+
+@subroutine
+def cluster_terms(
+    model: ClusterModel, channels: Channels, kind: int
+) -> tuple[float, float, float, float]:
+    """The TERMS of the cluster in `model.start`."""
+    size = 2 if model.colours[kind, 2] < 0 else 3
+    for target in range(model.states**size):
+        for column in range(3):
+            model.sums[target, column] = 0.0
+    _sum_paths(model, channels, kind, size)
+
+    a = e = printed_a = printed_d = 0.0
+    for target in range(model.states**size):
+        p, q, r = model.sums[target, 0], model.sums[target, 1], model.sums[target, 2]
+        distance = changed = 0
+        for member in range(size):
+            state = target // model.states**member % model.states
+            distance += model.distances[model.start[member, 0], state]
+            changed += state != model.start[member, 0]
+        if distance == model.order and changed == size:
+            a += divergence(q, p)
+            e += divergence(q, r)
+            if model.printed:
+                m = (p - q) / (p - q + model.factorial * q)
+                printed_a += (p - q) * m - 2 * model.factorial * q * (atanh(m) - m)
+                printed_d += 2 * q * atanh((p - r) / (p - r + model.factorial * r))
+        elif model.printed and 0 < distance < model.order:
+            printed_d += p - r  # by detailed balance, C(σ', σ) μ(σ')/μ(σ)
+    return a, e, printed_a, printed_d

@@ -1,0 +1,126 @@
+"""Finds every path of p moves from a sample to one target, and sums P_p, Q_p and R_p."""
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.grid import colour_at, neighbour, owner, state_at
+from kmc_epr.kernels.jit import helper, subroutine
+from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.methods.expansion.walker import (
+    Walker,
+    add_near,
+    changes_of,
+    gather,
+    make_move,
+    rate_of,
+    slot_at,
+    toggle,
+)
+
+
+@helper
+def _gather_useful(frame: Array, walker: Walker, differing: int, depth: int) -> int:
+    """List the slots that can be next on a path to the goal; returns the number of sites owed."""
+    owed = 0
+    for number in range(differing + 2 * depth):
+        extra = number - differing
+        site = walker.differing[u64(number)] if extra < 0 else walker.made[extra >> 1, extra & 1]
+        if walker.owed[u64(site)]:
+            owed = add_near(walker, owed, site)
+    # A move away from the owed sites helps only if the later moves have sites to spare for it.
+    spare = walker.sites_per_move * (walker.order - depth - 1) - owed
+    gather(frame, walker, owed, 2 if spare >= 3 else 1 if spare >= 1 else 0, depth)
+    return owed
+
+
+@subroutine
+def _anchor_share_of_reverse(frame: Array, walker: Walker, depth: int) -> float:
+    """Of the rate that undoes the two-site move just made, the share that starts at its anchor."""
+    made, channels = walker.made[u64(depth)], walker.channels
+    from_anchor = total = 0.0
+    for channel in range(len(channels.axis)):
+        axis = channels.axis[channel]
+        for end in range(2 if axis >= 0 else 0):  # a side of 2 joins the sites both ways round
+            first, second = made[end], made[1 - end]
+            slot = (first, second, channel)
+            if neighbour(frame, walker.geometry, first, 2 * axis + 1) != second:
+                continue
+            if changes_of(frame, walker, slot) == (made[2 + end], made[3 - end]):
+                rate = rate_of(frame, walker, slot)
+                total += rate
+                if channels.origin[channel, state_at(frame, first), state_at(frame, second)] == end:
+                    from_anchor += rate
+    return from_anchor / total if total > 0.0 else 1.0
+
+
+@helper
+def _note_reverse(frame: Array, walker: Walker, depth: int) -> None:
+    colours, made = walker.colours[u64(depth)], walker.made[u64(depth)]
+    colours[1], colours[2] = colour_at(frame, made[0]), colour_at(frame, made[1])
+    walker.amounts[u64(depth), 1] = 1.0
+    if walker.channels.bond_owned:
+        colours[1] = colours[0]
+    elif colours[1] != colours[2]:
+        walker.amounts[u64(depth), 1] = _anchor_share_of_reverse(frame, walker, depth)
+
+
+@helper
+def _weigh_path(walker: Walker) -> tuple[float, float, float]:
+    rate, word, orders = 1.0, 0, 1
+    for depth in range(walker.order):
+        rate *= walker.amounts[depth, 0]
+        word = word * walker.colour_count + walker.colours[depth, 0]
+        orders *= depth + 1
+    reverse_weight = 0.0
+    for ends in range(1 << walker.order):
+        share, reverse = 1.0, 0
+        for depth in range(walker.order - 1, -1, -1):
+            end = ends >> depth & 1
+            share *= 1.0 - walker.amounts[u64(depth), 1] if end else walker.amounts[u64(depth), 1]
+            reverse = reverse * walker.colour_count + walker.colours[u64(depth), u64(1 + end)]
+        reverse_weight += share * walker.word_weights[u64(reverse)]
+    return rate / orders, rate * walker.word_weights[u64(word)], rate * reverse_weight
+
+
+@subroutine
+def sum_paths(frame: Array, walker: Walker, differing: int) -> tuple[float, float, float]:
+    """(P_p, Q_p, R_p) of the goal that `walker.owed` describes; zeros if fewer moves reach it."""
+    p = q = r = 0.0
+    depth, owed, arrived = 0, 0, True
+    while True:
+        if arrived:
+            owed, arrived = _gather_useful(frame, walker, differing, depth), False
+        cursor = walker.cursor[u64(depth)]
+        if cursor[0] == cursor[1]:
+            if depth == 0:
+                return p, q, r
+            depth -= 1
+            toggle(frame, walker, depth)
+            owed = walker.owed_counts[u64(depth)]
+            continue
+        slot = slot_at(walker, depth, cursor[0])
+        cursor[0] += 1
+        changes = changes_of(frame, walker, slot)
+        left = owed
+        for end in range(2):
+            debt = i64(walker.owed[u64(slot[end])])
+            left += i64(debt != changes[end]) - i64(debt != 0)
+        moves_left = walker.order - depth - 1
+        if (changes[0] == 0) | (left > walker.sites_per_move * moves_left):
+            continue
+        rate = rate_of(frame, walker, slot)
+        if rate == 0.0:
+            continue
+        if left == 0 and moves_left > 0:
+            for level in range(depth):
+                toggle(frame, walker, level)
+            return 0.0, 0.0, 0.0
+        walker.amounts[u64(depth), 0] = rate
+        walker.colours[u64(depth), 0] = owner(frame, walker.channels, slot[2], slot[0], slot[1])
+        make_move(frame, walker, depth, slot, changes)
+        _note_reverse(frame, walker, depth)
+        if moves_left == 0:
+            more_p, more_q, more_r = _weigh_path(walker)
+            p, q, r = p + more_p, q + more_q, r + more_r
+            toggle(frame, walker, depth)
+        else:
+            walker.owed_counts[u64(depth)] = owed
+            depth, arrived = depth + 1, True

@@ -1,0 +1,1 @@
+"""What is made of a summary: advice, figures and the report."""

@@ -1,0 +1,62 @@
+"""Draws and saves the figures of a catalogue."""
+
+from pathlib import Path
+
+import matplotlib.figure
+import pandas as pd
+import xarray as xr
+
+from kmc_epr.base.workers import share_cores
+from kmc_epr.present.figures.catalogue import FORMATS, Figure
+from kmc_epr.present.figures.coefficients import coefficients_figure
+from kmc_epr.present.figures.panels import use_style
+from kmc_epr.present.figures.rates import finite_dt_figure, rates_figure
+from kmc_epr.present.figures.states import decomposition_figure, history_figure, profile_figure
+from kmc_epr.results.store import load_dataset
+from kmc_epr.results.tables import estimates_table, varying_axes
+
+
+def draw(figure: Figure, summary: xr.Dataset, table: pd.DataFrame) -> matplotlib.figure.Figure:
+    varying = varying_axes(summary)
+    match figure.kind:
+        case "finite_dt":
+            return finite_dt_figure(table, varying)
+        case "coefficients":
+            return coefficients_figure(table, varying, figure.subject)
+        case "coverage":
+            return history_figure(summary, varying)
+        case "profile":
+            return profile_figure(summary, varying)
+        case "decomposition":
+            return decomposition_figure(table, figure.subject)
+    quantity, layout = figure.kind.split("_")
+    return rates_figure(table, varying, figure.subject, quantity, compare=layout == "comparison")
+
+
+def _remove_outdated(folder: Path, names: list[str]) -> None:
+    """Figures that an earlier form of the study drew, but no file of the user's."""
+    drawn = folder / ".drawn"
+    earlier = drawn.read_text("utf-8").split() if drawn.exists() else []
+    for path in folder.iterdir():
+        if path.stem in earlier and path.stem not in names and path.suffix[1:] in FORMATS:
+            path.unlink()
+    drawn.write_text("\n".join(names), "utf-8")
+
+
+def write_figures(
+    summary_path: Path, figures: list[Figure], folder: Path, dpi: int, cores: int
+) -> None:
+    use_style()
+    summary = load_dataset(summary_path)
+    table = estimates_table(summary)
+    folder.mkdir(exist_ok=True)
+    _remove_outdated(folder, [figure.name for figure in figures])
+
+    def save(number: int, _threads: int) -> None:
+        drawn = draw(figures[number], summary, table)
+        drawn.get_layout_engine().execute(drawn)  # type: ignore[union-attr]
+        drawn.set_layout_engine(None)  # or else each format would be drawn twice
+        for suffix in FORMATS:
+            drawn.savefig(folder / f"{figures[number].name}.{suffix}", dpi=dpi)
+
+    share_cores(save, len(figures), cores)

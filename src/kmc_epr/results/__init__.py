@@ -1,0 +1,1 @@
+"""What is kept: stores, and the summary that is built from them."""

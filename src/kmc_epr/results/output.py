@@ -1,0 +1,52 @@
+"""Writes summary.zarr and the CSV files."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from kmc_epr.results.aggregate import aggregate
+from kmc_epr.results.layout import versions
+from kmc_epr.results.store import new_store, write_text
+from kmc_epr.results.tables import (
+    axis_columns,
+    convergence_warnings,
+    estimates_table,
+    profile_table,
+)
+from kmc_epr.study.names import ESTIMATE_COLUMNS, TEXT_COLUMNS
+
+log = logging.getLogger(__name__)
+
+WARNINGS_SHOWN = 6
+
+
+def write_summary(request: Mapping[str, Any], paths: list[Path], folder: Path) -> None:
+    stores = {path.stem: path for path in paths}
+    summary = aggregate(request, stores)
+    with new_store(folder / "summary.zarr", versions()) as staged:
+        encoding = {name: {"chunks": array.shape} for name, array in summary.variables.items()}
+        summary.to_zarr(
+            staged, zarr_format=2, consolidated=False, write_empty_chunks=True, encoding=encoding
+        )
+
+    axes, table = axis_columns(summary), estimates_table(summary)
+    columns = [*axes, "method", "quantity", *ESTIMATE_COLUMNS, *TEXT_COLUMNS]
+    write_text(folder / "summary.csv", table[columns].to_csv(index=False))
+    columns = [*axes, "position", "value", "ci_low", "ci_high"]
+    profile = profile_table(summary) if "profile" in summary else pd.DataFrame(columns=columns)
+    write_text(folder / "profile.csv", profile[columns].to_csv(index=False))
+    jobs = [
+        point["coordinates"] | {"store": stores[job].relative_to(folder).as_posix()}
+        for point in request["points"]
+        for job in point["traces"] + point["exact"]
+    ]
+    write_text(folder / "jobs.csv", pd.DataFrame(jobs).to_csv(index=False))
+
+    warnings = convergence_warnings(summary, table)
+    for warning in warnings[:WARNINGS_SHOWN]:
+        log.warning(warning)
+    if len(warnings) > WARNINGS_SHOWN:
+        log.warning("%d more like these; see `flag` in summary.csv", len(warnings) - WARNINGS_SHOWN)

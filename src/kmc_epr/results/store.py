@@ -1,0 +1,164 @@
+"""Zarr stores that appear whole or not at all, and whose damage is noticed.
+
+Zarr reads a missing chunk as fill values, so each store lists a checksum for each of its files.
+Format 2 of Zarr is used because it has consolidated metadata and strings without warnings.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numcodecs
+import numpy as np
+import zarr
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.base.version import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+CHECKSUMS = "checksums"
+
+
+def staging_path(path: Path) -> Path:
+    """Where a result is built: on the same file system, but where no one takes it for whole."""
+    folder = path.parent.resolve()
+    study_folder = folder.parent if folder.name in ("traces", "exact") else folder
+    return study_folder / ".partial" / f"{path.name}.unfinished"
+
+
+def add_array(
+    group: zarr.Group,
+    name: str,
+    dimensions: tuple[str, ...],
+    shape: tuple[int, ...],
+    dtype: Any,
+    chunks: tuple[int, ...],
+) -> zarr.Array:
+    return group.create_array(
+        name,
+        shape=shape,
+        dtype=dtype,
+        chunks=chunks,
+        # xarray masks the fill value, so integers must have none.
+        fill_value=np.nan if np.issubdtype(dtype, np.floating) else None,
+        attributes={"_ARRAY_DIMENSIONS": list(dimensions)},
+        config={"write_empty_chunks": True},
+    )
+
+
+def add_values(group: zarr.Group, name: str, dimensions: tuple[str, ...], values: Array) -> None:
+    add_array(group, name, dimensions, values.shape, values.dtype, values.shape)[...] = values
+
+
+def publish(staged: Path, path: Path, attributes: dict[str, Any]) -> None:
+    """Seal a finished store and move it into place."""
+    checksums = {}
+    for file in sorted(staged.glob("*/*")):
+        if file.suffix == ".partial":  # Zarr's own temporary file, from a killed run
+            file.unlink()
+            continue
+        with file.open("rb") as handle:
+            checksums[file.relative_to(staged).as_posix()] = zlib.crc32(handle.read())
+            os.fsync(handle.fileno())
+    group = zarr.open_group(staged, mode="r+", zarr_format=2, use_consolidated=False)
+    group.attrs.update(attributes | {CHECKSUMS: checksums})
+    zarr.consolidate_metadata(staged, zarr_format=2)
+    if path.exists():
+        shutil.rmtree(path)
+    path.parent.mkdir(exist_ok=True)
+    staged.rename(path)
+
+
+@contextmanager
+def new_store(path: Path, attributes: dict[str, Any]) -> Iterator[Path]:
+    """An empty place to build a store in, which is published if no error occurs."""
+    staged = staging_path(path)
+    shutil.rmtree(staged, ignore_errors=True)
+    try:
+        yield staged
+        publish(staged, path, attributes)
+    finally:
+        shutil.rmtree(staged, ignore_errors=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a text file whole or not at all."""
+    staged = staging_path(path)
+    staged.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        staged.write_text(text, encoding="utf-8")
+        staged.replace(path)
+    finally:
+        staged.unlink(missing_ok=True)
+
+
+def verify(path: Path) -> dict[str, Any]:
+    """A store's attributes, after checking its format version and all its files."""
+    if not path.is_dir():
+        raise KmcEprError(f"there is no store at {path}")
+    name = ".zattrs"
+    try:
+        attributes = json.loads((path / name).read_bytes())
+        if attributes["format_version"] > FORMAT_VERSION:
+            raise KmcEprError(
+                f"{path} has format {attributes['format_version']}, but this release reads up "
+                f"to {FORMAT_VERSION}; upgrade kmc-epr"
+            )
+        checksums, name = attributes.pop(CHECKSUMS), ".zmetadata"
+        consolidated = json.loads((path / name).read_bytes())["metadata"]
+        for name, checksum in checksums.items():
+            content = (path / name).read_bytes()
+            if zlib.crc32(content) != checksum:
+                raise ValueError
+            if name.endswith(".zarray") and json.loads(content) != consolidated[name]:
+                name = ".zmetadata"
+                raise ValueError
+    except KmcEprError:
+        raise
+    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+        state = "missing" if isinstance(error, FileNotFoundError) else "damaged"
+        raise KmcEprError(
+            f"{path}: its file {name} is {state}. Delete this store and run the study again."
+        ) from error
+    return attributes
+
+
+def _decode(folder: Path) -> Array:
+    """One array that `add_array` made, in Zarr's format 2."""
+    metadata = json.loads((folder / ".zarray").read_bytes())
+    shape, chunks = np.array(metadata["shape"], int), np.array(metadata["chunks"], int)
+    codec, counts = numcodecs.get_codec(metadata["compressor"]), -(-shape // chunks)
+    whole = np.empty(counts * chunks, metadata["dtype"])
+    for index in np.ndindex(*counts):
+        content = codec.decode((folder / (".".join(map(str, index)) or "0")).read_bytes())
+        place = tuple(
+            slice(i * size, (i + 1) * size) for i, size in zip(index, chunks, strict=True)
+        )
+        whole[place] = np.frombuffer(content, whole.dtype).reshape(chunks)
+    return whole[tuple(map(slice, shape))]
+
+
+def load_arrays(path: Path, skip: tuple[str, ...] = ()) -> tuple[dict[str, Array], dict[str, Any]]:
+    """A verified job's arrays and attributes. Through Zarr, small stores load ten times slower."""
+    attributes = verify(path)
+    folders = sorted(file.parent for file in path.glob("*/.zarray"))
+    return {f.name: _decode(f) for f in folders if f.name not in skip}, attributes
+
+
+def load_dataset(path: str | os.PathLike[str]) -> xr.Dataset:
+    import xarray as xr
+
+    attributes = verify(Path(path))
+    dataset = xr.open_zarr(Path(path), chunks=None, zarr_format=2).load().drop_encoding()
+    dataset.attrs = attributes
+    return dataset

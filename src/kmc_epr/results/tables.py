@@ -1,0 +1,102 @@
+"""The summary dataset in long form, for the CSV files, the figures and the advice."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from kmc_epr.estimates.statistics import NOT_EQUILIBRATED, TOO_SHORT
+from kmc_epr.study.names import ESTIMATE_COLUMNS, TEXT_COLUMNS
+
+SPLITTING_AXES = ("decomposition", "scheme", "dt")
+ADVICE_ON_FLAGS = {
+    NOT_EQUILIBRATED: "the chains drift or disagree (R-hat above 1.1); raise run.time",
+    TOO_SHORT: "too few independent samples to trust the interval; raise run.time or add seeds",
+}
+
+
+def axis_columns(summary: xr.Dataset) -> list[str]:
+    """The sweep's axes, and the width even where `cells` decides it."""
+    axes = list(summary.attrs["axes"])
+    return axes if "width" in axes else [*axes[:-2], "width", *axes[-2:]]
+
+
+def varying_axes(summary: xr.Dataset) -> list[str]:
+    """The axes with several values, besides decomposition, scheme and Δt."""
+    return [a for a in summary.attrs["axes"] if a not in SPLITTING_AXES and summary.sizes[a] > 1]
+
+
+def _with_points(summary: xr.Dataset, names: list[str], wanted: xr.DataArray) -> pd.DataFrame:
+    """A row for each wanted entry of these variables, with the facts about its point."""
+    axes, places = summary.attrs["axes"], np.nonzero(wanted.to_numpy())
+    columns = {
+        dimension: summary[dimension].to_numpy()[index]
+        for dimension, index in zip(wanted.dims, places, strict=True)
+    }
+    for name, variable in summary.data_vars.items():
+        if name in names or list(variable.dims) == axes:
+            index = tuple(places[wanted.dims.index(dimension)] for dimension in variable.dims)
+            columns[name] = variable.to_numpy()[index]
+    table = pd.DataFrame(columns)
+    return table.assign(width=table["cell_width"])
+
+
+def estimates_table(summary: xr.Dataset) -> pd.DataFrame:
+    present = summary["value"].notnull() | (summary["flag"] != "")
+    return _with_points(summary, [*ESTIMATE_COLUMNS, *TEXT_COLUMNS], present)
+
+
+def profile_table(summary: xr.Dataset) -> pd.DataFrame:
+    names = {"profile_position": "position", "profile": "value"}
+    names |= {"profile_low": "ci_low", "profile_high": "ci_high"}
+    return _with_points(summary, list(names), summary["profile"].notnull()).rename(columns=names)
+
+
+def history_table(summary: xr.Dataset) -> pd.DataFrame:
+    return _with_points(summary, ["history", "history_time"], summary["history"].notnull())
+
+
+def groups(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
+    """Like `groupby`, in the study's order, and one group when there are no keys."""
+    if not keys:
+        yield {}, table
+        return
+    for values, rows in table.groupby(keys, sort=False):
+        yield (
+            {
+                k: v.item() if isinstance(v, np.generic) else v
+                for k, v in zip(keys, values, strict=True)
+            },
+            rows,
+        )
+
+
+def describe(setting: dict[str, Any]) -> str:
+    def phrase(name: str, value: Any) -> str:
+        text = value if isinstance(value, str) else f"{value:.8g}"
+        if name in ("decomposition", "scheme"):
+            return text
+        return f"{'Δt' if name == 'dt' else name} = {text}"
+
+    return ", ".join(phrase(*item) for item in setting.items())
+
+
+def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
+    flagged = table[table["flag"].isin(ADVICE_ON_FLAGS)]
+    found = []
+    for setting, rows in groups(flagged, [*varying_axes(summary), *SPLITTING_AXES, "flag"]):
+        flag, quantities = setting.pop("flag"), ", ".join(rows["quantity"].unique())
+        found.append(f"{describe(setting)}: {flag} ({quantities}): {ADVICE_ON_FLAGS[flag]}")
+    return found
+
+
+def entropy_status(rows: pd.DataFrame) -> str:
+    """Whether one set-up's EPR is finite, zero, infinite, or undefined for its model."""
+    entropy = rows[rows["quantity"].isin(["epr", "E"]) & rows["value"].notna()]
+    if (rows["violation"] != "").any():
+        return "undefined"
+    if np.isinf(entropy["value"]).any():
+        return "infinite"
+    return "zero" if len(entropy) and entropy["note"].str.startswith("zero").all() else "finite"

@@ -1,0 +1,1 @@
+"""The schemes, and the system that a model, a partition and a scheme make together."""
