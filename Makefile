@@ -1,9 +1,10 @@
 PYTHON ?= python3
 CORES ?= all
 STUDY ?= config/paper.yaml
+RELEASE ?= 86210ac
 BIN := .venv/bin
 
-.PHONY: run setup test verify test-browser test-cluster test-install lint bench bench-workflow lock
+.PHONY: run setup test verify test-browser test-cluster test-install lint bench bench-workflow bench-release lock
 
 run: setup
 	$(BIN)/kmc-epr run "$(STUDY)" --cores $(CORES)
@@ -31,6 +32,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
 
@@ -39,6 +41,9 @@ bench: setup
 
 bench-workflow: setup
 	$(BIN)/python benchmarks/workflow.py
+
+bench-release: setup
+	$(BIN)/python benchmarks/release.py "$(RELEASE)"
 
 # Needs uv.
 lock:

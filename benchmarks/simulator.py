@@ -15,7 +15,8 @@ from cases import Case, Outcome, run_spparks
 from timing import interleaved, peak_mb, show
 
 import kmc_epr
-from kmc_epr.methods.measure import Measure
+from kmc_epr.kernels.grid import grid_for
+from kmc_epr.methods.registry import METHODS
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
@@ -35,6 +36,17 @@ PEER_CASES = [
 # SPPARKS has no adsorption model. Ising at this temperature has as few events in as many windows.
 PAPER = Case("adsorption", 100, 0.001, 100, start="full")
 PAPER_STAND_IN = Case("ising", 100, 0.001, 100, 0.87, "full")
+# The kind, a shape of about 10,000 sites, whether it is periodic, and a temperature above order.
+OTHER_LATTICES = [
+    ("sq/4n", [100, 100], True, 2),
+    ("sq/4n", [100, 100], False, 2),
+    ("sq/8n", [100, 100], True, 4),
+    ("tri", [70, 70], True, 3),
+    ("honeycomb", [50, 50], True, 1.5),
+    ("bcc", [17, 17, 17], True, 4.5),
+    ("fcc", [14, 14, 14], True, 7),
+    ("sc/26n", [22, 22, 22], True, 16),
+]
 
 
 def ours(case: Case, seed: int) -> Outcome:
@@ -127,9 +139,8 @@ def estimator_overhead(repeats: int) -> None:
 
 def one_sample(case: Case, scheme: str) -> partial:
     job = plan_study(load_study(case.study(scheme))).points[0].chains
-    measure = Measure(job.point.system(), ("expansion",), reversible=True)
-    states = job.point.start_states(job.starts[0], np.random.SeedSequence(1))
-    sample = partial(measure.coefficients, measure.grid.pack(states)[None])
+    system, states = job.point.system(), job.starts[0].states(job.point, 1)
+    sample = partial(METHODS["expansion"].observer(system), grid_for(system).pack(states)[None])
     sample()
     return sample
 
@@ -158,12 +169,26 @@ def large_lattices(repeats: int) -> None:
         show(label, f"{memory:.0f} MB", "< 500 MB")
 
 
-def fixed_cost(repeats: int) -> None:
+def other_lattices(repeats: int) -> None:
+    for kind, shape, periodic, temperature in OTHER_LATTICES:
+        study = Case("ising", 0, 0.1, 300, temperature).study()
+        study["lattice"] = {"kind": kind, "shape": shape, "periodic": periodic}
+        study["sweep"] |= {"width": None, "cells": 2}
+        rate = kmc_epr.simulate(study).attrs["events"] / timed([study], repeats)[0]
+        label = f"Ising, {kind}, {'periodic' if periodic else 'open'}, T = {temperature}"
+        show(label, f"{rate / 1e6:.1f} M events/s")
+
+
+def job_command() -> list[str]:
+    """A job that has next to nothing to do."""
     study = replace(PAPER, time=1).study(methods=("expansion",))
     job = plan_study(load_study(study)).points[0].chains
-    command = [sys.executable, "-m", "kmc_epr.run_job", job.to_json(), "job.zarr", "log", "1"]
+    return [sys.executable, "-m", "kmc_epr.run_job", job.to_json(), "job.zarr", "log", "1"]
+
+
+def fixed_cost(repeats: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        run = partial(subprocess.run, command, cwd=folder, check=True)
+        run = partial(subprocess.run, job_command(), cwd=folder, check=True)
         run()
         show("A job's fixed cost", f"{interleaved([run], repeats)[0]:.2f} s", "≤ 1.5 s")
 
@@ -179,7 +204,13 @@ def main() -> int:
     correct = against_spparks(binary, repeats)
     papers_chain(binary, repeats)
     correct &= two_cores(repeats)
-    for benchmark in (estimator_overhead, estimator_scaling, large_lattices, fixed_cost):
+    for benchmark in (
+        other_lattices,
+        estimator_overhead,
+        estimator_scaling,
+        large_lattices,
+        fixed_cost,
+    ):
         benchmark(repeats)
     return 0 if correct else 1
 

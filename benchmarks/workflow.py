@@ -16,7 +16,7 @@ from pathlib import Path
 from timing import interleaved, peak_mb, show
 
 from kmc_epr.execution.sampling_job import run_sampling_job
-from kmc_epr.results.request import summary_request
+from kmc_epr.results.request import SummaryRequest
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
@@ -86,13 +86,14 @@ def aggregate_once(folder: Path, temperatures: int) -> tuple[float, float]:
             continue
         attributes = shutil.copytree(folder / f"{jobs[number % 100].name}.zarr", store) / ".zattrs"
         attributes.write_text(json.dumps(json.loads(attributes.read_text()) | {"job": job.name}))
-    (folder / "request.json").write_text(json.dumps(summary_request(plan)))
-    code = """import json
-from pathlib import Path
+    (folder / "request.json").write_text(SummaryRequest.of(plan).model_dump_json())
+    code = """from pathlib import Path
 from kmc_epr.execution.job_log import job_log
 from kmc_epr.results.output import write_summary
+from kmc_epr.results.request import SummaryRequest
 with job_log("summary.log"):
-    write_summary(json.load(open("request.json")), list(Path().glob("*-seed*.zarr")), Path())"""
+    request = SummaryRequest.model_validate_json(Path("request.json").read_text())
+    write_summary(request, list(Path().glob("*-seed*.zarr")), Path())"""
     began = time.perf_counter()
     memory = peak_mb(code, folder)
     return time.perf_counter() - began, memory

@@ -10,13 +10,15 @@ import pandas as pd
 import yaml
 
 import kmc_epr
-from kmc_epr.execution.exact_job import run_exact_job
+from kmc_epr.execution.sampling import observer_of_all
 from kmc_epr.execution.sampling_job import run_sampling_job
+from kmc_epr.execution.solving_job import run_solving_job
+from kmc_epr.kernels.grid import grid_for
+from kmc_epr.methods.exact.solver import solve
 from kmc_epr.methods.exact.state_space import colour_rates
-from kmc_epr.methods.measure import Measure
-from kmc_epr.results.aggregate import aggregate
-from kmc_epr.results.quantities import find_burn_in, sampled_rows
-from kmc_epr.results.request import summary_request
+from kmc_epr.methods.registry import samplers
+from kmc_epr.results.aggregate import aggregate, summarise_chains
+from kmc_epr.results.request import SummaryRequest
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
@@ -29,11 +31,16 @@ POTTS, REACTION = (
 )
 
 
+def lattice(kind, shape, periodic=True):
+    """Stands in for `shape` in `study`."""
+    return {"kind": kind, "shape": shape, "periodic": periodic}
+
+
 def study(model="adsorption", shape=(8,), methods=("expansion",), run=None, **sweep):
     return {
         "name": "test",
         "model": {"kind": model} if isinstance(model, str) else model,
-        "lattice": {"shape": list(shape)},
+        "lattice": shape if isinstance(shape, dict) else {"shape": list(shape)},
         "sweep": {"decomposition": "stripes", "scheme": "lie", "dt": 0.1} | sweep,
         "run": run or {},
         "methods": list(methods),
@@ -54,48 +61,62 @@ def custom_model(folder, source, **parameters):
     return {"kind": "custom", "file": str(path), **parameters}
 
 
+def potts(folder, states, **parameters):
+    """The example's rates, with any number of states."""
+    source = Path(POTTS["file"]).read_text()
+    source = source.replace('["red", "green", "blue"]', str(list("abcdefgh"[:states])))
+    return custom_model(folder, source, **parameters)
+
+
 def start_of(job):
-    return job.point.start_states(job.starts[0], np.random.SeedSequence(0))
+    return job.starts[0].states(job.point)
+
+
+def solution(job):
+    return solve(job.point.system(), start_of(job))
 
 
 def whole_space(job):
     """The system, its states and each colour's rates."""
     system = job.point.system()
-    return system, *colour_rates(system.tables, system.lattice, start_of(job))
+    return system, *colour_rates(system, start_of(job))
 
 
-def measure_states(system, states, methods=("expansion",), reversible=True):
-    measure = Measure(system, methods, reversible)
-    return measure(np.array([measure.grid.pack(s.reshape(system.lattice.shape)) for s in states]))
+def frames_of(system, states):
+    return np.array([grid_for(system).pack(own) for own in states])
+
+
+def measure_states(system, states, methods=("expansion",)):
+    return observer_of_all(samplers(methods), system)(frames_of(system, states))
 
 
 def estimates(*studies):
-    """{(method, quantity): Estimate} from these seeds' chains, as aggregation finds them."""
-    traces, planned = [kmc_epr.simulate(s) for s in studies], plan(studies[0])
-    draws = {name: np.concatenate([t[name].to_numpy() for t in traces]) for name in traces[0]}
-    skip = max(find_burn_in(draws, traces[0].attrs["start"] * len(traces)), 1)
-    point = planned.points[0]
-    rows = sampled_rows(draws, skip, point.facts, point.point.dt, list(planned.model.states))
+    """{(method, quantity): Estimate} from these seeds' chains, by the product's own pooling."""
+    request, traces = SummaryRequest.of(plan(studies[0])), map(kmc_epr.simulate, studies)
+    seeds = [{name: t[name].to_numpy() for name in (*t, "time", "position")} for t in traces]
+    rows = summarise_chains(request, request.points[0], seeds).rows
     return {(row.method, row.quantity): row.estimate for row in rows}
 
 
-def near(estimate, truth):
-    """Within about four standard errors."""
-    return abs(estimate.value - truth) <= 2 * (estimate.ci_high - estimate.value)
+def near(estimate, truth, error=0):
+    """Within about four standard errors, with `error` that of the truth."""
+    half_width = estimate.ci_high - estimate.value
+    assert 0 < half_width < abs(truth) / 2, f"{estimate} is too vague to be near or far"
+    return abs(estimate.value - truth) <= np.hypot(2 * half_width, 4 * error)
 
 
 def run_jobs(planned, folder):
     stores = {}
     for job, _ in planned.jobs():
-        stores[job.name] = path = folder / "traces" / f"{job.name}.zarr"
-        (run_exact_job if job.is_exact else run_sampling_job)(job, path, 1)
+        stores[job.name] = path = folder / job.store
+        (run_solving_job if job.solver else run_sampling_job)(job, path, 1)
     return stores
 
 
 def summarise(settings, folder):
     """A study's summary, without Snakemake."""
     planned = plan(settings)
-    return aggregate(summary_request(planned), run_jobs(planned, folder))
+    return aggregate(SummaryRequest.of(planned), run_jobs(planned, folder))
 
 
 def reference(name):

@@ -2,13 +2,24 @@
 
 import numpy as np
 import pytest
-from support import POTTS, estimates, job_of, near, reference, study, whole_space
+from support import (
+    POTTS,
+    estimates,
+    frames_of,
+    job_of,
+    lattice,
+    near,
+    plan,
+    reference,
+    solution,
+    study,
+    whole_space,
+)
 
 import kmc_epr
-from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.direct.entropy import DirectEstimator
-from kmc_epr.methods.exact.matrices import stationary_law
-from kmc_epr.methods.exact.solver import solve_point, splitting_step
+from kmc_epr.methods.exact.solver import splitting_step
+from kmc_epr.models.stationary import stationary_law
 
 
 @pytest.mark.parametrize("row", reference("exact.csv")[:2], ids=["dt=1", "dt=0.1"])
@@ -31,19 +42,36 @@ def test_it_tends_to_the_expansion():
 
 @pytest.mark.parametrize(
     ("model", "shape", "decomposition", "width"),
-    [("ising", [2, 3], "stripes", 1), ("ising", [2, 2], "sectors", 1), (POTTS, [4], "stripes", 2)],
+    [
+        ("ising", [2, 3], "stripes", 1),
+        ("ising", [2, 2], "sectors", 1),
+        (POTTS, [4], "stripes", 2),
+        ("ising", lattice("line", [6], False), "stripes", 2),
+        ("ising", lattice("sq/8n", [2, 3], [True, False]), "sectors", 1),
+        ("ising", lattice("tri", [3, 1], [False, True]), "stripes", 1),
+        ("adsorption", lattice("honeycomb", [1, 2], [True, False]), "blocks", 1),
+    ],
 )
 def test_its_mean_over_all_steps_is_the_exact_epr(model, shape, decomposition, width):
-    job = job_of(study(model, shape, decomposition=decomposition, width=width, dt=0.8))
+    job = job_of(study(model, shape, ["direct"], decomposition=decomposition, width=width, dt=0.8))
     system, states, rates = whole_space(job)
-    grid, step = grid_for(system.lattice, system.tables), splitting_step(system, rates)
-    frames = np.array([grid.pack(state.reshape(shape)) for state in states])
+    step, frames = splitting_step(system, rates), frames_of(system, states)
     pairs = np.indices(step.shape).reshape(2, -1).T
-    values = DirectEstimator(system, grid, frames[0])(frames[pairs.ravel()])[1::2]
+    values = DirectEstimator(system)(frames[pairs.ravel()])["direct_epr"][1::2]
     flux = stationary_law(step)[:, None] * step
-    assert flux.ravel() @ values == pytest.approx(
-        solve_point(job.point, job.starts[0])["epr"], rel=1e-9
-    )
+    assert flux.ravel() @ values == pytest.approx(solution(job)["epr"], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("shape", "sweep", "reason"),
+    [
+        (lattice("sq/8n", [4, 4]), {"decomposition": "blocks", "width": 2}, "do not touch"),
+        ([5], {"cells": 2}, "cells of one shape"),
+    ],
+)
+def test_it_says_which_cells_it_cannot_serve(shape, sweep, reason):
+    with pytest.raises(kmc_epr.KmcEprError, match=f"direct can serve no point.*{reason}"):
+        plan(study("ising", shape, ["direct"], **sweep))
 
 
 def test_cells_of_twelve_sites_are_in_reach():

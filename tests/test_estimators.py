@@ -1,61 +1,69 @@
 """The local estimators against whole matrices, on random reversible models."""
 
+import zlib
 from itertools import combinations, product
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, example, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from support import (
     POTTS,
     REACTION,
     custom_model,
+    frames_of,
     job_of,
+    lattice,
     measure_states,
+    potts,
+    solution,
     start_of,
     study,
     whole_space,
 )
 
 from kmc_epr.kernels.divergence import divergence
-from kmc_epr.kernels.grid import grid_for
-from kmc_epr.methods.exact.matrices import dense, exponential, stationary_law
+from kmc_epr.methods.exact.matrices import dense, exponential
 from kmc_epr.methods.exact.series import PowerSeries
-from kmc_epr.methods.exact.solver import solve, splitting_step
+from kmc_epr.methods.exact.solver import splitting_step
 from kmc_epr.methods.expansion import clusters, paths
+from kmc_epr.models.stationary import stationary_law
 
 # Each rate is prefactor · exp(−ΔH/2), with the same prefactor both ways.
 TEMPLATE = """
-model = Model(states=list("abcd"[:{q}]))
+STATES = "abcdefgh"[:{q}]
+model = Model(states=list(STATES))
 FIELD, BOND, DIRECTED = {field}, {bond}, {directed}
 
-def energy(site, state, skip):
-    total = FIELD["abcd".index(state)]
-    for axis in range(site.coordination // 2 if DIRECTED else 0):
-        for step in (-1, 1):
-            if (axis, step) != skip:
-                total += (axis + 1) * BOND[state + site.neighbour(axis, step)]
+def strength(offset):
+    # Of a bond in a directed model, in which some bonds do nothing.
+    return 0.5 + offset[0] * offset[-1] if DIRECTED and offset[-1] and not any(offset[1:-1]) else 0
+
+def energy(site, state):
+    # Of the site in this state, less its bond to a move's other site.
+    total = FIELD[STATES.index(state)]
+    for offset in site.offsets if DIRECTED else ():
+        if strength(offset) and offset != site.offset:
+            total += strength(offset) * BOND[state + site.at(offset)]
     if BOND and not DIRECTED:
-        total += sum(BOND[state + other] * site.count(other) for other in "abcd"[:{q}])
+        total += sum(BOND[state + other] * site.count(other) for other in STATES)
+        total -= BOND[state + site.at(site.offset)] if site.offset else 0
     return total
 
 def single(prefactor, constrained):
     def rate(site, p):
         if constrained and not site.count("a"):
             return 0
-        rise = energy(site, site.becomes, None) - energy(site, site.state, None)
+        rise = energy(site, site.becomes) - energy(site, site.state)
         return prefactor * exp(-rise / 2)
     return rate
 
 def pair(prefactor):
     def rate(x, y, p):
-        rise = sum(energy(s, s.becomes, s.direction) for s in (x, y))
-        rise -= sum(energy(s, s.state, s.direction) for s in (x, y))
+        rise = sum(energy(s, s.becomes) - energy(s, s.state) for s in (x, y))
         if BOND:
             own = BOND[x.becomes + y.becomes] - BOND[x.state + y.state]
-            counted = BOND[x.becomes + y.state] + BOND[y.becomes + x.state]
-            counted -= 2 * BOND[x.state + y.state]
-            rise += (x.direction[0] + 1) * own if DIRECTED else own - counted
+            rise += strength(x.offset) * own if DIRECTED else own
         return prefactor * exp(-rise / 2)
     return rate
 
@@ -68,27 +76,56 @@ for before, after, prefactor, share in {pairs}:
     model.pair_move(after[::-1], before[::-1])(pair(prefactor * (1 - share)))
 """
 
-# shape, decomposition, width, states, and the number of particles if only swaps are allowed
+# The lattice, decomposition, cells, states, and the number of particles if only swaps are allowed.
+X_OPEN, Y_OPEN = [False, True], [True, False]
 LATTICES = [
-    ((8,), "stripes", 4, 2, None),
-    ((8,), "stripes", 2, 2, None),
-    ((6,), "stripes", 3, 3, None),
-    ((4,), "stripes", 1, 4, None),
-    ((10,), "stripes", 5, 3, 2),
-    ((4, 2), "sectors", 1, 2, None),
-    ((2, 3), "stripes", 1, 3, None),
-    ((2, 2), "blocks", 1, 4, None),
-    ((4, 4), "blocks", 2, 2, 3),
-    ((4, 3), "stripes", 2, 3, 2),
-    ((6, 4), "sectors", 1, 2, 2),
-    ((2, 2, 2), "blocks", 1, 2, None),
-    ((2, 2, 2), "sectors", 1, 2, None),
-    ((4, 3, 3), "stripes", 2, 2, 2),
+    ([8], "stripes", 2, 2, None),
+    ([8], "stripes", 4, 2, None),
+    ([6], "stripes", 2, 3, None),
+    ([4], "stripes", 4, 4, None),
+    ([4], "stripes", 2, 5, None),
+    ([3], "stripes", 2, 8, None),
+    ([10], "stripes", 2, 3, 2),
+    (lattice("line/2n", [7], False), "stripes", 3, 2, None),
+    (lattice("line/2n", [3], False), "stripes", 2, 7, None),
+    ([4, 2], "sectors", 4, 2, None),
+    ([2, 3], "stripes", 2, 3, None),
+    ([2, 2], "blocks", 2, 4, None),
+    ([4, 4], "blocks", 2, 2, 3),
+    ([4, 3], "stripes", 2, 3, 2),
+    ([6, 4], "sectors", 6, 2, 2),
+    (lattice("sq/4n", [2, 2], False), "sectors", 2, 6, None),
+    (lattice("sq/4n", [5, 3], X_OPEN), "sectors", "3x2", 2, 3),
+    (lattice("sq/8n", [3, 3]), "blocks", 2, 2, None),
+    (lattice("sq/8n", [3, 2], X_OPEN), "sectors", "3x2", 3, None),
+    (lattice("sq/8n", [5, 4]), "blocks", "2x2", 2, 2),
+    (lattice("sq/8n", [4, 3], False), "sectors", "2x3", 2, 3),
+    (lattice("tri", [2, 2]), "blocks", 2, 2, None),
+    (lattice("tri", [3, 1], False), "stripes", 2, 3, None),
+    (lattice("tri", [5, 2]), "sectors", "2x2", 2, 2),
+    (lattice("tri", [3, 3], Y_OPEN), "blocks", "2x3", 2, 3),
+    (lattice("honeycomb", [2, 1]), "stripes", 2, 2, None),
+    (lattice("honeycomb", [1, 2], False), "sectors", "1x2", 2, None),
+    (lattice("honeycomb", [3, 2], Y_OPEN), "blocks", "2x2", 2, 2),
+    ([2, 2, 2], "blocks", 2, 2, None),
+    ([2, 2, 2], "sectors", 2, 2, None),
+    ([4, 3, 3], "stripes", 2, 2, 2),
+    (lattice("sc/6n", [3, 3, 2], False), "sectors", "2x3x2", 2, 2),
+    (lattice("sc/26n", [2, 2, 2]), "blocks", 2, 2, None),
+    (lattice("sc/26n", [3, 2, 1], False), "sectors", "2x2x1", 2, None),
+    (lattice("sc/26n", [3, 3, 3]), "blocks", 2, 2, 2),
+    (lattice("sc/26n", [3, 2, 2], False), "sectors", "2x2x2", 2, 3),
+    (lattice("bcc", [2, 2, 1]), "sectors", "2x2x1", 2, None),
+    (lattice("bcc", [3, 2, 2], [False, True, True]), "blocks", "2x2x2", 2, 2),
+    (lattice("fcc", [2, 1, 1]), "stripes", 2, 2, None),
+    (lattice("fcc", [2, 1, 1], False), "stripes", 2, 2, None),
+    (lattice("fcc", [3, 2, 1], [True, False, False]), "blocks", "2x2x1", 2, 2),
+    (lattice("fcc", [2, 2, 2]), "sectors", 2, 2, 2),
 ]
 
 
-def random_model(folder, seed, shape, q, particles):
-    random, names = np.random.default_rng(seed), "abcd"[:q]
+def random_model(folder, seed, box, q, particles):
+    random, names = np.random.default_rng(seed), "abcdefgh"[:q]
 
     def some(choices, most):
         return [
@@ -111,41 +148,46 @@ def random_model(folder, seed, shape, q, particles):
         (*c, random.uniform(0.5, 2), random.choice([0, 0.3, 1]).item()) for c in some(changes, 3)
     ]
     bond = {}
-    if (kinds == "singles" or min(shape) > 2) and random.random() < 0.8:
+    is_small = kinds == "singles" or q**box.unit_cell.coordination < 200 or q == 2
+    if is_small and (kinds == "singles" or not box.has_double_bonds) and random.random() < 0.8:
         for a, b in product(names, repeat=2):
             bond[a + b] = bond.get(b + a, random.normal(0, 0.5))
+    most_directed = 4 if box.unit_cell.coordination <= 4 else 2
+    if kinds != "singles" and box.unit_cell.coordination == 26:
+        most_directed = 0  # its tables would take long to fill
     source = TEMPLATE.format(
         q=q,
         field=random.normal(0, 0.5, q).tolist(),
         bond=bond,
-        directed=bool(bond) and q ** (4 * len(shape) - 2) < 1100 and bool(random.random() < 0.4),
-        singles=singles * (kinds != "pairs"),
-        pairs=pairs * (kinds != "singles"),
+        directed=bool(bond) and q <= most_directed and bool(random.random() < 0.4),
+        singles=singles if kinds != "pairs" else [],
+        pairs=pairs if kinds != "singles" else [],
     )
     model = custom_model(folder, source, **({"particles": particles} if particles else {}))
     return model if kinds == "singles" else model | {"hop_owner": random.choice(["origin", "bond"])}
 
 
+@pytest.mark.parametrize("case", LATTICES, ids=lambda case: " ".join(map(str, case)))
 @settings(
-    max_examples=60, derandomize=True, deadline=None, database=None,
+    max_examples=4, derandomize=True, deadline=None, database=None, phases=[Phase.generate],
     suppress_health_check=list(HealthCheck),
 )  # fmt: skip
-@given(
-    st.sampled_from(LATTICES),
-    st.sampled_from(["lie", "strang", "random_lie"]),
-    st.integers(0, 10**6),
-)
-@example(LATTICES[-1], "strang", 1)
-def test_local_estimators_equal_the_power_series(tmp_path, lattice, scheme, seed):
-    shape, decomposition, width, q, particles = lattice
-    if (len(shape), decomposition, scheme) == (3, "sectors", "random_lie"):
+@given(st.sampled_from(["strang", "lie", "random_lie"]), st.integers(0, 10**6))
+def test_local_estimators_equal_the_power_series(tmp_path, case, scheme, seed):
+    shape, decomposition, cells, q, particles = case
+    seed += zlib.crc32(repr(case).encode())  # or every lattice would get the same models
+    sweep = {"decomposition": decomposition, "cells": cells, "dt": 0.3}
+    partition = job_of(study("ising", shape, **sweep)).point.partition
+    if partition.colour_count == 8 and scheme == "random_lie":
         scheme = "strang"  # the series would list all 8! orders
-    model = random_model(tmp_path, seed, shape, q, particles)
-    sweep = {"decomposition": decomposition, "width": width, "scheme": scheme, "dt": 0.3}
-    job = job_of(study(model, shape, run={"start": "random"}, **sweep))
+    model = random_model(tmp_path, seed, partition.lattice, q, particles)
+    job = job_of(study(model, shape, run={"start": "random"}, scheme=scheme, **sweep))
     assert job.point.reversible
     system, states, rates = whole_space(job)
-    picked = np.random.default_rng(seed).permutation(len(states))[:25]
+    picked = np.random.default_rng(seed).permutation(len(states))
+    # Searching the paths of hops is slow where sites have many neighbours.
+    most = {8: 5, 12: 2, 26: 1}.get(system.lattice.unit_cell.coordination, 25)
+    picked = picked[: most if system.tables.has_pair_moves else 25]
     local = measure_states(system, states[picked])
     for name, whole in PowerSeries(rates, system.scheme).coefficients().items():
         np.testing.assert_allclose(local[name], whole[picked], rtol=1e-7, atol=1e-12, err_msg=name)
@@ -154,7 +196,7 @@ def test_local_estimators_equal_the_power_series(tmp_path, lattice, scheme, seed
         q_matrix, p_matrix = splitting_step(system, rates), dense(exponential(sum(rates), 0.3))
         flux, found = (
             stationary_law(q_matrix)[:, None] * q_matrix,
-            solve(system, start_of(job), True),
+            solution(job),
         )
         with np.errstate(divide="ignore"):
             discrepancy = flux[flux > 0] @ np.log(p_matrix.T[flux > 0] / q_matrix.T[flux > 0]) / 0.3
@@ -180,38 +222,81 @@ def test_shortest_paths_through_sites_that_end_unchanged(tmp_path, name, scheme)
     job = job_of(study(model, [side], width=side // 2, scheme=scheme, run={"start": "empty"}))
     system, states, rates = whole_space(job)
     whole = PowerSeries(rates, system.scheme).coefficients()["A"]
-    local = measure_states(system, states, reversible=False)["A"]
+    local = measure_states(system, states)["A"]
     np.testing.assert_allclose(local, whole, rtol=1e-8, atol=1e-13)
 
 
 def random_frames(settings):
     job = job_of(settings | {"run": {"start": "random"}})
     system = job.point.system()
-    grid = grid_for(system.lattice, system.tables)
-    return system, grid, grid.pack(start_of(job))[None]
+    return system, frames_of(system, [start_of(job)])
 
 
 @pytest.mark.parametrize("scheme", ["lie", "strang", "random_lie"])
 @pytest.mark.parametrize(
-    ("model", "shape"), [("ising", (6, 6, 12)), (POTTS, (12, 18)), ("ising", (6, 600))]
+    ("model", "shape"),
+    [
+        ("ising", (6, 6, 12)),
+        (POTTS, (12, 18)),
+        ("ising", (6, 600)),
+        (POTTS, lattice("sq/8n", (9, 6), X_OPEN)),
+        (POTTS, lattice("tri", (6, 6))),
+        ("ising", lattice("honeycomb", (6, 9), Y_OPEN)),
+        ("ising", lattice("sc/26n", (6, 6, 3), [True, False, False])),
+        ("ising", lattice("fcc", (6, 1, 6), [True, True, False])),
+    ],
 )
 def test_clusters_and_paths_agree_on_larger_lattices(monkeypatch, model, shape, scheme):
     monkeypatch.setattr(clusters, "MEMO_SLOTS", 64)  # so that it overflows
-    system, grid, frames = random_frames(
-        study(model, shape, decomposition="sectors", width=3, scheme=scheme)
+    sides = shape["shape"] if isinstance(shape, dict) else shape
+    cells = [[max(side // 3, 1) for side in sides]]
+    system, frames = random_frames(
+        study(model, shape, decomposition="sectors", cells=cells, scheme=scheme)
     )
-    by_clusters = clusters.ClusterEstimator(system, grid, printed=False)(frames)
-    for name, value in paths.PathEstimator(system, grid)(frames).items():
+    by_clusters = clusters.ClusterEstimator(system, printed=False)(frames)
+    for name, value in paths.PathEstimator(system)(frames).items():
         assert by_clusters[name] == pytest.approx(value, rel=1e-10, abs=1e-20)
 
 
-def test_slabs_count_each_target_once_and_leave_the_frame_alone(monkeypatch):
-    system, grid, frames = random_frames(study("kawasaki", (20, 4), width=2, scheme="strang"))
-    before, whole = frames.copy(), paths.PathEstimator(system, grid)(frames)
+@pytest.mark.parametrize("shape", [(20, 4), lattice("tri", (18, 2), X_OPEN)])
+def test_slabs_count_each_target_once_and_leave_the_frame_alone(monkeypatch, shape):
+    system, frames = random_frames(study("kawasaki", shape, width="2x2", scheme="strang"))
+    before, whole = frames.copy(), paths.PathEstimator(system)(frames)
     monkeypatch.setattr(paths, "THINNEST_SLAB", 3)
     monkeypatch.setattr(paths, "CENTRES_PER_SLAB", 1)
-    assert paths.PathEstimator(system, grid)(frames)["A"] == pytest.approx(whole["A"], rel=1e-11)
+    assert paths.PathEstimator(system)(frames)["A"] == pytest.approx(whole["A"], rel=1e-11)
     assert np.array_equal(frames, before)
+
+
+def whole_and_local(job, methods=("expansion",)):
+    system, states, rates = whole_space(job)
+    return PowerSeries(rates, system.scheme), measure_states(system, states, methods)
+
+
+def test_the_printed_formulas_hold_on_triangles():
+    job = job_of(study("ising", lattice("tri", (2, 2), X_OPEN), scheme="strang"))
+    series, local = whole_and_local(job, ["printed"])
+    assert series.law @ local["printed_D"] == pytest.approx(series.law @ series.papers_d(6))
+
+
+def test_cluster_keys_that_outgrow_a_word_stay_apart(tmp_path):
+    settings = study(potts(tmp_path, 7), (4, 4, 4), decomposition="sectors", scheme="strang")
+    system, frames = random_frames(settings)
+    estimator = clusters.ClusterEstimator(system, printed=False)
+    assert estimator._arguments[2].radix == clusters.GOLDEN_RATIO
+    by_clusters = estimator(frames)["A"]
+    assert by_clusters == pytest.approx(paths.PathEstimator(system)(frames)["A"], rel=1e-10)
+
+
+def test_moves_too_many_for_one_layout_get_a_layout_each(tmp_path):
+    job = job_of(study(potts(tmp_path, 8), lattice("tri", (4, 2), Y_OPEN), run={"start": "random"}))
+    system = job.point.system()
+    assert len(system.tables.channels.axis) == 8 * 7
+    states = np.random.default_rng(0).integers(0, 3, (20, *system.lattice.state_shape))
+    # Whichever states a lattice has, relabelling them changes nothing.
+    found, relabelled = (measure_states(system, s)["E"] for s in (states, 7 - states))
+    assert found == pytest.approx(relabelled)
+    assert found.all()
 
 
 def test_divergence_has_no_cancellation():
@@ -220,25 +305,34 @@ def test_divergence_has_no_cancellation():
 
 
 @pytest.mark.parametrize(
-    ("shape", "decomposition", "width"),
+    ("shape", "decomposition", "cells"),
     [
-        ((80,), "stripes", 40),
-        ((12, 6), "blocks", 3),
+        ((80,), "stripes", 2),
+        ((12, 6), "blocks", 4),
         ((4, 8, 4), "sectors", 2),
         ((4, 600), "blocks", 2),
+        ((25, 7), "blocks", "2x2"),
+        (lattice("sq/8n", (10, 9), False), "blocks", "3x3"),
+        (lattice("honeycomb", (7, 600), Y_OPEN), "sectors", "2x5"),
+        (lattice("fcc", (6, 3, 2), [True, False, True]), "blocks", "2x3x1"),
     ],
 )
-def test_observables_equal_plain_sums(shape, decomposition, width):
-    job = job_of(study(POTTS, shape, decomposition=decomposition, width=width))
-    system = job.point.system()
-    states = np.random.default_rng(1).integers(0, 3, shape)
+def test_observables_equal_plain_sums(shape, decomposition, cells):
+    system = job_of(study(POTTS, shape, decomposition=decomposition, cells=cells)).point.system()
+    box, edges = system.lattice, system.partition.edges(0)
+    states = np.random.default_rng(1).integers(0, 3, box.sites)
     found = {name: values[0] for name, values in measure_states(system, [states], ()).items()}
-    ahead, filled = np.array([np.roll(states, 1, axis) for axis in range(len(shape))]), states > 0
+    sites, directions = np.nonzero(box.neighbour_table() >= 0)
+    ends, filled = states[[sites, box.neighbour_table()[sites, directions]]], states > 0
     assert found["coverage"] == pytest.approx(filled.mean())
     assert found["fraction_2"] == pytest.approx((states == 2).mean())
-    assert found["unlike_neighbours"] == pytest.approx(2 * len(shape) * (ahead != states).mean())
-    assert found["correlation"] == pytest.approx(((ahead > 0) & filled).mean() - filled.mean() ** 2)
-    position = np.indices(shape)[0] % width + width * (system.lattice.colours() & 1)
-    edges = [filled[position == place].mean() for place in (0, width - 1, width, 2 * width - 1)]
+    assert found["unlike_neighbours"] == pytest.approx((ends[0] != ends[1]).sum() / box.sites)
+    assert found["correlation"] == pytest.approx(ends.all(axis=0).mean() - filled.mean() ** 2)
+    layer, parity = np.arange(box.sites) * box.shape[0] // box.sites, system.partition.colours() % 2
+    outermost = [
+        filled[np.isin(layer, layers) & (parity == colour)].mean()
+        for colour in (0, 1)
+        for layers in (edges[:-1], edges[1:] - 1)
+    ]
     half = len(found["profile"]) // 2
-    assert found["profile"][[0, half - 1, half, -1]] == pytest.approx(edges)
+    assert found["profile"][[0, half - 1, half, -1]] == pytest.approx(outermost)

@@ -1,19 +1,29 @@
-"""The exact solver and the estimators against independently computed values."""
+"""The exact solver, the estimators and the simulator against independently computed values."""
 
 import numpy as np
 import pytest
-from support import job_of, measure_states, reference, reference_study, row_id, study, whole_space
+from support import (
+    estimates,
+    job_of,
+    lattice,
+    measure_states,
+    near,
+    reference,
+    reference_study,
+    row_id,
+    solution,
+    study,
+    whole_space,
+)
 
-from kmc_epr.methods.exact.matrices import stationary_law
 from kmc_epr.methods.exact.series import PowerSeries
-from kmc_epr.methods.exact.solver import solve_point
+from kmc_epr.models.stationary import stationary_law
 
 COEFFICIENTS = reference("coefficients.csv")
 
 
 def solve(settings):
-    job = job_of(settings)
-    return solve_point(job.point, job.starts[0])
+    return solution(job_of(settings))
 
 
 def exact_case(row):
@@ -70,3 +80,31 @@ def test_long_steps_are_reached_by_squaring():
     found = solve(study("ising", [6], width=3, scheme="strang", dt=50))
     assert found["tv"] < 1e-12
     assert 0 < found["rer"] < np.inf
+
+
+ISING_ROWS = reference("spparks_ising.csv")
+
+
+def spparks_case(row, temperature):
+    shape = row["shape"].split("x")
+    box = lattice(row["lattice"], shape, row["boundary"].split()[: len(shape)])
+    model, run = {"kind": "ising", "temperature": temperature}, {"time": 3000, "start": "random"}
+    found = estimates(study(model, box, (), run, decomposition="sectors", cells=2, dt=1))
+    return found["simulation", "unlike_neighbours"]
+
+
+@pytest.mark.parametrize("row", ISING_ROWS, ids=lambda row: f"{row['lattice']} {row['boundary']}")
+def test_ising_has_the_energy_that_spparks_finds(row):
+    theirs = (row["unlike_neighbours"], row["standard_error"])
+    assert near(spparks_case(row, row["temperature"]), *theirs)
+    assert not near(spparks_case(row, 1.15 * row["temperature"]), *theirs)
+
+
+def test_ising_on_the_honeycomb_has_its_exact_energy():
+    """By the high-temperature series of log Z, to loops of 10 bonds; the rest adds 1e-5."""
+    v = np.tanh(1 / (2 * 1.5))
+    per_site = {6: 1 / 2, 10: 3 / 2}
+    correlation = v + (1 - v**2) * sum(n * c * v ** (n - 1) for n, c in per_site.items()) / 1.5
+    row = {"lattice": "honeycomb", "shape": "24x14", "boundary": "p p"}
+    assert near(spparks_case(row, 1.5), 3 * (1 - correlation) / 2)
+    assert not near(spparks_case(row, 1.5), 3 * (1 - v) / 2), "the loops must show"

@@ -11,18 +11,23 @@ from support import (
     custom_model,
     estimates,
     job_of,
+    lattice,
     near,
+    plan,
+    potts,
     start_of,
     study,
     whole_space,
 )
 
 import kmc_epr
-from kmc_epr.kernels.grid import MIRRORED, grid_for
+from kmc_epr.kernels.bits import MIRRORED, STATE
+from kmc_epr.kernels.grid import grid_for
 from kmc_epr.kernels.random import next_word
 from kmc_epr.methods.exact.solver import splitting_step
-from kmc_epr.simulator import chain, tuning
+from kmc_epr.simulator import attempts, chain, tuning
 from kmc_epr.simulator.poisson import poisson_table
+from kmc_epr.splitting import schemes
 
 SCHEMES = ["lie", "strang", "random_lie"]
 ONSAGER = 1.4427
@@ -36,19 +41,19 @@ def engine(request, monkeypatch):
 
 def transition_counts(job, states, samples, stride=1):
     system = job.point.system()
-    grid = grid_for(system.lattice, system.tables)
-    position = chain.Position(grid.pack(start_of(job)))
+    grid = grid_for(system)
+    bookmark = chain.Bookmark(grid.pack(start_of(job)))
     sites = grid.positions(np.ones(system.lattice.shape, bool))
     digits = len(system.tables.states) ** np.arange(len(sites))
     order = np.argsort(states @ digits)
     visited = []
     with ThreadPoolExecutor(1) as pool:
-        running = chain.Chain(system, [5], position, 1, pool)
-        while position.step < samples * stride:
+        running = chain.Chain(system, [5], bookmark, 1, pool)
+        while bookmark.step < samples * stride:
             visited += [
-                (f[:, sites] & 7) @ digits for f in running.run_leg(samples * stride, stride)
+                (f[:, sites] & STATE) @ digits for f in running.run_leg(samples * stride, stride)
             ]
-    assert np.array_equal(grid.pack(grid.unpack(position.frame)), position.frame), "a stale halo"
+    assert np.array_equal(grid.pack(grid.unpack(bookmark.frame)), bookmark.frame), "a stale halo"
     path = order[np.searchsorted((states @ digits)[order], np.concatenate(visited))]
     counts = np.zeros((len(states), len(states)))
     np.add.at(counts, (path[:-1], path[1:]), 1)
@@ -69,44 +74,68 @@ def chi_square_p(counts, step):
     return stats.chi2.sf(((seen - wanted)[used] ** 2 / wanted[used]).sum(), freedom)
 
 
+def ising(temperature):
+    return {"kind": "ising", "temperature": temperature}
+
+
+def hops(kind, particles, **more):
+    return {"kind": kind, "particles": particles, **more}
+
+
+X_OPEN, Y_OPEN = [False, True], [True, False]
+# The model, the lattice, the decomposition and the cells.
 CASES = {
     "adsorption": ({"kind": "adsorption", "J0": -0.6, "h": 0.6}, [4], "stripes", 2),
-    "ising-sectors": ({"kind": "ising"}, [2, 2], "sectors", 1),
-    "ising-3d": ({"kind": "ising", "temperature": 4}, [2, 2, 2], "blocks", 1),
-    "potts": (POTTS, [4], "stripes", 1),
+    "ising-sectors": (ising(2), [2, 2], "sectors", 2),
+    "ising-3d": (ising(4), [2, 2, 2], "blocks", 2),
+    "potts": (POTTS, [4], "stripes", 4),
     "reaction": (REACTION, [4], "stripes", 2),
-    "exclusion-corners": (
-        {"kind": "exclusion", "particles": 2, "hop_rate": 1},
-        [4, 4],
+    "exclusion-corners": (hops("exclusion", 2, hop_rate=1), [4, 4], "blocks", 2),
+    "exclusion-3d": (hops("exclusion", 2, hop_rate=0.5), [2, 2, 2], "blocks", 2),
+    "kawasaki-bond": (hops("kawasaki", 2, hop_owner="bond"), [4, 4], "sectors", 2),
+    "kawasaki-narrow": (hops("kawasaki", 3), [8], "stripes", 8),
+    "line-uneven": (hops("kawasaki", 2), [7], "stripes", 4),
+    "line-open": (REACTION, lattice("line/2n", [4], False), "stripes", 3),
+    "sq/4n-uneven": (hops("exclusion", 1, hop_rate=1), [5, 3], "sectors", "2x2"),
+    "sq/4n-open": (hops("kawasaki", 2), lattice("sq/4n", [3, 3], X_OPEN), "blocks", "3x2"),
+    "sq/8n-flips": (ising(4), lattice("sq/8n", [3, 2]), "blocks", "2x2"),
+    "sq/8n-hops": (hops("exclusion", 1, hop_rate=0.5), lattice("sq/8n", [5, 4]), "blocks", "2x4"),
+    "sq/8n-open": (hops("kawasaki", 2), lattice("sq/8n", [3, 3], False), "blocks", "2x2"),
+    "tri-flips": (ising(2), lattice("tri", [3, 1]), "stripes", 2),
+    "tri-hops": (hops("exclusion", 1, hop_rate=1), lattice("tri", [5, 2]), "blocks", "2x2"),
+    "tri-open": (hops("kawasaki", 2), lattice("tri", [3, 2], Y_OPEN), "sectors", "2x2"),
+    "honeycomb-flips": (ising(1.5), lattice("honeycomb", [2, 1]), "stripes", 2),
+    "honeycomb-hops": (hops("kawasaki", 1), lattice("honeycomb", [3, 2]), "blocks", "2x2"),
+    "honeycomb-open": (hops("kawasaki", 2), lattice("honeycomb", [3, 1], X_OPEN), "stripes", 2),
+    "sc/6n-open": (hops("exclusion", 1), lattice("sc/6n", [3, 2, 3], False), "blocks", "2x2x3"),
+    "sc/26n-flips": (ising(12), lattice("sc/26n", [2, 2, 2]), "blocks", 2),
+    "sc/26n-hops": (hops("exclusion", 1, hop_rate=0.2), lattice("sc/26n", [3, 3, 3]), "blocks", 2),
+    "sc/26n-open": (
+        hops("exclusion", 2, hop_rate=0.2),
+        lattice("sc/26n", [3, 2, 2], False),
         "blocks",
-        2,
+        "2x2x2",
     ),
-    "exclusion-3d": (
-        {"kind": "exclusion", "particles": 2, "hop_rate": 0.5},
-        [2, 2, 2],
-        "blocks",
-        1,
-    ),
-    "kawasaki-bond": (
-        {"kind": "kawasaki", "particles": 2, "hop_owner": "bond"},
-        [4, 4],
-        "sectors",
-        2,
-    ),
-    "kawasaki-narrow": ({"kind": "kawasaki", "particles": 3}, [8], "stripes", 1),
+    "bcc-flips": (ising(4), lattice("bcc", [3, 1, 1]), "stripes", 2),
+    "bcc-hops": (hops("exclusion", 1), lattice("bcc", [3, 2, 2]), "blocks", "2x2x2"),
+    "bcc-open": (hops("kawasaki", 2), lattice("bcc", [3, 2, 1], False), "sectors", "2x2x1"),
+    "fcc-flips": (ising(6), lattice("fcc", [2, 1, 1]), "stripes", 2),
+    "fcc-hops": (hops("exclusion", 1), lattice("fcc", [3, 2, 2]), "blocks", "2x2x2"),
+    "fcc-open": (hops("kawasaki", 2), lattice("fcc", [3, 1, 1], False), "stripes", 2),
 }
 
 
 def case_job(name, scheme, dt):
-    model, shape, decomposition, width = CASES[name]
+    model, shape, decomposition, cells = CASES[name]
     return job_of(
-        study(model, shape, decomposition=decomposition, width=width, scheme=scheme, dt=dt)
+        study(model, shape, decomposition=decomposition, cells=cells, scheme=scheme, dt=dt)
     )
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_one_step_frequencies_match_their_own_scheme_only(engine, name):
-    jobs = {scheme: case_job(name, scheme, 0.7) for scheme in SCHEMES}
+    dt = 1.5 if name.endswith("flips") else 0.7  # long enough to tell the schemes apart
+    jobs = {scheme: case_job(name, scheme, dt) for scheme in SCHEMES}
     _, states, rates = whole_space(jobs["lie"])
     steps = {scheme: splitting_step(job.point.system(), rates) for scheme, job in jobs.items()}
     for scheme, job in jobs.items():
@@ -114,6 +143,64 @@ def test_one_step_frequencies_match_their_own_scheme_only(engine, name):
         for other, step in steps.items():
             p = chi_square_p(counts, step)
             assert p > 1e-4 if other == scheme else p < 1e-8, (scheme, other, p)
+
+
+def assert_samples_its_step(job, samples=300_000):
+    system, states, rates = whole_space(job)
+    counts = transition_counts(job, states, samples)
+    assert chi_square_p(counts, splitting_step(system, rates)) > 1e-4
+    assert chi_square_p(counts, splitting_step(system, [0.92 * own for own in rates])) < 1e-8
+
+
+@pytest.mark.parametrize("states", [5, 6, 7, 8])
+def test_five_to_eight_states(engine, tmp_path, states):
+    shape = lattice("line/2n", [3], states % 2 == 0)
+    assert_samples_its_step(job_of(study(potts(tmp_path, states), shape, cells=2, dt=0.1)))
+
+
+@pytest.mark.parametrize("kind", ["ising", "kawasaki"])
+def test_at_temperature_zero_the_energy_never_rises(engine, kind):
+    model, run = {"kind": kind, "temperature": 0}, {"time": 20, "start": "random"}
+    settings = study(model, lattice("tri", [12, 8]), (), run, decomposition="sectors")
+    energy = kmc_epr.simulate(settings)["unlike_neighbours"][0].to_numpy()
+    assert (np.diff(energy) <= 0).all()
+    assert energy[-1] < 0.7 * energy[0]
+    assert plan(settings).points[0].facts.violation
+
+
+def add_scheme(monkeypatch, windows, order=2, shuffled=False):
+    """In place of `lie`, whose name the schema knows."""
+    scheme = schemes.Scheme("lie", order, lambda colours: windows, 0.1, shuffled)
+    monkeypatch.setitem(schemes.SCHEMES, "lie", scheme)
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        ([(0, 0.4), (1, 1.0), (0, 0.6)],),
+        ([(0, 2**-0.5), (1, 0.01), (0, 1 - 2**-0.5), (1, 0.99)],),
+        ([(0, 0.5), (0, 0.5), (1, 1.0)], 3, True),
+    ],
+    ids=["0.4, 1, 0.6", "irrational", "shuffled halves"],
+)
+def test_windows_of_any_length_are_exact(engine, monkeypatch, scheme):
+    add_scheme(monkeypatch, *scheme)
+    assert_samples_its_step(case_job("adsorption", "lie", 0.7))
+
+
+@pytest.mark.parametrize(
+    ("scheme", "fault"),
+    [
+        (([(0, 0.4), (1, 1.0), (0, 0.5)],), "colour 0 add up to 0.9"),
+        (([(0, 1.5), (1, 1.0), (0, -0.5)],), "share of Δt above 0"),
+        (([(0, 1.0), (1, 1.0), (2, 1.0)],), "a colour below 2"),
+        (([(0, 0.4), (1, 1.0), (0, 0.6)], 3), "have order 2, not 3"),
+    ],
+)
+def test_a_scheme_that_is_no_splitting_is_refused(monkeypatch, scheme, fault):
+    add_scheme(monkeypatch, *scheme)
+    with pytest.raises(kmc_epr.KmcEprError, match=fault):
+        plan(study())
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -128,18 +215,42 @@ def test_skipping_empty_steps_is_exact(engine, scheme, dt, stride):
 
 
 @pytest.mark.parametrize(
-    ("model", "shape", "width"),
-    [("ising", [6], 1), ({"kind": "exclusion", "particles": 2}, [12], 2)],
+    ("model", "shape", "cells"),
+    [
+        ("ising", [6], 6),
+        (hops("exclusion", 2), [12], 6),
+        (hops("exclusion", 1), lattice("tri", [12, 1], X_OPEN), 5),
+    ],
 )
-def test_unequal_lanes_are_exact(monkeypatch, model, shape, width):
+def test_unequal_lanes_are_exact(monkeypatch, model, shape, cells):
     monkeypatch.setattr(tuning, "ATTEMPTS_PER_LANE", 0.01)
     monkeypatch.setattr(chain, "seconds_per_time", lambda *_: {"thinning": 1e-9})
-    job = job_of(study(model, shape, width=width, dt=0.7))
-    system, states, rates = whole_space(job)
-    assert tuning.lane_count(system) == 2  # of three cells
-    assert (
-        chi_square_p(transition_counts(job, states, 300_000), splitting_step(system, rates)) > 1e-4
-    )
+    job = job_of(study(model, shape, cells=cells, dt=0.7))
+    assert tuning.lane_count(job.point.system()) == 2  # of three cells
+    assert_samples_its_step(job)
+
+
+@pytest.mark.parametrize("shape", [[1500, 1500], lattice("tri", [1000, 1100], X_OPEN)])
+def test_a_lattice_beyond_the_caches_relaxes_as_it_must(engine, shape):
+    """Independent sites fill as 1 − exp(−t), through every branch that prefetches."""
+    model, run = {"kind": "adsorption", "c2": 0}, {"time": 0.5, "start": "empty", "threads": 2}
+    settings = study(model, shape, (), run, decomposition="sectors", width=50, dt=0.25)
+    system = job_of(settings).point.system()
+    assert grid_for(system).size > attempts.SWEEP_ABOVE_BYTES
+    trace, expected = kmc_epr.simulate(settings), 1 - np.exp(-0.5)
+    error = (expected * (1 - expected) / system.lattice.sites) ** 0.5
+    assert abs(trace["final_state"].mean() - expected) < 4 * error
+    assert trace["coverage"][0, -1] == trace.attrs["events"] / system.lattice.sites
+
+
+def test_large_lattices_change_the_choice_of_engine(monkeypatch):
+    system = job_of(study("ising", [1100, 1100])).point.system()
+    large = tuning.seconds_per_time(system, 0.02)
+    monkeypatch.setattr(tuning, "LARGE_SLOTS", 2**30)
+    small = tuning.seconds_per_time(system, 0.02)
+    assert (min(small, key=small.get), min(large, key=large.get)) == ("rejection_free", "thinning")
+    monkeypatch.setattr(tuning, "MOST_LISTED_SLOTS", system.slots)
+    assert list(tuning.seconds_per_time(system, 0)) == ["thinning"]
 
 
 def test_rates_below_the_resolution_of_a_draw_keep_their_accuracy(engine):
@@ -150,23 +261,24 @@ def test_rates_below_the_resolution_of_a_draw_keep_their_accuracy(engine):
 
 
 @pytest.mark.parametrize(
-    ("model", "decomposition"),
-    [("ising", "blocks"), ("kawasaki", "sectors"), ("exclusion", "blocks")],
+    ("model", "shape", "decomposition", "conflict"),
+    [
+        ("ising", [384, 384], "blocks", False),
+        ("kawasaki", [384, 384], "sectors", False),
+        ("exclusion", [384, 384], "blocks", True),
+        ("ising", lattice("sq/8n", [384, 384]), "blocks", True),
+        ("kawasaki", lattice("tri", [201, 150], X_OPEN), "sectors", False),
+    ],
 )
-def test_any_number_of_cores_gives_the_same_traces(model, decomposition):
+def test_any_number_of_cores_gives_the_same_traces(model, shape, decomposition, conflict):
+    sweep = {"decomposition": decomposition, "cells": "48x48", "scheme": "random_lie", "dt": 0.5}
+
     def run(threads, start):
         settings = {"time": 6, "sample_every": 1, "threads": threads, "start": start}
-        sweep = {"decomposition": decomposition, "width": 8, "scheme": "random_lie", "dt": 0.5}
-        return kmc_epr.simulate(
-            study(model, [384, 384], ["expansion"] * (model == "ising"), settings, **sweep)
-        )
+        methods = ["expansion"] if model == "ising" else []
+        return kmc_epr.simulate(study(model, shape, methods, settings, **sweep))
 
-    lanes = tuning.lane_count(
-        job_of(
-            study(model, [384, 384], decomposition=decomposition, width=8, dt=0.5)
-        ).point.system()
-    )
-    assert (lanes == 1) == (model == "exclusion"), "blocks with hops conflict; the others do not"
+    assert (tuning.lane_count(job_of(study(model, shape, **sweep)).point.system()) == 1) == conflict
     assert run(1, ["random"]).identical(run(3, ["random"]))
     assert run(1, ["random"] * 2).identical(run(4, ["random"] * 2))
 
@@ -174,12 +286,12 @@ def test_any_number_of_cores_gives_the_same_traces(model, decomposition):
 def test_long_rows_with_filler_keep_their_periodic_images(engine):
     job = job_of(study("kawasaki", [4, 600], width=2, dt=1))
     system = job.point.system()
-    grid = grid_for(system.lattice, system.tables)
-    position = chain.Position(grid.pack(start_of(job)))
-    assert len(list(chain.Chain(system, [1], position, 1, None).run_leg(4, 4))) == 1
-    copies = position.frame >= MIRRORED
-    assert np.array_equal(grid.pack(grid.unpack(position.frame))[copies], position.frame[copies])
-    assert grid.unpack(position.frame).sum() == 1200 < position.events
+    grid = grid_for(system)
+    bookmark = chain.Bookmark(grid.pack(start_of(job)))
+    assert len(list(chain.Chain(system, [1], bookmark, 1, None).run_leg(4, 4))) == 1
+    copies = bookmark.frame >= MIRRORED
+    assert np.array_equal(grid.pack(grid.unpack(bookmark.frame))[copies], bookmark.frame[copies])
+    assert grid.unpack(bookmark.frame).sum() == 1200 < bookmark.events
 
 
 def test_chains_seeds_and_points_have_independent_streams():

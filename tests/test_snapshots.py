@@ -6,12 +6,14 @@ import json
 
 import numpy as np
 import pytest
-from support import DATA, job_of, measure_states, save, study
+from support import DATA, job_of, lattice, measure_states, save, study
 
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
 from kmc_epr.formats.reading import read_frames
+from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
+from kmc_epr.geometry.lattice import Lattice
 
 DUMP = (DATA / "spparks" / "ising8x4.dump").read_text()
 SITES = (DATA / "spparks" / "ising8x4.1.sites").read_text()
@@ -24,6 +26,8 @@ LAST[ROWS[:, 2], ROWS[:, 3]] = ROWS[:, 1] - 1
 def read(tmp_path, content, shape=SHAPE, values=None):
     path = tmp_path / "snapshot"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
+    if not isinstance(shape, Lattice):
+        shape = Lattice(default_unit_cell(len(shape)), shape, (True,) * len(shape))
     return [states for _, states in read_frames(path, shape, 2, values)]
 
 
@@ -83,6 +87,47 @@ def test_three_dimensions_and_other_site_values(tmp_path):
         assert np.array_equal(found[0], states)
 
 
+OTHER_LATTICES = {
+    "tri": ((4, 3), (False, True)),
+    "bcc": ((3, 4, 3), (True, True, True)),
+    "fcc": ((2, 3, 3), (False, True, True)),
+}
+
+
+@pytest.mark.parametrize("kind", OTHER_LATTICES)
+def test_spparks_files_of_other_lattices_give_each_site_its_neighbours(tmp_path, kind):
+    box, text = (
+        Lattice(UNIT_CELLS[kind], *OTHER_LATTICES[kind]),
+        (DATA / "spparks" / f"{kind}.dump").read_text(),
+    )
+    states = read(tmp_path, text, box)[-1]
+    by_id = read(tmp_path, (DATA / "spparks" / f"{kind}.1.sites").read_text(), box)[-1]
+    assert np.array_equal(states, by_id)
+    # SPPARKS's energy column counts each site's unlike neighbours, in the order of the ids.
+    table, flat = box.neighbour_table(), states.ravel()
+    unlike = ((flat[table] != flat[:, None]) & (table >= 0)).sum(axis=1).reshape(states.shape)
+    energies = np.loadtxt(text.splitlines()[-box.sites :])[:, -1]
+    assert np.array_equal(np.moveaxis(unlike, -1, 0).ravel(order="F"), energies)
+
+    start = {"start": str(DATA / "spparks" / f"{kind}.dump"), "time": 1}
+    trace = kmc_epr.simulate(study("ising", lattice(kind, *OTHER_LATTICES[kind]), (), start))
+    assert trace["unlike_neighbours"][0, 0] == pytest.approx(energies.mean())
+    assert np.array_equal(
+        read(tmp_path, npy(trace["final_state"]), box)[0], trace["final_state"][0]
+    )
+
+
+def test_the_honeycomb_is_placed_by_its_coordinates(tmp_path):
+    box = Lattice(cell := UNIT_CELLS["honeycomb"], (3, 2), (True, True))
+    states = np.random.default_rng(0).integers(0, 2, box.state_shape)
+    *unit_cells, basis = np.indices(states.shape).reshape(3, -1)
+    x, y = (1.42 * (np.transpose(unit_cells) + np.array(cell.sites)[basis]) * cell.sides - 7).T
+    content = dump({"type": states.ravel() + 1, "x": x.round(2), "y": y.round(2)})
+    assert np.array_equal(read(tmp_path, content, box)[0], states)
+    with pytest.raises(KmcEprError, match=r"not on the study's lattice\.kind, tri"):
+        read(tmp_path, content, Lattice(UNIT_CELLS["tri"], (3, 4), (True, True)))
+
+
 def test_a_dump_cut_anywhere_in_its_last_frame_loses_that_frame_alone(tmp_path, caplog):
     for end in range(DUMP.rindex("ITEM: TIMESTEP") + 1, len(DUMP.rstrip()) - 1, 3):
         caplog.clear()
@@ -104,9 +149,13 @@ def test_a_dump_cut_anywhere_in_its_last_frame_loses_that_frame_alone(tmp_path, 
         (
             dump({"type": VALUE, "x": X + Y % 2 / 2, "y": 0.866 * Y}),
             SHAPE,
-            r"line \d+: .*not square",
+            r"line \d+: .*not on .* sq/4n",
         ),
-        (SITES.replace("32 sites", "32 sites\n6 max neighbors"), SHAPE, "line 5: .*not square"),
+        (
+            SITES.replace("32 sites", "32 sites\n6 max neighbors"),
+            SHAPE,
+            "line 5: .*not on .* sq/4n",
+        ),
         ("a,b\n1,2\n", SHAPE, "line 1: this is no SPPARKS"),
         (npy(LAST.T), SHAPE, "shape 4x8"),
         (npy(np.ones(SHAPE)), SHAPE, "from 0 or from 1"),

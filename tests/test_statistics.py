@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from kmc_epr.estimates.statistics import NOT_EQUILIBRATED, TOO_SHORT, burn_in_samples, estimate_mean
+from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT
+from kmc_epr.estimates.statistics import burn_in_samples, estimate_mean
 
 
 def correlated(shape, memory, seed=0):

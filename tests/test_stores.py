@@ -23,6 +23,7 @@ from kmc_epr.execution import checkpoints, progress
 from kmc_epr.execution.sampling_job import run_sampling_job
 from kmc_epr.results.store import load_arrays, staging_path
 from kmc_epr.results.tables import estimates_table
+from kmc_epr.simulator.chain import Chain
 
 SETTINGS = study(
     "ising", [12], ["expansion", "printed", "direct"],
@@ -43,7 +44,7 @@ def test_a_store_holds_what_simulate_returns(clean):
     xr.testing.assert_equal(stored, xr.open_zarr(clean, chunks=None))
     for name, values in load_arrays(clean)[0].items():
         np.testing.assert_array_equal(values, stored[name], strict=True)
-    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (1, 1)
+    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (2, 1)
     assert stored.attrs["parameters"] == {"temperature": 2}
 
 
@@ -88,8 +89,8 @@ def test_a_job_resumes_after_a_full_disk(clean, tmp_path, monkeypatch, caplog, s
     assert not list(staging_path(path).parent.iterdir())
 
 
-def test_a_killed_job_resumes_bit_for_bit(tmp_path):
-    run = {"time": 30_000, "start": ["full", "random"]}
+def test_a_killed_job_resumes_bit_for_bit(tmp_path, monkeypatch):
+    run = {"time": 100_000, "start": ["full", "random"]}
     job, path = job_of(study("ising", [2000], run=run)), tmp_path / "job.zarr"
     run_sampling_job(job, tmp_path / "clean.zarr", 2)
     code = f"""from pathlib import Path
@@ -102,7 +103,15 @@ sampling_job.run_sampling_job(Job.from_json({job.to_json()!r}), Path({str(path)!
             time.sleep(0.002)
         os.kill(process.pid, signal.SIGKILL)  # the parent alone: its workers must follow
     assert not path.exists()
+    with np.load(staging_path(path) / "chain0.npz") as saved:
+        reached = json.loads(saved["notes"].item())["state"]["step"]
+    legs_from, run_leg = [], Chain.run_leg
+    monkeypatch.setattr(
+        Chain, "run_leg", lambda c, *a: legs_from.append(c.bookmark.step) or run_leg(c, *a)
+    )
     run_sampling_job(job, path, 1)
+    # The workers may outlive their parent by a few legs.
+    assert 0 < reached <= legs_from[0] < job.steps, "the first chain goes on from its checkpoint"
     xr.testing.assert_identical(
         kmc_epr.open_store(path), kmc_epr.open_store(tmp_path / "clean.zarr")
     )

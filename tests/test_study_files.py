@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import ROOT, plan, save, study
+from support import POTTS, ROOT, job_of, lattice, plan, save, study
 
 import kmc_epr
 from kmc_epr import KmcEprError
@@ -47,13 +47,16 @@ def job_names(source):
         CLEAN.replace("[8, 8]", "8x8").replace("[1]", "1").encode(),
         CLEAN.replace("[8, 8]", "[8,8]").replace("[0.001, 1]", "[0.001,1]").encode(),
         CLEAN.replace("kind: ising", "kind:\tising\t# aligned").encode(),
+        CLEAN.replace("[8, 8]", "[8, 8]\n  kind: Square\n  periodic: [yes, p]").encode(),
+        f"{CLEAN}  width: 4X4".encode(),
+        f"{CLEAN}  cells: [[2, 2]]".encode(),
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace("\n", "\r\n").encode("utf-16"),
         CLEAN.encode("utf-16-be"),
         f"# température à l'étude\n{CLEAN}run:\n".encode("cp1252"),
         json.dumps(AS_JSON, indent="\t").encode(),
     ],
-    ids=range(12),
+    ids=range(15),
 )
 def test_other_spellings_give_the_same_jobs(tmp_path, content):
     (tmp_path / "clean.yaml").write_text(CLEAN)
@@ -69,7 +72,7 @@ def test_other_spellings_give_the_same_jobs(tmp_path, content):
         ("  seed: [1]", "seed: [1]", "belongs under 'sweep'"),
         ("strang", "strange", "sweep.scheme: .* did you mean 'strang'"),
         ("ising\n  temperature: 2.5", "adsorption\n  c1: -1", "model.c1: -1 is negative"),
-        ("2.5", "0", "model.temperature: .* above 0"),
+        ("2.5", "-1", "model.temperature: -1 is negative"),
         ("2.5", ".nan", "model.temperature"),
         ("2.5", "", "model.temperature: an empty value"),
         ("2.5", "2,5", "decimal comma; write 2.5"),
@@ -93,6 +96,17 @@ def test_other_spellings_give_the_same_jobs(tmp_path, content):
         ("[8, 8]", "[100000, 100000]", "sites, past the limit"),
         ("[8, 8]", "[2, 2, 2, 2]", "lattice.shape: give at most 3"),
         ("[8, 8]", "[8, 8", "line 7"),
+        ("[8, 8]", "[8, 1]", "periodic side of 1 makes each site its own neighbour"),
+        ("[8, 8]", "[8, 8]\n  kind: fcc", "fcc has 3 axes, but 8x8 has 2"),
+        ("[8, 8]", "[8, 8]\n  kind: sq/6n", "lattice.kind: 'sq/6n' is not known"),
+        ("[8, 8]", "[8, 8]\n  periodic: n p p", "one for each of the 2 axes"),
+        ("[8, 8]", "[8, 8]\n  periodic: maybe", "lattice.periodic: 'maybe' is not known"),
+        ("  seed: [1]", "  cells: 3", "an even number if it is periodic; use 2, 4, 8"),
+        ("  seed: [1]", "  cells: 10x2", "sweep.cells: 10x2 does not tile"),
+        ("  seed: [1]", "  cells: 1x1", "sweep.cells: 1x1 does not tile"),
+        ("  seed: [1]", "  width: 2x2x2", "2x2x2 and the shape 8x8 differ in their axes"),
+        ("  seed: [1]", "  width: 4x0", "sweep.width: 0 is not allowed"),
+        ("ising\n  temperature: 2.5", "exclusion\n  hop_rate: 0", "model.hop_rate: .* above 0"),
         ("[8, 8]", "&loop [*loop]", "nested too deeply"),
         ("demo", "../escape", "name: .* cannot name a folder"),
         ("demo", "a;touch b", "name: .* cannot name a folder"),
@@ -123,6 +137,38 @@ def test_check_counts_the_jobs_and_names_what_cannot_run_in_parallel(tmp_path, c
     assert "blocks of width 2 cannot run in parallel" in printed
     assert "sectors of width 1 cannot run in parallel" in printed
     assert "sectors of width 2 cannot" not in printed
+
+
+@pytest.mark.parametrize(("model", "checked"), [("ising", False), (POTTS, True)])
+def test_check_claims_patches_only_where_it_tried_them(tmp_path, capsys, model, checked):
+    assert main(["check", str(save(study(model), tmp_path / "s.yaml"))]) == 0
+    assert ("holds on small patches" in capsys.readouterr().out) == checked
+
+
+@pytest.mark.parametrize(
+    ("shape", "sweep", "cells", "width"),
+    [
+        ([16, 8], {"cells": 4}, (4, 2), 4),
+        ([24, 12], {"cells": 2}, (2, 2), "12x6"),
+        ([25, 25], {"cells": 2}, (2, 2), "12.5x12.5"),
+        ([25, 25], {}, (4, 4), "6.25x6.25"),
+        ([32, 32], {"width": "16x8"}, (2, 4), "16x8"),
+        ([32, 8], {"width": "16x8"}, (2, 1), "16x8"),
+        ([32, 32], {"width": "16x8", "decomposition": "stripes"}, (2, 1), 16),
+        (lattice("triangular", [15, 10], [False, True]), {}, (3, 2), 5),
+        (lattice("sc/26n", [8, 8, 1], "p p n"), {}, (2, 2, 1), "4x4x1"),
+    ],
+)
+def test_cells_are_read_as_documented_and_survive_json(shape, sweep, cells, width):
+    job = job_of(study("ising", shape, **{"decomposition": "sectors"} | sweep))
+    assert (job.point.partition.cells, job.point.partition.width) == (cells, width)
+    assert type(job).from_json(job.to_json()) == job
+
+
+def test_a_study_that_will_take_hours_says_so():
+    settings = study("kawasaki", lattice("fcc", [8, 8, 8]), scheme=["lie", "strang"])
+    (warning,) = plan(settings).warnings()
+    assert warning.startswith("expansion will take over an hour for a chain under strang")
 
 
 def test_overrides_apply_to_the_papers_study_but_another_model_replaces_its_own():

@@ -5,16 +5,25 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import REACTION, custom_model, job_of, plan, run_jobs, study, summarise
+from support import (
+    REACTION,
+    custom_model,
+    job_of,
+    lattice,
+    plan,
+    run_jobs,
+    solution,
+    study,
+    summarise,
+)
 
 import kmc_epr
 from kmc_epr.cli import main
-from kmc_epr.methods.exact.solver import solve_point
 from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.present.figures.catalogue import Figure, list_figures
 from kmc_epr.present.figures.drawing import draw, write_figures
 from kmc_epr.results.output import write_summary
-from kmc_epr.results.request import summary_request
+from kmc_epr.results.request import SummaryRequest
 from kmc_epr.results.tables import convergence_warnings, estimates_table
 
 SCHEMES = ["lie", "strang", "random_lie"]
@@ -26,7 +35,7 @@ def diffusion(tmp_path_factory):
     model = {"kind": "exclusion", "particles": 4, "hop_owner": ["origin", "bond"]}
     run = {"time": 4000, "sample_every": 4}
     planned = plan(study(model, [8], ["expansion", "exact"], run, scheme=SCHEMES[:2], dt=[0.1, 1]))
-    write_summary(summary_request(planned), list(run_jobs(planned, folder).values()), folder)
+    write_summary(SummaryRequest.of(planned), list(run_jobs(planned, folder).values()), folder)
     return folder
 
 
@@ -96,7 +105,7 @@ def test_exact_at_the_advised_step_meets_the_tolerance(tmp_path, written_by):
     for tolerance in (2e-10, 2e-8, 4e-5):
         for option in rank_options(summary, tolerance, "epr")[0].options:
             job = job_of(study(scheme=option.setup["scheme"], dt=option.dt, run={"time": 1}))
-            per_site = solve_point(job.point, job.starts[0])[option.quantity] / 8
+            per_site = solution(job)[option.quantity] / 8
             assert per_site <= tolerance
             assert per_site > tolerance / 5 or option.dt == 1, "needlessly small"
 
@@ -150,11 +159,60 @@ def test_chains_that_never_meet_are_flagged(tmp_path):
         study({"kind": "adsorption", "J0": 0}, run={"time": 0.1}, methods=["expansion", "direct"]),
         study({"kind": "ising", "temperature": [2, 3]}, [[4], [8]], cells=2),
         study("ising", [2, 2, 2], ["exact"], decomposition="sectors", scheme="strang"),
+        study("ising", lattice("tri", [8, 4], "n p"), decomposition="blocks", width=[2, "4x2"]),
+        study("kawasaki", lattice("bcc", [5, 3, 2], False), (), cells=[2, 5]),
     ],
-    ids=["nothing to draw", "several axes", "exact alone"],
+    ids=["nothing to draw", "several axes", "exact alone", "widths by axis", "uneven"],
 )
 def test_every_figure_can_be_drawn(tmp_path, settings):
     summary = summarise(settings, tmp_path)
     for figure in list_figures(plan(settings).axes, settings["methods"]):
         drawn = draw(figure, summary, estimates_table(summary))
         assert all(plot.get_xlabel() for plot in drawn.axes[-1:])
+
+
+def drawn_bars(plot):
+    """{label: [x, y, low, high]} of each set of error bars."""
+    return {
+        bars.get_label(): np.column_stack(
+            [bars.lines[0].get_xydata(), np.array(bars.lines[2][0].get_segments())[:, :, 1]]
+        )
+        for bars in plot.containers
+    }
+
+
+def test_the_figures_plot_the_numbers_of_the_summary(tmp_path):
+    model, steps = {"kind": "ising", "temperature": [2, 3]}, np.array([0.1, 0.5])
+    settings = study(model, [3, 2], ["expansion", "exact"], cells=2, scheme=SCHEMES[:2], dt=steps)
+    summary = summarise(settings | {"run": {"time": 500}}, tmp_path)
+    table, cool = estimates_table(summary), summary.isel(temperature=0).squeeze()
+
+    def axes(kind, subject=""):
+        return draw(Figure("", kind, subject), summary, table).axes
+
+    def numbers(source, method, quantity, scheme):
+        own = source.sel({"method": method, "quantity": quantity, "scheme": scheme})
+        return np.column_stack([own[name] for name in ("value", "ci_low", "ci_high")]) / 6**0.5
+
+    plot = axes("epr_comparison", "expansion")[0]
+    bars, leading = drawn_bars(plot), numbers(cool, "expansion", "epr", "lie")
+    np.testing.assert_allclose(bars["lie, stripes: EPR"], np.column_stack([steps, leading]))
+    np.testing.assert_allclose(plot.lines[0].get_ydata(), leading[0, 0] * steps / 0.1)
+    rer = numbers(cool, "expansion", "rer", "strang")
+    np.testing.assert_allclose(bars["strang, stripes (EPR = 0): RER"][:, 1:], rer)
+    np.testing.assert_allclose(bars["strang (EPR = 0): −I"][:, 1:], rer)
+
+    ratios = next(iter(drawn_bars(axes("finite_dt")[2]).values()))[:, 1]
+    true = numbers(cool, "exact", "epr", "lie")[:, 0]
+    np.testing.assert_allclose(ratios, true / (leading[0, 0] * steps / 0.1))
+
+    e = numbers(summary.isel(dt=0).squeeze(), "expansion", "E", "lie")
+    (label, drawn), *others = drawn_bars(axes("coefficients", "temperature")[1]).items()
+    assert (label, others) == ("lie, stripes", []), "strang's E is 0, and is not drawn"
+    np.testing.assert_allclose(drawn, np.column_stack([[2, 3], e]))
+
+    first = cool.sel(scheme="lie", dt=0.1)
+    np.testing.assert_allclose(axes("profile")[0].lines[0].get_ydata(), first["profile"])
+    np.testing.assert_allclose(
+        axes("coverage")[0].lines[0].get_ydata(), first["history"].dropna("sample")
+    )

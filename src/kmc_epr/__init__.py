@@ -18,14 +18,35 @@ __all__ = ["KmcEprError", "Model", "__version__", "open_store", "simulate"]
 
 # Imports wait until the call, so that a job loads only what it uses.
 def simulate(study: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dataset:
-    """Run a study of one point and one seed in memory, and return its traces."""
+    """Run a study of one point and one seed in memory. No results are written.
+
+    Args:
+        study: The path of a study file, or its keys as a mapping.
+
+    Returns:
+        The observables and the methods' traces over `chain` and `time`, and the `final_state`.
+        A solver adds its values, such as `exact_epr`. The attribute `events` counts the moves.
+
+    Raises:
+        KmcEprError: If the study or its model has a mistake, or sweeps anything.
+    """
     from kmc_epr.execution.memory import simulate_study
 
     return simulate_study(study)
 
 
 def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Load a trace or summary store, after checking its format version and every chunk."""
+    """Load a trace or summary store, after checking its format version and every chunk.
+
+    Args:
+        path: A `.zarr` folder that this or any earlier release wrote.
+
+    Returns:
+        Its dataset, in memory. One in an earlier format is migrated; the files stay as they are.
+
+    Raises:
+        KmcEprError: If the store is missing, damaged, or from a later release.
+    """
     from kmc_epr.results.store import load_dataset
 
     return load_dataset(path)

@@ -12,8 +12,8 @@ def main(description: str, store: str, log: str, cores: str) -> None:
 
     with job_log(log):
         job = Job.from_json(description)
-        if job.is_exact:
-            from kmc_epr.execution.exact_job import run_exact_job as run
+        if job.solver:
+            from kmc_epr.execution.solving_job import run_solving_job as run
         else:
             from kmc_epr.execution.sampling_job import run_sampling_job as run
         gc.freeze()

@@ -6,9 +6,11 @@ from snakemake.logging import logger
 
 from kmc_epr import KmcEprError, __version__
 from kmc_epr.present.figures.catalogue import FORMATS, list_figures
+from kmc_epr.methods.registry import METHODS, solvers
 from kmc_epr.study.plan import plan_study
-from kmc_epr.cli.workflow import export_interpreter, report_settings, study_from_config
-from kmc_epr.results.request import summary_request
+from kmc_epr.cli.workflow import export_interpreter, study_from_config
+from kmc_epr.present.report.settings import ReportSettings
+from kmc_epr.results.request import SummaryRequest
 
 
 def plan_from_config():
@@ -29,9 +31,7 @@ STUDY = PLAN.loaded.study
 RESULTS = f"results/{STUDY.name}"
 JOBS = {job.name: job for job, _ in PLAN.jobs()}
 COSTS = {job.name: cost for job, cost in PLAN.jobs()}
-STORES = [
-    f"{RESULTS}/{'exact' if job.is_exact else 'traces'}/{job.name}.zarr" for job in JOBS.values()
-]
+STORES = [f"{RESULTS}/{job.store}" for job in JOBS.values()]
 FIGURES = list_figures(PLAN.axes, STUDY.methods)
 export_interpreter()
 
@@ -42,6 +42,7 @@ if workflow.is_main_process:
 
 wildcard_constraints:
     job=r"[\w.+-]+",
+    solver="|".join(solver.name for solver in solvers(METHODS)),
 
 
 def job_description(wildcards):

@@ -38,6 +38,6 @@ rule report:
         runtime=study_minutes,
     params:
         figures=json.dumps(FIGURES),
-        settings=lambda wildcards: json.dumps(report_settings(PLAN)),
+        settings=lambda wildcards: ReportSettings.of(PLAN).model_dump_json(),
     script:
         "../scripts/report.py"

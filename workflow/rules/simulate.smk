@@ -24,11 +24,11 @@ rule simulate:
 
 
 rule solve:
-    """Solve one sweep point exactly."""
+    """Solve one sweep point with one solver."""
     output:
-        directory(f"{RESULTS}/exact/{{job}}.zarr"),
+        directory(f"{RESULTS}/{{solver}}/{{job}}.zarr"),
     log:
-        f"{RESULTS}/logs/{{job}}.log",
+        f"{RESULTS}/logs/{{solver}}/{{job}}.log",
     group:
         job_group
     conda:

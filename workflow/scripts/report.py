@@ -4,9 +4,11 @@ from pathlib import Path
 from kmc_epr.execution.job_log import job_log
 from kmc_epr.present.figures.catalogue import Figure
 from kmc_epr.present.report.page import write_report
+from kmc_epr.present.report.settings import ReportSettings
 
 with job_log(snakemake.log[0]):
     figures = [Figure(*fields) for fields in json.loads(snakemake.params.figures)]
     page = Path(snakemake.output.page)
-    verdicts = write_report(page.parent, figures, json.loads(snakemake.params.settings))
+    settings = ReportSettings.model_validate_json(snakemake.params.settings)
+    verdicts = write_report(page.parent, figures, settings)
     print(*verdicts[:3], f"The report is {page}", sep="\n")

@@ -1,4 +1,4 @@
-"""Every stated limit. docs/study-file.md lists them for users."""
+"""The limits on a study and a model. Each method has its own. The manual lists them all."""
 
 SITES = 2**28
 JOBS = 100_000
@@ -10,13 +10,8 @@ TEXT_FILE_BYTES = 2**20
 SNAPSHOT_LINE_BYTES = 2**16
 
 STATES = 8
+COLOURS = 8
 CHANNELS = 256
 TABLE_ENTRIES = 2**23
 RATE_CALLS = 2**21
 MODEL_VARIANTS = 2_000
-
-EXACT_STATES = 8192
-EXACT_SITES = 256
-DIRECT_CELL_STATES = 4096
-DIRECT_CELL_EVENTS = 500
-DIRECT_STEPS = 10**9

@@ -1,9 +1,9 @@
 """The versions that are written into every store."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-# The layout of trace and summary stores. A change needs a migration in traces/store.py.
-FORMAT_VERSION = 1
+# The layout of trace and summary stores. A change needs a migration in results/migrations.py.
+FORMAT_VERSION = 2
 
 # Part of every job's identity: raise it when a seed no longer gives the same numbers.
 NUMERICS_VERSION = 1

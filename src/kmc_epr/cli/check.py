@@ -6,6 +6,9 @@ from kmc_epr.study.cost import COMPILE_SECONDS
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
+CHECKED = "Detailed balance holds on small patches; longer cycles are not checked."
+ASSUMED = "The built-in rates derive from an energy, so their detailed balance needs no check."
+
 
 def _duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
@@ -29,9 +32,7 @@ def check(study: Path) -> None:
     print(
         f"disk:   about {sum(cost.disk_mb for cost in costs) + plan.summary_cost.disk_mb:,.0f} MB"
     )
-    if not any(planned.facts["violation"] for planned in plan.points):
-        print(
-            "Detailed balance holds on patches of up to six sites; longer cycles are not checked."
-        )
+    if not any(planned.facts.violation for planned in plan.points):
+        print(CHECKED if plan.balance_was_checked else ASSUMED)
     for warning in plan.warnings():
         print(f"warning: {warning}")

@@ -2,10 +2,8 @@
 
 from math import factorial
 
-import numpy as np
-
 from kmc_epr.methods.exact.series import PowerSeries
-from kmc_epr.methods.exact.solver import solve_point
+from kmc_epr.methods.exact.solver import solve
 from kmc_epr.methods.exact.state_space import colour_rates
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import load_study
@@ -22,19 +20,16 @@ def _ring(model: dict[str, str], scheme: str, dt: float) -> Job:
 
 def _exact(model: dict[str, str], scheme: str, dt: float) -> dict[str, float]:
     job = _ring(model, scheme, dt)
-    return solve_point(job.point, job.starts[0])
+    return solve(job.point.system(), job.starts[0].states(job.point))
 
 
 def _leading(model: dict[str, str], scheme: str) -> dict[str, float]:
     job = _ring(model, scheme, 1.0)
-    system, start = (
-        job.point.system(),
-        job.point.start_states(job.starts[0], np.random.SeedSequence(0)),
-    )
-    series = PowerSeries(colour_rates(system.tables, system.lattice, start)[1], system.scheme)
+    system, start = job.point.system(), job.starts[0].states(job.point)
+    series = PowerSeries(colour_rates(system, start)[1], system.scheme)
     by_state = series.coefficients()
     if model == ADSORPTION:
-        by_state["printed"] = series.papers_d(factorial(series.order))
+        by_state["literal"] = series.papers_d(factorial(series.order))
         by_state["diagonal"] = series.diagonal_term()
         by_state["corrected"] = series.papers_d(2) + by_state["diagonal"]
     return {name: float(series.law @ values) for name, values in by_state.items()}
@@ -53,7 +48,7 @@ def _strang_is_reversible() -> None:
 def _appendix_misses_a_term() -> None:
     print("2. The appendix's D for Strang lacks the σ' = σ term, and has the wrong factor in M.")
     leading = _leading(ADSORPTION, "strang")
-    print(f"   as printed {leading['printed']:.6e}   missing term {leading['diagonal']:.6e}")
+    print(f"   as printed {leading['literal']:.6e}   missing term {leading['diagonal']:.6e}")
     print(f"   corrected  {leading['corrected']:.6e}   E − A {leading['E'] - leading['A']:.6e}")
 
 

@@ -1,4 +1,4 @@
-"""What the Snakefile needs: the study behind Snakemake's config, and each rule's settings."""
+"""What the Snakefile needs: the study behind Snakemake's config."""
 
 import os
 import sys
@@ -6,11 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from kmc_epr.base.bundled_files import EXAMPLES
 from kmc_epr.study.loading import LoadedStudy, load_study
-from kmc_epr.study.plan import Plan
 
 STUDY_FILE_KEY = "study_file"
 
@@ -33,29 +30,3 @@ def study_from_config(
 def export_interpreter() -> None:
     """Tell jobs which Python to run. As part of their command, a new path would rerun them."""
     os.environ["KMC_EPR_PYTHON"] = sys.executable
-
-
-def _resolved(plan: Plan) -> str:
-    """The study with its defaults filled in, as a study file."""
-    settings = plan.loaded.study.model_dump(mode="json", exclude_none=True)
-    defaults = {name: value for name, value in plan.model.defaults.items() if value is not None}
-    given = {
-        name: value[0] if isinstance(value, list) and name not in plan.axes else value
-        for name, value in settings["model"].items()
-    }
-    settings["model"] = {"kind": given["kind"]} | defaults | given
-    settings["sweep"] |= {name: plan.axes[name] for name in ("width", "cells") if name in plan.axes}
-    settings["run"]["start"] = [start.label for start in plan.points[0].chains.starts]
-    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None)
-
-
-def report_settings(plan: Plan) -> dict[str, Any]:
-    study = plan.loaded.study
-    return {
-        **study.report.model_dump(),
-        "dpi": study.figures.dpi,
-        "text": plan.loaded.text,
-        "resolved": _resolved(plan),
-        "model_source": plan.model.source,
-        "warnings": plan.warnings(),
-    }

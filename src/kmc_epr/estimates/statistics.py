@@ -1,41 +1,19 @@
 """Burn-in, and 95% intervals for the mean of correlated chains."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
 from math import inf, nan
-from typing import Self
 
 import numpy as np
 from arviz_stats.base import array_stats
 from scipy import special
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Estimate
 
 FEWEST_DRAWS = 8
 FEWEST_EFFECTIVE = 30
 FEWEST_CONTRIBUTIONS = 4
 LARGEST_R_HAT = 1.1
-NOT_EQUILIBRATED, TOO_SHORT = "not equilibrated", "too short"
-
-
-@dataclass(frozen=True)
-class Estimate:
-    value: float
-    ci_low: float
-    ci_high: float
-    ess: float = nan
-    r_hat: float = nan
-    flag: str = ""
-
-    @classmethod
-    def certain(cls, value: float) -> Self:
-        return cls(value, value, value)
-
-    def times(self, factor: float) -> Self:
-        low, high = self.ci_low * factor, self.ci_high * factor
-        return replace(self, value=self.value * factor, ci_low=low, ci_high=high)
-
-    def not_negative(self) -> Self:
-        return replace(self, ci_low=max(self.ci_low, 0.0))
 
 
 def burn_in_samples(series: Array) -> int:
@@ -51,6 +29,18 @@ def burn_in_samples(series: Array) -> int:
     variances = np.maximum((backwards**2).cumsum() / kept - (backwards.cumsum() / kept) ** 2, 0)
     scores = (variances / kept)[::-1][: count // 2 + 1]
     return min(2 * int(np.argmax(scores <= 1.1 * scores.min())), count // 2)
+
+
+def find_burn_in(traces: Iterable[Array], starts: Sequence[str]) -> int:
+    """The slowest trace [chain, sample] decides; `starts` names each chain's start.
+
+    Starts are kept apart, since their transients could cancel.
+    """
+    return max(
+        burn_in_samples(draws[np.array(starts) == start].mean(axis=0))
+        for draws in traces
+        for start in set(starts)
+    )
 
 
 def _split_r_hat(draws: Array) -> float:
@@ -86,3 +76,8 @@ def estimate_mean(draws: Array, diagnose: bool = True) -> Estimate:
     flag = TOO_SHORT if ess < FEWEST_EFFECTIVE or contributions < FEWEST_CONTRIBUTIONS else ""
     flag = NOT_EQUILIBRATED if r_hat > LARGEST_R_HAT else flag
     return Estimate(mean, mean - half_width, mean + half_width, ess, r_hat, flag)
+
+
+def estimate_after_burn_in(draws: Array, skip: int) -> Estimate:
+    """An infinite sample counts even in the burn-in: a reversible chain returns to that state."""
+    return Estimate.certain(inf) if np.isposinf(draws).any() else estimate_mean(draws[:, skip:])

@@ -12,7 +12,8 @@ import zarr
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.execution.progress import Progress
-from kmc_epr.execution.sampling import ChainState, Samples, join
+from kmc_epr.execution.sampling import ChainState, join
+from kmc_epr.methods.protocol import Samples
 
 log = logging.getLogger(__name__)
 
@@ -44,14 +45,21 @@ class StoreRecorder:
         try:
             with np.load(self._checkpoint) as saved:
                 notes, frame = json.loads(saved["notes"].item()), saved["frame"]
+            state = ChainState(frame, **notes["state"])
             for name, checksum in notes["checksums"].items():
                 if self._read_checksum(name, notes["written"]) != checksum:
                     raise ValueError(f"the samples of {name} have changed")
-        except (ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
-            log.warning("chain %d starts again: its checkpoint is damaged (%s)", self._chain, error)
+        except (
+            ValueError,
+            KeyError,
+            TypeError,
+            EOFError,
+            RuntimeError,
+            zipfile.BadZipFile,
+        ) as error:
+            log.warning("chain %d starts again: cannot use its checkpoint (%s)", self._chain, error)
             return None
         self._written, self._checksums = notes["written"], notes["checksums"]
-        state = ChainState(frame, **notes["state"])
         log.info("chain %d resumes from its checkpoint at step %d", self._chain, state.step)
         self._progress.resume(self._chain, state.step)
         return state
@@ -80,6 +88,7 @@ class StoreRecorder:
         if not self._batches:
             return
         for name, values in join(self._batches).items():
+            values = values.astype(self._arrays[name].dtype, copy=False)  # as it is read back
             self._arrays[name][self._chain, self._written : self._written + len(values)] = values
             self._checksums[name] = zlib.crc32(values.tobytes(), self._checksums.get(name, 0))
         self._written, self._buffered, self._batches = self._written + self._buffered, 0, []

@@ -10,7 +10,9 @@ import xarray as xr
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.workers import share_cores
-from kmc_epr.execution.sampling import ChainState, Samples, join, sample_chain
+from kmc_epr.execution.sampling import ChainState, join, sample_chain
+from kmc_epr.methods.protocol import Samples
+from kmc_epr.methods.registry import solvers
 from kmc_epr.results import layout
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
@@ -40,7 +42,9 @@ def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dat
         loaded = load_study(source, {"sweep": {"scheme": "lie"}})
     plan = plan_study(loaded)
     swept = [name for name, values in plan.axes.items() if len(values) > 1]
-    if swept := swept + ["seed"] * (len(loaded.study.sweep.seed) > 1):
+    if len(loaded.study.sweep.seed) > 1:
+        swept.append("seed")
+    if swept:
         raise KmcEprError(
             f"simulate runs one point and one seed, but the study sweeps {', '.join(swept)}; "
             "give one value each, or use `kmc-epr run`"
@@ -54,14 +58,13 @@ def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dat
     recorders = share_cores(run, len(job.starts), loaded.study.run.threads)
     chains = [join(recorder.batches) for recorder in recorders]
     variables: dict[str, Any] = {
-        name: (layout.sample_dimensions(name), np.stack([chain[name] for chain in chains]))
-        for name in chains[0]
+        trace.name: (layout.sample_dimensions(trace), np.stack([c[trace.name] for c in chains]))
+        for trace in layout.traces(job)
     }
     final_states = np.stack([recorder.final_states for recorder in recorders])
     variables["final_state"] = (layout.state_dimensions(job), final_states)
-    if "exact" in loaded.study.methods:
-        from kmc_epr.methods.exact.solver import solve_point
-
-        variables |= {f"exact_{k}": v for k, v in solve_point(job.point, job.starts[0]).items()}
+    for solver in solvers(loaded.study.methods):
+        solution = solver.solve(job.point.system(), job.starts[0].states(job.point))
+        variables |= {f"{solver.name}_{name}": value for name, value in solution.items()}
     events = sum(recorder.events for recorder in recorders)
     return xr.Dataset(variables, layout.coordinates(job), layout.attributes(job, events))

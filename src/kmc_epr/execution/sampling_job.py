@@ -12,7 +12,6 @@ from kmc_epr.base.workers import share_cores
 from kmc_epr.execution.checkpoints import CHUNK_SAMPLES, StoreRecorder
 from kmc_epr.execution.progress import Progress
 from kmc_epr.execution.sampling import sample_chain
-from kmc_epr.methods.measure import trace_names
 from kmc_epr.results import layout
 from kmc_epr.results.store import add_array, add_values, publish, staging_path
 from kmc_epr.study.jobs import Job
@@ -22,7 +21,7 @@ log = logging.getLogger(__name__)
 
 def _open_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
     """The arrays that the chains fill: those of an interrupted run, or else new ones."""
-    names = trace_names(job.methods, job.point.reversible, len(job.point.system().tables.states))
+    traces = layout.traces(job)
     if any(work.glob("chain*.npz")):
         try:
             group = zarr.open_group(
@@ -32,13 +31,17 @@ def _open_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
                 name: zarr.open_array(group.store, path=name, zarr_format=2).with_config(
                     {"write_empty_chunks": True}
                 )
-                for name in (*names, "final_state")
+                for name in (*(trace.name for trace in traces), "final_state")
             }
         except (FileNotFoundError, ValueError) as error:
             log.warning("the unfinished store cannot be used, so the job starts again (%s)", error)
     shutil.rmtree(work, ignore_errors=True)
     group = zarr.create_group(work / "store", zarr_format=2)
-    coordinates, chains, shape = layout.coordinates(job), len(job.starts), job.point.shape
+    coordinates, chains, shape = (
+        layout.coordinates(job),
+        len(job.starts),
+        job.point.lattice.state_shape,
+    )
     for name, (dimensions, values) in coordinates.items():
         add_values(group, name, dimensions, values)
     arrays = {
@@ -46,12 +49,12 @@ def _open_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
             group, "final_state", layout.state_dimensions(job), (chains, *shape), "u1", (1, *shape)
         )
     }
-    for name in names:
-        dimensions = layout.sample_dimensions(name)
+    for trace in traces:
+        dimensions = layout.sample_dimensions(trace)
         sizes = tuple(len(coordinates[dimension][1]) for dimension in dimensions)
         chunks = (1, min(job.samples, CHUNK_SAMPLES), *sizes[2:])
-        dtype = np.float32 if name == "profile" else np.float64
-        arrays[name] = add_array(group, name, dimensions, sizes, dtype, chunks)
+        dtype = np.float32 if trace.is_profile else np.float64
+        arrays[trace.name] = add_array(group, trace.name, dimensions, sizes, dtype, chunks)
     return arrays
 
 

@@ -12,10 +12,11 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.lines import CutShort
 from kmc_epr.formats.placement import to_states, wrong_shape
-from kmc_epr.geometry.lattice import shape_label
+from kmc_epr.geometry.lattice import Lattice, shape_label
 
 
-def _raw_frames(path: Path, file: IO[bytes], shape: tuple[int, ...]) -> Iterator[Array]:
+def _raw_frames(path: Path, file: IO[bytes], lattice: Lattice) -> Iterator[Array]:
+    shape = lattice.state_shape
     file.seek(0)
     try:
         is_first_version = np.lib.format.read_magic(file) == (1, 0)
@@ -27,7 +28,7 @@ def _raw_frames(path: Path, file: IO[bytes], shape: tuple[int, ...]) -> Iterator
         if dtype.kind not in "biuf":
             raise ValueError(f"the array holds {dtype}, not numbers")
         if shape not in (found, found[1:]):
-            raise ValueError(wrong_shape(f"shape {shape_label(found)}", shape))
+            raise ValueError(wrong_shape(f"shape {shape_label(found)}", lattice))
         count = 1 if found == shape else found[0]
         if fortran_order and count > 1:  # its frames are interleaved
             file.seek(0)
@@ -58,10 +59,10 @@ def _infer_values(path: Path, frames: Iterator[Array], states: int) -> range:
 
 
 def read_npy(
-    path: Path, file: IO[bytes], shape: tuple[int, ...], states: int, known: Sequence[int] | None
+    path: Path, file: IO[bytes], lattice: Lattice, states: int, known: Sequence[int] | None
 ) -> Iterator[tuple[None, Array]]:
-    known = known or _infer_values(path, _raw_frames(path, file, shape), states)
-    for number, values in enumerate(_raw_frames(path, file, shape)):
+    known = known or _infer_values(path, _raw_frames(path, file, lattice), states)
+    for number, values in enumerate(_raw_frames(path, file, lattice)):
         frame, complaint = to_states(values, known)
         if complaint:
             raise KmcEprError(f"{path}, frame {number}: {complaint}")

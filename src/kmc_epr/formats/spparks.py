@@ -3,21 +3,21 @@
 import re
 from collections.abc import Iterator, Sequence
 from itertools import chain
-from math import prod
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.formats.lines import CutShort, Lines
 from kmc_epr.formats.placement import (
-    NOT_SQUARE,
     check_ids,
     check_site_count,
     fill_lattice,
     places_from_coordinates,
     places_from_ids,
+    wrong_lattice,
     wrong_shape,
 )
+from kmc_epr.geometry.lattice import Lattice
 
 Frame = tuple[float | None, Array]  # the time, if the file gives it, and the states
 SECTIONS = ("Sites", "Neighbors", "Values")
@@ -34,25 +34,25 @@ def _dump_rows(
     lines: Lines,
     names: list[str],
     box: list[tuple[float, int]],
-    shape: tuple[int, ...],
+    lattice: Lattice,
     known: Sequence[int],
 ) -> Array:
     axes = [names.index(name) for name in "xyz" if name in names]
-    by_id = len(axes) < len(shape)
+    by_id = len(axes) < lattice.dimension
     if by_id and "id" not in names:
         raise lines.error("the rows need an 'id' column, or the coordinates")
     wanted = [_value_column(lines, names), *([names.index("id")] if by_id else axes)]
-    table, numbers = lines.table(prod(shape), len(names), wanted)
+    table, numbers = lines.table(lattice.sites, len(names), wanted)
     if by_id:
-        places = places_from_ids(lines, check_ids(lines, table[:, 1], numbers), box, shape)
+        places = places_from_ids(
+            lines, check_ids(lines, table[:, 1], numbers, lattice), box, lattice
+        )
     else:
-        places = places_from_coordinates(lines, table[:, 1:], numbers, shape)
-    return fill_lattice(lines, places, table[:, 0], numbers, shape, known)
+        places = places_from_coordinates(lines, table[:, 1:], numbers, lattice)
+    return fill_lattice(lines, places, table[:, 0], numbers, lattice, known)
 
 
-def read_dump(
-    lines: Lines, first: str, shape: tuple[int, ...], known: Sequence[int]
-) -> Iterator[Frame]:
+def read_dump(lines: Lines, first: str, lattice: Lattice, known: Sequence[int]) -> Iterator[Frame]:
     time, inside_frame = None, False
     box: list[tuple[float, int]] = []
     for line in chain([first], lines):
@@ -61,11 +61,11 @@ def read_dump(
             stamp = lines.take()
             time = lines.numbers(stamp, 2)[1] if len(stamp.split()) > 1 else None
         elif item == "ITEM: NUMBER OF ATOMS":
-            check_site_count(lines, lines.numbers(lines.take(), 1)[0], shape)
+            check_site_count(lines, lines.numbers(lines.take(), 1)[0], lattice)
         elif item.startswith("ITEM: BOX BOUNDS"):
             box = [(float(np.ptp(lines.numbers(lines.take(), 2))), lines.number) for _ in "xyz"]
         elif item.startswith("ITEM: ATOMS"):
-            yield time, _dump_rows(lines, item.split()[2:], box, shape, known)
+            yield time, _dump_rows(lines, item.split()[2:], box, lattice, known)
             inside_frame = False
         else:
             raise lines.error(f"expected an ITEM line of a dump, found {line[:60]!r}")
@@ -74,7 +74,7 @@ def read_dump(
 
 
 def _sites_header(
-    lines: Lines, first: str, shape: tuple[int, ...]
+    lines: Lines, first: str, lattice: Lattice
 ) -> tuple[str, list[str], list[tuple[float, int]]]:
     """The first section's name, the columns of Values, and the box."""
     names, counted = ["id", "site"], False
@@ -84,12 +84,17 @@ def _sites_header(
         if line in SECTIONS and counted:
             return line, names, [box[axis] for axis in "xyz" if axis in box]
         if words[1:] == ["sites"]:
-            check_site_count(lines, lines.numbers(line, 1)[0], shape)
+            check_site_count(lines, lines.numbers(line, 1)[0], lattice)
             counted = True
-        elif words[1:] == ["dimension"] and lines.numbers(line, 1)[0] != len(shape):
-            raise lines.error(wrong_shape(f"dimension {words[0]}", shape))
-        elif words[1:] == ["max", "neighbors"] and lines.numbers(line, 1)[0] != 2 * len(shape):
-            raise lines.error(f"{NOT_SQUARE}: its sites have up to {words[0]} neighbours")
+        elif words[1:] == ["dimension"] and lines.numbers(line, 1)[0] != lattice.dimension:
+            raise lines.error(wrong_shape(f"dimension {words[0]}", lattice))
+        elif (
+            words[1:] == ["max", "neighbors"]
+            and lines.numbers(line, 1)[0] != lattice.unit_cell.coordination
+        ):
+            raise lines.error(
+                f"{wrong_lattice(lattice)}: its sites have up to {words[0]} neighbours"
+            )
         elif words[-1] == "values" and words[0] == "id":
             names = words[:-1]
         elif words[-1] in ("xhi", "yhi", "zhi") and len(words) == 4:
@@ -101,29 +106,27 @@ def _sites_header(
     raise lines.error("this is no SPPARKS dump or sites file, and no .npy array", 1)
 
 
-def read_sites(
-    lines: Lines, first: str, shape: tuple[int, ...], known: Sequence[int]
-) -> Iterator[Frame]:
+def read_sites(lines: Lines, first: str, lattice: Lattice, known: Sequence[int]) -> Iterator[Frame]:
     stamp = re.search(r"at time: *\d+ +(\d+\.?\d*(?:e[-+]?\d+)?)", first)
-    section, names, box = _sites_header(lines, first, shape)
-    sites, place_of_id = prod(shape), None
+    section, names, box = _sites_header(lines, first, lattice)
+    sites, place_of_id = lattice.sites, None
     while section != "Values":
         if section == "Sites":
             table, numbers = lines.table(sites, 4, [0, 1, 2, 3])
             place_of_id = np.zeros(sites, np.int64)
-            ids = check_ids(lines, table[:, 0], numbers)
-            place_of_id[ids] = places_from_coordinates(lines, table[:, 1:], numbers, shape)
+            ids = check_ids(lines, table[:, 0], numbers, lattice)
+            place_of_id[ids] = places_from_coordinates(lines, table[:, 1:], numbers, lattice)
         elif section == "Neighbors":
             for _ in range(sites):
-                if (count := len(lines.take().split()) - 1) > 2 * len(shape):
-                    raise lines.error(f"{NOT_SQUARE}: this site has {count} neighbours")
+                if (count := len(lines.take().split()) - 1) > lattice.unit_cell.coordination:
+                    raise lines.error(f"{wrong_lattice(lattice)}: this site has {count} neighbours")
         else:
             raise lines.error(f"expected Sites, Neighbors or Values, found {section[:60]!r}")
         section = lines.take()
     table, numbers = lines.table(sites, len(names), [0, _value_column(lines, names)])
-    ids = check_ids(lines, table[:, 0], numbers)
-    places = places_from_ids(lines, ids, box, shape) if place_of_id is None else place_of_id[ids]
-    states = fill_lattice(lines, places, table[:, 1], numbers, shape, known)
+    ids = check_ids(lines, table[:, 0], numbers, lattice)
+    places = places_from_ids(lines, ids, box, lattice) if place_of_id is None else place_of_id[ids]
+    states = fill_lattice(lines, places, table[:, 1], numbers, lattice, known)
     for line in lines:
         raise lines.error(f"a sites file holds one frame, but {line[:60]!r} follows its values")
     yield float(stamp[1]) if stamp else None, states

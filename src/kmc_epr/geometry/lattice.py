@@ -1,52 +1,52 @@
-"""A periodic lattice and its division into coloured cells."""
+"""A box of unit cells, each axis periodic or open."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-
-DECOMPOSITIONS = ("blocks", "stripes", "sectors")
-EDGE_BINS = 8
-MIDDLE_BINS = 16
+from kmc_epr.geometry.unit_cell import MISSING, UnitCell
 
 
-def shape_label(shape: tuple[int, ...]) -> str:
-    return "x".join(map(str, shape))
+def shape_label(shape: tuple[float, ...]) -> str:
+    return "x".join(f"{side:.10g}" for side in shape)
 
 
-def profile_bins(width: int) -> Array:
-    """The bin of each offset in a cell. Wide cells keep single sites only near their edges."""
-    offsets = np.arange(width)
-    if width <= 2 * EDGE_BINS + MIDDLE_BINS:
-        return offsets
-    bins = EDGE_BINS + (offsets - EDGE_BINS) * MIDDLE_BINS // (width - 2 * EDGE_BINS)
-    bins[:EDGE_BINS] = offsets[:EDGE_BINS]
-    bins[-EDGE_BINS:] = EDGE_BINS + MIDDLE_BINS + offsets[:EDGE_BINS]
-    return bins
+class SiteKind(NamedTuple):
+    """Sites of one kind have their neighbours at the same offsets."""
 
-
-def profile_positions(width: int) -> Array:
-    """The mean offset of each bin, along axis 0, across a cell of each parity."""
-    bins = profile_bins(width)
-    centres = np.bincount(bins, np.arange(width)) / np.bincount(bins)
-    return np.append(centres, centres + width)
+    basis: int
+    directions: tuple[int, ...]  # those in which they have one
 
 
 @dataclass(frozen=True)
 class Lattice:
+    """Sites are numbered in C order over (unit cell along each axis, basis site)."""
+
+    unit_cell: UnitCell
     shape: tuple[int, ...]
-    decomposition: str
-    width: int
+    periodic: tuple[bool, ...]
 
     @property
     def dimension(self) -> int:
         return len(self.shape)
 
     @property
+    def basis(self) -> int:
+        """The sites in a unit cell."""
+        return len(self.unit_cell.sites)
+
+    @property
     def sites(self) -> int:
-        return prod(self.shape)
+        return prod(self.shape) * self.basis
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """The shape of an array of states: it has an axis for the basis, unless that is 1."""
+        return self.shape if self.basis == 1 else (*self.shape, self.basis)
 
     @property
     def length(self) -> float:
@@ -54,73 +54,103 @@ class Lattice:
         return round(self.sites ** (1 / self.dimension), 9)
 
     @property
-    def cut_axes(self) -> range:
-        return range(1 if self.decomposition == "stripes" else self.dimension)
+    def is_uniform(self) -> bool:
+        """Whether it is the periodic line, square or cubic lattice, whose sites are all alike."""
+        return self.unit_cell.is_hypercubic and all(self.periodic)
+
+    @cached_property
+    def bonds(self) -> int:
+        ends = sum(
+            prod(
+                side if periodic else side - abs(step)
+                for side, periodic, step in zip(self.shape, self.periodic, shift, strict=True)
+            )
+            for bonds in self.unit_cell.bonds
+            for _, shift, _ in bonds
+        )
+        return ends // 2
+
+    def __str__(self) -> str:
+        name = "" if self.unit_cell.is_hypercubic else f" {self.unit_cell.name}"
+        open_axes = ", ".join(str(a) for a, periodic in enumerate(self.periodic) if not periodic)
+        return shape_label(self.shape) + name + (f", open along {open_axes}" if open_axes else "")
+
+    def neighbour_table(self) -> Array:
+        """[site, direction]: the neighbour's number, or MISSING."""
+        cell = self.unit_cell
+        corners = np.indices(self.shape).reshape(self.dimension, -1).T
+        ends = corners[:, None, None] + cell.shifts  # [unit cell, basis, direction, axis]
+        inside = ((ends >= 0) & (ends < self.shape) | self.periodic).all(axis=-1)
+        cells = np.ravel_multi_index(tuple(np.moveaxis(ends, -1, 0)), self.shape, mode="wrap")
+        table = np.where(
+            inside & (cell.targets != MISSING), cells * self.basis + cell.targets, MISSING
+        )
+        return table.reshape(self.sites, -1)
+
+    def resized(self, periodic_side: int, most_on_open: int) -> "Lattice":
+        """The same lattice with other sides. An open side only ever shrinks."""
+        sides = (
+            periodic_side if periodic else min(side, most_on_open)
+            for side, periodic in zip(self.shape, self.periodic, strict=True)
+        )
+        return Lattice(self.unit_cell, tuple(sides), self.periodic)
+
+    @cached_property
+    def miniature(self) -> "Lattice":
+        """The smallest lattice with the same kinds of site, and the same pairs of them."""
+        return self.resized(periodic_side=1, most_on_open=4)
 
     @property
-    def tiles(self) -> bool:
-        """Whether every cut axis holds an even number of whole cells."""
-        return all(self.shape[axis] % (2 * self.width) == 0 for axis in self.cut_axes)
+    def kinds(self) -> list[SiteKind]:
+        return _kinds(self.miniature)[0]
 
-    @property
-    def colour_count(self) -> int:
-        return 2**self.dimension if self.decomposition == "sectors" else 2
+    def kinds_at(self, coordinates: tuple[Array, ...]) -> Array:
+        """[..., basis]: the index in `kinds` of the sites at broadcastable coordinates."""
+        small = self.miniature.shape
+        places = (
+            np.where(x >= side - 1, last - 1, np.clip(x, 0, min(1, last - 1)))
+            for x, side, last in zip(coordinates, self.shape, small, strict=True)
+        )
+        return _kinds(self.miniature)[1][tuple(places)]
 
-    @property
-    def cell_shape(self) -> tuple[int, ...]:
+    def site_kinds(self) -> Array:
+        """[site]: its index in `kinds`."""
+        return self.kinds_at(np.indices(self.shape, sparse=True)).ravel()
+
+    def folded_ends(self, basis: int) -> dict[int, tuple[tuple[int, ...], int]]:
+        """By direction, the shift and basis site of a neighbour, folded round periodic axes.
+
+        Short periodic sides fold several directions onto one site.
+        """
+        return {
+            direction: (self.fold(shift), target)
+            for direction, shift, target in self.unit_cell.bonds[basis]
+        }
+
+    def fold(self, shift: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(
-            self.width if axis in self.cut_axes else side for axis, side in enumerate(self.shape)
+            step % side if periodic else step
+            for step, side, periodic in zip(shift, self.shape, self.periodic, strict=True)
         )
 
-    @property
-    def cells_per_colour(self) -> int:
-        return self.sites // prod(self.cell_shape) // self.colour_count
+    @cached_property
+    def has_self_bonds(self) -> bool:
+        here = (0,) * self.dimension
+        return any((here, b) in self.folded_ends(b).values() for b in range(self.basis))
 
-    @property
-    def cut_bonds(self) -> int:
-        return len(self.cut_axes) * self.sites // self.width
+    @cached_property
+    def has_double_bonds(self) -> bool:
+        ends = map(self.folded_ends, range(self.basis))
+        return any(len(set(own.values())) < len(own) for own in ends)
 
-    @property
-    def boundary_sites(self) -> int:
-        """Sites with a neighbour in another cell."""
-        cuts = len(self.cut_axes)
-        return self.sites - self.sites // self.width**cuts * max(self.width - 2, 0) ** cuts
 
-    def colour_at(self, coordinates: tuple[Array, ...]) -> Array:
-        """The colours at broadcastable coordinates, which may lie outside the lattice."""
-        colour = np.zeros(np.broadcast_shapes(*(x.shape for x in coordinates)), np.uint8)
-        for axis in self.cut_axes:
-            parity = (coordinates[axis] // self.width % 2).astype(np.uint8)
-            colour ^= parity << axis if self.decomposition == "sectors" else parity
-        return colour
-
-    def colours(self) -> Array:
-        return self.colour_at(np.indices(self.shape, sparse=True))
-
-    def cell_corners(self) -> Array:
-        """The lowest corner of each cell, as [colour, cell, axis]."""
-        counts = [side // cell for side, cell in zip(self.shape, self.cell_shape, strict=True)]
-        corners = np.indices(counts).reshape(self.dimension, -1).T * self.cell_shape
-        by_colour = np.argsort(self.colour_at(tuple(corners.T)), kind="stable")
-        return corners[by_colour].reshape(self.colour_count, -1, self.dimension)
-
-    def near_a_cut(self, distance: int) -> Array:
-        """A mask of the sites at most `distance` bonds away from another cell."""
-        mask = np.zeros(self.shape, bool)
-        coordinates = np.indices(self.shape, sparse=True)
-        for axis in self.cut_axes:
-            offset = coordinates[axis] % self.width
-            mask |= (offset < distance) | (offset >= self.width - distance)
-        return mask
-
-    def conflict(self, gap: int) -> str | None:
-        """Why same-coloured cells interfere when they need `gap` sites between them, or None."""
-        if gap <= 1 or self.cells_per_colour == 1:
-            return None
-        if self.decomposition == "blocks" and self.dimension > 1:
-            cause = "two-site moves make same-coloured blocks conflict at their corners"
-        elif self.width < gap:
-            cause = f"two-site moves reach across cells of width {self.width}"
-        else:
-            return None
-        return f"{cause}; stripes or sectors of width {gap} or more can run in parallel"
+@lru_cache(maxsize=32)
+def _kinds(miniature: Lattice) -> tuple[list[SiteKind], Array]:
+    """The kinds, and the kind of each site as [..., basis]."""
+    found = [
+        SiteKind(site % miniature.basis, tuple(np.flatnonzero(neighbours != MISSING).tolist()))
+        for site, neighbours in enumerate(miniature.neighbour_table())
+    ]
+    kinds = sorted(set(found))
+    numbers = np.array([kinds.index(kind) for kind in found], np.uint16)
+    return kinds, numbers.reshape(*miniature.shape, miniature.basis)

@@ -4,6 +4,9 @@ from math import inf, log
 
 from kmc_epr.kernels.jit import subroutine
 
+# Two sums of the same paths differ by this much. That noise must not pass for something seen.
+ROUNDING = 1e-14
+
 
 @subroutine
 def divergence(a: float, b: float) -> float:
@@ -12,6 +15,8 @@ def divergence(a: float, b: float) -> float:
     if b == 0.0:
         return inf
     m = (a - b) / (a + b)
+    if abs(m) < ROUNDING:
+        return 0.0
     if abs(m) > 0.01:
         return a * (log(a) - log(b)) - a + b
     # log(a/b) = 2 atanh m, whose first term cancels against a − b.

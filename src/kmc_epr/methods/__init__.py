@@ -1,1 +1,1 @@
-"""What is measured on frames: observables, leading coefficients and the direct EPR."""
+"""What can be measured. Each module or folder here that sets `METHOD` adds one; see protocol.py."""

@@ -1,26 +1,13 @@
-"""What a model file is written with: `Model`, and the `Site` that its rate functions receive."""
+"""What a model file is written with: `Model`, and the moves that it declares."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import TypeVar
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError, suggestion
 
 RateFunction = TypeVar("RateFunction", bound=Callable[..., float])
-
-
-class Detail(IntEnum):
-    """How much of its neighbourhood a rate function looks at."""
-
-    NOTHING = 0
-    COUNTS = 1
-    POSITIONS = 2
-
-
-class NeedsMoreDetail(BaseException):
-    """Restarts tabulation with a finer table. Not an Exception, so no rate function catches it."""
 
 
 @dataclass(frozen=True)
@@ -34,46 +21,18 @@ class Move:
         return f"'{name}' ({', '.join(self.before)} → {', '.join(self.after)})"
 
 
-@dataclass(frozen=True)
-class Site:
-    """A site just before a move."""
-
-    state: str
-    becomes: str
-    direction: tuple[int, int] | None  # (axis, ±1) towards the other site of a two-site move
-    _neighbours: tuple[str, ...]
-    _states: tuple[str, ...]
-    _detail: Detail
-
-    @property
-    def coordination(self) -> int:
-        """The number of nearest neighbours."""
-        return len(self._neighbours)
-
-    def count(self, state: str) -> int:
-        """How many nearest neighbours are in this state, a move's other site included."""
-        if state not in self._states:
-            raise KmcEprError(f"no state is called {state!r}; {suggestion(state, self._states)}")
-        if self._detail < Detail.COUNTS:
-            raise NeedsMoreDetail
-        return self._neighbours.count(state)
-
-    def neighbour(self, axis: int, step: int) -> str:
-        """The state of the nearest neighbour at `step` (−1 or +1) along `axis`."""
-        if step not in (-1, 1) or not 0 <= axis < self.coordination // 2:
-            raise KmcEprError(f"this lattice has no neighbour at axis {axis}, step {step}")
-        if self._detail < Detail.POSITIONS:
-            raise NeedsMoreDetail
-        return self._neighbours[2 * axis + (step > 0)]
-
-    def __str__(self) -> str:
-        if self._detail == Detail.NOTHING:
-            return f"{self.state} with any neighbours"
-        return f"{self.state} with neighbours ({', '.join(self._neighbours)})"
-
-
 class Model:
-    """States, parameters with their defaults, and moves. The first state counts as empty."""
+    """A lattice model: its states, its parameters and its moves. It runs on any lattice.
+
+    Args:
+        states: The names of 2 to 8 states. The first counts as empty.
+        parameters: Each parameter's default, which a study may change or sweep.
+        positive: The parameters that must be above 0.
+        non_negative: Those that must be 0 or more.
+
+    Raises:
+        KmcEprError: If a state or a parameter is ill-formed.
+    """
 
     def __init__(
         self,
@@ -100,13 +59,29 @@ class Model:
         self._moves: list[Move] = []
 
     def move(self, before: str, after: str) -> Callable[[RateFunction], RateFunction]:
-        """Declare a single-site move; decorates `rate(site, parameters)`."""
+        """Declare a move of one site.
+
+        Args:
+            before: The site's state before the move.
+            after: Its state afterwards.
+
+        Returns:
+            A decorator for `rate(site, parameters)`, which returns the move's rate at a `Site`.
+        """
         return self._declare((before,), (after,))
 
     def pair_move(
         self, before: tuple[str, str], after: tuple[str, str]
     ) -> Callable[[RateFunction], RateFunction]:
-        """Declare a move of two adjacent sites; decorates `rate(origin, target, parameters)`."""
+        """Declare a move of two adjacent sites, tried from each site towards each neighbour.
+
+        Args:
+            before: The states of the origin and the target before the move.
+            after: Their states afterwards. Both must change.
+
+        Returns:
+            A decorator for `rate(origin, target, parameters)`, which returns the move's rate.
+        """
         if any(isinstance(pair, str) or len(pair) != 2 for pair in (before, after)):
             raise KmcEprError("pair_move takes two pairs of states: (origin, target) before, after")
         return self._declare(tuple(before), tuple(after))

@@ -1,12 +1,15 @@
 """Applies a model's tables to many whole configurations at once, in plain NumPy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.models.tables import RateTables
+from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.geometry.unit_cell import MISSING, direction_of
+from kmc_epr.models.tables import ON_SITE, RateTables
 
 
 class Transitions(NamedTuple):
@@ -14,38 +17,42 @@ class Transitions(NamedTuple):
 
     rows: Array
     rates: Array
-    targets: Array  # [row, site]
+    targets: Array  # [row, site among the active ones]
     anchor: int
     partner: int
-    origins: Array  # the site that starts the move
+    origins: Array  # the end that starts the move
 
 
-def neighbour_table(shape: tuple[int, ...]) -> Array:
-    """[site, direction], with sites numbered in C order."""
-    sites = np.arange(np.prod(shape)).reshape(shape)
-    shifted = [np.roll(sites, -step, axis) for axis in range(len(shape)) for step in (-1, 1)]
-    return np.stack([table.ravel() for table in shifted], axis=1)
+@lru_cache(maxsize=8)
+def _neighbours_and_kinds(lattice: Lattice) -> tuple[Array, Array]:
+    return lattice.neighbour_table(), lattice.site_kinds()
 
 
 def transitions(
-    tables: RateTables, shape: tuple[int, ...], configurations: Array, active: Array | None = None
+    tables: RateTables, lattice: Lattice, configurations: Array, active: Sequence[int] | None = None
 ) -> Iterator[Transitions]:
     """Every move out of the configurations [row, site] that changes only `active` sites."""
-    channels, neighbours = tables.channels, neighbour_table(shape)
-    sites = range(len(neighbours)) if active is None else active.tolist()
+    channels, (neighbours, kinds) = tables.channels, _neighbours_and_kinds(lattice)
+    sites = list(range(lattice.sites) if active is None else active)
+    changeable = configurations[:, sites]
     for anchor in sites:
         for channel, axis in enumerate(channels.axis):
-            partner = int(neighbours[anchor, 2 * axis + 1]) if axis >= 0 else anchor
+            partner = anchor
+            if axis != ON_SITE:
+                partner = int(neighbours[anchor, direction_of(axis, forwards=True)])
             if partner not in sites:
                 continue
             a, b = configurations[:, anchor], configurations[:, partner]
             index = channels.base[channel, a, b]
             for end, site in enumerate((anchor, partner)):
-                for direction, neighbour in enumerate(neighbours[site]):
-                    index += channels.weights[channel, end, direction][configurations[:, neighbour]]
+                index += channels.kind_codes[channel, end, kinds[site]]
+                weights = channels.weights[channel, end]
+                for direction in np.flatnonzero(weights.any(axis=1)):
+                    if (neighbour := neighbours[site, direction]) != MISSING:
+                        index += weights[direction][configurations[:, neighbour]]
             rows = np.flatnonzero(channels.rates[index])
-            a, b, targets = a[rows], b[rows], configurations[rows]
-            targets[:, anchor] = a ^ channels.change[channel, a, b, 0]
-            targets[:, partner] = b ^ channels.change[channel, a, b, 1]
-            origins = np.where(channels.origin[channel, a, b], partner, anchor)
+            a, b, targets = a[rows], b[rows], changeable[rows]
+            targets[:, sites.index(anchor)] = a ^ channels.change[channel, a, b, 0]
+            targets[:, sites.index(partner)] = b ^ channels.change[channel, a, b, 1]
+            origins = channels.origin[channel, a, b]
             yield Transitions(rows, channels.rates[index[rows]], targets, anchor, partner, origins)

@@ -33,6 +33,10 @@ class ModelFile:
         empty = self.states[0]
         return all(move.before.count(empty) == move.after.count(empty) for move in self.moves)
 
+    @property
+    def conserves_every_state(self) -> bool:
+        return all(sorted(move.before) == sorted(move.after) for move in self.moves)
+
 
 def load_model(kind: str, file: str | None = None) -> ModelFile:
     return _execute(Path(file), read_text(Path(file))) if file else _builtin(kind)

@@ -9,43 +9,49 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.geometry.lattice import Lattice
+
+ON_SITE = -1  # the axis of a single-site move
+NO_MOVE = -(2**30)  # outweighs every other part of a rate index
 
 
 class Channels(NamedTuple):
-    """The moves that can happen at a site (the anchor), or on its bond to the next site.
+    """The moves that can happen at a site (the anchor), or on a bond forwards from it.
 
     Moves that exclude each other share a channel. With states `a` on the anchor and `b` on its
     partner (a single-site move is its own partner), a channel's rate is
 
-        rates[base[c, a, b] + Σ weights[c, end, direction, state of that neighbour]]
+        rates[base[c, a, b] + Σ kind_codes[c, end, kind] + Σ weights[c, end, direction, state]]
 
-    where end 0 is the anchor, end 1 the partner, and direction is 2·axis + (1 if forwards).
+    summed over end 0 (the anchor) and end 1 (the partner), and over their neighbours. An index
+    below 0 counts as 0.
     """
 
-    axis: Array  # [channel]: the bond's axis, or −1 for single-site moves
+    axis: Array  # [channel]: the bond axis, or ON_SITE
     base: Array  # [channel, a, b]: 0, a block of zero rates, where no move applies
     change: Array  # [channel, a, b, end]: old state XOR new state
     origin: Array  # [channel, a, b]: the end that starts the move
     weights: Array  # [channel, end, direction, state]
     rates: Array
-    bond_owned: bool  # whether the lower colour owns a two-site move, not its origin
+    # [channel, end, kind]: NO_MOVE for an anchor without the bond, and in a last column for no site
+    kind_codes: Array
+    owners: Array  # see ownership.py
 
 
 @dataclass(frozen=True, eq=False)
 class RateTables:
     states: tuple[str, ...]
+    lattice: Lattice  # the miniature of every lattice that the tables serve
+    hop_owner: str
     channels: Channels
-    site_block: int  # table entries per single-site move
+    site_block: int | None  # table entries per single-site move, if all share one layout
     unconstrained: bool  # no neighbourhood switches a move off
     complete: bool  # the parameters switch no move off
-
-    @property
-    def dimension(self) -> int:
-        return self.channels.weights.shape[2] // 2
+    sites_interact: bool  # some move has two sites, or a rate that its neighbours change
 
     @cached_property
     def has_pair_moves(self) -> bool:
-        return bool((self.channels.axis >= 0).any())
+        return bool((self.channels.axis != ON_SITE).any())
 
     @cached_property
     def reads_neighbours(self) -> bool:
@@ -53,18 +59,19 @@ class RateTables:
 
     @cached_property
     def pair_reads_neighbours(self) -> bool:
-        return bool(self.channels.weights[self.channels.axis >= 0].any())
+        return bool(self.channels.weights[self.channels.axis != ON_SITE].any())
 
     @property
-    def cell_gap(self) -> int:
-        """The sites needed between two cells for their moves to be independent."""
-        return 1 + self.has_pair_moves + self.pair_reads_neighbours
+    def reach(self) -> int:
+        """The moves of two cells can interfere if the cells are at most so many bonds apart."""
+        if self.has_pair_moves:  # each cell changes sites one bond outside it
+            return 3 if self.pair_reads_neighbours else 2
+        return 1 if self.reads_neighbours else 0
 
     @property
     def splits_into_clusters(self) -> bool:
-        """Whether shortest paths touch only the sites that they change (estimators/clusters.py)."""
-        three_environments_fit_a_word = len(self.states) * self.site_block <= 2**17
-        return not self.has_pair_moves and self.unconstrained and three_environments_fit_a_word
+        """Whether shortest paths touch only the sites that they change, all coded alike."""
+        return not self.has_pair_moves and self.unconstrained and self.site_block is not None
 
     @cached_property
     def largest_rate(self) -> float:
@@ -76,8 +83,11 @@ class RateTables:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for two files that declare the same process, up to rounding."""
-        digest = hashlib.sha256()
-        for table in self.channels._replace(rates=self.channels.rates.astype(np.float32)):
-            digest.update(np.asarray(table).tobytes())
+        """Equal for two files that declare the same process, up to rounding. Seeds depend on it."""
+        c, digest = self.channels, hashlib.sha256()
+        rates, by_bond = c.rates.astype(np.float32), np.array(self.hop_owner == "bond")
+        for table in (c.axis, c.base, c.change, c.origin, c.weights, rates, by_bond):
+            digest.update(table.tobytes())
+        if not self.lattice.is_uniform:
+            digest.update(c.kind_codes.tobytes())
         return digest.hexdigest()

@@ -11,8 +11,19 @@ import xarray as xr
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.estimates.statistics import estimate_mean
-from kmc_epr.results.quantities import Row, exact_rows, find_burn_in, sampled_rows, skipped_row
+from kmc_epr.methods.registry import solvers
+from kmc_epr.results.request import PointRequest, SummaryRequest
+from kmc_epr.results.rows import (
+    Row,
+    Setting,
+    automatic_burn_in,
+    sampled_rows,
+    skipped_row,
+    solved_rows,
+)
 from kmc_epr.results.store import load_arrays
+from kmc_epr.splitting.symmetry import Symmetry
+from kmc_epr.study.names import TEXT_COLUMNS
 
 HISTORY_SAMPLES = 201
 
@@ -31,10 +42,6 @@ CURVE_DIMENSIONS = {
 }
 
 
-def history_observable(request: Mapping[str, Any]) -> str:
-    return "unlike_neighbours" if request["conserved"] else "coverage"
-
-
 def _load(path: Path, job: str) -> tuple[dict[str, Array], dict[str, Any]]:
     arrays, attributes = load_arrays(path, skip=("final_state", "chain"))
     if attributes["job"] != job:
@@ -42,21 +49,21 @@ def _load(path: Path, job: str) -> tuple[dict[str, Array], dict[str, Any]]:
     return arrays, attributes
 
 
-def _summarise_chains(
-    request: Mapping[str, Any], point: Mapping[str, Any], stores: Mapping[str, Path]
+def summarise_chains(
+    request: SummaryRequest, point: PointRequest, seeds: list[dict[str, Array]]
 ) -> PointSummary:
-    seeds = [_load(stores[job], job)[0] for job in point["traces"]]
+    """Pools the chains of one point. `seeds` holds each job's arrays, and is used up."""
     time, position = seeds[0].pop("time"), seeds[0].pop("position")
     draws = {name: np.concatenate([seed.pop(name) for seed in seeds]) for name in list(seeds[0])}
-    if request["burn_in"] is None:
-        skip = max(find_burn_in(draws, request["starts"] * len(seeds)), 1)
+    if request.burn_in is None:
+        skip = max(automatic_burn_in(draws, point.samplers, request.starts * len(seeds)), 1)
     else:
-        skip = min(int(np.searchsorted(time, request["burn_in"] * (1 - 1e-12))), len(time) - 1)
-    rows = sampled_rows(draws, skip, point["facts"], point["coordinates"]["dt"], request["states"])
+        skip = min(int(np.searchsorted(time, request.burn_in * (1 - 1e-12))), len(time) - 1)
+    rows = sampled_rows(point.samplers, draws, skip, Setting(request.states, point.dt, point.facts))
 
     bins = np.moveaxis(draws["profile"][:, skip:], 2, 0)
     profile = [estimate_mean(series.astype(float), diagnose=False) for series in bins]
-    history = draws[history_observable(request)].reshape(len(seeds), -1, len(time)).mean(axis=0)
+    history = draws[request.history].reshape(len(seeds), -1, len(time)).mean(axis=0)
     thinned = slice(None, None, -(-len(time) // HISTORY_SAMPLES))
     curves = {
         "history": history[:, thinned].copy(),
@@ -70,17 +77,27 @@ def _summarise_chains(
 
 
 def _summarise_point(
-    request: Mapping[str, Any], point: Mapping[str, Any], stores: Mapping[str, Path]
+    request: SummaryRequest, point: PointRequest, stores: Mapping[str, Path]
 ) -> PointSummary:
-    summary = _summarise_chains(request, point, stores) if point["traces"] else PointSummary([])
-    for job in point["exact"]:
-        values, attributes = _load(stores[job], job)
-        reason = attributes.get("out_of_reach")
-        summary.rows += (
-            [skipped_row("exact", reason)] if reason else exact_rows(values, point["facts"])
-        )
-    summary.rows += [skipped_row(*skipped) for skipped in point["skipped"].items()]
+    summary, setting = PointSummary([]), Setting(request.states, point.dt, point.facts)
+    if point.chains:
+        summary = summarise_chains(request, point, [_load(stores[j], j)[0] for j in point.chains])
+    for solver in solvers(point.solutions):
+        job = point.solutions[solver.name]
+        arrays, attributes = _load(stores[job], job)
+        if reason := attributes.get("out_of_reach"):
+            summary.rows.append(skipped_row(solver.name, reason, setting))
+        else:
+            summary.rows += solved_rows(solver, {k: float(v) for k, v in arrays.items()}, setting)
+    summary.rows += [skipped_row(*skipped, setting) for skipped in point.skipped.items()]
     return summary
+
+
+def _point_variables(point: PointRequest) -> dict[str, Any]:
+    """Of the symmetries, the statuses tell the rest."""
+    variables = vars(point.facts) | {"point": point.point}
+    variables["may_hide_one_way"] = Symmetry.TWO_WAY not in variables.pop("symmetries")
+    return variables
 
 
 def _estimate_arrays(summaries: list[PointSummary]) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -91,11 +108,11 @@ def _estimate_arrays(summaries: list[PointSummary]) -> tuple[dict[str, Array], d
     arrays = {
         name: np.full(shape, np.nan) for name in ("value", "ci_low", "ci_high", "ess", "r_hat")
     }
-    arrays |= {name: np.full(shape, "", object) for name in ("flag", "note")}
+    arrays |= {name: np.full(shape, "", object) for name in TEXT_COLUMNS}
     for index, summary in enumerate(summaries):
         for row in summary.rows:
             place = (index, methods.index(row.method), quantities.index(row.quantity))
-            for name, value in (vars(row.estimate) | {"note": row.note}).items():
+            for name, value in row.fields().items():
                 arrays[name][place] = value
     return arrays, {"method": _labels(methods), "quantity": _labels(quantities)}
 
@@ -111,13 +128,15 @@ def _curve_array(summaries: list[PointSummary], name: str) -> Array:
 
 
 def _labels(values: list[Any]) -> Array:
-    # Fixed-width strings would be cut when users join summaries.
-    return np.array(values, object if isinstance(values[0], str) else None)
+    if any(isinstance(value, str) for value in values):
+        # Fixed-width strings would be cut when users join summaries.
+        return np.array(list(map(str, values)), object)
+    return np.array(values)
 
 
-def aggregate(request: Mapping[str, Any], stores: Mapping[str, Path]) -> xr.Dataset:
-    """`stores` maps each job's name to its store. The points run through the axes in C order."""
-    points, axes = request["points"], request["axes"]
+def aggregate(request: SummaryRequest, stores: Mapping[str, Path]) -> xr.Dataset:
+    """The summary. `stores` maps each job's name to its store."""
+    points, axes = request.points, request.axes
     summaries = [_summarise_point(request, point, stores) for point in points]
 
     def on_axes(values: Array, *more: str) -> tuple[tuple[str, ...], Array]:
@@ -125,19 +144,18 @@ def aggregate(request: Mapping[str, Any], stores: Mapping[str, Path]) -> xr.Data
 
     arrays, coordinates = _estimate_arrays(summaries)
     variables = {name: on_axes(array, "method", "quantity") for name, array in arrays.items()}
-    for name in points[0]["facts"]:
-        variables[name] = on_axes(_labels([point["facts"][name] for point in points]))
+    by_point = [_point_variables(point) for point in points]
+    for name in by_point[0]:
+        variables[name] = on_axes(_labels([own[name] for own in by_point]))
     variables["burn_in"] = on_axes(np.array([summary.burn_in for summary in summaries]))
     if any(summary.curves for summary in summaries):
-        coordinates["start"] = _labels(request["starts"])
+        coordinates["start"] = _labels(request.starts)
         for name, dimensions in CURVE_DIMENSIONS.items():
             variables[name] = on_axes(_curve_array(summaries, name), *dimensions)
 
     coordinates |= {name: _labels(values) for name, values in axes.items()}
-    attributes = {"name": request["name"], "model": request["model"], "axes": list(axes)}
-    dataset = xr.Dataset(
-        variables, coordinates, attributes | {"history": history_observable(request)}
-    )
+    attributes = {"name": request.name, "model": request.model, "axes": list(axes)}
+    dataset = xr.Dataset(variables, coordinates, attributes | {"history": request.history})
     return dataset.assign(
         per_length=dataset["value"] / dataset["length"],
         per_site=dataset["value"] / dataset["sites"],

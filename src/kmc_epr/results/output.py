@@ -1,14 +1,13 @@
 """Writes summary.zarr and the CSV files."""
 
 import logging
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.layout import versions
+from kmc_epr.results.request import SummaryRequest
 from kmc_epr.results.store import new_store, write_text
 from kmc_epr.results.tables import (
     axis_columns,
@@ -23,7 +22,7 @@ log = logging.getLogger(__name__)
 WARNINGS_SHOWN = 6
 
 
-def write_summary(request: Mapping[str, Any], paths: list[Path], folder: Path) -> None:
+def write_summary(request: SummaryRequest, paths: list[Path], folder: Path) -> None:
     stores = {path.stem: path for path in paths}
     summary = aggregate(request, stores)
     with new_store(folder / "summary.zarr", versions()) as staged:
@@ -35,13 +34,16 @@ def write_summary(request: Mapping[str, Any], paths: list[Path], folder: Path) -
     axes, table = axis_columns(summary), estimates_table(summary)
     columns = [*axes, "method", "quantity", *ESTIMATE_COLUMNS, *TEXT_COLUMNS]
     write_text(folder / "summary.csv", table[columns].to_csv(index=False))
-    columns = [*axes, "position", "value", "ci_low", "ci_high"]
+    columns = [*axes, "profile_position", "value", "ci_low", "ci_high"]
     profile = profile_table(summary) if "profile" in summary else pd.DataFrame(columns=columns)
-    write_text(folder / "profile.csv", profile[columns].to_csv(index=False))
+    profile = profile[columns]
+    if "position" not in axes:  # a swept parameter may have the plain name
+        profile = profile.rename(columns={"profile_position": "position"})
+    write_text(folder / "profile.csv", profile.to_csv(index=False))
     jobs = [
-        point["coordinates"] | {"store": stores[job].relative_to(folder).as_posix()}
-        for point in request["points"]
-        for job in point["traces"] + point["exact"]
+        point.coordinates | {"store": stores[job].relative_to(folder).as_posix()}
+        for point in request.points
+        for job in [*point.chains, *point.solutions.values()]
     ]
     write_text(folder / "jobs.csv", pd.DataFrame(jobs).to_csv(index=False))
 

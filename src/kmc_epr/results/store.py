@@ -22,6 +22,8 @@ import zarr
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.version import FORMAT_VERSION
+from kmc_epr.methods.registry import METHODS, solvers
+from kmc_epr.study.jobs import TRACES_FOLDER
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +34,8 @@ CHECKSUMS = "checksums"
 def staging_path(path: Path) -> Path:
     """Where a result is built: on the same file system, but where no one takes it for whole."""
     folder = path.parent.resolve()
-    study_folder = folder.parent if folder.name in ("traces", "exact") else folder
+    job_folders = [TRACES_FOLDER, *(solver.name for solver in solvers(METHODS))]
+    study_folder = folder.parent if folder.name in job_folders else folder
     return study_folder / ".partial" / f"{path.name}.unfinished"
 
 
@@ -158,7 +161,9 @@ def load_arrays(path: Path, skip: tuple[str, ...] = ()) -> tuple[dict[str, Array
 def load_dataset(path: str | os.PathLike[str]) -> xr.Dataset:
     import xarray as xr
 
+    from kmc_epr.results.migrations import migrate
+
     attributes = verify(Path(path))
     dataset = xr.open_zarr(Path(path), chunks=None, zarr_format=2).load().drop_encoding()
     dataset.attrs = attributes
-    return dataset
+    return migrate(dataset)

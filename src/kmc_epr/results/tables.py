@@ -7,11 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kmc_epr.estimates.statistics import NOT_EQUILIBRATED, TOO_SHORT
+from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Status
+from kmc_epr.methods.protocol import Role
+from kmc_epr.methods.registry import with_role
+from kmc_epr.results.notes import HOW_TO_OBSERVE
 from kmc_epr.study.names import ESTIMATE_COLUMNS, TEXT_COLUMNS
 
 SPLITTING_AXES = ("decomposition", "scheme", "dt")
-ADVICE_ON_FLAGS = {
+WHAT_TO_DO = {
+    Status.UNOBSERVED: f"the run saw nothing that tells their size; {HOW_TO_OBSERVE}",
     NOT_EQUILIBRATED: "the chains drift or disagree (R-hat above 1.1); raise run.time",
     TOO_SHORT: "too few independent samples to trust the interval; raise run.time or add seeds",
 }
@@ -40,18 +44,17 @@ def _with_points(summary: xr.Dataset, names: list[str], wanted: xr.DataArray) ->
             index = tuple(places[wanted.dims.index(dimension)] for dimension in variable.dims)
             columns[name] = variable.to_numpy()[index]
     table = pd.DataFrame(columns)
-    return table.assign(width=table["cell_width"])
+    return table if "width" in axes else table.assign(width=table["cell_width"])
 
 
 def estimates_table(summary: xr.Dataset) -> pd.DataFrame:
-    present = summary["value"].notnull() | (summary["flag"] != "")
-    return _with_points(summary, [*ESTIMATE_COLUMNS, *TEXT_COLUMNS], present)
+    return _with_points(summary, [*ESTIMATE_COLUMNS, *TEXT_COLUMNS], summary["status"] != "")
 
 
 def profile_table(summary: xr.Dataset) -> pd.DataFrame:
-    names = {"profile_position": "position", "profile": "value"}
-    names |= {"profile_low": "ci_low", "profile_high": "ci_high"}
-    return _with_points(summary, list(names), summary["profile"].notnull()).rename(columns=names)
+    names = {"profile": "value", "profile_low": "ci_low", "profile_high": "ci_high"}
+    table = _with_points(summary, ["profile_position", *names], summary["profile"].notnull())
+    return table.rename(columns=names)
 
 
 def history_table(summary: xr.Dataset) -> pd.DataFrame:
@@ -84,19 +87,25 @@ def describe(setting: dict[str, Any]) -> str:
 
 
 def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
-    flagged = table[table["flag"].isin(ADVICE_ON_FLAGS)]
+    flagged = table[table["flag"].isin([NOT_EQUILIBRATED, TOO_SHORT])]
+    saw_nothing = (flagged["status"] == Status.UNOBSERVED) & (flagged["flag"] == TOO_SHORT)
+    flagged = flagged.assign(flag=flagged["flag"].mask(saw_nothing, Status.UNOBSERVED.value))
     found = []
     for setting, rows in groups(flagged, [*varying_axes(summary), *SPLITTING_AXES, "flag"]):
         flag, quantities = setting.pop("flag"), ", ".join(rows["quantity"].unique())
-        found.append(f"{describe(setting)}: {flag} ({quantities}): {ADVICE_ON_FLAGS[flag]}")
+        found.append(f"{describe(setting)}: {flag} ({quantities}): {WHAT_TO_DO[flag]}")
     return found
 
 
-def entropy_status(rows: pd.DataFrame) -> str:
-    """Whether one set-up's EPR is finite, zero, infinite, or undefined for its model."""
-    entropy = rows[rows["quantity"].isin(["epr", "E"]) & rows["value"].notna()]
+def rows_of(table: pd.DataFrame, *roles: Role) -> pd.DataFrame:
+    """The rows of the methods with one of these roles."""
+    return table[table["method"].isin(with_role(*roles))]
+
+
+def entropy_status(rows: pd.DataFrame) -> Status:
+    """The status of one set-up's EPR: the most telling of its rows' statuses."""
     if (rows["violation"] != "").any():
-        return "undefined"
-    if np.isinf(entropy["value"]).any():
-        return "infinite"
-    return "zero" if len(entropy) and entropy["note"].str.startswith("zero").all() else "finite"
+        return Status.UNDEFINED
+    found = set(rows.loc[rows["quantity"] == "epr", "status"])
+    most_telling_first = (Status.INFINITE, Status.FINITE, Status.ZERO, Status.UNOBSERVED)
+    return next((status for status in most_telling_first if status in found), Status.UNDEFINED)

@@ -1,7 +1,7 @@
 """One trajectory, run in legs.
 
 Each leg chooses its engine and draws fresh random streams. Waiting times have no memory, so this
-is exact, and a `Position` between two legs is all that a checkpoint needs.
+is exact, and a `Bookmark` between two legs is all that a checkpoint needs.
 """
 
 from collections.abc import Iterator
@@ -12,8 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import HALO, SPARE_BYTES, Geometry, grid_for, partner_of, rate_index
+from kmc_epr.kernels.bits import HALO
+from kmc_epr.kernels.grid import SPARE_BYTES, grid_for
 from kmc_epr.kernels.jit import kernel
+from kmc_epr.kernels.moves import partner_of, rate_index
+from kmc_epr.kernels.sites import Geometry
 from kmc_epr.models.tables import Channels
 from kmc_epr.simulator.rejection_free import RejectionFree
 from kmc_epr.simulator.thinning import Thinning
@@ -28,7 +31,9 @@ FIRST_LEG_ATTEMPTS = 4.0  # per slot
 
 
 @dataclass
-class Position:
+class Bookmark:
+    """How far a chain has come."""
+
     frame: Array
     leg: int = 0
     step: int = 0
@@ -52,11 +57,11 @@ def probe_mean_rate(frame: Array, geometry: Geometry, channels: Channels) -> flo
 
 class Chain:
     def __init__(
-        self, system: System, entropy: list[int], position: Position, threads: int, pool: Executor
+        self, system: System, entropy: list[int], bookmark: Bookmark, threads: int, pool: Executor
     ) -> None:
-        self.position = position
+        self.bookmark = bookmark
         self._system, self._entropy, self._threads, self._pool = system, entropy, threads, pool
-        self._grid = grid_for(system.lattice, system.tables)
+        self._grid = grid_for(system)
         batch = max(BATCH_BYTES // self._grid.size, min(threads, 8))
         self._frames = np.empty((batch, self._grid.size), np.uint8)
 
@@ -70,19 +75,18 @@ class Chain:
 
     def _begin_leg(self) -> tuple[Thinning | RejectionFree, int]:
         """The engine, ready to run, and the number of steps after which to choose again."""
-        system, position = self._system, self.position
-        mean_rate = probe_mean_rate(position.frame, self._grid.geometry, system.tables.channels)
+        system, bookmark = self._system, self.bookmark
+        mean_rate = probe_mean_rate(bookmark.frame, self._grid.geometry, system.tables.channels)
         costs = seconds_per_time(system, mean_rate)
         name = min(costs, key=costs.__getitem__)
         engine = getattr(self, name)
-        seed, hazard_seed = np.random.SeedSequence(self._entropy, spawn_key=(position.leg,)).spawn(
-            2
-        )
-        engine.begin(position.frame, seed, np.random.default_rng(hazard_seed).exponential())
+        legs_seed = np.random.SeedSequence(self._entropy, spawn_key=(bookmark.leg,))
+        seed, hazard_seed = legs_seed.spawn(2)
+        engine.begin(bookmark.frame, seed, np.random.default_rng(hazard_seed).exponential())
 
         # Early legs are short, since the rates change most while the start relaxes.
         duration = max(
-            FIRST_LEG_ATTEMPTS / system.tables.largest_rate, 8 * position.step * system.dt
+            FIRST_LEG_ATTEMPTS / system.tables.largest_rate, 8 * bookmark.step * system.dt
         )
         budget = max(LEG_SECONDS, LEG_SECONDS_PER_SLOT * system.slots)
         if costs[name] * duration > budget:
@@ -92,14 +96,14 @@ class Chain:
     def run_leg(self, last_step: int, stride: int) -> Iterator[Array]:
         """Run one leg, to `last_step` at most. Yields batches of the frames at multiples of
         `stride`; a batch is valid until the next one."""
-        position = self.position
+        bookmark = self.bookmark
         engine, steps = self._begin_leg()
-        end = min(position.step + steps, last_step)
-        while position.step < end:
-            steps = min(stride - position.step % stride, end - position.step)
-            frames = self._frames[: (end - position.step) // stride if steps == stride else 1]
-            position.events += engine.advance(frames, steps)
-            position.step += steps * len(frames)
-            if position.step % stride == 0:
+        end = min(bookmark.step + steps, last_step)
+        while bookmark.step < end:
+            steps = min(stride - bookmark.step % stride, end - bookmark.step)
+            frames = self._frames[: (end - bookmark.step) // stride if steps == stride else 1]
+            bookmark.events += engine.advance(frames, steps)
+            bookmark.step += steps * len(frames)
+            if bookmark.step % stride == 0:
                 yield frames
-        position.leg += 1
+        bookmark.leg += 1

@@ -9,21 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import (
-    HALO,
-    SPARE_BYTES,
-    Geometry,
-    Grid,
-    change_site,
-    colour_at,
-    neighbour,
-    owner,
-    partner_of,
-    rate_index,
-    state_at,
-)
+from kmc_epr.kernels.bits import HALO, colour_at, state_at
+from kmc_epr.kernels.grid import SPARE_BYTES, Grid
 from kmc_epr.kernels.jit import helper, kernel
 from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.kernels.moves import owner, partner_of, rate_index
 from kmc_epr.kernels.random import (
     Stream,
     below,
@@ -34,12 +24,14 @@ from kmc_epr.kernels.random import (
     save_stream,
     uniform,
 )
-from kmc_epr.models.tables import Channels
+from kmc_epr.kernels.sites import Geometry, backwards, change_site, direction_count, neighbour
+from kmc_epr.models.tables import ON_SITE, Channels
 from kmc_epr.simulator.windows import Windows, copy_part, order_step, skip_quiet_steps, windows_of
 from kmc_epr.splitting.system import System
 
 MOST_GROUPS = 31
 UNLISTED = 255
+EVERY_COLOUR = -1  # as a set of bits
 
 
 class Lists(NamedTuple):
@@ -66,7 +58,8 @@ def _relist(
 ) -> int:
     """Returns a bit for each colour whose lists have changed.
 
-    `pair_reach` is None without two-site moves, which compiles their code away.
+    `pair_reach` is 1 if rates read neighbours and else 0; or None without two-site moves, which
+    compiles their code away.
     """
     if pair_reach is None:
         index = rate_index(frame, geometry, channels, channel, anchor, anchor)
@@ -92,7 +85,7 @@ def _relist(
         lists.sizes[u64(new)] += 1
     lists.list_of[slot] = new
     # A hop that its origin owns changes colour with its direction.
-    return 1 << colour if pair_reach is None else -1
+    return 1 << colour if pair_reach is None else EVERY_COLOUR
 
 
 @helper
@@ -103,15 +96,15 @@ def _relist_around(
     for channel in range(len(channels.axis)):
         if pair_reach is None:  # short enough to unroll
             changed |= _relist(frame, geometry, channels, pair_reach, lists, site, channel)
-            for direction in range(len(geometry.offsets)):
+            for direction in range(direction_count(geometry)):
                 near = neighbour(frame, geometry, site, direction)
                 changed |= _relist(frame, geometry, channels, pair_reach, lists, near, channel)
             continue
         axis = channels.axis[channel]
-        for direction in range(-1, len(geometry.offsets) * i64(pair_reach)):
+        for direction in range(-1, direction_count(geometry) if pair_reach else 0):
             near = site if direction < 0 else neighbour(frame, geometry, site, direction)
-            for end in range(1 if axis < 0 else 2):
-                anchor = neighbour(frame, geometry, near, 2 * axis) if end else near
+            for end in range(1 if axis == ON_SITE else 2):
+                anchor = neighbour(frame, geometry, near, backwards(axis)) if end else near
                 changed |= _relist(frame, geometry, channels, pair_reach, lists, anchor, channel)
     return changed
 
@@ -169,7 +162,7 @@ def advance_rejection_free(
     steps_per_frame: int,
 ) -> int:
     stream, hazard_left, events = open_stream(stream_words), hazard[0], 0
-    overall = _sum_rates(lists, -1)
+    overall = _sum_rates(lists, EVERY_COLOUR)
     for row in range(len(frames)):
         steps = steps_per_frame
         while True:
@@ -222,11 +215,13 @@ def _group_rates(rates: Array) -> tuple[Array, Array]:
 
 class RejectionFree:
     def __init__(self, system: System, grid: Grid) -> None:
-        tables, colours = system.tables, system.lattice.colour_count
+        tables, colours = system.tables, system.partition.colour_count
         group_of, bounds = _group_rates(tables.channels.rates)
         slots = grid.size * len(tables.channels.axis)
         # A colour can own all the bonds that it touches. Unused capacity stays virtual memory.
-        capacity = system.slots // colours * (2 if tables.has_pair_moves else 1)
+        capacity = system.partition.most_sites_of_a_colour * len(tables.channels.axis)
+        if tables.has_pair_moves:
+            capacity *= 2
         self._lists = Lists(
             group_of=group_of,
             bounds=bounds,

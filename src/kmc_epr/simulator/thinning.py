@@ -6,21 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import (
-    Geometry,
-    Grid,
-)
-from kmc_epr.kernels.jit import kernel
-from kmc_epr.kernels.machine import (
-    u64,
-)
-from kmc_epr.kernels.random import (
-    exponential,
-    new_streams,
-    open_stream,
-    save_stream,
-)
-from kmc_epr.models.tables import Channels
+from kmc_epr.geometry.unit_cell import direction_of
+from kmc_epr.kernels.grid import Grid
+from kmc_epr.kernels.jit import helper, kernel
+from kmc_epr.kernels.machine import u64
+from kmc_epr.kernels.random import bernoulli, exponential, new_streams, open_stream, save_stream
+from kmc_epr.kernels.sites import Geometry
+from kmc_epr.models.tables import ON_SITE, Channels
 from kmc_epr.simulator.attempts import Outcomes, make_attempts, new_queues, tabulate_outcomes
 from kmc_epr.simulator.lanes import Lanes, build_lanes
 from kmc_epr.simulator.poisson import PoissonTable, poisson, poisson_table
@@ -34,8 +26,26 @@ SPARSE_ATTEMPTS_PER_STEP = 1.0
 class Pace(NamedTuple):
     rate: float  # attempts per lane and unit time
     sparse: bool  # most steps are empty: time each attempt, instead of counting per window
-    counts: PoissonTable  # attempts per lane in the shortest window
-    multiples: Array  # [window]: its length in shortest windows
+    counts: PoissonTable  # attempts per lane in one unit of time
+    units: Array  # [window]: its whole units
+    fractions: Array  # [window]: the part of a unit that is left
+
+
+@helper
+def _count_attempts(pace: Pace, window: int, queue: Array) -> int:
+    """A Poisson variate for one lane in one window."""
+    stream, count = open_stream(queue), 0
+    for _ in range(pace.units[u64(window)]):
+        more, stream = poisson(pace.counts, stream)
+        count += more
+    if pace.fractions[u64(window)] > 0.0:  # keep that share of one more unit's attempts
+        more, stream = poisson(pace.counts, stream)
+        for _ in range(more):
+            kept, stream = bernoulli(stream, pace.fractions[u64(window)])
+            if kept:
+                count += 1
+    save_stream(queue, stream)
+    return count
 
 
 @kernel
@@ -87,11 +97,7 @@ def advance_by_thinning(
                             hazard_left += wait
                             count += 1
                     else:
-                        stream = open_stream(queue)
-                        for _ in range(pace.multiples[u64(window)]):
-                            more, stream = poisson(pace.counts, stream)
-                            count += more
-                        save_stream(queue, stream)
+                        count = _count_attempts(pace, window, queue)
                     events += make_attempts(
                         frame, geometry, channels, partner_offsets, lanes, outcomes,
                         queue, colour, lane, count,
@@ -111,16 +117,19 @@ class Thinning:
         lanes, windows = build_lanes(system, grid), windows_of(system)
         colours, lane_total, rows, _ = lanes.rows.shape
         rate = rows * lanes.span * largest
-        shortest = windows.durations.min()
+        unit = max(windows.durations.min(), windows.durations.max() / 2)
+        fractions, units = np.modf(windows.durations / unit)
         pace = Pace(
             rate=rate,
             sparse=lane_total == 1 and rate * system.dt * colours < SPARSE_ATTEMPTS_PER_STEP,
-            counts=poisson_table(rate * shortest),
-            multiples=np.rint(windows.durations / shortest).astype(np.int64),
+            counts=poisson_table(rate * unit),
+            units=units.astype(np.int64),
+            fractions=fractions,
         )
         outcomes, partner_offsets = tabulate_outcomes(system.tables), None
         if system.tables.has_pair_moves:
-            partner_offsets = np.array([*grid.strides, 0])[channels.axis]
+            ahead = grid.geometry.offsets[:, direction_of(channels.axis, forwards=True)]
+            partner_offsets = np.ascontiguousarray(np.where(channels.axis == ON_SITE, 0, ahead))
         self._fixed = (grid.geometry, channels, partner_offsets, lanes, outcomes, pace)
         self._system, self._pool = system, pool
         self._stream_count, self._threads = colours * lane_total, min(threads, lane_total)

@@ -15,10 +15,12 @@ MOST_LANES = 128
 
 def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
     """Each engine's cost per unit of simulated time, at this mean rate per slot."""
-    tables = system.tables
+    tables, directions = system.tables, len(system.lattice.unit_cell.offsets)
     attempt = 9e-9 if tables.has_pair_moves else 5e-9
-    relisted = (2 * tables.dimension + 1) * len(tables.channels.axis)
+    relisted = (directions + 1) * len(tables.channels.axis)
     event = 30e-9 + 10e-9 * relisted * (4 if tables.has_pair_moves else 1)
+    if not system.lattice.is_uniform:  # a rate then takes a loop over the directions
+        attempt, event = (cost * (1 + directions / 8) for cost in (attempt, event))
     if system.slots > LARGE_SLOTS:
         event *= 5
     costs = {"thinning": system.slots * tables.largest_rate * attempt}
@@ -30,8 +32,10 @@ def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
 
 
 def lane_count(system: System) -> int:
+    """A power of two."""
     if system.conflict:
         return 1
-    attempts = system.slots * system.tables.largest_rate * system.dt / system.lattice.colour_count
-    most = min(attempts / ATTEMPTS_PER_LANE, system.lattice.cells_per_colour, MOST_LANES)
-    return 1 << max(int(most), 1).bit_length() - 1
+    partition = system.partition
+    attempts = system.slots * system.tables.largest_rate * system.dt / partition.colour_count
+    most = min(attempts / ATTEMPTS_PER_LANE, partition.fewest_cells_of_a_colour, MOST_LANES)
+    return 2 ** (max(int(most), 1).bit_length() - 1)

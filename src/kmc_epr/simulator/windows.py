@@ -19,7 +19,7 @@ class Windows(NamedTuple):
 
 
 def windows_of(system: System) -> Windows:
-    colours, shares = zip(*system.scheme.windows(system.lattice.colour_count), strict=True)
+    colours, shares = zip(*system.scheme.windows(system.partition.colour_count), strict=True)
     durations = np.array(shares) * system.dt
     return Windows(np.array(colours), durations, system.scheme.shuffled, np.arange(len(colours)))
 

@@ -1,10 +1,10 @@
 """The splitting schemes: in what order, and for how long, the colours run within one step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations_with_replacement, permutations, product
-from math import factorial, prod
+from math import factorial, isclose, prod
 
 import numpy as np
 
@@ -35,10 +35,14 @@ class Scheme:
         """Whether a step read backwards has the same law."""
         return self.shuffled or self.windows(colours) == self.windows(colours)[::-1]
 
+    def runs_each_colour_once_in_turn(self, colours: int) -> bool:
+        return not self.shuffled and self.windows(colours) == _in_turn(colours)
+
     def synchronisations_per_step(self, colours: int) -> int:
         """Windows per step; the last merges with the next step's first if their colours agree."""
         windows = self.windows(colours)
-        return len(windows) - (windows[0][0] == windows[-1][0])
+        merges = windows[0][0] == windows[-1][0] and not self.shuffled
+        return len(windows) - 1 if merges else len(windows)
 
 
 SCHEMES = {
@@ -69,3 +73,19 @@ def word_weights(scheme: Scheme, colours: int) -> Array:
         orders = list(permutations(own)) if scheme.shuffled else [tuple(own)]
         weights[word] = np.mean([_word_weight(list(order), word) for order in orders])
     return weights
+
+
+@cache
+def find_fault(scheme: Scheme, colours: int) -> str | None:
+    """Why a scheme cannot run with so many colours, or None."""
+    windows = scheme.windows(colours)
+    if any(colour not in range(colours) or not share > 0 for colour, share in windows):
+        return f"each window needs a colour below {colours} and a share of Δt above 0"
+    for colour in range(colours):
+        total = sum(share for own, share in windows if own == colour)
+        if not isclose(total, 1, rel_tol=1e-12):
+            return f"the windows of colour {colour} add up to {total:g} Δt, not to Δt"
+    # Past the second order, each of two colours must come first half of the time.
+    pairs = word_weights(replace(scheme, order=2), colours)
+    order = 3 if np.allclose(pairs, 1 / 2, rtol=1e-12, atol=0) else 2
+    return None if scheme.order == order else f"its windows have order {order}, not {scheme.order}"

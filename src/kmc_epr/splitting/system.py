@@ -1,9 +1,11 @@
-"""One point of a sweep, as the simulator, the estimators and the exact solver see it."""
+"""One point of a sweep, as the simulator and the methods see it."""
 
 from dataclasses import dataclass
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.geometry.conflicts import find_conflict
 from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.geometry.partition import Partition
 from kmc_epr.models.tables import RateTables
 from kmc_epr.splitting.schemes import Scheme, word_weights
 
@@ -11,18 +13,23 @@ from kmc_epr.splitting.schemes import Scheme, word_weights
 @dataclass(frozen=True)
 class System:
     tables: RateTables
-    lattice: Lattice
+    partition: Partition
     scheme: Scheme
     dt: float
+    reversible: bool  # whether the model itself is in detailed balance
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.partition.lattice
 
     @property
     def word_weights(self) -> Array:
-        return word_weights(self.scheme, self.lattice.colour_count)
+        return word_weights(self.scheme, self.partition.colour_count)
 
     @property
     def conflict(self) -> str | None:
         """Why cells of one colour cannot run at the same time, or None."""
-        return self.lattice.conflict(self.tables.cell_gap)
+        return find_conflict(self.partition, self.tables.reach)
 
     @property
     def slots(self) -> int:

@@ -36,9 +36,10 @@ class LoadedStudy:
 
 
 def _unknown_key(place: list[str]) -> str:
-    for section, model in SECTIONS.items():
-        if place[-1] in model.model_fields:
-            return f"unknown key here; it belongs under '{section}'"
+    if homes := [
+        f"'{name}'" for name, model in SECTIONS.items() if place[-1] in model.model_fields
+    ]:
+        return f"unknown key here; it belongs under {' or '.join(homes)}"
     known = (SECTIONS[place[0]] if len(place) > 1 else Study).model_fields
     if place[-1] in Study.model_fields:
         return "unknown key here; it belongs at the top level"

@@ -1,12 +1,12 @@
-"""The names in a summary, which no model parameter may take."""
+"""The names in a summary. A swept parameter becomes one of its axes, so it cannot share them."""
 
 ESTIMATE_COLUMNS = ("value", "ci_low", "ci_high", "per_length", "per_site", "ess", "r_hat")
-TEXT_COLUMNS = ("flag", "note")
+TEXT_COLUMNS = ("flag", "note", "status")
 
+# Model files may use a name that is not here in every release, so this set must never grow.
 RESERVED_NAMES = frozenset(
     {
-        *ESTIMATE_COLUMNS,
-        *TEXT_COLUMNS,
+        *("value", "ci_low", "ci_high", "per_length", "per_site", "ess", "r_hat", "flag", "note"),
         *("shape", "decomposition", "width", "cells", "scheme", "dt", "seed", "method", "quantity"),
         *("sites", "length", "cell_width", "order", "largest_rate", "conflict", "violation"),
         *("synchronisations_per_step", "exchanged_per_step", "may_hide_one_way", "burn_in"),
@@ -14,3 +14,8 @@ RESERVED_NAMES = frozenset(
         *("profile", "profile_low", "profile_high", "profile_position"),
     }
 )
+
+
+def axis_name(parameter: str) -> str:
+    """A swept parameter's name in the summary."""
+    return f"model.{parameter}" if parameter in TEXT_COLUMNS else parameter

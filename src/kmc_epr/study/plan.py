@@ -5,34 +5,37 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from math import prod
-from typing import Any
-
-import numpy as np
 
 from kmc_epr.base import limits
-from kmc_epr.base.errors import KmcEprError, suggestion
-from kmc_epr.formats.reading import last_frame
+from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import shape_label
-from kmc_epr.models.balance import find_violation
+from kmc_epr.geometry.partition import Partition
+from kmc_epr.methods.protocol import Task
+from kmc_epr.methods.registry import METHODS, solvers
 from kmc_epr.models.loading import ModelFile
-from kmc_epr.models.tabulate import tabulate
-from kmc_epr.splitting.schemes import SCHEMES
+from kmc_epr.splitting.schemes import SCHEMES, find_fault
 from kmc_epr.splitting.system import System
-from kmc_epr.study.axes import lattice_of, lattice_values, model_of, model_values
-from kmc_epr.study.cost import Cost, exact_cost, sampling_cost, summary_cost
-from kmc_epr.study.jobs import NAMED_STARTS, Job, Point, Start, digest, model_content
+from kmc_epr.study.cost import Cost, sampling_cost, solving_cost, summary_cost
+from kmc_epr.study.facts import Facts
+from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import LoadedStudy
-from kmc_epr.study.reach import out_of_reach
-from kmc_epr.study.schema import METHODS, RunSection
+from kmc_epr.study.partitions import divisions_of, lattices_of, partition_of
+from kmc_epr.study.point import Point, model_content
+from kmc_epr.study.schema import RunSection, Study
+from kmc_epr.study.subject import Subject, read_starts, subject_of
+from kmc_epr.study.variants import Label, model_of, variants_of
+
+SLOW_SECONDS = 3600
 
 
 @dataclass(frozen=True)
 class PlannedPoint:
-    coordinates: dict[str, Any]
+    coordinates: dict[str, Label]
     point: Point
-    facts: dict[str, Any]  # what the summary records about the point
+    facts: Facts
     skipped: dict[str, str]  # method: why it is out of reach
-    chains: Job  # the first seed's job, even where only `exact` runs
+    slow: list[str]  # the methods that take over SLOW_SECONDS for one chain
+    chains: Job  # the first seed's job, even where only solvers run
     jobs: list[tuple[Job, Cost]]
 
 
@@ -40,8 +43,15 @@ class PlannedPoint:
 class Plan:
     loaded: LoadedStudy
     model: ModelFile
-    axes: dict[str, list[Any]]
-    points: list[PlannedPoint]
+    points: list[PlannedPoint]  # in C order over the axes
+    balance_was_checked: bool  # on patches, at every point
+
+    @cached_property
+    def axes(self) -> dict[str, list[Label]]:
+        return {
+            name: list(dict.fromkeys(planned.coordinates[name] for planned in self.points))
+            for name in self.points[0].coordinates
+        }
 
     def jobs(self) -> Iterator[tuple[Job, Cost]]:
         """Each once, although two densities can round to the same number of particles."""
@@ -54,56 +64,19 @@ class Plan:
     def warnings(self) -> list[str]:
         found = []
         for planned in self.points:
-            lattice = f"{planned.point.decomposition} of width {planned.point.width}"
-            if conflict := planned.facts["conflict"]:
-                found.append(f"{lattice} cannot run in parallel: {conflict}")
+            if conflict := planned.facts.conflict:
+                found.append(f"{planned.point.partition} cannot run in parallel: {conflict}")
             found += [f"{m} skips some points: {why}" for m, why in planned.skipped.items()]
-        for planned in [p for p in self.points if p.facts["violation"]][:1]:
+            found += [
+                f"{method} will take over an hour for a chain under {planned.point.scheme}; a "
+                "smaller lattice or fewer samples cost less, and `kmc-epr check` predicts the time"
+                for method in planned.slow
+            ]
+        if violation := next((p.facts.violation for p in self.points if p.facts.violation), None):
             found.append(
-                f"the model breaks detailed balance, so only the RER is reported: "
-                f"{planned.facts['violation']}"
+                f"the model breaks detailed balance, so only the RER is reported: {violation}"
             )
         return list(dict.fromkeys(found))
-
-
-def _read_starts(
-    loaded: LoadedStudy, model: ModelFile, shape: tuple[int, ...]
-) -> tuple[tuple[Start, ...], set[int]]:
-    """The starts, and the numbers of particles that those which are not random hold."""
-    run, starts, counts = loaded.study.run, [], set()
-    values = tuple(run.start_values) if run.start_values else None
-    for label in run.start or ["random" if model.conserves_particles else "full"]:
-        if (word := label.strip().lower()) in NAMED_STARTS:
-            if model.conserves_particles and word != "random":
-                raise KmcEprError(
-                    f"run.start: this model conserves its particles, so a {word} lattice would "
-                    "stay so; use random or a file"
-                )
-            starts.append(Start(word))
-            continue
-        if not (path := loaded.locate(label)).is_file():
-            raise KmcEprError(
-                f"run.start: there is no file {path}; {suggestion(label, NAMED_STARTS)}"
-            )
-        states = last_frame(path, shape, len(model.states), values)
-        starts.append(Start(label, str(path), values, digest(states.tobytes())))
-        counts.add(int(np.count_nonzero(states)))
-    return tuple(starts), counts
-
-
-def _particles(settings: dict[str, Any], in_files: set[int]) -> int:
-    sites, counts = prod(settings["shape"]), set(in_files)
-    key = "particles" if "particles" in settings else "density"
-    if key in settings or not counts:
-        counts.add(settings.get("particles", round(settings.get("density", 0.5) * sites)))
-    if len(counts) > 1:
-        raise KmcEprError(
-            f"run.start: the start files and model.{key} give {sorted(counts)} particles; "
-            "they must agree"
-        )
-    if not 0 < (count := counts.pop()) <= sites:
-        raise KmcEprError(f"model.{key}: gives {count} particles; use 1 to the {sites} sites")
-    return count
 
 
 def _steps_and_stride(run: RunSection, dt: float) -> tuple[int, int]:
@@ -125,118 +98,87 @@ def _steps_and_stride(run: RunSection, dt: float) -> tuple[int, int]:
     return steps, stride
 
 
-def _facts(system: System, violation: str | None) -> dict[str, Any]:
-    lattice, tables, colours = system.lattice, system.tables, system.lattice.colour_count
-    windows = system.scheme.synchronisations_per_step(colours)
-    # A palindrome of factors that are each in detailed balance is in detailed balance too.
-    factors_balanced = not tables.has_pair_moves or tables.channels.bond_owned
-    balanced = factors_balanced and system.scheme.is_symmetric(colours)
-    return {
-        "sites": lattice.sites,
-        "length": lattice.length,
-        "cell_width": lattice.width,
-        "order": system.scheme.order,
-        "largest_rate": tables.largest_rate,
-        "synchronisations_per_step": windows,
-        "exchanged_per_step": windows * lattice.boundary_sites // colours,
-        "may_hide_one_way": not balanced and (tables.has_pair_moves or not tables.unconstrained),
-        "conflict": system.conflict or "",
-        "violation": violation or "",
-    }
+def _point(
+    study: Study, model: ModelFile, subject: Subject, partition: Partition, scheme: str, dt: float
+) -> Point:
+    if fault := find_fault(SCHEMES[scheme], partition.colour_count):
+        raise KmcEprError(f"sweep.scheme: {scheme} cannot run on {partition}: {fault}")
+    is_custom = study.model.kind == "custom"
+    return Point(
+        kind=study.model.kind,
+        file=str(model.path) if is_custom else None,
+        content=model_content(model.source if is_custom else "", subject.tables.fingerprint),
+        parameters=subject.variant.parameters,
+        hop_owner=subject.variant.hop_owner,
+        particles=subject.particles,
+        reversible=subject.violation is None,
+        partition=partition,
+        scheme=scheme,
+        dt=dt,
+    )
 
 
 def _plan_point(
-    loaded: LoadedStudy,
-    model: ModelFile,
-    settings: dict[str, Any],
-    starts: tuple[tuple[Start, ...], set[int]],
-    axes: dict[str, list[Any]],
+    study: Study, model: ModelFile, subject: Subject, point: Point, coordinates: dict[str, Label]
 ) -> PlannedPoint:
-    study, shape = loaded.study, settings["shape"]
-    key = "cells" if "cells" in settings else "width"
-    lattice = lattice_of(shape, settings["decomposition"], key, settings[key])
-    parameters = tuple((name, settings.get(name, value)) for name, value in model.defaults.items())
-    hop_owner = settings.get("hop_owner", "origin")
-    tables = tabulate(model, parameters, len(shape), hop_owner)
-    if tables.pair_reads_neighbours and min(shape) < 3:
-        raise KmcEprError(
-            "lattice.shape: on a side of 2 the sites of a two-site move are each other's "
-            "neighbours twice; use sides of 3 or more"
-        )
-    is_custom = study.model.kind == "custom"
-    # The built-in models are in detailed balance unless some rate is 0.
-    suspect = is_custom or not (tables.unconstrained and tables.complete)
-    violation = find_violation(tables) if suspect else None
-    point = Point(
-        kind=study.model.kind,
-        file=str(model.path) if is_custom else None,
-        content=model_content(model.source if is_custom else "", tables.fingerprint),
-        parameters=parameters,
-        hop_owner=hop_owner,
-        particles=_particles(settings, starts[1]) if model.conserves_particles else None,
-        reversible=violation is None,
-        shape=shape,
-        decomposition=lattice.decomposition,
-        width=lattice.width,
-        scheme=settings["scheme"],
-        dt=settings["dt"],
-    )
-    system = System(tables, lattice, SCHEMES[point.scheme], point.dt)
-    wanted = tuple(method for method in METHODS if method in study.methods)
-    job = Job(
-        point, starts[0], wanted, study.sweep.seed[0], *_steps_and_stride(study.run, point.dt)
-    )
-    skipped = out_of_reach(job, system)
-    job = replace(job, methods=tuple(m for m in wanted if m not in skipped and m != "exact"))
+    scheme = SCHEMES[point.scheme]
+    system = System(subject.tables, point.partition, scheme, point.dt, point.reversible)
+    steps, stride = _steps_and_stride(study.run, point.dt)
+    chains = Job(point, subject.starts, (), study.sweep.seed[0], steps, stride)
+    task = Task(system, model, subject.start_counts, chains.steps, chains.samples)
+    reasons = {name: METHODS[name].out_of_reach(task) for name in METHODS if name in study.methods}
+    able = [name for name, reason in reasons.items() if not reason]
+    chains = replace(chains, methods=tuple(name for name in able if not solvers([name])))
 
     jobs = []
-    if job.methods or not wanted:
+    if chains.methods or not study.methods:
         if study.run.time < point.dt:
             raise KmcEprError(
                 f"run.time: it is shorter than one step of dt = {point.dt:g}; raise it"
             )
-        cost = sampling_cost(job, system, study.run.threads)
-        jobs += [(replace(job, seed=seed), cost) for seed in study.sweep.seed]
-    if "exact" in wanted and "exact" not in skipped:
-        exact = Job(point, job.starts[:1], ("exact",))
-        jobs.append((exact, exact_cost(exact)))
-    labelled = settings | {"shape": shape_label(shape)}
-    coordinates = {name: labelled[name] for name in axes}
-    return PlannedPoint(coordinates, point, _facts(system, violation), skipped, job, jobs)
+        cost = sampling_cost(chains, task, study.run.threads)
+        jobs += [(replace(chains, seed=seed), cost) for seed in study.sweep.seed]
+    for solver in solvers(able):
+        jobs.append((Job(point, subject.starts[:1], (solver.name,)), solving_cost(solver, task)))
+    skipped = {name: reason for name, reason in reasons.items() if reason}
+    facts = Facts.of(system, subject.violation)
+    slow = [name for name in chains.methods if METHODS[name].cost(task).seconds > SLOW_SECONDS]
+    return PlannedPoint(coordinates, point, facts, skipped, slow, chains, jobs)
 
 
-def _check_size(values: dict[str, list[Any]], seeds: int, variants: int) -> None:
-    jobs = seeds * prod(map(len, values.values()))
+def plan_study(loaded: LoadedStudy) -> Plan:
+    study, sweep, model = loaded.study, loaded.study.sweep, model_of(loaded)
+    variants, lattices = variants_of(loaded, model), lattices_of(study.lattice)
+    divisions = divisions_of(sweep, lattices)
+    splittings = (sweep.decomposition, divisions, sweep.scheme, sorted(sweep.dt))
+    jobs = prod(len(values) for values in (variants, lattices, *splittings, sweep.seed))
     if jobs > limits.JOBS:
         raise KmcEprError(
             f"sweep: {jobs:,} jobs are past the limit of {limits.JOBS:,}; split the study"
         )
-    if variants > limits.MODEL_VARIANTS:
-        raise KmcEprError(
-            f"model: {variants:,} combinations of parameters are past the limit of "
-            f"{limits.MODEL_VARIANTS:,}; split the study"
-        )
 
-
-def plan_study(loaded: LoadedStudy) -> Plan:
-    study, model = loaded.study, model_of(loaded)
-    parameters = model_values(study.model, model)
-    values = parameters | lattice_values(study)
-    values |= {"scheme": study.sweep.scheme, "dt": sorted(study.sweep.dt)}
-    _check_size(values, len(study.sweep.seed), prod(map(len, parameters.values())))
-
-    fixed = parameters.keys() - loaded.listed | ({"shape"} if len(values["shape"]) == 1 else set())
-    labels = values | {"shape": [shape_label(shape) for shape in values["shape"]]}
-    axes = {name: labels[name] for name in values if name not in fixed}
-    starts = {shape: _read_starts(loaded, model, shape) for shape in values["shape"]}
-    points = []
-    for combination in product(*values.values()):
-        settings = dict(zip(values, combination, strict=True))
-        points.append(_plan_point(loaded, model, settings, starts[settings["shape"]], axes))
+    starts = {lattice: read_starts(loaded, model, lattice) for lattice in lattices}
+    points, checked = [], True
+    for variant, lattice in product(variants, lattices):
+        subject = subject_of(model, study.model.kind == "custom", variant, lattice, starts[lattice])
+        checked &= subject.balance_was_checked
+        shape = {"shape": shape_label(lattice.shape)} if len(lattices) > 1 else {}
+        for decomposition, division, scheme, dt in product(*splittings):
+            partition = partition_of(lattice, decomposition, division)
+            coordinates = {
+                **variant.coordinates,
+                **shape,
+                "decomposition": decomposition,
+                division.key: division.label,
+                "scheme": scheme,
+                "dt": dt,
+            }
+            point = _point(study, model, subject, partition, scheme, dt)
+            points.append(_plan_point(study, model, subject, point, coordinates))
     for method in study.methods:
         if all(method in planned.skipped for planned in points):
             raise KmcEprError(
                 f"methods: {method} can serve no point of this study: "
                 f"{points[0].skipped[method]}. Change that, or remove {method}."
             )
-    return Plan(loaded, model, axes, points)
+    return Plan(loaded, model, points, checked)

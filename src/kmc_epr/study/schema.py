@@ -8,22 +8,26 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from kmc_epr.base import limits
-from kmc_epr.geometry.lattice import DECOMPOSITIONS
+from kmc_epr.geometry.catalogue import CATALOGUE, UNIT_CELLS
+from kmc_epr.geometry.partition import DECOMPOSITIONS
+from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS
 from kmc_epr.models.loading import BUILTIN_KINDS
+from kmc_epr.models.ownership import HOP_OWNERS
 from kmc_epr.splitting.schemes import SCHEMES
 from kmc_epr.study.values import (
     Number,
     Positive,
     WholeNumber,
+    as_boundaries,
     as_shapes,
     bounded,
     is_list,
     one_of,
+    per_axis,
     several,
     whole,
 )
 
-METHODS = ("expansion", "printed", "exact", "direct")
 NAME_PATTERN = r"\w[\w.+-]{0,99}"
 
 
@@ -38,6 +42,8 @@ def _path_as_text(value: Any) -> Any:
 if TYPE_CHECKING:  # mypy cannot evaluate the calls below
     Text = str
     Kind = str
+    LatticeKind = str
+    Boundaries = list[bool]
     Quantity = str
     HopOwners = list[str]
     Decompositions = list[str]
@@ -45,7 +51,7 @@ if TYPE_CHECKING:  # mypy cannot evaluate the calls below
     Methods = list[str]
     Starts = list[str]
     Counts = list[int]
-    Widths = list[int]
+    Widths = list[tuple[int, ...]]
     Seeds = list[int]
     Numbers = list[float]
     Steps = list[float]
@@ -57,27 +63,31 @@ if TYPE_CHECKING:  # mypy cannot evaluate the calls below
 else:
     Text = Annotated[str, BeforeValidator(_path_as_text)]
     Kind = _choice((*BUILTIN_KINDS, "custom"))
+    LatticeKind = _choice(
+        tuple(UNIT_CELLS), **{alias: cell.name for cell in CATALOGUE for alias in cell.aliases}
+    )
+    Boundaries = Annotated[
+        list[bool], Field(min_length=1, max_length=3), BeforeValidator(as_boundaries)
+    ]
     Quantity = _choice(("epr", "rer"))
-    HopOwners = several(_choice(("origin", "bond")))
+    HopOwners = several(_choice(HOP_OWNERS))
     Decompositions = several(
         _choice(DECOMPOSITIONS, checkerboard="blocks", block="blocks", stripe="stripes")
     )
     Schemes = several(_choice(tuple(SCHEMES)))
-    Methods = several(_choice(METHODS), least=0)
+    Methods = several(_choice(tuple(METHODS)), least=0)
     Starts = Annotated[
         list[Text],
         Field(min_length=1, max_length=limits.CHAINS_PER_JOB),
         BeforeValidator(lambda value: list(value) if is_list(value) else [value]),
     ]
     Counts = several(whole(0))
-    Widths = several(whole(1))
+    Widths = several(per_axis(whole(1)))
     Seeds = several(whole(0, 2**64))
     Numbers = several(Number)
     Steps = several(Positive)
     Densities = several(bounded(0, 1))
-    Shapes = several(
-        Annotated[tuple[whole(2), ...], Field(min_length=1, max_length=3)], convert=as_shapes
-    )
+    Shapes = several(per_axis(whole(1)), convert=as_shapes)
     Threads = whole(1, limits.THREADS)
     Dpi = whole(30, 1200)
     Duration = bounded(0)
@@ -114,7 +124,11 @@ class ModelSection(Section):
 
 
 class LatticeSection(Section):
-    shape: Shapes = Field(description="One to three sides; a list of shapes is swept.")
+    kind: LatticeKind | None = Field(
+        default=None, description="By default the line, the square or the simple cubic lattice."
+    )
+    shape: Shapes = Field(description="Unit cells along each axis; a list of shapes is swept.")
+    periodic: Boundaries = Field(default=[True], description="For all axes, or for each.")
 
 
 class SweepSection(Section):
@@ -122,9 +136,11 @@ class SweepSection(Section):
         default=["blocks"], description="How the cells are coloured."
     )
     width: Widths | None = Field(
-        default=None, description="Cell width; by default the widest up to 10."
+        default=None, description="In unit cells, such as 8 or 16x8; by default about 10."
     )
-    cells: Widths | None = Field(default=None, description="Cells along axis 0, in place of width.")
+    cells: Widths | None = Field(
+        default=None, description="In place of width: cells along axis 0, or along each, as 4x2."
+    )
     scheme: Schemes = Field(
         default=["lie", "strang"], description="The order in which colours run."
     )
@@ -171,7 +187,7 @@ class Study(Section):
     lattice: LatticeSection
     sweep: SweepSection
     run: RunSection = RunSection()
-    methods: Methods = Field(default=["expansion"], description="What is estimated.")
+    methods: Methods = Field(default=[DEFAULT_METHOD], description="What is estimated.")
     report: ReportSection = ReportSection()
     figures: FiguresSection = FiguresSection()
 
@@ -200,6 +216,8 @@ def _loosen(schema: Any) -> Any:
             if key in schema
         }
         schema["anyOf"] = [as_list, as_list["items"]]
+        if as_list["items"].get("type") == "integer" and "maxItems" in as_list:  # one per axis
+            schema["anyOf"].append({"type": "string", "pattern": r"^\d+(x\d+){1,2}$"})
     if schema.get("type") == "number":  # YAML 1.1 reads 1e-3 as text
         schema |= {"type": ["number", "string"], "pattern": r"^[-+]?[0-9.]+([eE][-+]?[0-9]+)?$"}
     return schema

@@ -9,6 +9,11 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from kmc_epr.base.errors import suggestion
 
+IS_PERIODIC = {
+    **dict.fromkeys(("true", "yes", "1", "p", "periodic"), True),
+    **dict.fromkeys(("false", "no", "0", "n", "open"), False),
+}
+
 
 def is_list(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
@@ -42,28 +47,39 @@ def _whole_number(value: Any) -> Any:
     return float(value) if is_scientific else value
 
 
-def one_of(choices: Iterable[str], **aliases: str) -> BeforeValidator:
+def _plain_word(value: Any) -> str:
+    return re.sub(r"[-\s]+", "_", str(value).strip().lower())
+
+
+def one_of(choices: tuple[str, ...], **aliases: str) -> BeforeValidator:
+    meanings = aliases | {choice: choice for choice in choices}
+    by_plain_word = {_plain_word(word): meaning for word, meaning in meanings.items()}
+
     def choose(value: Any) -> str:
-        word = re.sub(r"[-\s]+", "_", str(value).strip().lower())
-        word = aliases.get(word, word)
-        if word not in choices:
+        if _plain_word(value) not in by_plain_word:
             raise ValueError(f"'{value}' is not known; {suggestion(value, choices)}")
-        return word
+        return by_plain_word[_plain_word(value)]
 
     return BeforeValidator(choose)
 
 
+def _by_axis(value: Any) -> list[Any]:
+    return re.split("[x×]", value, flags=re.I) if isinstance(value, str) else _as_list(value)
+
+
 def as_shapes(value: Any) -> list[Any]:
     """One shape or several, each a list of sides or text such as 100x100."""
-
-    def is_whole_shape(item: Any) -> bool:
-        return is_list(item) or (isinstance(item, str) and bool(re.search("[x×]", item)))
-
-    def sides(shape: Any) -> list[Any]:
-        return re.split("[x×]", shape) if isinstance(shape, str) else _as_list(shape)
-
     items = _as_list(value)
-    return [sides(item) for item in items] if any(map(is_whole_shape, items)) else [items]
+    return items if any(is_list(item) or len(_by_axis(item)) > 1 for item in items) else [items]
+
+
+def as_boundaries(value: Any) -> list[bool]:
+    """Whether each axis is periodic. SPPARKS's `n p p` is understood too."""
+    words = value.split() if isinstance(value, str) else _as_list(value)
+    for word in words:
+        if _plain_word(word) not in IS_PERIODIC:
+            raise ValueError(f"'{word}' is not known; use true or false, or a list of them")
+    return [IS_PERIODIC[_plain_word(word)] for word in words]
 
 
 def several(item: Any, least: int = 1, convert: Callable[[Any], list[Any]] = _as_list) -> Any:
@@ -87,3 +103,8 @@ def bounded(least: float, most: float | None = None) -> Any:
 
 def whole(least: int, most: int | None = None) -> Any:
     return Annotated[int, Field(ge=least, le=most), BeforeValidator(_whole_number)]
+
+
+def per_axis(item: Any) -> Any:
+    """One to three values, as a list or as text such as 16x8."""
+    return Annotated[tuple[item, ...], Field(min_length=1, max_length=3), BeforeValidator(_by_axis)]

@@ -1,15 +1,16 @@
 """One entry of exp(Δt L_cell) for a cell in frozen surroundings, by uniformization."""
 
-from math import exp, inf, log, prod
+from math import exp, inf, log
 from typing import NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.geometry.unit_cell import MISSING
 from kmc_epr.kernels.hashing import mix
 from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import u64
-from kmc_epr.models.generator import neighbour_table
 from kmc_epr.splitting.system import System
 
 MEMO_SLOTS = 2**20
@@ -21,8 +22,8 @@ class CellModel(NamedTuple):
 
     dt: float
     rates: Array
-    outward: Array  # [site, direction]: whether that neighbour is in another cell
-    indices: Array  # [site, channel, cell state]: the rate index, less the surroundings' part
+    outward: Array  # [site, direction]: whether the cell has no neighbour there
+    indices: Array  # [site, channel, cell state]: the rate index, less its kind and surroundings
     targets: Array  # [site, channel, cell state]: the state after the move
     jumps: Array  # scratch, shaped like `targets`: the rates in the current surroundings
     vectors: Array  # scratch [(exit rate, two terms of the series), cell state]
@@ -32,25 +33,21 @@ class CellModel(NamedTuple):
 
 def new_cell_model(system: System) -> CellModel:
     lattice, channels, q = system.lattice, system.tables.channels, len(system.tables.states)
-    size = prod(lattice.cell_shape)
-    coordinates = np.indices(lattice.cell_shape).reshape(lattice.dimension, -1)
-    outward = np.zeros((size, 2 * lattice.dimension), bool)
-    for axis in lattice.cut_axes:
-        outward[:, 2 * axis] = coordinates[axis] == 0
-        outward[:, 2 * axis + 1] = coordinates[axis] == lattice.width - 1
-
+    uncut = np.array(system.partition.cells) == 1
+    cell = Lattice(lattice.unit_cell, system.partition.narrowest, tuple(uncut & lattice.periodic))
+    size, inside = cell.sites, cell.neighbour_table()
     place_values = q ** np.arange(size)[:, None]
     states = np.arange(q**size) // place_values % q
     codes = np.zeros_like(states)
-    for direction, neighbours in enumerate(neighbour_table(lattice.cell_shape).T):
-        codes += channels.weights[0, 0, direction][states[neighbours]] * ~outward[:, [direction]]
+    for site, direction in np.argwhere(inside != MISSING):
+        codes[site] += channels.weights[0, 0, direction][states[inside[site, direction]]]
     indices = channels.base[:, states, states] + codes
     after = states ^ channels.change[:, states, states, 0]
     targets = np.arange(q**size) + (after - states) * place_values
     return CellModel(
         dt=system.dt,
         rates=channels.rates,
-        outward=outward,
+        outward=inside == MISSING,
         indices=indices.swapaxes(0, 1).astype(np.uint32, order="C"),
         targets=targets.swapaxes(0, 1).astype(np.uint16, order="C"),
         jumps=np.zeros((size, len(channels.axis), q**size)),
@@ -109,7 +106,7 @@ def _log_entry(cell: CellModel, codes: Array, start: int, end: int) -> float:
 
 @helper
 def log_probability(cell: CellModel, codes: Array, start: int, end: int) -> float:
-    """`codes` holds what the surroundings add to each site's rate index."""
+    """`codes` holds what its kind and the surroundings add to each site's rate index."""
     key = mix(u64(start << 16 | end))
     for code in codes:
         key = mix(key ^ u64(code))

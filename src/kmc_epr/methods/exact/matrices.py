@@ -1,4 +1,4 @@
-"""Transition matrices and stationary laws, from sums of non-negative terms only.
+"""Transition matrices, from sums of non-negative terms only.
 
 Without subtraction, tiny entries keep their relative accuracy and true zeros stay zero.
 """
@@ -18,7 +18,6 @@ from kmc_epr.splitting.schemes import Scheme
 Matrix = Any  # dense or sparse
 
 COLUMN_BLOCK = 16
-ELIMINATION_BLOCK = 192
 LONGEST_SERIES_MEAN = 16.0
 
 
@@ -76,28 +75,11 @@ def step_matrix(scheme: Scheme, colours: int, factor: Callable[[int, float], Mat
         last = dense(factors[windows[-1]])
         return reduce(lambda right, window: factors[window] @ right, windows[-2::-1], last)
     # The mean over orders of a set of windows follows from those of its subsets.
-    means: dict[frozenset[Any], Matrix] = {frozenset([w]): dense(factors[w]) for w in windows}
+    ordered, places = [factors[window] for window in windows], range(len(windows))
+    means: dict[frozenset[int], Matrix] = {frozenset([i]): dense(ordered[i]) for i in places}
     for size in range(2, len(windows) + 1):
         means = {
-            frozenset(group): sum(factors[w] @ means[frozenset(group) - {w}] for w in group) / size
-            for group in combinations(windows, size)
+            group: sum(ordered[i] @ means[group - {i}] for i in sorted(group)) / size
+            for group in map(frozenset, combinations(places, size))
         }
-    return means[frozenset(windows)]
-
-
-def stationary_law(transitions: Array) -> Array:
-    """By Grassmann, Taksar and Heyman's elimination, in blocks. The diagonal is not read."""
-    work, size = transitions.copy(), len(transitions)
-    for stop in range(size, 1, -ELIMINATION_BLOCK):
-        start = max(stop - ELIMINATION_BLOCK, 1)
-        for state in range(stop - 1, start - 1, -1):
-            done = slice(state + 1, stop)
-            work[state, :state] += work[state, done] @ work[done, :state]
-            work[:state, state] += work[:state, done] @ work[done, state]
-            work[:state, state] /= work[state, :state].sum()
-        work[:start, :start] += work[:start, start:stop] @ work[start:stop, :start]
-    law = np.ones(size)
-    for state in range(1, size):
-        law[state] = law[:state] @ work[:state, state]
-        law[: state + 1] /= law[: state + 1].sum()
-    return law
+    return means[frozenset(places)]

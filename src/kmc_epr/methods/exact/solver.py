@@ -5,17 +5,10 @@ from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.methods.exact.matrices import (
-    Matrix,
-    compact,
-    dense,
-    exponential,
-    stationary_law,
-    step_matrix,
-)
+from kmc_epr.methods.exact.matrices import Matrix, compact, dense, exponential, step_matrix
 from kmc_epr.methods.exact.state_space import colour_rates
+from kmc_epr.models.stationary import stationary_law
 from kmc_epr.splitting.system import System
-from kmc_epr.study.jobs import Point, Start
 
 ROW_BLOCK = 64
 # Stands in for a possible step too unlikely to be resolved, which must not look one-way.
@@ -48,8 +41,8 @@ def splitting_step(system: System, rates: list[sparse.csr_array]) -> Array:
     return np.maximum(step, FLOOR, out=step, where=possible)
 
 
-def solve(system: System, start: Array, reversible: bool) -> dict[str, float]:
-    _, rates = colour_rates(system.tables, system.lattice, start)
+def solve(system: System, start: Array) -> dict[str, float]:
+    _, rates = colour_rates(system, start)
     total_rates = sum(rates[1:], rates[0])
     q = splitting_step(system, rates)
     law = np.maximum(stationary_law(q), FLOOR)
@@ -65,11 +58,6 @@ def solve(system: System, start: Array, reversible: bool) -> dict[str, float]:
         epr += divergence(flux, reverse_flux).sum()
         one_way += flux[reverse_flux == 0].sum()
     per_step = {"rer": rer}
-    if reversible:
+    if system.reversible:
         per_step |= {"epr": epr, "discrepancy": epr - rer, "one_way_flux": one_way}
     return {name: float(value / system.dt) for name, value in per_step.items()} | {"tv": tv}
-
-
-def solve_point(point: Point, start: Start) -> dict[str, float]:
-    states = point.start_states(start, np.random.SeedSequence(0))
-    return solve(point.system(), states, point.reversible)

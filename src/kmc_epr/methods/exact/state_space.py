@@ -5,31 +5,23 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.methods.protocol import OutOfReach
 from kmc_epr.models.generator import transitions
-from kmc_epr.models.tables import RateTables
+from kmc_epr.splitting.system import System
 
 
-class NoStationaryLaw(KmcEprError):
-    pass
-
-
-def colour_rates(
-    tables: RateTables, lattice: Lattice, start: Array
-) -> tuple[Array, list[sparse.csr_array]]:
+def colour_rates(system: System, start: Array) -> tuple[Array, list[sparse.csr_array]]:
     """The recurrent states [state, site], and each colour's generator without its diagonal."""
-    colours = lattice.colours().ravel()
+    tables, colours = system.tables, system.partition.colours()
     frontier = start.astype(np.uint8).reshape(1, -1)
     numbers, layers = {frontier.tobytes(): 0}, []
     edges = []
     while len(frontier):
         first, found = len(numbers) - len(frontier), []
         layers.append(frontier)
-        for moves in transitions(tables, lattice.shape, frontier):
-            owners = colours[moves.origins]
-            if tables.channels.bond_owned:
-                owners[:] = min(colours[moves.anchor], colours[moves.partner])
+        for moves in transitions(tables, system.lattice, frontier):
+            ends = colours[moves.anchor], colours[moves.partner]
+            owners = tables.channels.owners[moves.origins, *ends]
             for row, target, rate, owner in zip(
                 moves.rows, moves.targets, moves.rates, owners, strict=True
             ):
@@ -43,12 +35,12 @@ def colour_rates(
     rows, columns = rows.astype(int), columns.astype(int)
     matrices = [
         sparse.csr_array((rates[own], (rows[own], columns[own])), shape=(len(numbers),) * 2)
-        for own in (owners == colour for colour in range(lattice.colour_count))
+        for own in (owners == colour for colour in range(system.partition.colour_count))
     ]
     classes = csgraph.connected_components(sum(matrices), connection="strong")[1]
     closed = np.setdiff1d(classes, classes[rows[classes[rows] != classes[columns]]])
     if len(closed) > 1:
-        raise NoStationaryLaw(
+        raise OutOfReach(
             f"the start can end in {len(closed)} separate sets of states, "
             "so there is no single stationary law"
         )

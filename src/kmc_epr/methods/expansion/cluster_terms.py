@@ -10,6 +10,7 @@ from typing import NamedTuple
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.divergence import divergence
 from kmc_epr.kernels.jit import helper, subroutine
+from kmc_epr.methods.expansion.cluster_list import NO_MEMBER
 from kmc_epr.models.tables import Channels
 
 TERMS = ("A", "E", "printed_A", "printed_D")
@@ -23,7 +24,7 @@ class ClusterModel(NamedTuple):
     word_weights: Array  # flat; the word's colours are the digits of the index
     colour_count: int
     distances: Array  # [state, state]: the fewest moves from one to the other
-    colours: Array  # [kind, member]; −1 for the missing third of a pair
+    colours: Array  # [kind, member]
     couplings: Array  # [kind, i, j, state]: what j in this state adds to i's neighbour code
     start: Array  # scratch [member, (state, neighbour code)]
     now: Array  # scratch [member]: states along a path
@@ -87,7 +88,7 @@ def cluster_terms(
     model: ClusterModel, channels: Channels, kind: int
 ) -> tuple[float, float, float, float]:
     """The TERMS of the cluster in `model.start`."""
-    size = 2 if model.colours[kind, 2] < 0 else 3
+    size = 2 if model.colours[kind, 2] == NO_MEMBER else 3
     for target in range(model.states**size):
         for column in range(3):
             model.sums[target, column] = 0.0

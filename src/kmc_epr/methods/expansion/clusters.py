@@ -4,17 +4,21 @@ Shortest paths then touch only the sites that they change, so the path formula i
 clusters of adjacent sites that span a cut.
 """
 
-from itertools import combinations
 from math import factorial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import HALO, Geometry, Grid, neighbour_code, state_at
+from kmc_epr.kernels.bits import state_at
+from kmc_epr.kernels.grid import grid_for
 from kmc_epr.kernels.jit import helper, kernel, subroutine
 from kmc_epr.kernels.machine import i64, u64, wide_multiply
+from kmc_epr.kernels.moves import neighbour_code
+from kmc_epr.kernels.sites import Geometry
+from kmc_epr.methods.expansion.cluster_list import MEMBERS, list_clusters
 from kmc_epr.methods.expansion.cluster_terms import TERMS, ClusterModel, cluster_terms
+from kmc_epr.methods.protocol import Samples
 from kmc_epr.models.tables import Channels, RateTables
 from kmc_epr.splitting.system import System
 
@@ -26,7 +30,9 @@ class Clusters(NamedTuple):
     sites: Array  # every site of some cluster
     members: Array  # [cluster, member]: indices into `sites`; a pair repeats its first
     kinds: Array  # [cluster]
-    environment_count: int
+    # The number of environments. Where keys would not fit a word, a large odd number, which makes
+    # them hashes.
+    radix: np.uint64
     environments: Array  # scratch [site]
 
 
@@ -39,13 +45,28 @@ class Memo(NamedTuple):
     room: Array  # [free slots now, free slots when empty]
 
 
+@helper
+def _key_of(clusters: Clusters, cluster: int) -> Any:
+    """The kind and the members' environments as digits, plus 1."""
+    key = u64(clusters.kinds[u64(cluster)])
+    for member in range(MEMBERS):
+        environment = clusters.environments[clusters.members[u64(cluster), member]]
+        key = key * clusters.radix + u64(environment)
+    return key + u64(1)
+
+
+@helper
+def _home_of(memo: Memo, key: Any) -> Any:
+    return wide_multiply(key * memo.multiplier, u64(len(memo.keys)))[0]
+
+
 @subroutine
 def _find_or_compute(
     clusters: Clusters, memo: Memo, model: ClusterModel, channels: Channels, cluster: int, key: int
 ) -> int:
-    home = i64(wide_multiply(u64(key) * memo.multiplier, u64(len(memo.keys)))[0])
+    home = i64(_home_of(memo, key))
     slot = home
-    while memo.keys[slot] != 0:
+    while memo.keys[slot] != u64(0):
         if memo.keys[slot] == key:
             return slot
         slot = (slot + 1) % len(memo.keys)
@@ -54,7 +75,7 @@ def _find_or_compute(
             memo.keys[other] = 0
         memo.room[0], slot = memo.room[1], home
     memo.room[0] -= 1
-    for member in range(3):
+    for member in range(MEMBERS):
         environment = clusters.environments[clusters.members[cluster, member]]
         model.start[member, 1], model.start[member, 0] = divmod(environment, model.states)
     terms = cluster_terms(model, channels, i64(clusters.kinds[cluster]))
@@ -88,12 +109,8 @@ def sum_over_clusters(
         _read_environments(frames[row], geometry, channels, clusters, model.states)
         a = e = printed_a = printed_d = 0.0
         for cluster in range(len(clusters.kinds)):
-            key = i64(clusters.kinds[cluster])
-            for member in range(3):
-                key *= clusters.environment_count
-                key += clusters.environments[clusters.members[u64(cluster), member]]
-            key += 1
-            slot = wide_multiply(u64(key) * memo.multiplier, u64(len(memo.keys)))[0]
+            key = _key_of(clusters, cluster)
+            slot = _home_of(memo, key)
             if memo.keys[slot] != key:
                 slot = u64(_find_or_compute(clusters, memo, model, channels, cluster, key))
             a += memo.terms[slot, 0]
@@ -101,55 +118,6 @@ def sum_over_clusters(
             printed_a += memo.terms[slot, 2]
             printed_d += memo.terms[slot, 3]
         totals[row, 0], totals[row, 1], totals[row, 2], totals[row, 3] = a, e, printed_a, printed_d
-
-
-def _neighbours(grid: Grid, blank: Array, sites: Array, direction: int) -> Array:
-    others = sites + grid.geometry.offsets[direction]
-    return np.where(blank[others] & HALO, others + int(grid.geometry.wraps[direction]), others)
-
-
-def _list_clusters(grid: Grid, blank: Array, order: int) -> Array:
-    """Positions [cluster, member] of the connected sets of up to `order` sites that span a cut."""
-    centres = grid.positions(grid.lattice.near_a_cut(1))
-    around = [_neighbours(grid, blank, centres, d) for d in range(2 * grid.lattice.dimension)]
-    cut = [(blank[others] ^ blank[centres]) & 0x38 > 0 for others in around]
-    found = [np.stack([centres, around[d], centres], 1)[cut[d]] for d in range(1, len(cut), 2)]
-    if order == 3:
-        for i, j in combinations(range(len(cut)), 2):
-            spans = (cut[i] | cut[j]) & (around[i] != around[j])
-            found.append(np.stack([centres[spans], around[i][spans], around[j][spans]], 1))
-    clusters = np.concatenate(found)
-    if min(grid.lattice.shape) <= 3:  # so small a torus reaches one set in several ways
-        pairs = clusters[:, 2] == clusters[:, 0]
-        sets = np.sort(np.where(pairs[:, None] & [False, False, True], -1, clusters))
-        clusters = clusters[np.sort(np.unique(sets, axis=0, return_index=True)[1])]
-    return clusters
-
-
-def _classify(grid: Grid, blank: Array, clusters: Array, weights: Array) -> tuple[Array, ...]:
-    """Each cluster's kind, and the colours and couplings of the kinds."""
-    directions = range(len(weights))
-    links = [(i, j) for i in range(3) for j in range(3) if i != j]
-    signature = (clusters[:, 2] == clusters[:, 0]).astype(np.int64)
-    for member in range(3):
-        signature = signature << 3 | blank[clusters[:, member]] >> 3 & 7
-    for direction in directions:
-        ahead = _neighbours(grid, blank, clusters, direction)
-        for i, j in links:
-            signature = signature << 1 | (ahead[:, i] == clusters[:, j])
-    _, firsts, kinds = np.unique(signature, return_index=True, return_inverse=True)
-
-    examples = clusters[firsts]
-    colours = (blank[examples] >> 3 & 7).astype(np.int64)
-    colours[examples[:, 2] == examples[:, 0], 2] = -1
-    couplings = np.zeros((len(examples), 3, 3, weights.shape[1]), np.int64)
-    for direction in directions:
-        adjacent = _neighbours(grid, blank, examples, direction)[:, :, None] == examples[:, None]
-        couplings += adjacent[..., None] * weights[direction]
-    # Where rates only count neighbours, kinds that differ by a rotation merge.
-    described = np.hstack([colours, couplings.reshape(len(examples), -1)])
-    _, kept, merged = np.unique(described, axis=0, return_index=True, return_inverse=True)
-    return merged[kinds].astype(np.uint16), colours[kept], couplings[kept]
 
 
 def _state_distances(tables: RateTables) -> Array:
@@ -169,25 +137,26 @@ def _new_memo(key_count: int) -> Memo:
         multiplier, room = 2**64 // slots, slots
     else:
         slots, multiplier, room = MEMO_SLOTS, GOLDEN_RATIO, MEMO_SLOTS // 2
-    keys, terms = np.zeros(slots, np.int64), np.zeros((slots, len(TERMS)))
+    keys, terms = np.zeros(slots, np.uint64), np.zeros((slots, len(TERMS)))
     return Memo(keys, terms, np.uint64(multiplier), np.array([room, room]))
 
 
 class ClusterEstimator:
-    def __init__(self, system: System, grid: Grid, printed: bool) -> None:
+    def __init__(self, system: System, printed: bool) -> None:
         tables, order, states = system.tables, system.scheme.order, len(system.tables.states)
-        blank = grid.pack(np.zeros(system.lattice.shape, np.uint8))
-        positions = _list_clusters(grid, blank, order)
-        kinds, colours, couplings = _classify(grid, blank, positions, tables.channels.weights[0, 0])
+        assert tables.site_block is not None
+        grid = grid_for(system)
+        listed = list_clusters(grid, order, tables.channels.weights[0, 0])
         used = np.zeros(grid.size, bool)
-        used[positions] = True
+        used[listed.positions] = True
         sites = np.flatnonzero(used).astype(np.int32)
         environment_count = states * tables.site_block
+        key_count = len(listed.colours) * environment_count**MEMBERS
         clusters = Clusters(
             sites=sites,
-            members=np.searchsorted(sites, positions).astype(np.uint32),
-            kinds=kinds,
-            environment_count=environment_count,
+            members=np.searchsorted(sites, listed.positions).astype(np.uint32),
+            kinds=listed.kinds,
+            radix=np.uint64(environment_count if key_count < 2**64 else GOLDEN_RATIO),
             environments=np.zeros(len(sites), np.int32),
         )
         model = ClusterModel(
@@ -196,18 +165,17 @@ class ClusterEstimator:
             factorial=factorial(order),
             printed=printed,
             word_weights=system.word_weights.ravel(),
-            colour_count=system.lattice.colour_count,
+            colour_count=system.partition.colour_count,
             distances=_state_distances(tables),
-            colours=colours,
-            couplings=couplings,
+            colours=listed.colours,
+            couplings=listed.couplings,
             start=np.zeros((3, 2), np.int64),
             now=np.zeros(3, np.int64),
             sums=np.zeros((states**3, 3)),
         )
-        memo = _new_memo(len(colours) * environment_count**3)
-        self._arguments = (grid.geometry, tables.channels, clusters, memo, model)
+        self._arguments = (grid.geometry, tables.channels, clusters, _new_memo(key_count), model)
 
-    def __call__(self, frames: Array) -> dict[str, Array]:
+    def __call__(self, frames: Array) -> Samples:
         totals = np.zeros((len(frames), len(TERMS)))
         sum_over_clusters(frames, *self._arguments, totals)
         # Every order of a cluster's moves is possible, so no step is one-way.

@@ -1,10 +1,13 @@
 """Finds every path of p moves from a sample to one target, and sums P_p, Q_p and R_p."""
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import colour_at, neighbour, owner, state_at
+from kmc_epr.kernels.bits import state_at
 from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.kernels.moves import owner, owner_from
+from kmc_epr.kernels.sites import forwards, neighbour
 from kmc_epr.methods.expansion.walker import (
+    LARGEST_RADIUS,
     Walker,
     add_near,
     changes_of,
@@ -14,20 +17,26 @@ from kmc_epr.methods.expansion.walker import (
     slot_at,
     toggle,
 )
+from kmc_epr.models.tables import ON_SITE
+
+
+@helper
+def _add_if_owed(walker: Walker, count: int, site: int) -> int:
+    return add_near(walker, count, site) if walker.owed[u64(site)] else count
 
 
 @helper
 def _gather_useful(frame: Array, walker: Walker, differing: int, depth: int) -> int:
     """List the slots that can be next on a path to the goal; returns the number of sites owed."""
     owed = 0
-    for number in range(differing + 2 * depth):
-        extra = number - differing
-        site = walker.differing[u64(number)] if extra < 0 else walker.made[extra >> 1, extra & 1]
-        if walker.owed[u64(site)]:
-            owed = add_near(walker, owed, site)
+    for number in range(differing):
+        owed = _add_if_owed(walker, owed, walker.differing[u64(number)])
+    for level in range(depth):
+        for end in range(2):
+            owed = _add_if_owed(walker, owed, walker.made[u64(level), end])
     # A move away from the owed sites helps only if the later moves have sites to spare for it.
     spare = walker.sites_per_move * (walker.order - depth - 1) - owed
-    gather(frame, walker, owed, 2 if spare >= 3 else 1 if spare >= 1 else 0, depth)
+    gather(frame, walker, owed, LARGEST_RADIUS if spare >= 3 else 1 if spare >= 1 else 0, depth)
     return owed
 
 
@@ -38,10 +47,10 @@ def _anchor_share_of_reverse(frame: Array, walker: Walker, depth: int) -> float:
     from_anchor = total = 0.0
     for channel in range(len(channels.axis)):
         axis = channels.axis[channel]
-        for end in range(2 if axis >= 0 else 0):  # a side of 2 joins the sites both ways round
+        for end in range(0 if axis == ON_SITE else 2):  # a side of 2 joins them both ways round
             first, second = made[end], made[1 - end]
             slot = (first, second, channel)
-            if neighbour(frame, walker.geometry, first, 2 * axis + 1) != second:
+            if neighbour(frame, walker.geometry, first, forwards(axis)) != second:
                 continue
             if changes_of(frame, walker, slot) == (made[2 + end], made[3 - end]):
                 rate = rate_of(frame, walker, slot)
@@ -54,11 +63,10 @@ def _anchor_share_of_reverse(frame: Array, walker: Walker, depth: int) -> float:
 @helper
 def _note_reverse(frame: Array, walker: Walker, depth: int) -> None:
     colours, made = walker.colours[u64(depth)], walker.made[u64(depth)]
-    colours[1], colours[2] = colour_at(frame, made[0]), colour_at(frame, made[1])
+    for end in range(2):
+        colours[1 + end] = owner_from(frame, walker.channels, end, made[0], made[1])
     walker.amounts[u64(depth), 1] = 1.0
-    if walker.channels.bond_owned:
-        colours[1] = colours[0]
-    elif colours[1] != colours[2]:
+    if colours[1] != colours[2]:
         walker.amounts[u64(depth), 1] = _anchor_share_of_reverse(frame, walker, depth)
 
 

@@ -8,11 +8,14 @@ centres near the cuts, and then all paths to each are summed, interacting or not
 import numpy as np
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.bits import STATES, colour_at
 from kmc_epr.kernels.divergence import divergence
-from kmc_epr.kernels.grid import Grid, change_site, colour_at, partner_of
+from kmc_epr.kernels.grid import grid_for
 from kmc_epr.kernels.hashing import mix
 from kmc_epr.kernels.jit import helper, kernel, subroutine
 from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.kernels.moves import partner_of
+from kmc_epr.kernels.sites import change_site
 from kmc_epr.methods.expansion.path_search import sum_paths
 from kmc_epr.methods.expansion.walker import (
     MOST_MOVES,
@@ -26,12 +29,20 @@ from kmc_epr.methods.expansion.walker import (
     slot_at,
     toggle,
 )
+from kmc_epr.methods.protocol import Samples
+from kmc_epr.models.tables import ON_SITE
 from kmc_epr.splitting.system import System
 
 FIRST_LEVEL = MOST_MOVES
 MARGIN = 3  # planes between a centre and the furthest site of its targets
 CENTRES_PER_SLAB = 20_000
 THINNEST_SLAB = 24
+
+
+@helper
+def _is_one_colour(colours: int) -> bool:
+    """Of a set that has a bit for each colour."""
+    return colours & (colours - 1) == 0
 
 
 @helper
@@ -67,10 +78,10 @@ def _add_target(frame: Array, walker: Walker, slab: Array, seen: Array, totals: 
                 walker.marked[u64(site)] = 1
                 walker.differing[differing] = site
                 differing, lowest = differing + 1, min(lowest, site)
-                key ^= mix(u64(site * 8 + i64(walker.owed[u64(site)])))
+                key ^= mix(u64(site * STATES + i64(walker.owed[u64(site)])))
     for number in range(differing):
         walker.marked[u64(walker.differing[number])] = 0
-    if colours & (colours - 1) == 0 or not slab[0] <= lowest < slab[1]:
+    if _is_one_colour(colours) or not slab[0] <= lowest < slab[1]:
         return
     if not _remember(seen, key):
         return
@@ -88,20 +99,17 @@ def _visit_centre(
 ) -> bool:
     """Walk the paths through a centre and the slots around it. False if `seen` is too full."""
     partner = partner_of(frame, walker.geometry, walker.channels, channel, anchor)
-    gather(
-        frame,
-        walker,
-        add_near(walker, add_near(walker, 0, anchor), partner),
-        walker.reach,
-        FIRST_LEVEL,
-    )
+    if partner == anchor and walker.channels.axis[u64(channel)] != ON_SITE:
+        return True  # the lattice lacks this bond
+    ends = add_near(walker, add_near(walker, 0, anchor), partner)
+    gather(frame, walker, ends, walker.reach, FIRST_LEVEL)
     count, colours, centre = walker.cursor[FIRST_LEVEL, 1], 0, 0
     for number in range(count):
         slot = slot_at(walker, FIRST_LEVEL, number)
         colours |= 1 << colour_at(frame, slot[0]) | 1 << colour_at(frame, slot[1])
         if slot[0] == anchor and slot[2] == channel:
             centre = number
-    if colours & (colours - 1) == 0:
+    if _is_one_colour(colours):
         return True
     if i64(seen[len(seen) - 1]) + 3 * count ** (walker.order - 1) > len(seen) // 2:
         return False
@@ -148,11 +156,12 @@ def sum_over_targets(
 class PathEstimator:
     """Works through slabs of planes, which bounds the memory for telling targets apart."""
 
-    def __init__(self, system: System, grid: Grid) -> None:
+    def __init__(self, system: System) -> None:
+        grid = grid_for(system)
         self._walker = walker = new_walker(system, grid)
         self._seen = np.zeros(2**12 + 1, np.uint64)
-        distance = walker.reach + 2 * system.tables.has_pair_moves
-        anchors = grid.positions(system.lattice.near_a_cut(max(distance, 1)))
+        distance = walker.reach + (2 if system.tables.has_pair_moves else 0)
+        anchors = grid.positions(system.partition.near_a_cut(max(distance, 1)))
         side, stride = system.lattice.shape[0], grid.strides[0]
         planes = anchors // stride - grid.halo
         thickness = max(THINNEST_SLAB, side * CENTRES_PER_SLAB // len(anchors))
@@ -170,6 +179,6 @@ class PathEstimator:
                 return totals
             self._seen = np.zeros(4 * (len(self._seen) - 1) + 1, np.uint64)
 
-    def __call__(self, frames: Array) -> dict[str, Array]:
+    def __call__(self, frames: Array) -> Samples:
         totals = np.array([[self._sum_slab(f, *slab) for slab in self._slabs] for f in frames])
         return dict(zip("AEW", totals.sum(axis=1).T, strict=True))

@@ -5,14 +5,24 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import Geometry, Grid, change_site, entry_of, neighbour, rate_index
+from kmc_epr.geometry.conflicts import places_within
+from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import i64, item, u64
-from kmc_epr.models.tables import Channels
+from kmc_epr.kernels.moves import entry_of, rate_index
+from kmc_epr.kernels.sites import (
+    Geometry,
+    backwards,
+    change_site,
+    direction_count,
+    forwards,
+    neighbour,
+)
+from kmc_epr.models.tables import ON_SITE, Channels
 from kmc_epr.splitting.system import System
 
 MOST_MOVES = 3
-MOST_NEAR_SITES = 160  # six sites, each with the 25 within two bonds in three dimensions
+LARGEST_RADIUS = 2  # of `gather`, in bonds
 
 
 class Walker(NamedTuple):
@@ -38,18 +48,21 @@ class Walker(NamedTuple):
 
 def new_walker(system: System, grid: Grid) -> Walker:
     tables, levels = system.tables, 2 * MOST_MOVES
+    cell, bases = system.lattice.unit_cell, range(system.lattice.basis)
+    around_a_site = max(len(places_within(cell, basis, LARGEST_RADIUS)) for basis in bases)
+    most_near = 2 * MOST_MOVES * around_a_site
     return Walker(
         geometry=grid.geometry,
         channels=tables.channels,
         order=system.scheme.order,
-        sites_per_move=1 + tables.has_pair_moves,
+        sites_per_move=2 if tables.has_pair_moves else 1,
         reach=int(tables.reads_neighbours),
         word_weights=system.word_weights.ravel(),
-        colour_count=system.lattice.colour_count,
+        colour_count=system.partition.colour_count,
         owed=np.zeros(grid.size, np.uint8),
         marked=np.zeros(grid.size, np.uint8),
-        near=np.zeros(MOST_NEAR_SITES, np.int64),
-        slots=np.zeros((levels, 2 * MOST_NEAR_SITES * len(tables.channels.axis), 3), np.int64),
+        near=np.zeros(most_near, np.int64),
+        slots=np.zeros((levels, 2 * most_near * len(tables.channels.axis), 3), np.int64),
         cursor=np.zeros((levels, 2), np.int64),
         made=np.zeros((levels, 4), np.int64),
         colours=np.zeros((levels, 3), np.int64),
@@ -68,27 +81,35 @@ def add_near(walker: Walker, count: int, site: int) -> int:
     return count
 
 
+@helper
+def _add_slot_if(wanted: bool, slots: Array, count: int, slot: tuple[int, int, int]) -> int:
+    """Writes the slot either way, which spares a branch. Returns the new count."""
+    slots[u64(count), 0], slots[u64(count), 1], slots[u64(count), 2] = slot
+    return count + i64(wanted)
+
+
 @subroutine
 def gather(frame: Array, walker: Walker, count: int, radius: int, level: int) -> None:
     """List at a level, once each, the slots with a site within `radius` of the near sites."""
     geometry, slots, found = walker.geometry, walker.slots[u64(level)], 0
     for _ in range(radius):
         for number in range(count):
-            for direction in range(len(geometry.offsets)):
+            for direction in range(direction_count(geometry)):
                 other = neighbour(frame, geometry, walker.near[u64(number)], direction)
                 count = add_near(walker, count, other)
     for number in range(count):
         site = walker.near[u64(number)]
         for channel in range(len(walker.channels.axis)):
             axis = walker.channels.axis[u64(channel)]
-            slots[u64(found), 0], slots[u64(found), 1], slots[u64(found), 2] = site, site, channel
-            found += 1
-            if axis >= 0:
-                slots[u64(found - 1), 1] = neighbour(frame, geometry, site, 2 * axis + 1)
-                behind = neighbour(frame, geometry, site, 2 * axis)
-                slots[u64(found), 0], slots[u64(found), 1] = behind, site
-                slots[u64(found), 2] = channel
-                found += 1 - i64(walker.marked[u64(behind)])
+            if axis == ON_SITE:
+                found = _add_slot_if(True, slots, found, (site, site, channel))
+                continue
+            ahead = neighbour(frame, geometry, site, forwards(axis))
+            found = _add_slot_if(ahead != site, slots, found, (site, ahead, channel))
+            # A near site lists its own bonds. That also skips a bond that the lattice lacks.
+            behind = neighbour(frame, geometry, site, backwards(axis))
+            is_far = not walker.marked[u64(behind)]
+            found = _add_slot_if(is_far, slots, found, (behind, site, channel))
     for number in range(count):
         walker.marked[u64(walker.near[u64(number)])] = 0
     walker.cursor[u64(level), 0], walker.cursor[u64(level), 1] = 0, found
@@ -106,7 +127,7 @@ def changes_of(frame: Array, walker: Walker, slot: tuple[int, int, int]) -> tupl
     anchor, partner, channel = slot
     first = 2 * entry_of(frame, channel, anchor, partner)
     change = walker.channels.change
-    return i64(item(change, first)), i64(item(change, first + 1)) * (partner != anchor)
+    return i64(item(change, first)), i64(item(change, first + 1)) if partner != anchor else 0
 
 
 @helper

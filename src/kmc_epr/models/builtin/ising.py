@@ -5,11 +5,13 @@ from typing import Any
 
 from kmc_epr.models.definition import Model
 
-model = Model(states=["down", "up"], parameters={"temperature": 2.0}, positive=["temperature"])
+model = Model(states=["down", "up"], parameters={"temperature": 2.0}, non_negative=["temperature"])
 
 
 @model.move("down", "up")
 @model.move("up", "down")
 def flip(site: Any, p: Any) -> float:
     rise = site.coordination - 2 * site.count(site.becomes)
-    return exp(-max(rise, 0) / p.temperature)
+    if rise <= 0:
+        return 1.0
+    return exp(-rise / p.temperature) if p.temperature > 0 else 0.0

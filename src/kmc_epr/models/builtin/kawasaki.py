@@ -6,7 +6,7 @@ from typing import Any
 from kmc_epr.models.definition import Model
 
 model = Model(
-    states=["empty", "occupied"], parameters={"temperature": 2.0}, positive=["temperature"]
+    states=["empty", "occupied"], parameters={"temperature": 2.0}, non_negative=["temperature"]
 )
 
 
@@ -14,4 +14,6 @@ model = Model(
 def hop(origin: Any, target: Any, p: Any) -> float:
     # After the hop, the origin is one more empty neighbour of the target.
     rise = target.count("empty") + 1 - origin.count("empty")
-    return exp(-2 * max(rise, 0) / p.temperature)
+    if rise <= 0:
+        return 1.0
+    return exp(-2 * rise / p.temperature) if p.temperature > 0 else 0.0

@@ -19,16 +19,17 @@ def recommendation(ranking: Ranking, tolerance: float) -> str:
     best = ranking.options[0]
     opening = f"With {describe(ranking.system)}: " if ranking.system else ""
     if best.dt is None:
-        return (
-            f"{opening}No set-up can be recommended: the study gives no upper limit on the error. "
-            "Add `expansion` to its methods, or run it for longer."
-        )
+        obstacles = dict.fromkeys(option.obstacle for option in ranking.options)
+        return f"{opening}No set-up can be recommended: {'. Also, '.join(obstacles)}."
+    doubts = [f"its run is {flag}" for flag in best.flags]
+    if best.extrapolated:
+        doubts.insert(0, "the expansion was not checked at this Δt")
     return (
         f"{opening}Run {setup_name(best)} at Δt = {best.dt:g}: it keeps the "
         f"{best.quantity.upper()} within {tolerance:g} per site and unit time at the lowest cost, "
         f"{best.synchronisations_per_time:.4g} synchronisations per unit time"
         + (f" (the RER decides: {best.reason})" if best.reason else "")
-        + (", but the expansion was not checked at this Δt." if best.extrapolated else ".")
+        + (f", but {', and '.join(doubts)}." if doubts else ".")
     )
 
 
@@ -37,10 +38,11 @@ def options_table(ranking: Ranking) -> tuple[pd.DataFrame, list[str]]:
     notes: dict[str, int] = {}
     rows = []
     for rank, option in enumerate(ranking.options, 1):
-        own = [f"the RER decides: {option.reason}"] * bool(option.reason) + option.marks
+        own = [f"the RER decides: {option.reason}"] if option.reason else []
+        own += option.marks
         if option.spparks:
             own.append(
-                f"in SPPARKS, with subdomains {2 * option.setup['width']} wide: {option.spparks}"
+                f"in SPPARKS, with subdomains {option.spparks_subdomain} wide: {option.spparks}"
             )
         numbers = (option.dt, option.synchronisations_per_time, option.sites_exchanged_per_time)
         dt, synchronisations, exchanged = ("–" if n is None else f"{n:.4g}" for n in numbers)

@@ -9,9 +9,10 @@ import xarray as xr
 from kmc_epr.base.workers import share_cores
 from kmc_epr.present.figures.catalogue import FORMATS, Figure
 from kmc_epr.present.figures.coefficients import coefficients_figure
+from kmc_epr.present.figures.decomposition import decomposition_figure
 from kmc_epr.present.figures.panels import use_style
 from kmc_epr.present.figures.rates import finite_dt_figure, rates_figure
-from kmc_epr.present.figures.states import decomposition_figure, history_figure, profile_figure
+from kmc_epr.present.figures.states import history_figure, profile_figure
 from kmc_epr.results.store import load_dataset
 from kmc_epr.results.tables import estimates_table, varying_axes
 

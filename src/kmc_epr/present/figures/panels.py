@@ -12,7 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from kmc_epr.geometry.lattice import DECOMPOSITIONS
+from kmc_epr.estimates.estimate import Status
+from kmc_epr.geometry.partition import DECOMPOSITIONS
 from kmc_epr.results.tables import describe, groups
 from kmc_epr.splitting.schemes import SCHEMES
 
@@ -31,12 +32,14 @@ class Panels:
     """A panel (of `stacked` plots) for each combination of the keys, with one legend and notes."""
 
     def __init__(self, table: pd.DataFrame, keys: list[str], stacked: int = 1) -> None:
-        every = list(groups(table, keys))
+        every = list(groups(table, keys)) or [({}, table)]
         most = MOST_PANELS // stacked
         self._groups = [
             every[i] for i in np.linspace(0, len(every) - 1, min(len(every), most), dtype=int)
         ]
-        self.notes = [f"{most} of {len(every)} panels; summary.csv has all."] * (len(every) > most)
+        self.notes: list[str] = []
+        if len(every) > most:
+            self.notes.append(f"{most} of {len(every)} panels; summary.csv has all.")
         count = len(self._groups)
         columns = 2 if count == 4 else min(count, 3)
         rows = ceil(count / columns)
@@ -59,6 +62,13 @@ class Panels:
         for (setting, rows), plots in zip(self._groups, self._plots, strict=False):
             plots[0].set_title(fill(describe(setting), 44))
             yield rows, plots
+
+    def note_missing(self, rows: pd.DataFrame) -> None:
+        """Say which of these rows have no value to draw."""
+        for setting, _ in groups(rows[rows["status"] == Status.UNOBSERVED], ["scheme"]):
+            self.notes.append(f"{setting['scheme']}: no point is drawn where the run saw nothing.")
+        for setting, _ in groups(rows[rows["status"] == Status.UNDEFINED], ["method", "note"]):
+            self.notes.append(f"No point is drawn where {setting['method']} is {setting['note']}.")
 
     def finish(self, title: str | None = None, **title_style: Any) -> Figure:
         entries: dict[str, Any] = {}
@@ -106,7 +116,7 @@ def per_length(rows: pd.DataFrame, factor: Any = 1.0) -> pd.DataFrame:
     """The rows that a log axis can show, scaled as in the paper."""
     columns = ("value", "ci_low", "ci_high")
     scaled = rows.assign(**{name: rows[name] * factor / rows["length"] for name in columns})
-    return scaled[np.isfinite(scaled["value"]) & (scaled["value"] > 0)]
+    return scaled[(scaled["status"] == Status.FINITE) & (scaled["value"] > 0)]
 
 
 def use_log_axes(plot: Axes, x: bool = True) -> None:

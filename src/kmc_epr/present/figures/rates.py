@@ -1,5 +1,7 @@
 """The error rates against Δt: the paper's three figures, and the true values over the expansion."""
 
+from collections.abc import Iterator
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +10,9 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from kmc_epr.estimates.estimate import Status
+from kmc_epr.methods.protocol import Role
+from kmc_epr.methods.registry import METHODS, solvers, with_role
 from kmc_epr.present.figures.panels import (
     LINE_STYLES,
     MARKERS,
@@ -17,22 +22,24 @@ from kmc_epr.present.figures.panels import (
     per_length,
     use_log_axes,
 )
-from kmc_epr.results.tables import entropy_status, groups
+from kmc_epr.results.tables import entropy_status, groups, rows_of
 
-PRINTED_TITLE = "As printed in the paper: not the true values"
+PUBLISHED_TITLE = "As printed in the paper: not the true values"
 EXPLANATIONS = {
-    "zero": "{}: where marked EPR = 0, the RER and −I are drawn instead; they cancel.",
-    "infinite": "{}: where marked EPR = ∞, some steps have no reverse; "
+    Status.ZERO: "{}: where marked EPR = 0, the RER and −I are drawn instead; they cancel.",
+    Status.INFINITE: "{}: where marked EPR = ∞, some steps have no reverse; "
     "the RER and the rate of those steps are drawn instead.",
-    "undefined": "The model itself breaks detailed balance, so only the RER is drawn.",
+    Status.UNDEFINED: "The model itself breaks detailed balance, so only the RER is drawn.",
 }
-STATUS_LABELS = {"finite": "", "zero": " (EPR = 0)", "infinite": " (EPR = ∞)", "undefined": ""}
+STATUS_LABELS = {Status.ZERO: " (EPR = 0)", Status.INFINITE: " (EPR = ∞)"}
+TRUE_MARKERS = "soD^v"
 MAY_HIDE = "{}: a finite leading term can hide one-way steps, and an infinite true EPR."
 
 
 class Series(NamedTuple):
     label: str
     rows: pd.DataFrame
+    stands_in: bool = False  # the RER, in place of the EPR
     marker: str | None = None  # None: the main series, which also gets a curve
 
 
@@ -46,26 +53,26 @@ def _series(rows: pd.DataFrame, quantity: str, panels: Panels, name: str) -> lis
     status, scheme = entropy_status(rows), rows["scheme"].iloc[0]
     if quantity == "rer":
         return [Series(name, pick("rer"))]
-    if status == "finite":
-        if rows["note"].str.contains("can hide").any():
+    if status not in EXPLANATIONS:
+        if len(rows_of(rows[rows["may_hide_one_way"]], Role.LEADING_TERM)):
             panels.notes.append(MAY_HIDE.format(scheme))
         return [Series(f"{name}: EPR", pick("epr"))]
     panels.notes.append(EXPLANATIONS[status].format(scheme))
-    name += STATUS_LABELS[status]
-    found = [Series(f"{name}: RER", pick("rer"))]
-    if status == "zero":
-        found.append(Series(f"{scheme} (EPR = 0): −I", pick("discrepancy", -1.0), "x"))
-    elif status == "infinite":
+    name += STATUS_LABELS.get(status, "")
+    found = [Series(f"{name}: RER", pick("rer"), stands_in=True)]
+    if status == Status.ZERO:
+        found.append(Series(f"{scheme} (EPR = 0): −I", pick("discrepancy", -1.0), marker="x"))
+    elif status == Status.INFINITE:
         one_way = pd.concat(
             [pick("W", lambda w: w["dt"] ** (w["order"] - 1)), pick("one_way_flux")]
         )
-        found.append(Series(f"{scheme} (EPR = ∞): one-way steps", one_way, "1"))
+        found.append(Series(f"{scheme} (EPR = ∞): one-way steps", one_way, marker="1"))
     return found
 
 
 def _curve(plot: Axes, rows: pd.DataFrame, **style: Any) -> None:
     """The leading term with the coefficient of the smallest Δt, or a line through true values."""
-    if rows["method"].iloc[0] in ("expansion", "printed"):
+    if METHODS[rows["method"].iloc[0]].role != Role.TRUE_RATE:
         first = rows.iloc[0]
         growth = (rows["dt"] / first["dt"]) ** (first["order"] - 1)
         rows = rows.assign(
@@ -89,10 +96,14 @@ def rates_figure(
     table: pd.DataFrame, varying: list[str], method: str, quantity: str, compare: bool
 ) -> Figure:
     """With `compare`, decompositions share a panel; else each has its own."""
-    table = table[(table["method"] == method) & table["value"].notna()]
-    panels = Panels(table, varying if compare else [*varying, "decomposition"])
-    statuses = {entropy_status(rows) for _, rows in groups(table, ["scheme"])}
-    only_asked = quantity == "rer" or statuses == {"finite"}
+    table, role = table[table["method"] == method], METHODS[method].role
+    keys = varying if compare else [*varying, "decomposition"]
+    measured = table[table["status"] != Status.UNDEFINED]
+    panels = Panels(measured, keys)
+    is_drawn = table["quantity"].isin([quantity, "rer"])
+    panels.note_missing(table[is_drawn | (table["status"] == Status.UNDEFINED)])
+    statuses = {entropy_status(rows) for _, rows in groups(measured, ["scheme"])}
+    only_asked = quantity == "rer" or statuses.isdisjoint(EXPLANATIONS)
     for panel_rows, (plot,) in panels:
         for setup, rows in groups(panel_rows, ["scheme", "decomposition"]):
             scheme, decomposition = setup.values()
@@ -107,35 +118,39 @@ def rates_figure(
                     line = LINE_STYLES[decomposition] if compare else "--"
                     _curve(plot, series.rows, color=style["color"], linestyle=line)
                     style |= {"marker": MARKERS[decomposition] if compare else "o"}
-                    style |= {"markerfacecolor": "white"} if series.label.endswith(": RER") else {}
+                    style |= {"markerfacecolor": "white"} if series.stands_in else {}
                 interval_bars(plot, series.rows["dt"], series.rows, **style)
         use_log_axes(plot)
         plot.set(xlabel="Δt", ylabel=f"{quantity.upper()} / N" if only_asked else "rate / N")
-    if method in ("expansion", "printed"):
+    if role != Role.TRUE_RATE:
         panels.notes.append("Lines: the coefficient from the smallest Δt. Bars and bands: 95%.")
-    if method == "printed":
-        return panels.finish(PRINTED_TITLE, color="firebrick", fontweight="bold")
+    if role == Role.AS_PUBLISHED:
+        return panels.finish(PUBLISHED_TITLE, color="firebrick", fontweight="bold")
     return panels.finish()
 
 
+def _true_styles() -> Iterator[tuple[str, dict[str, Any]]]:
+    """A solver's markers are large and hollow, so that sampled points show inside them."""
+    for method, marker in zip(with_role(Role.TRUE_RATE), cycle(TRUE_MARKERS)):
+        hollow = {"markerfacecolor": "none", "markersize": 7, "markeredgewidth": 1}
+        yield method, {"marker": marker} | (hollow if solvers([method]) else {})
+
+
 def finite_dt_figure(table: pd.DataFrame, varying: list[str]) -> Figure:
-    table = table[(table["method"] != "printed") & table["value"].notna()]
+    table = rows_of(table, Role.LEADING_TERM, Role.TRUE_RATE)
     panels = Panels(table, [*varying, "decomposition"], stacked=2)
-    styles: dict[str, dict[str, Any]] = {
-        "exact": {"marker": "s", "markerfacecolor": "none", "markersize": 7, "markeredgewidth": 1},
-        "direct": {"marker": "o"},
-    }
+    panels.note_missing(table[table["quantity"].isin(["epr", "rer"])])
     for panel_rows, (plot, ratio_plot) in panels:
         for setup, rows in groups(panel_rows, ["scheme"]):
             status, colour = entropy_status(rows), SCHEME_COLOURS[setup["scheme"]]
-            quantity = "epr" if status == "finite" else "rer"
-            name = f"{setup['scheme']}{STATUS_LABELS[status]}: {quantity.upper()}"
+            quantity = "rer" if status in EXPLANATIONS else "epr"
+            name = f"{setup['scheme']}{STATUS_LABELS.get(status, '')}: {quantity.upper()}"
             rows = per_length(rows[rows["quantity"] == quantity])
-            if (leading := rows[rows["method"] == "expansion"]).empty:
+            if (leading := rows_of(rows, Role.LEADING_TERM)).empty:
                 continue
-            _curve(plot, leading, color=colour, linestyle="--", label=f"{name}, expansion")
             first = leading.iloc[0]
-            for method, style in styles.items():
+            _curve(plot, leading, color=colour, linestyle="--", label=f"{name}, {first['method']}")
+            for method, style in _true_styles():
                 if (true := rows[rows["method"] == method]).empty:
                     continue
                 interval_bars(

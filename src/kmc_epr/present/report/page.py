@@ -2,7 +2,7 @@
 
 import base64
 import platform
-from collections.abc import Mapping
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,56 +12,62 @@ import pandas as pd
 import xarray as xr
 
 from kmc_epr.base.version import __version__
+from kmc_epr.estimates.estimate import Status
+from kmc_epr.methods.protocol import Section
+from kmc_epr.methods.registry import METHODS
 from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.present.advice.wording import options_table, recommendation
 from kmc_epr.present.figures.catalogue import Figure
+from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.store import load_dataset, write_text
 from kmc_epr.results.tables import (
     SPLITTING_AXES,
     convergence_warnings,
     estimates_table,
-    groups,
     varying_axes,
 )
 
 LIBRARIES = ("snakemake", "numba", "numpy", "scipy", "zarr", "xarray", "arviz-stats", "seaborn")
 MOST_ROWS = 300
-SECTIONS = {
-    "rates": ("epr", "rer", "discrepancy", "one_way_flux", "tv"),
-    "coefficients": ("A", "D", "E", "W"),
-}
 
 
-def _cell(row: Any) -> str:
-    if pd.isna(row.value):
-        return row.flag
-    if row.note.startswith("zero"):
-        return "0"
-    half_width = max(row.ci_high - row.value, 0) if row.ci_high != row.ci_low else 0
-    text = f"{row.value:.5g}" + (f" ± {half_width:.2g}" if half_width else "")
-    return text + " ⚠" * bool(row.flag)
+def _cell(row: dict[str, Any]) -> str:
+    match row["status"]:
+        case Status.UNDEFINED:
+            return row["flag"]
+        case Status.ZERO:
+            return "0"
+        case Status.UNOBSERVED:
+            return row["status"]
+    text = f"{row['value']:.5g}"
+    if row["ci_high"] > row["value"]:
+        text += f" ± {row['ci_high'] - row['value']:.2g}"
+    return f"{text} ⚠" if row["flag"] else text
+
+
+@cache
+def _section(method: str, quantity: str) -> Section:
+    quantities = METHODS[method].quantities(()) if method in METHODS else []
+    return next((own.section for own in quantities if own.name == quantity), Section.OBSERVABLES)
 
 
 def _tables(summary: xr.Dataset, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """For each method and section, a heading and a table with a line per point."""
     keys = [*varying_axes(summary), *SPLITTING_AXES]
-    section_of = {name: section for section, names in SECTIONS.items() for name in names}
-    table = table.assign(section=table["quantity"].map(section_of).fillna("observables"))
-    found = []
-    for heading, rows in groups(table, ["method", "section"]):
-        points: dict[tuple[Any, ...], dict[str, Any]] = {}
-        for key, row in zip(rows[keys].itertuples(index=False), rows.itertuples(), strict=True):
-            points.setdefault(tuple(key), dict(zip(keys, key, strict=True)))[row.quantity] = _cell(
-                row
-            )
-        found.append((": ".join(heading.values()), pd.DataFrame(points.values()).fillna("")))
-    return found
+    tables: dict[str, dict[tuple[Any, ...], dict[str, Any]]] = {}
+    for row in table.to_dict("records"):
+        heading = f"{row['method']}: {_section(row['method'], row['quantity'])}"
+        point = {key: row[key] for key in keys}
+        line = tables.setdefault(heading, {}).setdefault(tuple(point.values()), point)
+        line[row["quantity"]] = _cell(row)
+    return [(heading, pd.DataFrame(lines.values()).fillna("")) for heading, lines in tables.items()]
 
 
-def write_report(folder: Path, figures: list[Figure], settings: Mapping[str, Any]) -> list[str]:
-    """Returns the verdicts. `settings` is what `study.workflow.report_settings` gives."""
+def write_report(folder: Path, figures: list[Figure], settings: ReportSettings) -> list[str]:
+    """Returns the verdicts."""
     summary = load_dataset(folder / "summary.zarr")
-    table, tolerance = estimates_table(summary), settings["tolerance"]
-    rankings = rank_options(summary, tolerance, settings["quantity"])
+    table, tolerance = estimates_table(summary), settings.tolerance
+    rankings = rank_options(summary, tolerance, settings.quantity)
     verdicts = [(recommendation(r, tolerance), *options_table(r)) for r in rankings]
     pictures = [
         (
@@ -88,6 +94,6 @@ def write_report(folder: Path, figures: list[Figure], settings: Mapping[str, Any
         versions={"kmc-epr": __version__, "Python": platform.python_version()}
         | {library: version(library) for library in LIBRARIES},
     )
-    write_text(folder / "study.yaml", settings["resolved"])
+    write_text(folder / "study.yaml", settings.resolved)
     write_text(folder / "report.html", page)
     return [sentence for sentence, _, _ in verdicts]

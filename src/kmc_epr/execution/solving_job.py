@@ -1,23 +1,23 @@
-"""A workflow job that solves one point exactly."""
+"""A workflow job in which a solver solves one point."""
 
 from pathlib import Path
 
 import numpy as np
 import zarr
 
-from kmc_epr.methods.exact.solver import solve_point
-from kmc_epr.methods.exact.state_space import NoStationaryLaw
+from kmc_epr.methods.protocol import OutOfReach
 from kmc_epr.results import layout
 from kmc_epr.results.store import add_values, new_store
 from kmc_epr.study.jobs import Job
 
 
-def run_exact_job(job: Job, path: Path, cores: int) -> None:
+def run_solving_job(job: Job, path: Path, cores: int) -> None:
     """BLAS uses the cores, as far as the environment allows it."""
+    assert job.solver
     attributes = layout.attributes(job, events=0)
     try:
-        results = solve_point(job.point, job.starts[0])
-    except NoStationaryLaw as error:
+        results = job.solver.solve(job.point.system(), job.starts[0].states(job.point))
+    except OutOfReach as error:
         results, attributes["out_of_reach"] = {}, str(error)
     with new_store(path, attributes) as staged:
         group = zarr.create_group(staged, zarr_format=2)

@@ -1,0 +1,118 @@
+"""Small sets of sites that hold a lattice's shortest cycles."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from kmc_epr.geometry.conflicts import Place
+from kmc_epr.geometry.lattice import Lattice
+
+HOST_SIDE = 5  # in unit cells; no patch touches its own periodic image
+MOST_PLAQUETTE_SITES = 6
+LONGEST_RING = 5  # in unit cells
+
+
+class Patch(NamedTuple):
+    lattice: Lattice
+    sites: tuple[int, ...]
+    name: str
+
+
+def _around(lattice: Lattice, place: Place) -> dict[int, Place]:
+    """A site's neighbours by direction. Periodic axes are left unfolded."""
+    found = {}
+    for direction, shift, target in lattice.unit_cell.bonds[place[1]]:
+        cell = tuple(x + step for x, step in zip(place[0], shift, strict=True))
+        sides = zip(cell, lattice.shape, lattice.periodic, strict=True)
+        if all(periodic or 0 <= x < side for x, side, periodic in sides):
+            found[direction] = (cell, target)
+    return found
+
+
+def _route(
+    lattice: Lattice, start: Place, goal: Place, most: int, avoid: Place | None = None
+) -> list[Place] | None:
+    """The sites of a shortest route, both ends included, if it has at most so many."""
+    routes, frontier = {start: [start]}, [start]
+    for place in frontier:
+        if len(routes[place]) >= most:
+            break
+        for other in _around(lattice, place).values():
+            if other not in routes and other != avoid:
+                routes[other] = [*routes[place], other]
+                frontier.append(other)
+        if goal in routes:
+            return routes[goal]
+    return None
+
+
+def _patch(lattice: Lattice, places: list[Place], name: str) -> Patch:
+    cells = np.ravel_multi_index(tuple(np.array([c for c, _ in places]).T), lattice.shape, "wrap")
+    sites = cells * lattice.basis + [basis for _, basis in places]
+    return Patch(lattice, tuple(sites.tolist()), name)
+
+
+def _one_site_of_each_kind(host: Lattice) -> list[Place]:
+    """The most central one."""
+    kinds = host.kinds_at(np.indices(host.shape, sparse=True))
+    places = sorted(np.ndindex(kinds.shape), key=lambda p: np.abs(p[:-1] - np.array(2)).sum())
+    found: dict[int, Place] = {}
+    for *cell, basis in places:
+        found.setdefault(int(kinds[(*cell, basis)]), (tuple(cell), basis))
+    return list(found.values())
+
+
+def _plaquette(host: Lattice, centre: Place, first: int, second: int, most: int) -> list[Place]:
+    """The shortest cycle through two of a site's bonds, drawn out along the first."""
+    around = _around(host, centre)
+    ends = [around[first], around[second]]
+    places = [centre, *(_route(host, ends[0], ends[1], most - 1, centre) or ends)]
+    for place in list(places):
+        further = _around(host, place).get(first)
+        if further and further not in places and len(places) < most:
+            places.append(further)
+    return places
+
+
+def _rings(host: Lattice, centre: Place, most: int) -> Iterator[Patch]:
+    """Closed round each periodic axis, to catch a drift."""
+    for axis in np.flatnonzero(host.periodic):
+        for side in range(LONGEST_RING, 0, -1):
+            torus = replace(host, shape=(*host.shape[:axis], side, *host.shape[axis + 1 :]))
+            image = ((*centre[0][:axis], centre[0][axis] + side, *centre[0][axis + 1 :]), centre[1])
+            if torus.has_double_bonds:
+                break
+            if route := _route(torus, centre, image, most + 1):
+                yield _patch(torus, route[:-1], f"a ring of {len(route) - 1} round axis {axis}")
+                break
+
+
+@lru_cache(maxsize=8)
+def patches(lattice: Lattice, most: int) -> list[Patch]:
+    """Patches of at most so many sites, on small lattices with the same kinds of site.
+
+    They are every kind of bond, a ring round each periodic axis, and the plaquettes: those of each
+    two bond axes in the bulk, and one for each kind of site at an open side.
+    """
+    host = lattice.resized(HOST_SIDE, HOST_SIDE)
+    centres = _one_site_of_each_kind(host)
+    found = [
+        _patch(host, [centre, other], "a pair of sites")
+        for centre in centres
+        for other in _around(host, centre).values()
+    ]
+    found += _rings(host, centres[0], most)
+    seen = set()
+    for centre in centres:
+        by_axis = {direction // 2: direction for direction in _around(host, centre)}
+        corners = list(permutations(by_axis.values(), 2))
+        for corner in corners if centre[0] == centres[0][0] else corners[:1]:
+            if (key := (tuple(_around(host, centre)), corner)) not in seen:
+                seen.add(key)
+                places = _plaquette(host, centre, *corner, min(most, MOST_PLAQUETTE_SITES))
+                found.append(_patch(host, places, f"a patch of {len(places)} sites"))
+    return found

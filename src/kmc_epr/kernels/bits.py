@@ -1,0 +1,138 @@
+"""Every field that is packed into a byte or a word, with the helpers that pack and unpack it."""
+
+from typing import Any
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.jit import helper
+from kmc_epr.kernels.machine import i64, u64
+
+# A site's byte, from the lowest bit: state (3 bits), colour (3), HALO, MIRRORED.
+STATE_BITS = COLOUR_BITS = 3
+STATES, COLOURS = 1 << STATE_BITS, 1 << COLOUR_BITS
+STATE = STATES - 1
+HALO = 1 << STATE_BITS + COLOUR_BITS  # no site, or a site's periodic image
+MIRRORED = 2 * HALO  # the site is stored more than once
+
+
+@helper
+def state_at(frame: Array, position: int) -> int:
+    return i64(frame[u64(position)] & STATE)
+
+
+@helper
+def colour_at(frame: Array, position: int) -> int:
+    return i64(frame[u64(position)] >> STATE_BITS) & COLOURS - 1
+
+
+# Eight bytes at once. A tally has 1 in each byte that counts, and 0 in the others.
+EACH_BYTE = u64(0x0101010101010101)
+EACH_STATE = u64(0x0101010101010101 * STATE)
+
+
+@helper
+def tally_filled(word: Any) -> Any:
+    """The bytes whose state is not 0: adding the largest state then carries out of the field."""
+    return ((word & EACH_STATE) + EACH_STATE) >> u64(STATE_BITS) & EACH_BYTE
+
+
+@helper
+def tally_state(word: Any, state: int) -> Any:
+    return tally_filled(word ^ EACH_BYTE * u64(state)) ^ EACH_BYTE
+
+
+@helper
+def tally_odd_colour(word: Any) -> Any:
+    return word >> u64(STATE_BITS) & EACH_BYTE
+
+
+@helper
+def tally_sites(word: Any, first_bytes: int) -> Any:
+    """The bytes outside the halo, among the first so many."""
+    among_first = EACH_BYTE >> u64(8 * (8 - min(first_bytes, 8)))
+    return ~word >> u64(STATE_BITS + COLOUR_BITS) & among_first
+
+
+# An attempt of thinning, from the lowest bit: draw (24 bits), channel (8), anchor (32).
+# It succeeds if its draw is below its move's threshold. Both count from 1 to 2^ACCEPT_BITS.
+ACCEPT_BITS = 16
+CHANNEL_SHIFT, ANCHOR_SHIFT = 24, 32
+CHANNELS, DRAW = 1 << ANCHOR_SHIFT - CHANNEL_SHIFT, (1 << CHANNEL_SHIFT) - 1
+ALWAYS, NEVER = 0, 2 << ACCEPT_BITS  # draws below and above every threshold
+POSITIONS = 1 << 63 - ANCHOR_SHIFT
+
+
+def pack_slots(anchors: Any, channel: int) -> Any:
+    """Attempts without a draw. Adding two of them adds their anchors and their channels."""
+    return (anchors << ANCHOR_SHIFT) + (channel << CHANNEL_SHIFT)
+
+
+@helper
+def further_along(positions: Any, draw: Any) -> int:
+    """What to add to a packed slot to move its anchor on, and to give it a draw."""
+    return i64(positions << u64(ANCHOR_SHIFT) | draw)
+
+
+@helper
+def anchor_of(attempt: int) -> int:
+    return attempt >> ANCHOR_SHIFT
+
+
+@helper
+def channel_of(attempt: int) -> int:
+    return attempt >> CHANNEL_SHIFT & CHANNELS - 1
+
+
+@helper
+def draw_of(attempt: int) -> int:
+    return attempt & DRAW
+
+
+@helper
+def with_draw(attempt: int, draw: int) -> int:
+    return attempt & ~DRAW | draw
+
+
+# An outcome, from the lowest bit: the anchor's change (3 bits), the partner's (3), the end that
+# starts the move (2), the threshold.
+ORIGIN_SHIFT, THRESHOLD_SHIFT = 2 * STATE_BITS, 8
+
+
+def pack_outcomes(thresholds: Array, origins: Array, changes: Array) -> Array:
+    """`changes` is [..., end]."""
+    move = origins << ORIGIN_SHIFT | changes[..., 1] << STATE_BITS | changes[..., 0]
+    return thresholds << THRESHOLD_SHIFT | move
+
+
+@helper
+def threshold_of(outcome: int) -> int:
+    return outcome >> THRESHOLD_SHIFT
+
+
+@helper
+def origin_of(outcome: int) -> int:
+    return outcome >> ORIGIN_SHIFT & 1
+
+
+@helper
+def change_of(outcome: int, end: int) -> int:
+    return outcome >> STATE_BITS * end & STATE
+
+
+# A mask is all ones for yes and 0 for no. `value & mask` stands in for an `if` whose outcome the
+# processor could not predict.
+
+
+@helper
+def mask_if_negative(number: int) -> int:
+    return number >> 63
+
+
+@helper
+def mask_if_equal(left: int, right: int) -> int:
+    """For numbers that are not negative."""
+    return mask_if_negative((left ^ right) - 1)
+
+
+@helper
+def one_if(mask: int) -> int:
+    return -mask

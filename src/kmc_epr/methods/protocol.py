@@ -1,0 +1,137 @@
+"""What a method declares. Planning, execution, the summary and the report know nothing else of it.
+
+A method is a `Sampler`, which watches simulated chains, or a `Solver`, which has a job to itself.
+Its module is imported whenever a study is planned, so it imports its kernels only when it runs.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import Enum, StrEnum, auto
+from typing import TYPE_CHECKING, NamedTuple
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.models.loading import ModelFile
+from kmc_epr.splitting.symmetry import Symmetry
+from kmc_epr.splitting.system import System
+
+if TYPE_CHECKING:
+    from kmc_epr.estimates.estimate import Estimate
+
+Samples = dict[str, Array]  # by trace, each with time as its first axis
+Observer = Callable[[Array], Samples]  # takes frames as [time, position]; see kernels/grid.py
+
+
+class Role(Enum):
+    """How figures and advice use a method's `epr` and `rer`."""
+
+    LEADING_TERM = auto()  # right as Δt → 0
+    TRUE_RATE = auto()  # right at the Δt of the point
+    AS_PUBLISHED = auto()  # drawn apart, and never advised on
+    OTHER = auto()  # listed in the tables alone
+
+
+class Section(StrEnum):
+    """The report's table for a quantity. All but the observables are errors of the splitting."""
+
+    RATES = auto()
+    COEFFICIENTS = auto()
+    OBSERVABLES = auto()
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A row of the summary."""
+
+    name: str
+    trace: str  # the trace whose mean it is, or the solver's value; without that there is no row
+    section: Section = Section.OBSERVABLES
+    zero_by: Symmetry | None = None
+    non_negative: bool = False
+    is_leading_term: bool = False  # the mean is a coefficient, to be multiplied by Δt^(p−1)
+
+
+@dataclass(frozen=True)
+class Trace:
+    """An array over chain and time."""
+
+    name: str
+    is_profile: bool = False  # it also runs over the bins of geometry/profile.py
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a method is asked to do at one point."""
+
+    system: System
+    model: ModelFile
+    start_counts: tuple[int, ...]  # the first start's sites in each state
+    steps: int = 0
+    samples: int = 0
+
+
+class Effort(NamedTuple):
+    """A rough cost of one chain or one solution, on one core, beyond the simulation's own."""
+
+    seconds: float = 0.0
+    bytes: float = 0.0
+
+
+class OutOfReach(KmcEprError):
+    """A solver found, only by trying, that it cannot serve a point."""
+
+
+class Method(ABC):
+    name: str  # in a study's `methods`, and in the summary
+    role = Role.OTHER
+    rank = 100  # methods are listed, and preferred within their role, in this order
+
+    @abstractmethod
+    def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
+        """The rows that it gives for a model with these states."""
+
+    def out_of_reach(self, task: Task) -> str | None:
+        """Why it cannot serve a point, or None."""
+        return None
+
+    def cost(self, task: Task) -> Effort:
+        return Effort()
+
+    def caveat(self, quantity: Quantity, symmetries: frozenset[Symmetry]) -> str:
+        """The note on a finite value, if it needs one."""
+        return ""
+
+
+class Sampler(Method):
+    # If set, the observer gets the frame after every step, and a sample is the mean of its values
+    # since the sample before. What it gives for the first frame that it sees is not used.
+    sees_every_step = False
+    decides_burn_in: tuple[str, ...] = ()  # traces that must have settled
+
+    def traces(self, system: System) -> list[Trace]:
+        """What its observer returns."""
+        names = (quantity.trace for quantity in self.quantities(system.tables.states))
+        return [Trace(name) for name in dict.fromkeys(names)]
+
+    @abstractmethod
+    def observer(self, system: System) -> Observer:
+        """A new observer. Each thread gets its own, so it may keep scratch memory."""
+
+    def estimate(self, draws: Array, skip: int) -> Estimate:
+        """From one trace as [chain, sample], of which the first `skip` samples are burn-in."""
+        from kmc_epr.estimates.statistics import estimate_after_burn_in
+
+        return estimate_after_burn_in(draws, max(skip, 1) if self.sees_every_step else skip)
+
+
+class Solver(Method):
+    @abstractmethod
+    def solve(self, system: System, start: Array) -> dict[str, float]:
+        """Each quantity's value, on the states that `start` leads to. May raise OutOfReach."""
+
+    def refutes(self, values: Mapping[str, float], dt: float) -> set[Symmetry]:
+        """The symmetries that a solution contradicts."""
+        return set()

@@ -1,0 +1,37 @@
+"""Finds the methods in this folder."""
+
+import pkgutil
+from collections.abc import Iterable
+from importlib import import_module
+from pathlib import Path
+
+from kmc_epr.methods.observables import OBSERVABLES
+from kmc_epr.methods.protocol import Method, Role, Sampler, Solver
+
+
+def _discover() -> dict[str, Method]:
+    names = (module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)]))
+    modules = (import_module(f"{__package__}.{name}") for name in names)
+    found = [module.METHOD for module in modules if hasattr(module, "METHOD")]
+    return {method.name: method for method in sorted(found, key=lambda m: (m.rank, m.name))}
+
+
+METHODS = _discover()
+
+
+def with_role(*roles: Role) -> list[str]:
+    """The names of the methods that have one of these roles, the preferred one first."""
+    return [name for name, method in METHODS.items() if method.role in roles]
+
+
+# A study's default, which `analyze` runs too. Where it runs, the observables are listed under it.
+DEFAULT_METHOD = with_role(Role.LEADING_TERM)[0]
+
+
+def samplers(names: Iterable[str]) -> list[Sampler]:
+    """All that watch the chains of a job with these methods."""
+    return [OBSERVABLES, *(m for name in names if isinstance(m := METHODS[name], Sampler))]
+
+
+def solvers(names: Iterable[str]) -> list[Solver]:
+    return [method for name in names if isinstance(method := METHODS[name], Solver)]

@@ -1,0 +1,147 @@
+"""The `Site` that a rate function receives, which notes what the function looks at."""
+
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import numpy as np
+
+from kmc_epr.base.errors import KmcEprError, suggestion
+from kmc_epr.geometry.unit_cell import UnitCell, Vector
+
+OFFSET_TOLERANCE = 0.02  # so that a sixth may be written 0.167
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the rates have been seen to look at around one site. Only that gets a table."""
+
+    counted: frozenset[str] = frozenset()  # states
+    directions: frozenset[int] = frozenset()  # single neighbours
+    offsets: bool = False  # which neighbours there are
+
+
+class ReadsMore(BaseException):
+    """Restarts tabulation with a finer table. Not an Exception, so no rate function catches it."""
+
+    def __init__(self, end: int, reading: Reading) -> None:
+        self.end, self.reading = end, reading
+
+
+def _show(offset: Vector) -> str:
+    return f"({', '.join(f'{x:.3g}' for x in offset)})"
+
+
+@cache
+def _offsets(unit_cell: UnitCell) -> list[Vector]:
+    return [tuple(offset) for offset in unit_cell.offsets.tolist()]
+
+
+@cache
+def _find_direction(unit_cell: UnitCell, offset: Vector) -> int:
+    if len(offset) == unit_cell.dimension:
+        errors = np.abs(unit_cell.offsets - offset).max(axis=1)
+        if errors.min() < OFFSET_TOLERANCE:
+            return int(errors.argmin())
+    raise KmcEprError(
+        f"{unit_cell.name} has no neighbour at the offset {offset}; its offsets are ± "
+        + ", ".join(map(_show, unit_cell.bond_axes))
+    )
+
+
+@cache
+def _axes_and_steps(unit_cell: UnitCell) -> list[tuple[int, int]]:
+    """[direction]. A bond along a lattice axis has its number, and the others count on."""
+    found, oblique = [], unit_cell.dimension
+    for offset in unit_cell.bond_axes:
+        axis, *others = np.flatnonzero(offset).tolist()
+        step = 1 if offset[axis] > 0 else -1
+        if others or (axis, step) in found:
+            axis, oblique = oblique, oblique + 1
+        found += [(axis, -step), (axis, step)]
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A site just before a move.
+
+    Attributes:
+        state: Its state before the move.
+        becomes: Its state afterwards.
+    """
+
+    state: str
+    becomes: str
+    _neighbours: dict[int, str]  # by direction
+    _towards: int | None  # the direction of a two-site move's other site
+    _end: int
+    _reading: Reading
+    _states: tuple[str, ...]
+    _unit_cell: UnitCell = field(repr=False)
+
+    @property
+    def coordination(self) -> int:
+        """The number of this site's neighbours, which is lower at an open side."""
+        return len(self._neighbours)
+
+    @property
+    def offsets(self) -> list[Vector]:
+        """The offsets of this site's neighbours, as fractions of the unit cell's sides."""
+        if not self._reading.offsets:
+            raise ReadsMore(self._end, replace(self._reading, offsets=True))
+        return [_offsets(self._unit_cell)[direction] for direction in sorted(self._neighbours)]
+
+    @property
+    def offset(self) -> Vector | None:
+        """The offset of a two-site move's other site; None in a single-site move."""
+        return None if self._towards is None else _offsets(self._unit_cell)[self._towards]
+
+    @property
+    def direction(self) -> tuple[int, int] | None:
+        """The same as (axis, ±1). Oblique bonds have axes numbered from the dimension up."""
+        return None if self._towards is None else _axes_and_steps(self._unit_cell)[self._towards]
+
+    def count(self, state: str) -> int:
+        """How many neighbours are in `state`, a move's other site included."""
+        if state not in self._states:
+            raise KmcEprError(f"no state is called {state!r}; {suggestion(state, self._states)}")
+        if state not in self._reading.counted:
+            counted = self._reading.counted | {state}
+            if len(counted) == len(self._states) - 1:  # the last count follows from the others
+                counted = frozenset(self._states)
+            raise ReadsMore(self._end, replace(self._reading, counted=counted))
+        return list(self._neighbours.values()).count(state)
+
+    def at(self, *offset: float | Vector) -> str | None:
+        """The state of one neighbour.
+
+        Args:
+            offset: Where it lies, as fractions of the unit cell's sides: `at(1, -1)`, or the same
+                as one tuple.
+
+        Returns:
+            Its state, or None if this site has no neighbour there, as at an open side.
+        """
+        flat = tuple(np.ravel(offset[0]).tolist()) if len(offset) == 1 else offset
+        return self._read(_find_direction(self._unit_cell, flat))
+
+    def neighbour(self, axis: int, step: int) -> str | None:
+        """Like `at`, for the neighbour at `step` (−1 or +1) along `axis`."""
+        if (axis, step) not in (known := _axes_and_steps(self._unit_cell)):
+            raise KmcEprError(
+                f"{self._unit_cell.name} has no neighbour at axis {axis}, step {step}; "
+                "site.at() reads any neighbour by its offset"
+            )
+        return self._read(known.index((axis, step)))
+
+    def _read(self, direction: int) -> str | None:
+        if direction not in self._reading.directions and direction != self._towards:
+            directions = self._reading.directions | {direction}
+            raise ReadsMore(self._end, replace(self._reading, directions=directions))
+        return self._neighbours.get(direction)
+
+    def __str__(self) -> str:
+        if not (self._reading.counted or self._reading.directions):
+            return f"{self.state} with any {self.coordination} neighbours"
+        around = ", ".join(state for _, state in sorted(self._neighbours.items()))
+        return f"{self.state} with neighbours ({around})"

@@ -1,0 +1,75 @@
+"""Brings what an earlier format stored up to the present one, in memory.
+
+Each step describes its format as it was released, so it names methods and schemes of its own.
+
+    Format 1 → 2   A summary gains `status`. Trace stores only gain attributes.
+"""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+from kmc_epr.estimates.estimate import OUT_OF_REACH, Status
+from kmc_epr.results import notes
+from kmc_epr.study.names import axis_name
+
+ERRORS = ["A", "D", "E", "W", "epr", "rer", "discrepancy"]
+ROUNDING = 1e-12  # an EPR below this share of the RER
+NOISE = 1e-28  # per site, in units of the largest rate: all that rounding leaves of a zero A
+
+
+def _proved_zero(summary: xr.Dataset) -> xr.DataArray:
+    quantity, reversible = summary["quantity"], summary["violation"] == ""
+    two_way = reversible & ~summary["may_hide_one_way"]
+    balanced = two_way & summary["scheme"].isin(["strang", "random_lie"])
+    by_bond = np.vectorize(lambda point: json.loads(point)["hop_owner"] == "bond")
+    same_law = two_way | reversible & xr.apply_ufunc(by_bond, summary["point"])
+    value = abs(summary["value"])
+    rer = value.where(quantity.isin(["A", "rer"])).max("quantity")
+    return (summary["method"] != "printed") & (
+        balanced & quantity.isin(["E", "epr"]) & (value <= ROUNDING * rer + NOISE)
+        | two_way & quantity.isin(["W", "one_way_flux"]) & (value == 0)
+        | same_law & (quantity == "tv") & (value <= ROUNDING)
+    )
+
+
+def _unobserved(summary: xr.Dataset) -> xr.DataArray:
+    value, is_error = summary["value"], summary["quantity"].isin(ERRORS)
+    varies = summary["ci_high"] > summary["ci_low"]
+    saw_nothing = xr.where(
+        is_error, ~(varies & is_error).any("quantity"), ~(varies & ~is_error).any("quantity")
+    )
+    noise = NOISE * summary["sites"] * summary["largest_rate"] ** summary["order"]
+    only_noise = ((summary["quantity"] == "A") & (value <= noise)).any("quantity")
+    return (summary["method"] != "exact") & (saw_nothing | is_error & (only_noise | (value == 0)))
+
+
+def _add_status(summary: xr.Dataset) -> xr.Dataset:
+    """From the numbers and the facts. The numbers stay as they are, and so does each true note."""
+    if "status" in summary.dims:  # a swept parameter
+        axes = [axis_name(axis) for axis in summary.attrs["axes"]]
+        summary = summary.rename(status=axis_name("status")).assign_attrs(axes=axes)
+    value = summary["value"]
+    status = xr.full_like(summary["note"], "", object)
+    for name, applies in (  # the last that applies holds
+        (Status.FINITE, value.notnull()),
+        (Status.UNOBSERVED, value.notnull() & _unobserved(summary)),
+        (Status.ZERO, _proved_zero(summary)),
+        (Status.INFINITE, np.isinf(value)),
+        (Status.UNDEFINED, summary["flag"] == OUT_OF_REACH),
+    ):
+        status = status.where(~applies, name.value)
+    # Format 1 said "keeps detailed balance" of any EPR that came out as 0.
+    is_entropy = summary["quantity"].isin(["E", "epr"]) & (summary["method"] != "printed")
+    rer = value.where(summary["quantity"] == "rer").max("quantity")
+    unproved = is_entropy & (status == Status.FINITE.value) & (value <= ROUNDING * rer)
+    note = summary["note"].astype(object).where(~unproved, "")
+    note = note.where(status != Status.UNOBSERVED.value, notes.UNOBSERVED)
+    return summary.assign(status=status, note=note)
+
+
+def migrate(dataset: xr.Dataset) -> xr.Dataset:
+    """The attribute `format_version` still tells which format was stored."""
+    is_summary = "axes" in dataset.attrs
+    return _add_status(dataset) if is_summary and dataset.attrs["format_version"] < 2 else dataset

@@ -1,0 +1,19 @@
+"""The sentence that explains each status. No code reads these back."""
+
+from kmc_epr.splitting.symmetry import Symmetry
+
+ZERO = {
+    Symmetry.BALANCED: "zero by symmetry: the splitting keeps detailed balance, so the RER is the "
+    "error that remains",
+    Symmetry.COMMUTING: "zero by symmetry: no site affects another, so the splitting is exact",
+    Symmetry.SAME_LAW: "zero by symmetry: the splitting keeps the model's stationary law",
+    Symmetry.TWO_WAY: "zero by symmetry: every step has a reverse",
+}
+INFINITE = "infinite: some steps have no reverse; use the RER"
+HOW_TO_OBSERVE = (
+    "raise run.time, add seeds, or use a larger lattice or narrower cells, so that more happens "
+    "at the cuts"
+)
+UNOBSERVED = f"unobserved: the run saw nothing that tells its size; {HOW_TO_OBSERVE}"
+IRREVERSIBLE = "RER alone, since the model itself breaks detailed balance: {}"
+OUT_OF_REACH = "out of reach: {}"

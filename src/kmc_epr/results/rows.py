@@ -1,0 +1,124 @@
+"""The summary's rows at one point: each method's quantities, with a status and its note."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import inf, nan
+from typing import NamedTuple
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, OUT_OF_REACH, TOO_SHORT, Estimate, Status
+from kmc_epr.estimates.statistics import find_burn_in
+from kmc_epr.methods.observables import OBSERVABLES
+from kmc_epr.methods.protocol import Method, Quantity, Sampler, Section, Solver
+from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, samplers
+from kmc_epr.results import notes
+from kmc_epr.splitting.symmetry import Symmetry
+from kmc_epr.study.facts import Facts
+
+Draws = Mapping[str, Array]  # by trace, as [chain, sample]
+
+
+class Row(NamedTuple):
+    method: str
+    quantity: str
+    estimate: Estimate
+    note: str = ""
+
+    def fields(self) -> dict[str, float | str]:
+        """The estimate and its note, as plain numbers and text."""
+        return vars(self.estimate) | {"status": self.estimate.status.value, "note": self.note}
+
+
+class Setting(NamedTuple):
+    """What the rows of one point depend on, besides its numbers."""
+
+    states: tuple[str, ...]
+    dt: float
+    facts: Facts
+
+
+def automatic_burn_in(draws: Draws, methods: Sequence[str], starts: Sequence[str]) -> int:
+    """The samples to skip. `starts` names each chain's start."""
+    deciding = [name for method in samplers(methods) for name in method.decides_burn_in]
+    return find_burn_in((draws[name] for name in deciding), starts)
+
+
+def _row(
+    method: Method,
+    quantity: Quantity,
+    estimate: Estimate,
+    is_unobserved: bool,
+    symmetries: frozenset[Symmetry],
+    setting: Setting,
+) -> Row:
+    if estimate.value == inf:
+        estimate, note = replace(estimate, status=Status.INFINITE), notes.INFINITE
+    elif quantity.zero_by in symmetries:
+        estimate, note = replace(estimate, status=Status.ZERO), notes.ZERO[quantity.zero_by]
+    elif is_unobserved:
+        estimate = replace(estimate, ci_low=-inf, ci_high=inf, status=Status.UNOBSERVED)
+        note = notes.UNOBSERVED
+    else:
+        note = method.caveat(quantity, symmetries)
+        if setting.facts.violation and quantity.zero_by == Symmetry.COMMUTING:
+            note = notes.IRREVERSIBLE.format(setting.facts.violation)
+    if quantity.non_negative:
+        estimate = estimate.not_negative()
+    if quantity.is_leading_term:
+        estimate = estimate.times(setting.dt ** (setting.facts.order - 1))
+    return Row(method.name, quantity.name, estimate, note)
+
+
+def method_rows(method: Sampler, draws: Draws, skip: int, setting: Setting) -> list[Row]:
+    """One sampler's rows, from the samples after the first `skip`."""
+    quantities = [q for q in method.quantities(setting.states) if q.trace in draws]
+    means = {t: method.estimate(draws[t], skip) for t in {q.trace for q in quantities}}
+    saw_nothing = all(mean.has_no_spread for mean in means.values())
+    rows = []
+    for quantity in quantities:
+        mean = means[quantity.trace]
+        # An error is a sum of terms that may be rare, so a sum of none does not show that it is 0.
+        no_term_seen = mean.value == 0 and quantity.section != Section.OBSERVABLES
+        symmetries = frozenset(setting.facts.symmetries)
+        row = _row(method, quantity, mean, saw_nothing or no_term_seen, symmetries, setting)
+        if saw_nothing and row.estimate.status == Status.UNOBSERVED:
+            row = row._replace(estimate=replace(row.estimate, flag=TOO_SHORT))
+        rows.append(row)
+    return rows
+
+
+def sampled_rows(methods: Sequence[str], draws: Draws, skip: int, setting: Setting) -> list[Row]:
+    """The rows of a job's methods, and then the observables."""
+    observed, *measured = (method_rows(m, draws, skip, setting) for m in samplers(methods))
+    heading = DEFAULT_METHOD if DEFAULT_METHOD in methods else OBSERVABLES.name
+    rows = [row for own in measured for row in own]
+    rows += [row._replace(method=heading) for row in observed]
+    # What is wrong with the chains is wrong with everything measured on them, short of a proof.
+    if any(row.estimate.flag == NOT_EQUILIBRATED for row in observed):
+        shared = NOT_EQUILIBRATED
+    elif all(row.estimate.status == Status.UNOBSERVED for row in observed):
+        shared = TOO_SHORT
+    else:
+        return rows
+    return [
+        row
+        if row.estimate.status == Status.ZERO
+        else row._replace(estimate=replace(row.estimate, flag=shared))
+        for row in rows
+    ]
+
+
+def solved_rows(solver: Solver, values: Mapping[str, float], setting: Setting) -> list[Row]:
+    symmetries = frozenset(setting.facts.symmetries) - solver.refutes(values, setting.dt)
+    return [
+        _row(solver, quantity, Estimate.certain(values[quantity.trace]), False, symmetries, setting)
+        for quantity in solver.quantities(setting.states)
+        if quantity.trace in values
+    ]
+
+
+def skipped_row(method: str, reason: str, setting: Setting) -> Row:
+    names = [quantity.name for quantity in METHODS[method].quantities(setting.states)]
+    nothing = Estimate(nan, nan, nan, flag=OUT_OF_REACH, status=Status.UNDEFINED)
+    quantity = "epr" if "epr" in names else names[0]
+    return Row(method, quantity, nothing, notes.OUT_OF_REACH.format(reason))

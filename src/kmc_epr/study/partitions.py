@@ -1,0 +1,128 @@
+"""The lattices that a study describes, and their division into cells."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from math import ceil, isqrt
+from typing import NamedTuple
+
+from kmc_epr.base import limits
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
+from kmc_epr.geometry.lattice import Lattice, shape_label
+from kmc_epr.geometry.partition import Partition, divided_axes
+from kmc_epr.study.schema import LatticeSection, SweepSection
+
+WIDEST_DEFAULT = 10
+MOST_HINTS = 8
+
+
+class Division(NamedTuple):
+    """A value of sweep.width or of sweep.cells."""
+
+    key: str
+    numbers: tuple[int, ...]  # one, or one per axis
+
+    @property
+    def label(self) -> int | str:
+        return self.numbers[0] if len(self.numbers) == 1 else shape_label(self.numbers)
+
+
+def _lattice(section: LatticeSection, shape: tuple[int, ...]) -> Lattice:
+    cell = UNIT_CELLS[section.kind] if section.kind else default_unit_cell(len(shape))
+    if cell.dimension != len(shape):
+        raise KmcEprError(
+            f"lattice.shape: {cell.name} has {cell.dimension} axes, but {shape_label(shape)} "
+            f"has {len(shape)}"
+        )
+    if len(section.periodic) not in (1, len(shape)):
+        raise KmcEprError(
+            f"lattice.periodic: give one value, or one for each of the {len(shape)} axes of "
+            f"{shape_label(shape)}, not {len(section.periodic)}"
+        )
+    periodic = section.periodic * len(shape) if len(section.periodic) == 1 else section.periodic
+    lattice = Lattice(cell, shape, tuple(periodic))
+    if lattice.sites > limits.SITES:
+        raise KmcEprError(
+            f"lattice.shape: {lattice} has {lattice.sites:,} sites, past the limit of "
+            f"{limits.SITES:,}; use a smaller lattice"
+        )
+    if lattice.has_self_bonds:
+        raise KmcEprError(
+            f"lattice.shape: on {lattice}, a periodic side of 1 makes each site its own "
+            "neighbour; lengthen that axis, open it, or leave it out"
+        )
+    return lattice
+
+
+def lattices_of(section: LatticeSection) -> list[Lattice]:
+    return [_lattice(section, shape) for shape in section.shape]
+
+
+def _cells(lattice: Lattice, decomposition: str, division: Division) -> tuple[int, ...] | None:
+    """The cells along each axis, or None if they cannot be coloured."""
+    shape, numbers = lattice.shape, division.numbers
+    is_single = len(numbers) == 1
+    if division.key == "cells" and is_single and shape[0] % numbers[0] == 0:
+        as_wide_as_on_axis_0 = Division("width", (shape[0] // numbers[0],))
+        if cells := _cells(lattice, decomposition, as_wide_as_on_axis_0):
+            return cells
+    found = [1] * lattice.dimension
+    for axis in divided_axes(decomposition, lattice.dimension):
+        side, number = shape[axis], numbers[0 if is_single else axis]
+        if is_single and side == 1:
+            continue
+        count, rest = divmod(side, number) if division.key == "width" else (number, 0)
+        # Only a value of its own may leave an axis uncut.
+        is_colourable = (
+            not is_single if count == 1 else count % 2 == 0 or not lattice.periodic[axis]
+        )
+        if rest or count > side or not is_colourable:
+            return None
+        found[axis] = count
+    return tuple(found) if max(found) > 1 else None
+
+
+def _fitting(lattices: list[Lattice], decompositions: list[str], key: str) -> Iterator[int]:
+    """The single values that divide axis 0 and fit everywhere, ascending."""
+    side = lattices[0].shape[0]
+    small = [n for n in range(1, isqrt(side) + 1) if side % n == 0]
+    for number in sorted({*small, *(side // n for n in small)}):
+        division = Division(key, (number,))
+        if all(_cells(lattice, d, division) for lattice in lattices for d in decompositions):
+            yield number
+
+
+def _uneven_cells(lattice: Lattice) -> Division:
+    """A division that fits any sides."""
+    counts = (min(2 * ceil(side / (2 * WIDEST_DEFAULT)), side) for side in lattice.shape)
+    return Division("cells", tuple(counts))
+
+
+@lru_cache(maxsize=256)
+def partition_of(lattice: Lattice, decomposition: str, division: Division) -> Partition:
+    key, label = division.key, division.label
+    if len(division.numbers) not in (1, lattice.dimension):
+        raise KmcEprError(f"sweep.{key}: {label} and the shape {lattice} differ in their axes")
+    if cells := _cells(lattice, decomposition, division):
+        return Partition(lattice, decomposition, cells)
+    fitting = list(_fitting([lattice], [decomposition], key))
+    nearest = sorted(sorted(fitting, key=lambda n: abs(n - division.numbers[0]))[:MOST_HINTS])
+    mends = [", ".join(map(str, nearest))] if nearest else []
+    if _cells(lattice, decomposition, uneven := _uneven_cells(lattice)):
+        mends.append(f"cells that need not divide the sides, such as `cells: {uneven.label}`")
+    raise KmcEprError(
+        f"sweep.{key}: {label} does not tile {lattice} into {decomposition}: a cut axis needs 2 "
+        f"or more, and an even number if it is periodic; use {', or '.join(mends) or 'more sites'}"
+    )
+
+
+def divisions_of(sweep: SweepSection, lattices: list[Lattice]) -> list[Division]:
+    """Those that the sweep gives; by default, cells about WIDEST_DEFAULT wide."""
+    if sweep.width and sweep.cells:
+        raise KmcEprError("sweep.cells: give either width or cells, not both")
+    if given := sweep.width or sweep.cells:
+        return [Division("width" if sweep.width else "cells", numbers) for numbers in given]
+    widths = [w for w in _fitting(lattices, sweep.decomposition, "width") if w <= WIDEST_DEFAULT]
+    if widths:
+        return [Division("width", (widths[-1],))]
+    return [_uneven_cells(min(lattices, key=lambda lattice: lattice.sites))]

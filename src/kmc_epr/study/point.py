@@ -1,0 +1,103 @@
+"""One point of a sweep, as plain data from which its system can be built again."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import Any, Self
+
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
+from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.geometry.partition import Partition, divided_axes
+from kmc_epr.models.loading import ModelFile, load_model
+from kmc_epr.models.tabulate import Parameters, tabulate
+from kmc_epr.splitting.schemes import SCHEMES
+from kmc_epr.splitting.system import System
+
+
+def digest(content: Any) -> str:
+    raw = content if isinstance(content, bytes) else json.dumps(content, sort_keys=True).encode()
+    return hashlib.sha256(raw).hexdigest()
+
+
+def model_content(source: str, fingerprint: str) -> str:
+    return digest([source, fingerprint])
+
+
+def changed_since_planning(file: str | None) -> KmcEprError:
+    return KmcEprError(
+        f"{file or 'the model'} has changed since the study was planned; run it again"
+    )
+
+
+def describe_partition(partition: Partition) -> dict[str, Any]:
+    """Names and seeds are digests of this, so it leaves out what the other keys imply."""
+    lattice = partition.lattice
+    described = {
+        "shape": lattice.shape,
+        "decomposition": partition.decomposition,
+        "width": partition.width,
+    }
+    if not lattice.is_uniform:
+        described |= {"lattice": lattice.unit_cell.name, "periodic": lattice.periodic}
+    if not isinstance(partition.width, int):
+        described["cells"] = partition.cells
+    return described
+
+
+def _read_partition(fields: dict[str, Any]) -> Partition:
+    shape, decomposition = tuple(fields["shape"]), fields["decomposition"]
+    unit_cell = UNIT_CELLS[fields.get("lattice") or default_unit_cell(len(shape)).name]
+    lattice = Lattice(unit_cell, shape, tuple(fields.get("periodic", [True] * len(shape))))
+    divided = divided_axes(decomposition, len(shape))
+    cells = fields.get("cells") or [
+        side // fields["width"] if axis in divided else 1 for axis, side in enumerate(shape)
+    ]
+    return Partition(lattice, decomposition, tuple(cells))
+
+
+@dataclass(frozen=True)
+class Point:
+    kind: str
+    file: str | None
+    content: str  # a digest of the user's model file and of the rate tables
+    parameters: Parameters
+    hop_owner: str
+    particles: int | None
+    reversible: bool
+    partition: Partition
+    scheme: str
+    dt: float
+
+    def as_dict(self) -> dict[str, Any]:
+        model = ("kind", "file", "content", "parameters", "hop_owner", "particles", "reversible")
+        splitting = describe_partition(self.partition) | {"scheme": self.scheme, "dt": self.dt}
+        return {name: getattr(self, name) for name in model} | splitting
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Self:
+        own = {name: fields.get(name) for name in cls.__dataclass_fields__}
+        own["parameters"] = tuple(map(tuple, fields["parameters"]))
+        own["partition"] = _read_partition(fields)
+        return cls(**own)  # type: ignore[arg-type]
+
+    def to_json(self) -> str:
+        return json.dumps(self.as_dict())
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        return cls.from_dict(json.loads(text))
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.partition.lattice
+
+    def model(self) -> ModelFile:
+        return load_model(self.kind, self.file)
+
+    def system(self) -> System:
+        model = self.model()
+        tables = tabulate(model, self.parameters, self.lattice, self.hop_owner)
+        if model_content(model.source if self.file else "", tables.fingerprint) != self.content:
+            raise changed_since_planning(self.file)
+        return System(tables, self.partition, SCHEMES[self.scheme], self.dt, self.reversible)

@@ -1,0 +1,105 @@
+"""What a study's splittings are tried on: one variant of the model, on one lattice."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kmc_epr.base.errors import KmcEprError, suggestion
+from kmc_epr.formats.reading import last_frame
+from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.models.balance import find_violation
+from kmc_epr.models.loading import ModelFile
+from kmc_epr.models.tables import RateTables
+from kmc_epr.models.tabulate import tabulate
+from kmc_epr.study.loading import LoadedStudy
+from kmc_epr.study.point import digest
+from kmc_epr.study.starts import NAMED_STARTS, Start, named_counts
+from kmc_epr.study.variants import Variant
+
+DEFAULT_DENSITY = 0.5
+
+
+class ReadStarts(NamedTuple):
+    starts: tuple[Start, ...]
+    counts_in_files: dict[Start, tuple[int, ...]]  # the sites in each state
+
+
+@dataclass(frozen=True)
+class Subject:
+    variant: Variant
+    lattice: Lattice
+    tables: RateTables
+    balance_was_checked: bool
+    violation: str | None
+    particles: int | None
+    starts: tuple[Start, ...]
+    start_counts: tuple[int, ...]  # the first start's sites in each state
+
+
+def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice) -> ReadStarts:
+    run, starts, counts = loaded.study.run, [], {}
+    values = tuple(run.start_values) if run.start_values else None
+    for label in run.start or ["random" if model.conserves_particles else "full"]:
+        if (word := label.strip().lower()) in NAMED_STARTS:
+            if model.conserves_particles and word != "random":
+                raise KmcEprError(
+                    f"run.start: this model conserves its particles, so a {word} lattice would "
+                    "stay so; use random or a file"
+                )
+            starts.append(Start(word))
+            continue
+        if not (path := loaded.locate(label)).is_file():
+            raise KmcEprError(
+                f"run.start: there is no file {path}; {suggestion(label, NAMED_STARTS)}"
+            )
+        states = last_frame(path, lattice, len(model.states), values)
+        starts.append(start := Start(label, str(path), values, digest(states.tobytes())))
+        counts[start] = tuple(int(np.count_nonzero(states == n)) for n in range(len(model.states)))
+    return ReadStarts(tuple(starts), counts)
+
+
+def _particles(variant: Variant, sites: int, read: ReadStarts) -> int:
+    counts = {sites - empty for empty, *_ in read.counts_in_files.values()}
+    key = "density" if variant.particles is None else "particles"
+    if variant.particles is not None:
+        counts.add(variant.particles)
+    elif variant.density is not None:
+        counts.add(round(variant.density * sites))
+    if len(counts) > 1:
+        raise KmcEprError(
+            f"run.start: the start files and model.{key} give {sorted(counts)} particles; "
+            "they must agree"
+        )
+    count = counts.pop() if counts else round(DEFAULT_DENSITY * sites)
+    if not 0 < count <= sites:
+        raise KmcEprError(f"model.{key}: gives {count} particles; use 1 to the {sites} sites")
+    return count
+
+
+def subject_of(
+    model: ModelFile, is_custom: bool, variant: Variant, lattice: Lattice, read: ReadStarts
+) -> Subject:
+    if not lattice.bonds:
+        raise KmcEprError(f"lattice.shape: no two sites of {lattice} are neighbours")
+    tables = tabulate(model, variant.parameters, lattice, variant.hop_owner)
+    if tables.pair_reads_neighbours and lattice.has_double_bonds:
+        raise KmcEprError(
+            f"lattice.shape: on {lattice}, the sites of a two-site move are each other's "
+            "neighbours twice; use periodic sides of 3 or more"
+        )
+    # The built-in rates derive from an energy, so only a rate of 0 can break their balance.
+    is_suspect = is_custom or not (tables.unconstrained and tables.complete)
+    particles = _particles(variant, lattice.sites, read) if model.conserves_particles else None
+    first = read.starts[0]
+    return Subject(
+        variant=variant,
+        lattice=lattice,
+        tables=tables,
+        balance_was_checked=is_suspect,
+        violation=find_violation(tables, lattice) if is_suspect else None,
+        particles=particles,
+        starts=read.starts,
+        start_counts=read.counts_in_files.get(first)
+        or named_counts(first.label, lattice.sites, len(model.states), particles),
+    )

@@ -1,0 +1,80 @@
+"""The model that a study names, with each combination of its parameters."""
+
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Any
+
+from kmc_epr.base import limits
+from kmc_epr.base.errors import KmcEprError, suggestion
+from kmc_epr.models.loading import ModelFile, load_model
+from kmc_epr.models.tabulate import Parameters
+from kmc_epr.study.loading import LoadedStudy
+from kmc_epr.study.names import RESERVED_NAMES, axis_name
+from kmc_epr.study.schema import ModelSection
+
+Label = int | float | str  # a value along one of the sweep's axes
+
+
+@dataclass(frozen=True)
+class Variant:
+    coordinates: dict[str, Label]  # along the axes that the model adds to the sweep
+    parameters: Parameters
+    hop_owner: str
+    density: float | None
+    particles: int | None
+
+
+def model_of(loaded: LoadedStudy) -> ModelFile:
+    section = loaded.study.model
+    if section.kind == "custom" and not section.file:
+        raise KmcEprError("model.file: a custom model needs the path of its Python file")
+    if section.kind != "custom" and section.file:
+        raise KmcEprError(f"model.file: '{section.kind}' is built in; write `kind: custom`")
+    if section.file and not loaded.locate(section.file).is_file():
+        raise KmcEprError(f"model.file: there is no file {loaded.locate(section.file)}")
+    model = load_model(section.kind, section.file and str(loaded.locate(section.file)))
+    for name in sorted(model.defaults.keys() & (RESERVED_NAMES | set(ModelSection.model_fields))):
+        raise KmcEprError(f"{model.path}: '{name}' has a meaning in studies; rename the parameter")
+    return model
+
+
+def _given_values(section: ModelSection, model: ModelFile) -> dict[str, list[Any]]:
+    allowed = list(model.defaults)
+    if model.conserves_particles:
+        allowed += ["density", "particles"]
+    if model.has_pair_moves:
+        allowed.append("hop_owner")
+    given = {name: values for name, values in section if name not in ("kind", "file") and values}
+    for name, values in given.items():
+        if name not in allowed:
+            mend = suggestion(name, allowed) if allowed else "it has none"
+            raise KmcEprError(f"model.{name}: not a parameter of this {section.kind} model; {mend}")
+        if name in model.positive and min(values) <= 0:
+            raise KmcEprError(f"model.{name}: {min(values):g} is not allowed; it must be above 0")
+        if name in model.non_negative and min(values) < 0:
+            raise KmcEprError(f"model.{name}: {min(values):g} is negative; it must be 0 or more")
+    if "density" in given and "particles" in given:
+        raise KmcEprError("model.density: give either density or particles, not both")
+    return given
+
+
+def variants_of(loaded: LoadedStudy, model: ModelFile) -> list[Variant]:
+    """In C order over the parameters. Those that the study gives as lists are axes."""
+    given = _given_values(loaded.study.model, model)
+    if (count := prod(map(len, given.values()))) > limits.MODEL_VARIANTS:
+        raise KmcEprError(
+            f"model: {count:,} combinations of parameters are past the limit of "
+            f"{limits.MODEL_VARIANTS:,}; split the study"
+        )
+    combinations = (dict(zip(given, values, strict=True)) for values in product(*given.values()))
+    return [
+        Variant(
+            coordinates={axis_name(n): value for n, value in own.items() if n in loaded.listed},
+            parameters=tuple((name, own.get(name, d)) for name, d in model.defaults.items()),
+            hop_owner=own.get("hop_owner", "origin"),
+            density=own.get("density"),
+            particles=own.get("particles"),
+        )
+        for own in combinations
+    ]

@@ -1,0 +1,59 @@
+"""A lattice and a method are each added in one place, to a copy of the package, and then run."""
+
+import ast
+import shutil
+
+import pandas as pd
+from support import ROOT, command, lattice, save, study
+
+from kmc_epr.methods.registry import METHODS
+
+PACKAGE = ROOT / "src" / "kmc_epr"
+KAGOME = """CATALOGUE = [
+    UnitCell(
+        "kagome",
+        sides=(2, 2 * 3**0.5),
+        sites=((0, 0), (0.5, 0), (0.25, 0.25), (0, 0.5), (0.5, 0.5), (0.75, 0.75)),
+        bond_axes=((0.5, 0), (0.25, 0.25), (0.25, -0.25)),
+    ),"""
+
+
+def test_a_new_lattice_and_a_new_method_run_through_the_workflow(tmp_path):
+    copy = shutil.copytree(PACKAGE, tmp_path / "src" / "kmc_epr")
+    for folder in ("workflow", "config"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    shutil.copy(ROOT / "environment.yml", tmp_path)
+    catalogue = copy / "geometry" / "catalogue.py"
+    catalogue.write_text(catalogue.read_text().replace("CATALOGUE = [", KAGOME))
+    manual = (ROOT / "docs" / "architecture.md").read_text()
+    (copy / "methods" / "vacancies.py").write_text(manual.split("```python\n")[1].split("```")[0])
+
+    methods, run = ["expansion", "vacancies"], {"time": 3000, "start": "random"}
+    settings = study("ising", lattice("kagome", [12, 6]), methods, run, decomposition="sectors")
+    save(settings | {"figures": {"dpi": 40}}, tmp_path / "s.yaml")
+    printed = command("kmc-epr", "run", "s.yaml", cwd=tmp_path, PYTHONPATH=str(tmp_path / "src"))
+
+    assert "Run lie on sectors" in printed
+    rows = pd.read_csv(tmp_path / "results/test/summary.csv").set_index(["method", "quantity"])
+    vacancies, coverage = rows.loc["vacancies", "empty_sites"], rows.loc["expansion", "coverage"]
+    assert abs(vacancies["per_site"] + coverage["value"] - 1) < 1e-12
+    assert vacancies["ci_low"] < vacancies["value"] < vacancies["ci_high"]
+    # The kagome's triangles share only corners, so Ising on a tree of triangles is close to it:
+    # with x = exp(−2/T), a bond is unlike with probability 2x / (1 + 3x).
+    unlike, x = rows.loc["expansion", "unlike_neighbours"], 2.718281828**-1
+    assert abs(unlike["value"] - 4 * 2 * x / (1 + 3 * x)) < 0.02
+    assert "vacancies: observables" in (tmp_path / "results/test/report.html").read_text()
+
+
+def test_no_code_outside_a_method_names_it():
+    for path in PACKAGE.rglob("*.py"):
+        home = path.relative_to(PACKAGE).with_suffix("").parts[:2]
+        if home == ("results", "migrations"):  # it describes a format as that was released
+            continue
+        nodes = ast.walk(ast.parse(path.read_text()))
+        named = {n.value for n in nodes if isinstance(n, ast.Constant)} & set(METHODS)
+        assert named <= {home[-1]}, path
+
+
+def test_only_entry_points_lie_at_the_top_of_the_package():
+    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "run_job"}
