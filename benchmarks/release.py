@@ -29,6 +29,7 @@ for line in sys.stdin:
     study, times = json.loads(line)
     print([kmc_epr.simulate(study).attrs["events"] for _ in range(times)][0], flush=True)
 """
+AGGREGATE = "import pathlib, sys, workflow; workflow.aggregate_once(pathlib.Path(sys.argv[1]), 10)"
 
 
 def studies() -> Iterator[tuple[str, dict, int]]:
@@ -86,6 +87,16 @@ def run_all(trees: list[Path], scratch: Path, repeats: int) -> Iterator[bool]:
     ):
         run = partial(subprocess.run, command, cwd=scratch, check=True, capture_output=True)
         yield compare(label, *(partial(run, env=e) for e in environments), turns)
+
+    def aggregate(tree: Path, environment: dict, folder: Path) -> None:
+        command = [sys.executable, "-c", AGGREGATE, folder]
+        subprocess.run(command, cwd=tree / "benchmarks", env=environment, check=True)
+
+    folders = [tempfile.mkdtemp(dir=scratch) for _ in trees]
+    actions = [partial(aggregate, *own) for own in zip(trees, environments, folders, strict=True)]
+    for action in actions:  # makes the stores
+        action()
+    yield compare("Aggregating 1,000 jobs", *actions, 5)
 
     for case in (Case("ising", 4096, 0.1, 2), Case("ising", 4096, 0.1, 20, 0.5, "full")):
         code = "import sys; sys.path.insert(0, {!r}); import kmc_epr; kmc_epr.simulate({})"

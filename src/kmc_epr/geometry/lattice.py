@@ -72,8 +72,10 @@ class Lattice:
 
     def __str__(self) -> str:
         name = "" if self.unit_cell.is_hypercubic else f" {self.unit_cell.name}"
-        open_axes = ", ".join(str(a) for a, periodic in enumerate(self.periodic) if not periodic)
-        return shape_label(self.shape) + name + (f", open along {open_axes}" if open_axes else "")
+        open_axes = " and ".join(str(a) for a, periodic in enumerate(self.periodic) if not periodic)
+        return (
+            shape_label(self.shape) + name + (f", open along axis {open_axes}" if open_axes else "")
+        )
 
     def neighbour_table(self) -> Array:
         """[site, direction]: the neighbour's number, or MISSING."""

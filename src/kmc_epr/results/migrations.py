@@ -37,8 +37,8 @@ def _proved_zero(summary: xr.Dataset) -> xr.DataArray:
 def _unobserved(summary: xr.Dataset) -> xr.DataArray:
     value, is_error = summary["value"], summary["quantity"].isin(ERRORS)
     varies = summary["ci_high"] > summary["ci_low"]
-    saw_nothing = xr.where(
-        is_error, ~(varies & is_error).any("quantity"), ~(varies & ~is_error).any("quantity")
+    saw_nothing = ~xr.where(
+        is_error, (varies & is_error).any("quantity"), varies.any(["method", "quantity"])
     )
     noise = NOISE * summary["sites"] * summary["largest_rate"] ** summary["order"]
     only_noise = ((summary["quantity"] == "A") & (value <= noise)).any("quantity")

@@ -1,6 +1,6 @@
 """The summary's rows at one point: each method's quantities, with a status and its note."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from math import inf, nan
 from typing import NamedTuple
@@ -69,43 +69,58 @@ def _row(
     return Row(method.name, quantity.name, estimate, note)
 
 
-def method_rows(method: Sampler, draws: Draws, skip: int, setting: Setting) -> list[Row]:
-    """One sampler's rows, from the samples after the first `skip`."""
+def _means(method: Sampler, draws: Draws, skip: int, setting: Setting) -> dict[Quantity, Estimate]:
     quantities = [q for q in method.quantities(setting.states) if q.trace in draws]
     means = {t: method.estimate(draws[t], skip) for t in {q.trace for q in quantities}}
-    saw_nothing = all(mean.has_no_spread for mean in means.values())
-    rows = []
-    for quantity in quantities:
-        mean = means[quantity.trace]
+    return {quantity: means[quantity.trace] for quantity in quantities}
+
+
+def _never_vary(means: Iterable[Estimate]) -> bool:
+    return all(mean.has_no_spread for mean in means)
+
+
+def _flagged(row: Row, flag: str) -> Row:
+    """A proof holds whatever is wrong with the run."""
+    if row.estimate.status == Status.ZERO:
+        return row
+    return row._replace(estimate=replace(row.estimate, flag=flag))
+
+
+def _sampled(
+    method: Sampler, means: dict[Quantity, Estimate], saw_nothing: bool, setting: Setting
+) -> list[Row]:
+    rows, symmetries = [], frozenset(setting.facts.symmetries)
+    for quantity, mean in means.items():
         # An error is a sum of terms that may be rare, so a sum of none does not show that it is 0.
-        no_term_seen = mean.value == 0 and quantity.section != Section.OBSERVABLES
-        symmetries = frozenset(setting.facts.symmetries)
-        row = _row(method, quantity, mean, saw_nothing or no_term_seen, symmetries, setting)
-        if saw_nothing and row.estimate.status == Status.UNOBSERVED:
-            row = row._replace(estimate=replace(row.estimate, flag=TOO_SHORT))
-        rows.append(row)
+        is_error = quantity.section != Section.OBSERVABLES
+        unobserved = saw_nothing or (is_error and mean.value == 0)
+        row = _row(method, quantity, mean, unobserved, symmetries, setting)
+        rows.append(_flagged(row, TOO_SHORT) if saw_nothing else row)
     return rows
+
+
+def method_rows(method: Sampler, draws: Draws, skip: int, setting: Setting) -> list[Row]:
+    """One sampler's rows, from the samples after the first `skip`."""
+    means = _means(method, draws, skip, setting)
+    return _sampled(method, means, _never_vary(means.values()), setting)
 
 
 def sampled_rows(methods: Sequence[str], draws: Draws, skip: int, setting: Setting) -> list[Row]:
     """The rows of a job's methods, and then the observables."""
-    observed, *measured = (method_rows(m, draws, skip, setting) for m in samplers(methods))
+    others = [method for method in samplers(methods) if method is not OBSERVABLES]
+    rows = [row for method in others for row in method_rows(method, draws, skip, setting)]
+    observed = _means(OBSERVABLES, draws, skip, setting)
+    are_constant = _never_vary(observed.values())
+    saw_nothing = are_constant and all(row.estimate.status != Status.FINITE for row in rows)
     heading = DEFAULT_METHOD if DEFAULT_METHOD in methods else OBSERVABLES.name
-    rows = [row for own in measured for row in own]
-    rows += [row._replace(method=heading) for row in observed]
-    # What is wrong with the chains is wrong with everything measured on them, short of a proof.
-    if any(row.estimate.flag == NOT_EQUILIBRATED for row in observed):
-        shared = NOT_EQUILIBRATED
-    elif all(row.estimate.status == Status.UNOBSERVED for row in observed):
-        shared = TOO_SHORT
-    else:
-        return rows
-    return [
-        row
-        if row.estimate.status == Status.ZERO
-        else row._replace(estimate=replace(row.estimate, flag=shared))
-        for row in rows
+    rows += [
+        row._replace(method=heading)
+        for row in _sampled(OBSERVABLES, observed, saw_nothing, setting)
     ]
+    # What is wrong with the chains is wrong with everything measured on them.
+    if any(mean.flag == NOT_EQUILIBRATED for mean in observed.values()):
+        return [_flagged(row, NOT_EQUILIBRATED) for row in rows]
+    return [_flagged(row, TOO_SHORT) for row in rows] if are_constant else rows
 
 
 def solved_rows(solver: Solver, values: Mapping[str, float], setting: Setting) -> list[Row]:

@@ -83,9 +83,7 @@ def _mark_doubts(option: Option, rows: pd.DataFrame) -> None:
 def _why_no_step(quantity: str, rows: pd.DataFrame) -> str:
     own = rows[rows["quantity"] == quantity]
     if (own["status"] == Status.UNOBSERVED).any():
-        return (
-            f"the run saw nothing that tells the size of the {quantity.upper()}; {HOW_TO_OBSERVE}"
-        )
+        return f"the run saw nothing that tells the size of the error; {HOW_TO_OBSERVE}"
     if own.empty and len(absent := rows[rows["status"] == Status.UNDEFINED]):
         return f"{absent['method'].iloc[0]} is {absent['note'].iloc[0]}"
     mend = "run it for longer"

@@ -64,8 +64,9 @@ def _draw_sites(plot: Axes, partition: Partition, palette: ListedColormap) -> No
     bonds = np.stack([points[sites], points[neighbours[sites, directions]]], axis=1)
     plot.add_collection(LineCollection(list(bonds), colors="0.75", linewidths=0.7, zorder=1))
     colours = palette(partition.colour_at(tuple(unit_cells.T)))
-    plot.scatter(points[:, 0], points[:, 1], 36, colours, zorder=2)
-    seen = "first layer, seen along axis 2" if piece.dimension == 3 else "sites and bonds"
+    is_raised = places[:, 2:].any(axis=1)
+    plot.scatter(points[:, 0], points[:, 1], np.where(is_raised, 10, 36), colours, zorder=2)
+    seen = "the first layer, from above" if piece.dimension == 3 else "sites and bonds"
     plot.set(aspect="equal", xlabel="lattice constants", title=f"{cell.name}: {seen}")
     plot.yaxis.set_visible(piece.dimension > 1)
 
