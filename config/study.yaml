@@ -4,10 +4,12 @@ model:
   kind: ising # adsorption, ising, exclusion, kawasaki or custom
   temperature: 2 # a list as a parameter's value makes it one more sweep axis
 lattice:
-  shape: [64, 64] # one to three periodic axes; a list of shapes is swept
+  kind: sq/4n # or line/2n, sq/8n, tri, honeycomb, sc/6n, sc/26n, bcc, fcc
+  shape: [64, 64] # unit cells along each axis; a list of shapes is swept
+  periodic: true # or false, or one value per axis
 sweep: # a single value counts as a list of one
   decomposition: [sectors] # blocks, stripes or sectors (as in SPPARKS)
-  width: [16] # must give an even number of cells on each cut axis
+  width: [16] # or 16x8; a periodic axis needs an even number of cells
   scheme: [lie, strang] # or random_lie
   dt: [0.01, 0.1]
   seed: [1, 2]

@@ -65,6 +65,14 @@ def test_four_states_with_both_kinds_of_move_fit_in_three_dimensions(tmp_path):
     assert sorted(rate for move in moves for rate in move.rates) == [1, 52]
 
 
+def test_counts_and_single_neighbours_together_never_outgrow_a_table_of_all_neighbours(tmp_path):
+    reads = 'len({s.neighbour(0, 1), s.neighbour(1, 1), *map(s.count, "abcde")})'
+    rate = f"sum({reads} for s in (origin, target))"
+    source = HOP.format(rate).replace('"b"]', '"b", "c", "d", "e"]')
+    tables = job_of(study(custom_model(tmp_path, source), [4, 4])).point.system().tables
+    assert len(tables.channels.rates) == (1 + 4) * 5**6  # the zeros, and four directions
+
+
 def test_rates_can_depend_on_where_a_neighbour_is(tmp_path):
     source = HOP.format('2 + origin.direction[1] + 10 * (target.neighbour(1, -1) == "b")')
     system = job_of(study(custom_model(tmp_path, source), [4, 4])).point.system()

@@ -7,12 +7,14 @@ from kmc_epr import Model
 
 COLOURS = ["red", "green", "blue"]
 
-model = Model(states=COLOURS, parameters={"temperature": 2.0}, positive=["temperature"])
+model = Model(states=COLOURS, parameters={"temperature": 2.0}, non_negative=["temperature"])
 
 
 def recolour(site, p):
     rise = site.count(site.state) - site.count(site.becomes)
-    return exp(-max(rise, 0) / p.temperature)
+    if rise <= 0:
+        return 1
+    return exp(-rise / p.temperature) if p.temperature > 0 else 0
 
 
 for old, new in permutations(COLOURS, 2):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import permutations
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -91,28 +92,34 @@ def _rings(host: Lattice, centre: Place, most: int) -> Iterator[Patch]:
                 break
 
 
-@lru_cache(maxsize=8)
-def patches(lattice: Lattice, most: int) -> list[Patch]:
-    """Patches of at most so many sites, on small lattices with the same kinds of site.
+def _plaquettes(host: Lattice, centres: list[Place], most: int) -> Iterator[Patch]:
+    """Those of each two bond axes in the bulk, and one for each kind of site at an open side."""
+    seen = set()
+    for centre in centres:
+        around = _around(host, centre)
+        by_axis = {direction // 2: direction for direction in around}
+        corners = list(permutations(by_axis.values(), 2))
+        for corner in corners if centre[0] == centres[0][0] else corners[:1]:
+            if (key := (tuple(around), corner)) not in seen:
+                seen.add(key)
+                places = _plaquette(host, centre, *corner, min(most, MOST_PLAQUETTE_SITES))
+                yield _patch(host, places, f"a patch of {len(places)} sites")
 
-    They are every kind of bond, a ring round each periodic axis, and the plaquettes: those of each
-    two bond axes in the bulk, and one for each kind of site at an open side.
-    """
-    host = lattice.resized(HOST_SIDE, HOST_SIDE)
+
+def host_of(lattice: Lattice) -> Lattice:
+    """A small lattice with the same kinds of site, on which the patches lie."""
+    return lattice.resized(HOST_SIDE, HOST_SIDE)
+
+
+@lru_cache(maxsize=8)
+def patches(host: Lattice, most_sites: int, most_plaquettes: int) -> list[Patch]:
+    """Every kind of bond, a ring round each periodic axis, and an even choice of plaquettes."""
     centres = _one_site_of_each_kind(host)
-    found = [
+    pairs = [
         _patch(host, [centre, other], "a pair of sites")
         for centre in centres
         for other in _around(host, centre).values()
     ]
-    found += _rings(host, centres[0], most)
-    seen = set()
-    for centre in centres:
-        by_axis = {direction // 2: direction for direction in _around(host, centre)}
-        corners = list(permutations(by_axis.values(), 2))
-        for corner in corners if centre[0] == centres[0][0] else corners[:1]:
-            if (key := (tuple(_around(host, centre)), corner)) not in seen:
-                seen.add(key)
-                places = _plaquette(host, centre, *corner, min(most, MOST_PLAQUETTE_SITES))
-                found.append(_patch(host, places, f"a patch of {len(places)} sites"))
-    return found
+    plaquettes = list(_plaquettes(host, centres, most_sites))
+    every = max(ceil(len(plaquettes) / most_plaquettes), 1)
+    return [*pairs, *_rings(host, centres[0], most_sites), *plaquettes[::every]]

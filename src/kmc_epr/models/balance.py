@@ -12,13 +12,15 @@ from scipy import sparse
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.patches import HOST_SIDE, Patch, patches
+from kmc_epr.geometry.patches import Patch, host_of, patches
 from kmc_epr.models.cycles import violating_walk
 from kmc_epr.models.generator import transitions
 from kmc_epr.models.tables import RateTables
 
 PATCH_STATES = 1024
 GRAPH_NODES = 2**11
+PLAQUETTE_WORK = 2**24  # nodes × channels, over all plaquettes: some seconds
+FEWEST_PLAQUETTES = 6  # as many as the cubic lattice has
 
 
 @lru_cache(maxsize=16)
@@ -76,16 +78,20 @@ def _check_patch(tables: RateTables, patch: Patch) -> str | None:
     )
 
 
+def _search(tables: RateTables, host: Lattice) -> str | None:
+    q = len(tables.states)
+    sites = max(int(log(PATCH_STATES + 0.5, q)), 4)  # a square must fit, however many the states
+    work = max(GRAPH_NODES, 2 * q * q**sites) * len(tables.channels.axis)
+    chosen = patches(host, sites, max(PLAQUETTE_WORK // work, FEWEST_PLAQUETTES))
+    return next(filter(None, (_check_patch(tables, patch) for patch in chosen)), None)
+
+
 _verdicts: dict[tuple[object, ...], str | None] = {}
 
 
 def find_violation(tables: RateTables, lattice: Lattice) -> str | None:
     """A cycle that breaks detailed balance, in words, or None if no patch shows one."""
-    host = lattice.resized(HOST_SIDE, HOST_SIDE)
-    key = (tables.states, tables.fingerprint, tables.rates_checksum, host)
+    key = (tables.states, tables.fingerprint, tables.rates_checksum, host := host_of(lattice))
     if key not in _verdicts:
-        most_sites = int(log(PATCH_STATES + 0.5, len(tables.states)))
-        # Four sites hold a square, which no number of states may leave unchecked.
-        found = (_check_patch(tables, patch) for patch in patches(host, max(most_sites, 4)))
-        _verdicts[key] = next(filter(None, found), None)
+        _verdicts[key] = _search(tables, host)
     return _verdicts[key]

@@ -28,7 +28,13 @@ class Coding:
 
     @cached_property
     def _singly(self) -> list[int]:
-        return sorted(self.reading.directions)
+        """All neighbours, where that takes fewer codes than some and the counts of the others."""
+        read, cell = sorted(self.reading.directions), self.lattice.unit_cell
+        every = [direction for direction in range(len(cell.offsets)) if direction != self.towards]
+        others = len(every) - len(read)
+        if read and len(self.states) ** others <= (others + 1) ** len(self._counted):
+            return every
+        return read
 
     @cached_property
     def _counted(self) -> list[int]:

@@ -30,7 +30,7 @@ def _proved_zero(summary: xr.Dataset) -> xr.DataArray:
     return (summary["method"] != "printed") & (
         balanced & quantity.isin(["E", "epr"]) & (value <= ROUNDING * rer + NOISE)
         | two_way & quantity.isin(["W", "one_way_flux"]) & (value == 0)
-        | same_law & (quantity == "tv") & (value <= ROUNDING)
+        | same_law & (quantity == "tv") & (value <= ROUNDING**0.5)
     )
 
 

@@ -11,7 +11,7 @@ from kmc_epr.splitting.system import System
 MOST_STATES = 8192
 MOST_SITES = 256
 HUGE = 10**18
-ROUNDING = 1e-11  # generous, for a probability; an entropy per step goes as its square
+ROUNDING = 1e-7  # generous, for a probability; an entropy per step goes as its square
 
 
 def state_count(task: Task) -> int:
