@@ -247,7 +247,7 @@ def random_frames(settings):
     ],
 )
 def test_clusters_and_paths_agree_on_larger_lattices(monkeypatch, model, shape, scheme):
-    monkeypatch.setattr(clusters, "MEMO_SLOTS", 64)  # so that it overflows
+    monkeypatch.setattr(clusters, "MEMO_BUCKETS", 64)  # so that it overflows
     sides = shape["shape"] if isinstance(shape, dict) else shape
     cells = [[max(side // 3, 1) for side in sides]]
     system, frames = random_frames(

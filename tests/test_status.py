@@ -121,6 +121,14 @@ def test_a_model_with_no_single_stationary_law_gets_a_report_that_says_so(tmp_pa
     assert main(["advise", str(tmp_path), "--tolerance", "1e-5", "--json"]) == 0
 
 
+@pytest.mark.parametrize("model", ["voter", "adsorption"])
+def test_an_exact_solution_of_a_stuck_lattice_gives_no_verdict(tmp_path, model):
+    model = custom_model(tmp_path, VOTER) if model == "voter" else {"kind": model, "c1": 0}
+    (verdict,) = run_to_report(study(model, [6], ["exact"]), tmp_path)
+    assert verdict.startswith("No set-up") and "nothing moves" in verdict
+    assert set(pd.read_csv(tmp_path / "summary.csv")["status"]) == {"unobserved"}
+
+
 @pytest.mark.parametrize(
     ("name", "column"), [("position",) * 2, ("section",) * 2, ("status", "model.status")]
 )
@@ -151,7 +159,7 @@ def test_a_migrated_summary_has_the_statuses_of_a_fresh_one(format1, tmp_path, n
     old, new = (statuses(own, *fresh.attrs["axes"], "method") for own in (migrated, fresh))
     if name == "flips":  # format 1 does not record that with c2 = 0 no site affects another
         exact_splitting = [key for key in new if key[0] == 0 and new[key] == "zero"]
-        assert {old[key] for key in exact_splitting} == {"unobserved", "finite"}
+        assert {old[key] for key in exact_splitting} == {"unobserved"}
         new |= {key: old[key] for key in exact_splitting}
     assert old == new
     stored = xr.open_zarr(format1 / name / "summary.zarr", chunks=None)

@@ -34,18 +34,18 @@ def _cells_apart(partition: Partition, axis: int, shift: int) -> set[int]:
 
 
 @lru_cache(maxsize=256)
-def find_conflict(partition: Partition, reach: int) -> str | None:
+def find_conflict(partition: Partition, bonds: int) -> str | None:
     """Why cells of one colour interfere, or None.
 
     Args:
         partition: The cells.
-        reach: The moves of two cells interfere if the cells are at most so many bonds apart.
+        bonds: The moves of two cells interfere if the cells are at most so many bonds apart.
     """
     lattice = partition.lattice
     shifts = {
         tuple(map(abs, shift))
         for basis in range(lattice.basis)
-        for shift, _ in places_within(lattice.unit_cell, basis, reach)
+        for shift, _ in places_within(lattice.unit_cell, basis, bonds)
     }
     in_reach = {
         apart

@@ -62,7 +62,7 @@ class RateTables:
         return bool(self.channels.weights[self.channels.axis != ON_SITE].any())
 
     @property
-    def reach(self) -> int:
+    def conflict_bonds(self) -> int:
         """The moves of two cells can interfere if the cells are at most so many bonds apart."""
         if self.has_pair_moves:  # each cell changes sites one bond outside it
             return 3 if self.pair_reads_neighbours else 2

@@ -42,7 +42,11 @@ def _unobserved(summary: xr.Dataset) -> xr.DataArray:
     )
     noise = NOISE * summary["sites"] * summary["largest_rate"] ** summary["order"]
     only_noise = ((summary["quantity"] == "A") & (value <= noise)).any("quantity")
-    return (summary["method"] != "exact") & (saw_nothing | is_error & (only_noise | (value == 0)))
+    return xr.where(
+        summary["method"] == "exact",
+        ~(abs(value) > 0).any("quantity"),
+        saw_nothing | is_error & (only_noise | (value == 0)),
+    )
 
 
 def _add_status(summary: xr.Dataset) -> xr.Dataset:
@@ -65,7 +69,8 @@ def _add_status(summary: xr.Dataset) -> xr.Dataset:
     rer = value.where(summary["quantity"] == "rer").max("quantity")
     unproved = is_entropy & (status == Status.FINITE.value) & (value <= ROUNDING * rer)
     note = summary["note"].astype(object).where(~unproved, "")
-    note = note.where(status != Status.UNOBSERVED.value, notes.UNOBSERVED)
+    reason = xr.where(summary["method"] == "exact", notes.UNOBSERVED_STUCK, notes.UNOBSERVED)
+    note = note.where(status != Status.UNOBSERVED.value, reason)
     return summary.assign(status=status, note=note)
 
 

@@ -15,5 +15,7 @@ HOW_TO_OBSERVE = (
     "at the cuts"
 )
 UNOBSERVED = f"unobserved: the run saw nothing that tells its size; {HOW_TO_OBSERVE}"
+STUCK = "the start ends in a state in which nothing moves, so there is no stationary error to tell"
+UNOBSERVED_STUCK = f"unobserved: {STUCK}"
 IRREVERSIBLE = "RER alone, since the model itself breaks detailed balance: {}"
 OUT_OF_REACH = "out of reach: {}"

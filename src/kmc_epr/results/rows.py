@@ -57,10 +57,10 @@ def _row(
         estimate, note = replace(estimate, status=Status.ZERO), notes.ZERO[quantity.zero_by]
     elif is_unobserved:
         estimate = replace(estimate, ci_low=-inf, ci_high=inf, status=Status.UNOBSERVED)
-        note = notes.UNOBSERVED
+        note = notes.UNOBSERVED_STUCK if isinstance(method, Solver) else notes.UNOBSERVED
     else:
         note = method.caveat(quantity, symmetries)
-        if setting.facts.violation and quantity.zero_by == Symmetry.COMMUTING:
+        if setting.facts.violation and quantity.section != Section.OBSERVABLES:
             note = notes.IRREVERSIBLE.format(setting.facts.violation)
     if quantity.non_negative:
         estimate = estimate.not_negative()
@@ -123,12 +123,17 @@ def sampled_rows(methods: Sequence[str], draws: Draws, skip: int, setting: Setti
     return [_flagged(row, TOO_SHORT) for row in rows] if are_constant else rows
 
 
+def is_stuck(solution: Mapping[str, float]) -> bool:
+    """Whether every value is exactly 0, as it is for a lone state that no move leaves."""
+    return not any(solution.values())
+
+
 def solved_rows(solver: Solver, values: Mapping[str, float], setting: Setting) -> list[Row]:
     symmetries = frozenset(setting.facts.symmetries) - solver.refutes(values, setting.dt)
     return [
-        _row(solver, quantity, Estimate.certain(values[quantity.trace]), False, symmetries, setting)
-        for quantity in solver.quantities(setting.states)
-        if quantity.trace in values
+        _row(solver, q, Estimate.certain(values[q.trace]), is_stuck(values), symmetries, setting)
+        for q in solver.quantities(setting.states)
+        if q.trace in values
     ]
 
 

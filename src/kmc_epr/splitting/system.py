@@ -29,7 +29,7 @@ class System:
     @property
     def conflict(self) -> str | None:
         """Why cells of one colour cannot run at the same time, or None."""
-        return find_conflict(self.partition, self.tables.reach)
+        return find_conflict(self.partition, self.tables.conflict_bonds)
 
     @property
     def slots(self) -> int:

@@ -13,7 +13,7 @@ from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import u64
 from kmc_epr.splitting.system import System
 
-MEMO_SLOTS = 2**20
+MEMO_BUCKETS = 2**20
 RELATIVE_ERROR = 1e-12
 
 
@@ -27,7 +27,7 @@ class CellModel(NamedTuple):
     targets: Array  # [site, channel, cell state]: the state after the move
     jumps: Array  # scratch, shaped like `targets`: the rates in the current surroundings
     vectors: Array  # scratch [(exit rate, two terms of the series), cell state]
-    keys: Array  # remembered entries; a newer one replaces an older one in its slot
+    keys: Array  # remembered entries; a newer one replaces an older one in its bucket
     logs: Array
 
 
@@ -52,8 +52,8 @@ def new_cell_model(system: System) -> CellModel:
         targets=targets.swapaxes(0, 1).astype(np.uint16, order="C"),
         jumps=np.zeros((size, len(channels.axis), q**size)),
         vectors=np.zeros((3, q**size)),
-        keys=np.zeros(MEMO_SLOTS, np.uint64),
-        logs=np.zeros(MEMO_SLOTS),
+        keys=np.zeros(MEMO_BUCKETS, np.uint64),
+        logs=np.zeros(MEMO_BUCKETS),
     )
 
 
@@ -81,27 +81,27 @@ def _log_entry(cell: CellModel, codes: Array, start: int, end: int) -> float:
     fastest = _load_rates(cell, codes)
     if fastest == 0.0:
         return 0.0 if start == end else -inf
-    # reach[s]: the chance that the uniformized chain goes from s to `end` in so many jumps.
-    exits, reach, following = cell.vectors[0], cell.vectors[1], cell.vectors[2]
+    # arrives[s]: the chance that the uniformized chain goes from s to `end` in so many jumps.
+    exits, arrives, following = cell.vectors[0], cell.vectors[1], cell.vectors[2]
     for state in range(states):
-        reach[state] = state == end
+        arrives[state] = state == end
     mean, scale = fastest * cell.dt, 1.0 / fastest
     weight, total, count = exp(-mean), 0.0, 0
     while True:
-        total += weight * reach[start]
+        total += weight * arrives[start]
         count += 1
         weight *= mean / count
         if count > 2 * mean and weight <= RELATIVE_ERROR * total:
             return log(total) if total > 0.0 else -inf
         for state in range(states):
-            following[state] = (fastest - exits[state]) * reach[state]
+            following[state] = (fastest - exits[state]) * arrives[state]
         for site in range(sites):
             for channel in range(channels):
                 jumps, targets = cell.jumps[site, channel], cell.targets[site, channel]
                 for state in range(states):
-                    following[state] += jumps[state] * reach[targets[state]]
+                    following[state] += jumps[state] * arrives[targets[state]]
         for state in range(states):
-            reach[state] = following[state] * scale
+            arrives[state] = following[state] * scale
 
 
 @helper
@@ -110,7 +110,7 @@ def log_probability(cell: CellModel, codes: Array, start: int, end: int) -> floa
     key = mix(u64(start << 16 | end))
     for code in codes:
         key = mix(key ^ u64(code))
-    slot = key & u64(MEMO_SLOTS - 1)
-    if cell.keys[slot] != key:
-        cell.keys[slot], cell.logs[slot] = key, _log_entry(cell, codes, start, end)
-    return cell.logs[slot]
+    bucket = key & u64(MEMO_BUCKETS - 1)
+    if cell.keys[bucket] != key:
+        cell.keys[bucket], cell.logs[bucket] = key, _log_entry(cell, codes, start, end)
+    return cell.logs[bucket]

@@ -53,7 +53,7 @@ class PowerSeries:
         return {
             "A": divergence(q, p).sum(axis=1),
             "E": divergence(q, r).sum(axis=1),
-            "W": (q * (r == 0)).sum(axis=1),
+            "W": np.where(r == 0, q, 0.0).sum(axis=1),
         }
 
     def diagonal_term(self) -> Array:
@@ -64,5 +64,5 @@ class PowerSeries:
         """The paper's D without its diagonal term, with M = C / (C + multiple · Q_p)."""
         c, leading = self.p - self.q, self.distance == self.order
         m = np.divide(c, c + multiple * self.q, out=np.zeros_like(c), where=leading)
-        nearer = self._reversed(c) * ((self.distance > 0) & (self.distance < self.order))
+        nearer = np.where((self.distance > 0) & (self.distance < self.order), self._reversed(c), 0)
         return (nearer + 2 * self.q * np.arctanh(m.T)).sum(axis=1)

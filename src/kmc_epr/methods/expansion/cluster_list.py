@@ -1,6 +1,6 @@
 """Lists the connected sets of two or three sites that span a cut, each once, and sorts them.
 
-Clusters of one kind have the same colours, and their members add the same to each other's codes.
+Clusters of one pattern have the same colours, and their members add the same to each other's codes.
 """
 
 from collections.abc import Iterator
@@ -21,9 +21,9 @@ NO_MEMBER = -1  # the colour of a pair's third
 
 class ClusterList(NamedTuple):
     positions: Array  # [cluster, member]; a pair repeats its first
-    kinds: Array  # [cluster]
-    colours: Array  # [kind, member]
-    couplings: Array  # [kind, i, j, state]: what j in this state adds to i's neighbour code
+    patterns: Array  # [cluster]
+    colours: Array  # [pattern, member]
+    couplings: Array  # [pattern, i, j, state]: what j in this state adds to i's neighbour code
 
 
 def _links(lattice: Lattice, places: list[Place]) -> Array:
@@ -63,22 +63,22 @@ def list_clusters(grid: Grid, order: int, weights: Array) -> ClusterList:
     """The clusters of up to `order` sites. `weights` is the model's, as [direction, state]."""
     number_of: dict[tuple[tuple[int, ...], bytes], int] = {}
     coupling_of: dict[int, Array] = {}
-    positions, kinds = [], []
+    positions, patterns = [], []
     for links, members in _by_shape(grid, order):
         size, coupling = 3 if links[2].any() else 2, links.astype(np.int64) @ weights
         palette = (COLOURS,) * size
         colourings = np.ravel_multi_index(tuple(grid.colours(members[:, :size]).T), palette)
-        kind_of = np.zeros(COLOURS**size, np.uint32)
+        pattern_of = np.zeros(COLOURS**size, np.uint32)
         for colouring in np.flatnonzero(np.bincount(colourings)):
             own = (*map(int, np.unravel_index(colouring, palette)), NO_MEMBER)[:MEMBERS]
-            # Where rates only count neighbours, shapes that differ by a rotation share kinds.
-            kind = number_of.setdefault((own, coupling.tobytes()), len(number_of))
-            kind_of[colouring], coupling_of[kind] = kind, coupling
+            # Where rates only count neighbours, shapes that differ by a rotation share patterns.
+            pattern = number_of.setdefault((own, coupling.tobytes()), len(number_of))
+            pattern_of[colouring], coupling_of[pattern] = pattern, coupling
         positions.append(members)
-        kinds.append(kind_of[colourings])
+        patterns.append(pattern_of[colourings])
     return ClusterList(
         positions=np.concatenate(positions),
-        kinds=np.concatenate(kinds),
+        patterns=np.concatenate(patterns),
         colours=np.array([colours for colours, _ in number_of]),
         couplings=np.array(list(coupling_of.values())),
     )

@@ -17,19 +17,19 @@ from kmc_epr.kernels.machine import i64, u64, wide_multiply
 from kmc_epr.kernels.moves import neighbour_code
 from kmc_epr.kernels.sites import Geometry
 from kmc_epr.methods.expansion.cluster_list import MEMBERS, list_clusters
-from kmc_epr.methods.expansion.cluster_terms import TERMS, ClusterModel, cluster_terms
+from kmc_epr.methods.expansion.cluster_terms import CODE, STATE, TERMS, ClusterModel, cluster_terms
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.models.tables import Channels, RateTables
 from kmc_epr.splitting.system import System
 
-MEMO_SLOTS = 2**20
+MEMO_BUCKETS = 2**20
 GOLDEN_RATIO = 0x9E3779B97F4A7C15
 
 
 class Clusters(NamedTuple):
     sites: Array  # every site of some cluster
     members: Array  # [cluster, member]: indices into `sites`; a pair repeats its first
-    kinds: Array  # [cluster]
+    patterns: Array  # [cluster]
     # The number of environments. Where keys would not fit a word, a large odd number, which makes
     # them hashes.
     radix: np.uint64
@@ -42,13 +42,13 @@ class Memo(NamedTuple):
     keys: Array  # 0 is free
     terms: Array
     multiplier: np.uint64
-    room: Array  # [free slots now, free slots when empty]
+    room: Array  # [free buckets now, free buckets when empty]
 
 
 @helper
 def _key_of(clusters: Clusters, cluster: int) -> Any:
-    """The kind and the members' environments as digits, plus 1."""
-    key = u64(clusters.kinds[u64(cluster)])
+    """The pattern and the members' environments as digits, plus 1."""
+    key = u64(clusters.patterns[u64(cluster)])
     for member in range(MEMBERS):
         environment = clusters.environments[clusters.members[u64(cluster), member]]
         key = key * clusters.radix + u64(environment)
@@ -65,24 +65,24 @@ def _find_or_compute(
     clusters: Clusters, memo: Memo, model: ClusterModel, channels: Channels, cluster: int, key: int
 ) -> int:
     home = i64(_home_of(memo, key))
-    slot = home
-    while memo.keys[slot] != u64(0):
-        if memo.keys[slot] == key:
-            return slot
-        slot = (slot + 1) % len(memo.keys)
+    bucket = home
+    while memo.keys[bucket] != u64(0):
+        if memo.keys[bucket] == key:
+            return bucket
+        bucket = (bucket + 1) % len(memo.keys)
     if memo.room[0] == 0:
         for other in range(len(memo.keys)):
             memo.keys[other] = 0
-        memo.room[0], slot = memo.room[1], home
+        memo.room[0], bucket = memo.room[1], home
     memo.room[0] -= 1
     for member in range(MEMBERS):
         environment = clusters.environments[clusters.members[cluster, member]]
-        model.start[member, 1], model.start[member, 0] = divmod(environment, model.states)
-    terms = cluster_terms(model, channels, i64(clusters.kinds[cluster]))
-    memo.keys[slot] = key
+        model.start[member, CODE], model.start[member, STATE] = divmod(environment, model.states)
+    terms = cluster_terms(model, channels, i64(clusters.patterns[cluster]))
+    memo.keys[bucket] = key
     for term in range(4):
-        memo.terms[slot, term] = terms[term]
-    return slot
+        memo.terms[bucket, term] = terms[term]
+    return bucket
 
 
 @helper
@@ -108,15 +108,15 @@ def sum_over_clusters(
     for row in range(len(frames)):
         _read_environments(frames[row], geometry, channels, clusters, model.states)
         a = e = printed_a = printed_d = 0.0
-        for cluster in range(len(clusters.kinds)):
+        for cluster in range(len(clusters.patterns)):
             key = _key_of(clusters, cluster)
-            slot = _home_of(memo, key)
-            if memo.keys[slot] != key:
-                slot = u64(_find_or_compute(clusters, memo, model, channels, cluster, key))
-            a += memo.terms[slot, 0]
-            e += memo.terms[slot, 1]
-            printed_a += memo.terms[slot, 2]
-            printed_d += memo.terms[slot, 3]
+            bucket = _home_of(memo, key)
+            if memo.keys[bucket] != key:
+                bucket = u64(_find_or_compute(clusters, memo, model, channels, cluster, key))
+            a += memo.terms[bucket, 0]
+            e += memo.terms[bucket, 1]
+            printed_a += memo.terms[bucket, 2]
+            printed_d += memo.terms[bucket, 3]
         totals[row, 0], totals[row, 1], totals[row, 2], totals[row, 3] = a, e, printed_a, printed_d
 
 
@@ -132,12 +132,12 @@ def _state_distances(tables: RateTables) -> Array:
 
 
 def _new_memo(key_count: int) -> Memo:
-    if key_count < MEMO_SLOTS:  # each key is its own slot
-        slots = 1 << key_count.bit_length()
-        multiplier, room = 2**64 // slots, slots
+    if key_count < MEMO_BUCKETS:  # each key is its own bucket
+        buckets = 1 << key_count.bit_length()
+        multiplier, room = 2**64 // buckets, buckets
     else:
-        slots, multiplier, room = MEMO_SLOTS, GOLDEN_RATIO, MEMO_SLOTS // 2
-    keys, terms = np.zeros(slots, np.uint64), np.zeros((slots, len(TERMS)))
+        buckets, multiplier, room = MEMO_BUCKETS, GOLDEN_RATIO, MEMO_BUCKETS // 2
+    keys, terms = np.zeros(buckets, np.uint64), np.zeros((buckets, len(TERMS)))
     return Memo(keys, terms, np.uint64(multiplier), np.array([room, room]))
 
 
@@ -155,7 +155,7 @@ class ClusterEstimator:
         clusters = Clusters(
             sites=sites,
             members=np.searchsorted(sites, listed.positions).astype(np.uint32),
-            kinds=listed.kinds,
+            patterns=listed.patterns,
             radix=np.uint64(environment_count if key_count < 2**64 else GOLDEN_RATIO),
             environments=np.zeros(len(sites), np.int32),
         )

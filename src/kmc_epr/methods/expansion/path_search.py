@@ -7,7 +7,14 @@ from kmc_epr.kernels.machine import i64, u64
 from kmc_epr.kernels.moves import owner, owner_from
 from kmc_epr.kernels.sites import forwards, neighbour
 from kmc_epr.methods.expansion.walker import (
+    ANCHOR_SHARE,
+    CHANGES,
+    COUNT,
     LARGEST_RADIUS,
+    NEXT,
+    OWNER,
+    RATE,
+    REVERSE_OWNERS,
     Walker,
     add_near,
     changes_of,
@@ -36,7 +43,8 @@ def _gather_useful(frame: Array, walker: Walker, differing: int, depth: int) -> 
             owed = _add_if_owed(walker, owed, walker.made[u64(level), end])
     # A move away from the owed sites helps only if the later moves have sites to spare for it.
     spare = walker.sites_per_move * (walker.order - depth - 1) - owed
-    gather(frame, walker, owed, LARGEST_RADIUS if spare >= 3 else 1 if spare >= 1 else 0, depth)
+    radius = LARGEST_RADIUS if spare >= 3 else min(max(spare, 0), 1)
+    gather(frame, walker, owed, radius, depth)
     return owed
 
 
@@ -52,7 +60,7 @@ def _anchor_share_of_reverse(frame: Array, walker: Walker, depth: int) -> float:
             slot = (first, second, channel)
             if neighbour(frame, walker.geometry, first, forwards(axis)) != second:
                 continue
-            if changes_of(frame, walker, slot) == (made[2 + end], made[3 - end]):
+            if changes_of(frame, walker, slot) == (made[CHANGES + end], made[CHANGES + 1 - end]):
                 rate = rate_of(frame, walker, slot)
                 total += rate
                 if channels.origin[channel, state_at(frame, first), state_at(frame, second)] == end:
@@ -64,28 +72,40 @@ def _anchor_share_of_reverse(frame: Array, walker: Walker, depth: int) -> float:
 def _note_reverse(frame: Array, walker: Walker, depth: int) -> None:
     colours, made = walker.colours[u64(depth)], walker.made[u64(depth)]
     for end in range(2):
-        colours[1 + end] = owner_from(frame, walker.channels, end, made[0], made[1])
-    walker.amounts[u64(depth), 1] = 1.0
-    if colours[1] != colours[2]:
-        walker.amounts[u64(depth), 1] = _anchor_share_of_reverse(frame, walker, depth)
+        colours[REVERSE_OWNERS + end] = owner_from(frame, walker.channels, end, made[0], made[1])
+    walker.amounts[u64(depth), ANCHOR_SHARE] = 1.0
+    if colours[REVERSE_OWNERS] != colours[REVERSE_OWNERS + 1]:
+        walker.amounts[u64(depth), ANCHOR_SHARE] = _anchor_share_of_reverse(frame, walker, depth)
 
 
 @helper
 def _weigh_path(walker: Walker) -> tuple[float, float, float]:
     rate, word, orders = 1.0, 0, 1
     for depth in range(walker.order):
-        rate *= walker.amounts[depth, 0]
-        word = word * walker.colour_count + walker.colours[depth, 0]
+        rate *= walker.amounts[depth, RATE]
+        word = word * walker.colour_count + walker.colours[depth, OWNER]
         orders *= depth + 1
     reverse_weight = 0.0
-    for ends in range(1 << walker.order):
+    for ends in range(1 << walker.order):  # a bit per move: the end that starts its reverse
         share, reverse = 1.0, 0
         for depth in range(walker.order - 1, -1, -1):
-            end = ends >> depth & 1
-            share *= 1.0 - walker.amounts[u64(depth), 1] if end else walker.amounts[u64(depth), 1]
-            reverse = reverse * walker.colour_count + walker.colours[u64(depth), u64(1 + end)]
+            end, from_anchor = ends >> depth & 1, walker.amounts[u64(depth), ANCHOR_SHARE]
+            share *= 1.0 - from_anchor if end else from_anchor
+            colour = walker.colours[u64(depth), u64(REVERSE_OWNERS + end)]
+            reverse = reverse * walker.colour_count + colour
         reverse_weight += share * walker.word_weights[u64(reverse)]
     return rate / orders, rate * walker.word_weights[u64(word)], rate * reverse_weight
+
+
+@helper
+def _owed_after(
+    walker: Walker, owed: int, slot: tuple[int, int, int], changes: tuple[int, int]
+) -> int:
+    """The sites that would differ from the goal after a move, if `owed` do before it."""
+    for end in range(2):
+        debt = i64(walker.owed[u64(slot[end])])
+        owed += i64(debt != changes[end]) - i64(debt != 0)
+    return owed
 
 
 @subroutine
@@ -97,20 +117,17 @@ def sum_paths(frame: Array, walker: Walker, differing: int) -> tuple[float, floa
         if arrived:
             owed, arrived = _gather_useful(frame, walker, differing, depth), False
         cursor = walker.cursor[u64(depth)]
-        if cursor[0] == cursor[1]:
+        if cursor[NEXT] == cursor[COUNT]:
             if depth == 0:
                 return p, q, r
             depth -= 1
             toggle(frame, walker, depth)
             owed = walker.owed_counts[u64(depth)]
             continue
-        slot = slot_at(walker, depth, cursor[0])
-        cursor[0] += 1
+        slot = slot_at(walker, depth, cursor[NEXT])
+        cursor[NEXT] += 1
         changes = changes_of(frame, walker, slot)
-        left = owed
-        for end in range(2):
-            debt = i64(walker.owed[u64(slot[end])])
-            left += i64(debt != changes[end]) - i64(debt != 0)
+        left = _owed_after(walker, owed, slot, changes)
         moves_left = walker.order - depth - 1
         if (changes[0] == 0) | (left > walker.sites_per_move * moves_left):
             continue
@@ -121,8 +138,8 @@ def sum_paths(frame: Array, walker: Walker, differing: int) -> tuple[float, floa
             for level in range(depth):
                 toggle(frame, walker, level)
             return 0.0, 0.0, 0.0
-        walker.amounts[u64(depth), 0] = rate
-        walker.colours[u64(depth), 0] = owner(frame, walker.channels, slot[2], slot[0], slot[1])
+        walker.amounts[u64(depth), RATE] = rate
+        walker.colours[u64(depth), OWNER] = owner(frame, walker.channels, slot[2], slot[0], slot[1])
         make_move(frame, walker, depth, slot, changes)
         _note_reverse(frame, walker, depth)
         if moves_left == 0:

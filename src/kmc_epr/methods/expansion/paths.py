@@ -18,7 +18,9 @@ from kmc_epr.kernels.moves import partner_of
 from kmc_epr.kernels.sites import change_site
 from kmc_epr.methods.expansion.path_search import sum_paths
 from kmc_epr.methods.expansion.walker import (
+    COUNT,
     MOST_MOVES,
+    NEXT,
     Walker,
     add_near,
     changes_of,
@@ -47,16 +49,22 @@ def _is_one_colour(colours: int) -> bool:
 
 @helper
 def _remember(seen: Array, key: int) -> bool:
-    """Whether the key is new to an open-addressed set, whose last entry counts its keys."""
-    mask = u64(len(seen) - 2)
-    slot = key & mask
-    while seen[slot] != u64(0):
-        if seen[slot] == key:
+    """Whether the key is new to an open-addressed set: 2^n buckets, and then a count of keys."""
+    last_bucket = u64(len(seen) - 2)
+    bucket = key & last_bucket
+    while seen[bucket] != u64(0):
+        if seen[bucket] == key:
             return False
-        slot = (slot + u64(1)) & mask
-    seen[slot] = key
+        bucket = (bucket + u64(1)) & last_bucket
+    seen[bucket] = key
     seen[len(seen) - 1] += u64(1)
     return True
+
+
+@helper
+def _has_room(seen: Array, keys: int) -> bool:
+    """Whether so many more leave it at most half full."""
+    return i64(seen[len(seen) - 1]) + keys <= len(seen) // 2
 
 
 @helper
@@ -102,8 +110,8 @@ def _visit_centre(
     if partner == anchor and walker.channels.axis[u64(channel)] != ON_SITE:
         return True  # the lattice lacks this bond
     ends = add_near(walker, add_near(walker, 0, anchor), partner)
-    gather(frame, walker, ends, walker.reach, FIRST_LEVEL)
-    count, colours, centre = walker.cursor[FIRST_LEVEL, 1], 0, 0
+    gather(frame, walker, ends, walker.read_radius, FIRST_LEVEL)
+    count, colours, centre = walker.cursor[FIRST_LEVEL, COUNT], 0, 0
     for number in range(count):
         slot = slot_at(walker, FIRST_LEVEL, number)
         colours |= 1 << colour_at(frame, slot[0]) | 1 << colour_at(frame, slot[1])
@@ -111,20 +119,20 @@ def _visit_centre(
             centre = number
     if _is_one_colour(colours):
         return True
-    if i64(seen[len(seen) - 1]) + 3 * count ** (walker.order - 1) > len(seen) // 2:
+    if not _has_room(seen, MOST_MOVES * count ** (walker.order - 1)):
         return False
 
     level, last = FIRST_LEVEL, FIRST_LEVEL + walker.order - 1
     while True:
         cursor = walker.cursor[u64(level)]
-        if cursor[0] == cursor[1]:
+        if cursor[NEXT] == cursor[COUNT]:
             if level == FIRST_LEVEL:
                 return True
             level -= 1
             toggle(frame, walker, level)
             continue
-        slot = slot_at(walker, FIRST_LEVEL, cursor[0])
-        cursor[0] += 1
+        slot = slot_at(walker, FIRST_LEVEL, cursor[NEXT])
+        cursor[NEXT] += 1
         changes = changes_of(frame, walker, slot)
         if changes[0] == 0 or rate_of(frame, walker, slot) == 0.0:
             continue
@@ -136,9 +144,9 @@ def _visit_centre(
         level += 1
         needs_centre = level == last
         for earlier in range(FIRST_LEVEL, level):
-            needs_centre &= walker.cursor[u64(earlier), 0] != centre + 1
+            needs_centre &= walker.cursor[u64(earlier), NEXT] != centre + 1
         cursor = walker.cursor[u64(level)]
-        cursor[0], cursor[1] = (centre, centre + 1) if needs_centre else (0, count)
+        cursor[NEXT], cursor[COUNT] = (centre, centre + 1) if needs_centre else (0, count)
 
 
 @kernel
@@ -160,7 +168,7 @@ class PathEstimator:
         grid = grid_for(system)
         self._walker = walker = new_walker(system, grid)
         self._seen = np.zeros(2**12 + 1, np.uint64)
-        distance = walker.reach + (2 if system.tables.has_pair_moves else 0)
+        distance = walker.read_radius + (2 if system.tables.has_pair_moves else 0)
         anchors = grid.positions(system.partition.near_a_cut(max(distance, 1)))
         side, stride = system.lattice.shape[0], grid.strides[0]
         planes = anchors // stride - grid.halo

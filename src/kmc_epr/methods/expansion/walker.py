@@ -24,13 +24,19 @@ from kmc_epr.splitting.system import System
 MOST_MOVES = 3
 LARGEST_RADIUS = 2  # of `gather`, in bonds
 
+# The columns of the walker's arrays.
+NEXT, COUNT = 0, 1
+CHANGES = 2
+OWNER, REVERSE_OWNERS = 0, 1
+RATE, ANCHOR_SHARE = 0, 1
+
 
 class Walker(NamedTuple):
     geometry: Geometry
     channels: Channels
     order: int
     sites_per_move: int
-    reach: int  # 1 if rates read neighbours, else 0
+    read_radius: int  # 1 if rates read neighbours, else 0
     word_weights: Array
     colour_count: int
     owed: Array  # [position]: the state XOR the goal's; all 0 between searches
@@ -38,10 +44,10 @@ class Walker(NamedTuple):
     near: Array  # the sites that `gather` starts from and grows
     # The search for paths has levels 0 to 2; the listing of targets has levels 3 to 5.
     slots: Array  # [level, n, (anchor, partner, channel)]
-    cursor: Array  # [level, (next slot, slot count)]
-    made: Array  # [level, (anchor, partner, anchor's change, partner's change)]
-    colours: Array  # [level, (owner, the reverse move's owner from either end)]
-    amounts: Array  # [level, (rate, the share of the reverse rate that starts at the anchor)]
+    cursor: Array  # [level, (NEXT slot, slot COUNT)]
+    made: Array  # [level, (anchor, partner, and from CHANGES on, the change of each)]
+    colours: Array  # [level, (OWNER, and from REVERSE_OWNERS on, the reverse's from each end)]
+    amounts: Array  # [level, (RATE, ANCHOR_SHARE: of the reverse rate, what starts at the anchor)]
     differing: Array  # the sites in which the target differs from the sample
     owed_counts: Array  # [level]: the sites owed before its move
 
@@ -56,7 +62,7 @@ def new_walker(system: System, grid: Grid) -> Walker:
         channels=tables.channels,
         order=system.scheme.order,
         sites_per_move=2 if tables.has_pair_moves else 1,
-        reach=int(tables.reads_neighbours),
+        read_radius=int(tables.reads_neighbours),
         word_weights=system.word_weights.ravel(),
         colour_count=system.partition.colour_count,
         owed=np.zeros(grid.size, np.uint8),
@@ -112,7 +118,7 @@ def gather(frame: Array, walker: Walker, count: int, radius: int, level: int) ->
             found = _add_slot_if(is_far, slots, found, (behind, site, channel))
     for number in range(count):
         walker.marked[u64(walker.near[u64(number)])] = 0
-    walker.cursor[u64(level), 0], walker.cursor[u64(level), 1] = 0, found
+    walker.cursor[u64(level), NEXT], walker.cursor[u64(level), COUNT] = 0, found
 
 
 @helper
@@ -141,7 +147,7 @@ def rate_of(frame: Array, walker: Walker, slot: tuple[int, int, int]) -> float:
 def toggle(frame: Array, walker: Walker, level: int) -> None:
     """Make the move noted at a level; a second call unmakes it."""
     for end in range(2):
-        site, change = walker.made[u64(level), end], walker.made[u64(level), 2 + end]
+        site, change = walker.made[u64(level), end], walker.made[u64(level), CHANGES + end]
         change_site(frame, walker.geometry, site, change)
         walker.owed[u64(site)] ^= change
 
@@ -151,5 +157,5 @@ def make_move(
     frame: Array, walker: Walker, level: int, slot: tuple[int, int, int], changes: tuple[int, int]
 ) -> None:
     made = walker.made[u64(level)]
-    made[0], made[1], made[2], made[3] = slot[0], slot[1], changes[0], changes[1]
+    made[0], made[1], made[CHANGES], made[CHANGES + 1] = slot[0], slot[1], changes[0], changes[1]
     toggle(frame, walker, level)

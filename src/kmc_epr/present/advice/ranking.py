@@ -11,10 +11,10 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Status
 from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.methods.protocol import Role
-from kmc_epr.methods.registry import DEFAULT_METHOD, with_role
+from kmc_epr.methods.registry import DEFAULT_METHOD, solvers, with_role
 from kmc_epr.present.advice.largest_step import from_summary, round_down
-from kmc_epr.present.advice.solving import first_crossing, solutions_for
-from kmc_epr.results.notes import HOW_TO_OBSERVE
+from kmc_epr.present.advice.solving import Solutions, first_crossing, solutions_for
+from kmc_epr.results.notes import HOW_TO_OBSERVE, STUCK
 from kmc_epr.results.tables import entropy_status, estimates_table, groups, varying_axes
 from kmc_epr.splitting.schemes import SCHEMES
 from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
@@ -82,7 +82,9 @@ def _mark_doubts(option: Option, rows: pd.DataFrame) -> None:
 
 def _why_no_step(quantity: str, rows: pd.DataFrame) -> str:
     own = rows[rows["quantity"] == quantity]
-    if (own["status"] == Status.UNOBSERVED).any():
+    if len(unobserved := own[own["status"] == Status.UNOBSERVED]):
+        if solvers(unobserved["method"]):
+            return STUCK
         return f"the run saw nothing that tells the size of the error; {HOW_TO_OBSERVE}"
     if own.empty and len(absent := rows[rows["status"] == Status.UNDEFINED]):
         return f"{absent['method'].iloc[0]} is {absent['note'].iloc[0]}"
@@ -103,6 +105,17 @@ def _spparks_advice(option: Option, point: Point) -> None:
         option.spparks_subdomain = shape_label(sides if len(set(sides)) > 1 else sides[:1])
 
 
+def _why_rer(rows: pd.DataFrame, point: Point, solve: Solutions | None, longest: float) -> str:
+    """Why the EPR cannot decide, if it cannot."""
+    if not point.reversible:
+        return IRREVERSIBLE
+    if solve and solve(longest)["epr"] == inf:
+        return WHY_RER[Status.INFINITE]
+    if solve and Symmetry.BALANCED in symmetries_of(point.system()):
+        return WHY_RER[Status.ZERO]
+    return WHY_RER.get(entropy_status(rows), "")
+
+
 def _option(
     setup: dict[str, Any], rows: pd.DataFrame, tolerance: float, wanted: str, solving_budget: float
 ) -> Option:
@@ -110,14 +123,7 @@ def _option(
     limit, longest = tolerance * first["sites"], max(rows["dt"].max(), 1 / first["largest_rate"])
     solve = solutions_for(point, longest, min(SOLVING_SECONDS, solving_budget))
     rows = rows[rows["method"].isin(with_role(Role.LEADING_TERM, Role.TRUE_RATE))]
-    status = entropy_status(rows)
-    if solve and solve(longest).get("epr") == inf:
-        status = Status.INFINITE
-    elif solve and Symmetry.BALANCED in symmetries_of(point.system()):
-        status = Status.ZERO
-    reason = ""
-    if wanted == "epr":
-        reason = IRREVERSIBLE if first["violation"] else WHY_RER.get(status, "")
+    reason = _why_rer(rows, point, solve, longest) if wanted == "epr" else ""
     option = Option(setup, "rer" if reason else wanted, reason, parallel=not first["conflict"])
     if first["conflict"]:
         option.marks.append(f"cannot run in parallel: {first['conflict']}")

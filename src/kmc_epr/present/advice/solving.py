@@ -7,6 +7,7 @@ from functools import cache
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.methods.protocol import Role, Task
 from kmc_epr.methods.registry import solvers, with_role
+from kmc_epr.results.rows import is_stuck
 from kmc_epr.study.point import Point
 from kmc_epr.study.starts import Start, named_counts
 
@@ -28,8 +29,7 @@ def solutions_for(point: Point, first_dt: float, most_seconds: float) -> Solutio
         for solver in solvers(with_role(Role.TRUE_RATE)):
             if not solver.out_of_reach(task) and solver.cost(task).seconds <= most_seconds:
                 solve = cache(lambda dt, s=solver: s.solve(replace(system, dt=dt), start))
-                solve(first_dt)
-                return solve
+                return None if is_stuck(solve(first_dt)) else solve
     except KmcEprError:  # no single stationary law, or results from a release with other tables
         pass
     return None
