@@ -190,4 +190,6 @@ def test_analyze_averages_each_set_up_over_the_frames(tmp_path, capsys):
         assert row["value"] == pytest.approx(measure_states(system, frames)["A"].mean())
         assert row["ci_low"] < row["value"] < row["ci_high"]
     assert main(["analyze", str(path), str(DATA / "spparks" / "ising8x4.1.sites")]) == 0
-    assert "too short" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "too short" in printed
+    assert "lie (W): zero by symmetry" in printed

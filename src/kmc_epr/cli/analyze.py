@@ -20,6 +20,7 @@ from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.protocol import Samples, Section
 from kmc_epr.methods.registry import DEFAULT_METHOD, samplers
 from kmc_epr.results.rows import Setting, automatic_burn_in, method_rows
+from kmc_epr.results.tables import notes_table
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import PlannedPoint, plan_study
 
@@ -108,10 +109,8 @@ def analyze(study: Path, files: list[Path], values: list[int] | None, json: bool
     print(
         table.drop(columns="note").to_string(index=False, float_format="{:.5g}".format, na_rep="–")
     )
-    for scheme, note in (
-        table.loc[table["note"] != "", ["scheme", "note"]].drop_duplicates().to_numpy()
-    ):
-        print(f"{scheme}: {note}")
+    for scheme, quantities, note in notes_table(table, ["scheme"]).to_numpy():
+        print(f"{scheme} ({quantities}): {note}")
 
 
 def _for_json(value: Any) -> Any:

@@ -24,8 +24,10 @@ OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapp
 
 
 def _source_digest() -> str:
+    """Of the files that hold kernels, and of the tables that they read."""
     digest = hashlib.sha256(numba.__version__.encode())
     package = Path(__file__).parent.parent
+    digest.update((package / "models" / "tables.py").read_bytes())
     for folder in ("kernels", "simulator", "methods"):
         for path in sorted((package / folder).rglob("*.py")):
             source = path.read_bytes()

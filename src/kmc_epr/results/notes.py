@@ -9,7 +9,7 @@ ZERO = {
     Symmetry.SAME_LAW: "zero by symmetry: the splitting keeps the model's stationary law",
     Symmetry.TWO_WAY: "zero by symmetry: every step has a reverse",
 }
-INFINITE = "infinite: some steps have no reverse; use the RER"
+INFINITE = "infinite: some steps have no reverse (W or one_way_flux gives their rate); use the RER"
 HOW_TO_OBSERVE = (
     "raise run.time, add seeds, or use a larger lattice or narrower cells, so that more happens "
     "at the cuts"

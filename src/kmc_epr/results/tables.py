@@ -97,6 +97,13 @@ def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
     return found
 
 
+def notes_table(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Each note once for each value of the keys, with the quantities that it is about."""
+    noted = table[table["note"] != ""].groupby([*keys, "note"], sort=False)["quantity"]
+    found = noted.agg(lambda names: ", ".join(names.unique())).reset_index()
+    return found[[*keys, "quantity", "note"]]
+
+
 def rows_of(table: pd.DataFrame, *roles: Role) -> pd.DataFrame:
     """The rows of the methods with one of these roles."""
     return table[table["method"].isin(with_role(*roles))]

@@ -24,6 +24,7 @@ from kmc_epr.results.tables import (
     SPLITTING_AXES,
     convergence_warnings,
     estimates_table,
+    notes_table,
     varying_axes,
 )
 
@@ -76,7 +77,6 @@ def write_report(folder: Path, figures: list[Figure], settings: ReportSettings) 
         )
         for figure in figures
     ]
-    notes = table.loc[table["note"] != "", ["method", "scheme", "note"]].drop_duplicates()
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -88,7 +88,7 @@ def write_report(folder: Path, figures: list[Figure], settings: ReportSettings) 
         verdicts=verdicts,
         pictures=pictures,
         tables=_tables(summary, table),
-        notes=notes,
+        notes=notes_table(table, ["method", "scheme"]),
         warnings=convergence_warnings(summary, table),
         most_rows=MOST_ROWS,
         versions={"kmc-epr": __version__, "Python": platform.python_version()}
