@@ -72,11 +72,11 @@ def _cells(lattice: Lattice, decomposition: str, division: Division) -> tuple[in
         if is_single and side == 1:
             continue
         count, rest = divmod(side, number) if division.key == "width" else (number, 0)
-        # Only a value of its own may leave an axis uncut.
-        is_colourable = (
-            not is_single if count == 1 else count % 2 == 0 or not lattice.periodic[axis]
-        )
-        if rest or count > side or not is_colourable:
+        if rest or count > side:
+            return None
+        if count == 1 and is_single:  # only a value of its own may leave an axis uncut
+            return None
+        if count > 1 and count % 2 and lattice.periodic[axis]:  # one colour would meet itself
             return None
         found[axis] = count
     return tuple(found) if max(found) > 1 else None
