@@ -17,7 +17,7 @@ model.move("c", "{MARKUP}")(lambda site, p: 1)
 
 
 def test_the_report_is_whole_offline_and_shows_users_text_as_text(tmp_path):
-    save(study(custom_model(tmp_path, SOURCE), run={"time": 2}), tmp_path / "s.yaml")
+    save(study(custom_model(tmp_path, SOURCE), run={"time": 15}), tmp_path / "s.yaml")
     command("kmc-epr", "run", "s.yaml", cwd=tmp_path)
     alone = shutil.copy(tmp_path / "results" / "test" / "report.html", tmp_path / "alone.html")
     with sync_playwright() as playwright:
