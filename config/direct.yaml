@@ -1,4 +1,4 @@
-# The true EPR of the paper's model at finite Δt, on a lattice far past the reach of `exact`.
+# The true EPR of the paper's model at finite Δt, by two independent methods.
 name: direct
 model:
   kind: adsorption
@@ -11,6 +11,6 @@ sweep:
   dt: [0.1, 0.3, 1]
 run:
   time: 8000
-methods: [expansion, direct]
+methods: [expansion, boxes, direct]
 report:
   tolerance: 1.0e-5

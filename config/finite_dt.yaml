@@ -12,6 +12,6 @@ sweep:
 run:
   time: 100000
   sample_every: 2
-methods: [expansion, exact, direct]
+methods: [expansion, exact, boxes, direct]
 report:
   tolerance: 1.0e-5

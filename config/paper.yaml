@@ -20,4 +20,4 @@ run:
   sample_every: 0.5
   burn_in: auto
   start: [full]
-methods: [expansion, printed] # printed regenerates the published curves
+methods: [expansion, boxes, printed] # leading terms, true rates, and the published curves

@@ -10,10 +10,11 @@ sweep:
   decomposition: [stripes]
   width: [6]
   scheme: [lie, strang]
-  dt: [0.01, 0.1]
+  dt: [0.01, 0.03, 0.1]
 run:
   time: 800
   sample_every: 4
   start: [empty]
+methods: [expansion, boxes]
 report:
   tolerance: 1.0e-4

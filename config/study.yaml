@@ -11,7 +11,7 @@ sweep: # a single value counts as a list of one
   decomposition: [sectors] # blocks, stripes or sectors (as in SPPARKS)
   width: [16] # or 16x8; a periodic axis needs an even number of cells
   scheme: [lie, strang] # or random_lie
-  dt: [0.01, 0.1]
+  dt: [0.01, 0.1, 1]
   seed: [1, 2]
 run:
   time: 1000 # simulated time of each chain, burn-in included
@@ -19,6 +19,6 @@ run:
   burn_in: auto # or a time
   start: [random] # full, empty, random or a file; each job runs one chain per entry
   threads: 1 # cores per job
-methods: [expansion] # any of expansion, printed, exact, direct
+methods: [expansion, boxes] # leading terms and true rates; also exact, direct, printed
 report:
   tolerance: 1.0e-4 # the verdict's limit on the error, per site and unit time

@@ -9,9 +9,10 @@ sweep:
   decomposition: [sectors]
   width: [16]
   scheme: [lie, strang]
-  dt: [0.01, 0.1]
+  dt: [1]
 run:
   time: 4000
   start: [random, full] # two chains that must come to agree
+methods: [expansion, boxes]
 report:
   tolerance: 1.0e-4

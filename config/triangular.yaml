@@ -11,9 +11,10 @@ sweep:
   decomposition: [sectors, stripes] # with diagonal neighbours, blocks conflict at their corners
   cells: [4x2]
   scheme: [lie, strang]
-  dt: [0.01, 0.03, 0.1]
+  dt: [0.01, 0.1, 0.5]
 run:
   time: 2000
   start: [random]
+methods: [expansion, boxes]
 report:
   tolerance: 1.0e-4

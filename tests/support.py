@@ -13,12 +13,19 @@ import kmc_epr
 from kmc_epr.execution.sampling import observer_of_all
 from kmc_epr.execution.sampling_job import run_sampling_job
 from kmc_epr.execution.solving_job import run_solving_job
+from kmc_epr.execution.surveying_job import run_surveying_job, survey_point
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.exact.solver import solve
 from kmc_epr.methods.exact.state_space import colour_rates
 from kmc_epr.methods.registry import samplers
+from kmc_epr.present.figures.catalogue import list_figures
+from kmc_epr.present.figures.drawing import write_figures
+from kmc_epr.present.report.page import write_report
+from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.aggregate import aggregate, summarise_chains
+from kmc_epr.results.output import write_summary
 from kmc_epr.results.request import SummaryRequest
+from kmc_epr.simulator.frames import Ends
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
@@ -109,7 +116,8 @@ def run_jobs(planned, folder):
     stores = {}
     for job, _ in planned.jobs():
         stores[job.name] = path = folder / job.store
-        (run_solving_job if job.solver else run_sampling_job)(job, path, 1)
+        own_job = run_solving_job if job.solver else run_surveying_job
+        (run_sampling_job if job.runs_chains else own_job)(job, path, 1)
     return stores
 
 
@@ -117,6 +125,31 @@ def summarise(settings, folder):
     """A study's summary, without Snakemake."""
     planned = plan(settings)
     return aggregate(SummaryRequest.of(planned), run_jobs(planned, folder))
+
+
+def write_results(settings, folder):
+    """A study's results folder up to the summary, without Snakemake. Returns the summary."""
+    planned = plan(settings)
+    write_summary(SummaryRequest.of(planned), list(run_jobs(planned, folder).values()), folder)
+    return kmc_epr.open_store(folder / "summary.zarr")
+
+
+def run_to_report(settings, folder):
+    """Every stage of the workflow, without Snakemake. Returns the verdicts."""
+    planned = plan(settings)
+    figures = list_figures(planned)
+    write_results(settings, folder)
+    write_figures(
+        folder / "summary.zarr", figures, folder / "figures", dpi=30, tolerance=1e-6, cores=1
+    )
+    return write_report(folder, figures, ReportSettings.of(planned))
+
+
+def surveyed(settings):
+    """{quantity: Finding} from the surveyor of a study of one point."""
+    job = next(job for job, _ in plan(settings).jobs() if job.surveyor)
+    states = kmc_epr.simulate(settings | {"methods": []})["final_state"].to_numpy()
+    return survey_point(job, Ends(states, job.steps * job.point.dt))
 
 
 def reference(name):

@@ -7,18 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import DATA, custom_model, job_of, plan, run_jobs, study, summarise
+from support import DATA, custom_model, job_of, plan, run_to_report, study, summarise
 
 import kmc_epr
 from kmc_epr.cli import main
 from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.present.advice.wording import recommendation
 from kmc_epr.present.figures.catalogue import list_figures
-from kmc_epr.present.figures.drawing import draw, write_figures
-from kmc_epr.present.report.page import write_report
-from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.results.output import write_summary
-from kmc_epr.results.request import SummaryRequest
+from kmc_epr.present.figures.drawing import draw
 from kmc_epr.results.tables import estimates_table
 from kmc_epr.study.names import RESERVED_NAMES
 
@@ -38,15 +34,6 @@ model.move("b", "a")(lambda site, p: 0.5 ** site.count("b"))
 
 def statuses(summary, *keys):
     return estimates_table(summary).set_index([*keys, "quantity"])["status"].to_dict()
-
-
-def run_to_report(settings, folder):
-    """Every stage of the workflow, without Snakemake. Returns the verdicts."""
-    planned = plan(settings)
-    figures = list_figures(planned.axes, settings["methods"])
-    write_summary(SummaryRequest.of(planned), list(run_jobs(planned, folder).values()), folder)
-    write_figures(folder / "summary.zarr", figures, folder / "figures", dpi=30, cores=1)
-    return write_report(folder, figures, ReportSettings.of(planned))
 
 
 @pytest.mark.parametrize("settings", [FROZEN, SPARSE], ids=["frozen", "sparse"])
@@ -105,8 +92,8 @@ def test_nothing_follows_from_the_wording_of_a_note(tmp_path):
     summary = summarise(settings, tmp_path)
     reworded = summary.assign(note=xr.full_like(summary["note"], "zero, and can hide"))
     assert rank_options(reworded, 1e-4, "epr") == rank_options(summary, 1e-4, "epr")
-    for figure in list_figures(plan(settings).axes, settings["methods"]):
-        drawn = (draw(figure, own, estimates_table(own)) for own in (summary, reworded))
+    for figure in list_figures(plan(settings)):
+        drawn = (draw(figure, own, estimates_table(own), 1e-6) for own in (summary, reworded))
         first, second = ([t.get_text() for t in (*f.texts, *f.legends[0].texts)] for f in drawn)
         assert first == second
 
@@ -140,7 +127,9 @@ def test_a_swept_parameter_may_share_a_name_with_an_output(tmp_path, name, colum
         assert set(pd.read_csv(tmp_path / file)[column]) == {1, 2}
     assert job_of(tmp_path / "study.yaml") == job_of(study(model))
     names = set(kmc_epr.open_store(tmp_path / "summary.zarr").variables)
-    assert names - RESERVED_NAMES == {"status", column}, "a new name needs `axis_name`"
+    assert names - RESERVED_NAMES == {"status", "keeps_stationary_law", column}, (
+        "a new name needs `axis_name`"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -162,6 +151,8 @@ def test_a_migrated_summary_has_the_statuses_of_a_fresh_one(format1, tmp_path, n
         assert {old[key] for key in exact_splitting} == {"unobserved"}
         new |= {key: old[key] for key in exact_splitting}
     assert old == new
+    if name != "flips":
+        assert migrated["keeps_stationary_law"].equals(fresh["keeps_stationary_law"])
     stored = xr.open_zarr(format1 / name / "summary.zarr", chunks=None)
     for variable in set(stored.data_vars) - {"note"}:
         np.testing.assert_array_equal(migrated[variable], stored[variable])

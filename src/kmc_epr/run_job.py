@@ -14,6 +14,8 @@ def main(description: str, store: str, log: str, cores: str) -> None:
         job = Job.from_json(description)
         if job.solver:
             from kmc_epr.execution.solving_job import run_solving_job as run
+        elif job.surveyor:
+            from kmc_epr.execution.surveying_job import run_surveying_job as run
         else:
             from kmc_epr.execution.sampling_job import run_sampling_job as run
         gc.freeze()

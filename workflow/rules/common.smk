@@ -6,7 +6,7 @@ from snakemake.logging import logger
 
 from kmc_epr import KmcEprError, __version__
 from kmc_epr.present.figures.catalogue import FORMATS, list_figures
-from kmc_epr.methods.registry import METHODS, solvers
+from kmc_epr.methods.registry import METHODS, solvers, surveyors
 from kmc_epr.study.plan import plan_study
 from kmc_epr.cli.workflow import export_interpreter, study_from_config
 from kmc_epr.present.report.settings import ReportSettings
@@ -32,7 +32,7 @@ RESULTS = f"results/{STUDY.name}"
 JOBS = {job.name: job for job, _ in PLAN.jobs()}
 COSTS = {job.name: cost for job, cost in PLAN.jobs()}
 STORES = [f"{RESULTS}/{job.store}" for job in JOBS.values()]
-FIGURES = list_figures(PLAN.axes, STUDY.methods)
+FIGURES = list_figures(PLAN)
 export_interpreter()
 
 if workflow.is_main_process:
@@ -43,10 +43,15 @@ if workflow.is_main_process:
 wildcard_constraints:
     job=r"[\w.+-]+",
     solver="|".join(solver.name for solver in solvers(METHODS)),
+    surveyor="|".join(surveyor.name for surveyor in surveyors(METHODS)),
 
 
 def job_description(wildcards):
     return JOBS[wildcards.job].to_json()
+
+
+def job_sources(wildcards):
+    return [f"{RESULTS}/{JOBS[name].store}" for name in JOBS[wildcards.job].survey.sources]
 
 
 def job_threads(wildcards):
@@ -55,6 +60,10 @@ def job_threads(wildcards):
 
 def job_group(wildcards):
     return "short" if COSTS[wildcards.job].is_short else None
+
+
+def survey_group(wildcards):
+    return "survey" if COSTS[wildcards.job].is_short else None
 
 
 def job_mb(wildcards, attempt):
@@ -71,6 +80,14 @@ def study_mb(wildcards, attempt):
 
 def study_minutes(wildcards, attempt):
     return PLAN.summary_cost.minutes_to_request(attempt)
+
+
+def report_mb(wildcards, attempt):
+    return max(study_mb(wildcards, attempt), PLAN.advice_cost.mb_to_request(attempt))
+
+
+def report_minutes(wildcards, attempt):
+    return study_minutes(wildcards, attempt) + PLAN.advice_cost.minutes_to_request(attempt)
 
 
 def figure_output(figure, suffix):

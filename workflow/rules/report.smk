@@ -16,6 +16,7 @@ rule figures:
     params:
         figures=json.dumps(FIGURES),
         dpi=STUDY.figures.dpi,
+        tolerance=STUDY.report.tolerance,
     script:
         "../scripts/figures.py"
 
@@ -33,9 +34,10 @@ rule report:
         "report"
     conda:
         "../../environment.yml"
+    threads: 2
     resources:
-        mem_mb=study_mb,
-        runtime=study_minutes,
+        mem_mb=report_mb,
+        runtime=report_minutes,
     params:
         figures=json.dumps(FIGURES),
         settings=lambda wildcards: ReportSettings.of(PLAN).model_dump_json(),

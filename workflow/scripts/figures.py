@@ -8,6 +8,5 @@ from kmc_epr.present.figures.drawing import write_figures
 with job_log(snakemake.log[0]):
     figures = [Figure(*fields) for fields in json.loads(snakemake.params.figures)]
     folder = Path(snakemake.output[0]).parent
-    write_figures(
-        Path(snakemake.input[0]), figures, folder, snakemake.params.dpi, snakemake.threads
-    )
+    dpi, tolerance = snakemake.params.dpi, snakemake.params.tolerance
+    write_figures(Path(snakemake.input[0]), figures, folder, dpi, tolerance, snakemake.threads)

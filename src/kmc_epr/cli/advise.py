@@ -1,11 +1,14 @@
 """`kmc-epr advise`: the largest safe Δt of each set-up in a finished study."""
 
+import os
+import sys
 from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.present.advice.wording import as_json, as_text
 from kmc_epr.results.store import load_dataset
+from kmc_epr.study.cost import ADVICE_WORKERS
 
 
 def advise(results: Path, tolerance: float, quantity: str, json: bool) -> None:
@@ -15,5 +18,8 @@ def advise(results: Path, tolerance: float, quantity: str, json: bool) -> None:
         choices = ", ".join(str(path.parent) for path in found)
         mend = f"name one of {choices}" if found else "run the study, and give results/<name>"
         raise KmcEprError(f"{results} has no summary.zarr; {mend}")
-    rankings = rank_options(load_dataset(found[0]), tolerance, quantity)
+    summary, cores = load_dataset(found[0]), min(os.cpu_count() or 1, ADVICE_WORKERS)
+    if sys.stderr.isatty():
+        print("Confirming each set-up's Δt with true rates, a few seconds each…", file=sys.stderr)
+    rankings = rank_options(summary, tolerance, quantity, found[0].parent, cores)
     print(as_json(rankings, tolerance, quantity) if json else as_text(rankings, tolerance))

@@ -1,4 +1,4 @@
-"""`kmc-epr analyze`: the coefficients of each set-up, from another code's snapshots."""
+"""`kmc-epr analyze`: each set-up's coefficients and true rates, from another code's snapshots."""
 
 import logging
 import re
@@ -15,23 +15,30 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.estimates.statistics import FEWEST_DRAWS
 from kmc_epr.execution.sampling import join, observer_of_all
+from kmc_epr.formats.frame_sample import FrameSample
 from kmc_epr.formats.reading import read_frames
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.protocol import Samples, Section
-from kmc_epr.methods.registry import DEFAULT_METHOD, samplers
-from kmc_epr.results.rows import Setting, automatic_burn_in, method_rows
+from kmc_epr.methods.registry import DEFAULT_METHOD, samplers, surveyors
+from kmc_epr.results.rows import Row, Setting, automatic_burn_in, method_rows, surveyed_rows
 from kmc_epr.results.tables import notes_table
+from kmc_epr.splitting.symmetry import Symmetry
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import PlannedPoint, plan_study
+from kmc_epr.study.plan import Plan, PlannedPoint, plan_study
 
 log = logging.getLogger(__name__)
 
 SAMPLERS = samplers([DEFAULT_METHOD])
+OWN_LAW = (
+    "this splitting has a stationary law of its own, so its true rates hold only for snapshots "
+    "that were made with the same cells, scheme and Δt"
+)
 
 
 class Measured(NamedTuple):
     """One frame."""
 
+    number: int  # in the sample of frames
     time: float | None
     by_point: list[Samples]
 
@@ -41,7 +48,7 @@ def _natural_order(path: Path) -> list[Any]:
 
 
 def _measure_runs(
-    files: list[Path], points: list[PlannedPoint], values: Sequence[int] | None
+    files: list[Path], points: list[PlannedPoint], values: Sequence[int] | None, sample: FrameSample
 ) -> list[list[Measured]]:
     """A file of several frames is a run. Files of one frame together make another."""
     systems = [planned.point.system() for planned in points]
@@ -50,7 +57,8 @@ def _measure_runs(
 
     def measure(time: float | None, frame: Array) -> Measured:
         found = [observe(grid.pack(frame)[None]) for grid, observe in observers]
-        return Measured(time, [{k: v for k, v in own.items() if v.ndim == 1} for own in found])
+        numbers = [{k: v for k, v in own.items() if v.ndim == 1} for own in found]
+        return Measured(sample.add(frame), time, numbers)
 
     runs, singles = [], []
     for path in sorted(dict.fromkeys(file.resolve() for file in files), key=_natural_order):
@@ -78,39 +86,74 @@ def _after_burn_in(run: list[Measured], burn_in: float | None) -> list[Measured]
     return run[automatic_burn_in(_as_one_chain(run, 0), [DEFAULT_METHOD], ["run"]) :]
 
 
+def _record(planned: PlannedPoint, row: Row, with_dt: bool) -> dict[str, Any]:
+    setup = {name: value for name, value in planned.coordinates.items() if with_dt or name != "dt"}
+    per_site = {"per_site": row.estimate.value / planned.facts.sites}
+    return setup | {"method": row.method, "quantity": row.quantity} | row.fields() | per_site
+
+
+def _coefficients(
+    plan: Plan, points: list[PlannedPoint], kept: list[Measured]
+) -> list[dict[str, Any]]:
+    records, method = [], SAMPLERS[-1]
+    quantities = method.quantities(plan.model.states)
+    names = [own.name for own in quantities if own.section == Section.COEFFICIENTS]
+    for index, planned in enumerate(points):
+        setting = Setting(plan.model.states, planned.point.dt, planned.facts)
+        rows = method_rows(method, _as_one_chain(kept, index), 0, setting)
+        records += [_record(planned, row, with_dt=False) for row in rows if row.quantity in names]
+    return records
+
+
+def _true_rates(plan: Plan, states: list[Array]) -> list[dict[str, Any]]:
+    """From the study's surveyors, at each of its Δt."""
+    records = []
+    jobs = [(planned, job) for planned in plan.points for job, _ in planned.jobs]
+    for planned, job in jobs:
+        if job.surveyor and job.survey:
+            system = planned.point.system()
+            frames = np.array([grid_for(system).pack(own) for own in states])
+            findings = job.surveyor.survey(system, frames, job.survey.goal, [job.seed])
+            setting = Setting(plan.model.states, planned.point.dt, planned.facts)
+            rows = surveyed_rows(job.surveyor, findings, [], setting)
+            records += [_record(planned, row, with_dt=True) for row in rows]
+    if records and any(Symmetry.SAME_LAW not in own.facts.symmetries for own in plan.points):
+        log.warning(OWN_LAW)
+    return records
+
+
+def _print_table(records: list[dict[str, Any]]) -> None:
+    table = pd.DataFrame(records)
+    shown = table.drop(columns="note")
+    print("", shown.to_string(index=False, float_format="{:.5g}".format, na_rep="–"), sep="\n")
+    for scheme, quantities, note in notes_table(table, ["scheme"]).to_numpy():
+        print(f"{scheme} ({quantities}): {note}")
+
+
 def analyze(study: Path, files: list[Path], values: list[int] | None, json: bool) -> None:
-    loaded = load_study(study, {"methods": [DEFAULT_METHOD]})
-    plan = plan_study(loaded)
+    surveying = [method.name for method in surveyors(load_study(study).study.methods)]
+    loaded = load_study(study, {"methods": [DEFAULT_METHOD, *surveying]})
+    plan, sample = plan_study(loaded), FrameSample()
     if "shape" in plan.axes:
         raise KmcEprError("lattice.shape: snapshots have one shape; give only theirs")
     points = [p for p in plan.points if p.point.dt == plan.axes["dt"][0]]
-    runs = _measure_runs(files, points, values or loaded.study.run.start_values)
+    runs = _measure_runs(files, points, values or loaded.study.run.start_values, sample)
     kept = [frame for run in runs for frame in _after_burn_in(run, loaded.study.run.burn_in)]
     if not kept:
         raise KmcEprError("run.burn_in: every snapshot is earlier than this; lower it")
 
-    records, method = [], SAMPLERS[-1]
-    quantities = method.quantities(plan.model.states)
-    coefficients = [own.name for own in quantities if own.section == Section.COEFFICIENTS]
-    for index, planned in enumerate(points):
-        setup = {name: value for name, value in planned.coordinates.items() if name != "dt"}
-        setting = Setting(plan.model.states, planned.point.dt, planned.facts)
-        for row in method_rows(method, _as_one_chain(kept, index), 0, setting):
-            if row.quantity in coefficients:
-                per_site = {"per_site": row.estimate.value / planned.facts.sites}
-                records.append(setup | {"quantity": row.quantity} | row.fields() | per_site)
+    states = [sample.by_number[frame.number] for frame in kept if frame.number in sample.by_number]
+    if surveying and not states:
+        raise KmcEprError("run.burn_in: it leaves too few of so many snapshots; give only the last")
+    tables = [_coefficients(plan, points, kept), _true_rates(plan, states)]
     read = sum(map(len, runs))
     if json:
-        records = [{name: _for_json(value) for name, value in r.items()} for r in records]
-        print(dumps({"frames_read": read, "frames_used": len(kept), "rows": records}, indent=2))
+        rows = [{name: _for_json(value) for name, value in r.items()} for t in tables for r in t]
+        print(dumps({"frames_read": read, "frames_used": len(kept), "rows": rows}, indent=2))
         return
-    table = pd.DataFrame(records)
-    print(f"{read} frame(s) read, {len(kept)} used after burn-in; whole lattice, 95% intervals.\n")
-    print(
-        table.drop(columns="note").to_string(index=False, float_format="{:.5g}".format, na_rep="–")
-    )
-    for scheme, quantities, note in notes_table(table, ["scheme"]).to_numpy():
-        print(f"{scheme} ({quantities}): {note}")
+    print(f"{read} frame(s) read, {len(kept)} used after burn-in; whole lattice, 95% intervals.")
+    for records in filter(None, tables):
+        _print_table(records)
 
 
 def _for_json(value: Any) -> Any:

@@ -21,7 +21,7 @@ def check(study: Path) -> None:
     plan = plan_study(load_study(study))
     costs = [cost for _, cost in plan.jobs()]
     seconds = [cost.seconds for cost in costs]
-    total = sum(seconds) + plan.summary_cost.seconds
+    total = sum(seconds) + plan.summary_cost.seconds + plan.advice_cost.seconds
     print(f"The study '{plan.loaded.study.name}' is valid.")
     print(f"jobs:   {len(costs):,}, at {len(plan.points):,} sweep point(s)")
     print(

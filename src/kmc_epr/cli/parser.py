@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     advise.add_argument("--tolerance", type=float, required=True, help="per site and unit time")
     advise.add_argument("--quantity", type=str.lower, choices=("epr", "rer"), default="epr")
 
-    analyze = command("analyze", "the coefficients from another code's snapshots")
+    analyze = command("analyze", "the coefficients and true rates from another code's snapshots")
     analyze.add_argument("study", type=Path)
     analyze.add_argument("files", type=Path, nargs="+", help="SPPARKS dump or sites files, or .npy")
     analyze.add_argument(

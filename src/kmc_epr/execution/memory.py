@@ -11,9 +11,12 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.workers import share_cores
 from kmc_epr.execution.sampling import ChainState, join, sample_chain
+from kmc_epr.execution.surveying_job import survey_point
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.methods.registry import solvers
 from kmc_epr.results import layout
+from kmc_epr.results.findings import finding_values
+from kmc_epr.simulator.frames import Ends
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
@@ -66,5 +69,14 @@ def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dat
     for solver in solvers(loaded.study.methods):
         solution = solver.solve(job.point.system(), job.starts[0].states(job.point))
         variables |= {f"{solver.name}_{name}": value for name, value in solution.items()}
+    attributes: dict[str, str] = {}
+    for own, _ in plan.points[0].jobs:
+        if own.surveyor:
+            findings = survey_point(own, Ends(final_states, job.steps * job.point.dt))
+            named = {f"{own.surveyor.name}_{name}": found for name, found in findings.items()}
+            variables |= finding_values(named)
+            attributes |= {f"{name}_note": found.note for name, found in named.items()}
     events = sum(recorder.events for recorder in recorders)
-    return xr.Dataset(variables, layout.coordinates(job), layout.attributes(job, events))
+    return xr.Dataset(
+        variables, layout.coordinates(job), layout.attributes(job, events) | attributes
+    )

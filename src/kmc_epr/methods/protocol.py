@@ -1,6 +1,7 @@
 """What a method declares. Planning, execution, the summary and the report know nothing else of it.
 
-A method is a `Sampler`, which watches simulated chains, or a `Solver`, which has a job to itself.
+A `Sampler` watches simulated chains. A `Solver` has a job to itself. So has a `Surveyor`, after the
+chains: it gets many frames at once, and decides how closely to look at them.
 Its module is imported whenever a study is planned, so it imports its kernels only when it runs.
 """
 
@@ -10,19 +11,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
-from typing import TYPE_CHECKING, NamedTuple
+from math import log
+from typing import NamedTuple
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.models.loading import ModelFile
+from kmc_epr.estimates.estimate import Estimate
+from kmc_epr.models.loading import Conserved
 from kmc_epr.splitting.symmetry import Symmetry
 from kmc_epr.splitting.system import System
 
-if TYPE_CHECKING:
-    from kmc_epr.estimates.estimate import Estimate
-
 Samples = dict[str, Array]  # by trace, each with time as its first axis
 Observer = Callable[[Array], Samples]  # takes frames as [time, position]; see kernels/grid.py
+
+ROUGH = 0.2  # an accuracy that is enough to steer a search by
 
 
 class Role(Enum):
@@ -67,7 +69,7 @@ class Task:
     """What a method is asked to do at one point."""
 
     system: System
-    model: ModelFile
+    conserved: Conserved
     start_counts: tuple[int, ...]  # the first start's sites in each state
     steps: int = 0
     samples: int = 0
@@ -78,6 +80,29 @@ class Effort(NamedTuple):
 
     seconds: float = 0.0
     bytes: float = 0.0
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When a surveyor may stop."""
+
+    accuracy: float  # the half-width of the 95% interval, as a share of the value
+    seconds: float  # the most work, as counted for a recent core
+    quantities: tuple[str, ...] = ("epr", "rer")
+    threshold: float | None = None  # if set, a value far from this needs less accuracy
+
+    def half_width(self, value: float) -> float:
+        if self.threshold is None or value <= 0:
+            return self.accuracy * value
+        return max(self.accuracy, min(abs(log(value / self.threshold)) / 3, ROUGH)) * value
+
+
+DEFAULT_GOAL = Goal(accuracy=0.025, seconds=7.0)
+
+
+class Finding(NamedTuple):
+    estimate: Estimate
+    note: str = ""
 
 
 class OutOfReach(KmcEprError):
@@ -135,3 +160,11 @@ class Solver(Method):
     def refutes(self, values: Mapping[str, float], dt: float) -> set[Symmetry]:
         """The symmetries that a solution contradicts."""
         return set()
+
+
+class Surveyor(Method):
+    @abstractmethod
+    def survey(
+        self, system: System, frames: Array, goal: Goal, entropy: list[int]
+    ) -> dict[str, Finding]:
+        """Each quantity's estimate, from stationary frames in the order of time."""

@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 from kmc_epr.methods.observables import OBSERVABLES
-from kmc_epr.methods.protocol import Method, Role, Sampler, Solver
+from kmc_epr.methods.protocol import Method, Role, Sampler, Solver, Surveyor
 
 
 def _discover() -> dict[str, Method]:
@@ -35,3 +35,7 @@ def samplers(names: Iterable[str]) -> list[Sampler]:
 
 def solvers(names: Iterable[str]) -> list[Solver]:
     return [method for name in names if isinstance(method := METHODS[name], Solver)]
+
+
+def surveyors(names: Iterable[str]) -> list[Surveyor]:
+    return [method for name in names if isinstance(method := METHODS[name], Surveyor)]

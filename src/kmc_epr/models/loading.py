@@ -2,16 +2,31 @@
 
 import sys
 import traceback
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.text_files import read_text
 from kmc_epr.models.definition import Model, Move
 
 BUILTIN_KINDS = ("adsorption", "ising", "exclusion", "kawasaki")
+WORDS_FOR_EMPTY = ("empty", "vacant", "vacancy", "void", "hole", "free", "bare", "*", "0", "-")
+
+
+def has_empty_state(states: Sequence[str]) -> bool:
+    """Only labels depend on it. The first state counts as empty whatever it is called."""
+    return states[0].lower() in WORDS_FOR_EMPTY
+
+
+class Conserved(NamedTuple):
+    """What no move changes the number of."""
+
+    particles: bool
+    every_state: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +51,10 @@ class ModelFile:
     @property
     def conserves_every_state(self) -> bool:
         return all(sorted(move.before) == sorted(move.after) for move in self.moves)
+
+    @property
+    def conserved(self) -> Conserved:
+        return Conserved(self.conserves_particles, self.conserves_every_state)
 
 
 def load_model(kind: str, file: str | None = None) -> ModelFile:

@@ -10,8 +10,10 @@ import xarray as xr
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.estimates.estimate import Status
 from kmc_epr.estimates.statistics import estimate_mean
-from kmc_epr.methods.registry import solvers
+from kmc_epr.methods.registry import solvers, surveyors
+from kmc_epr.results.findings import stored_findings
 from kmc_epr.results.request import PointRequest, SummaryRequest
 from kmc_epr.results.rows import (
     Row,
@@ -20,6 +22,7 @@ from kmc_epr.results.rows import (
     sampled_rows,
     skipped_row,
     solved_rows,
+    surveyed_rows,
 )
 from kmc_epr.results.store import load_arrays
 from kmc_epr.splitting.symmetry import Symmetry
@@ -82,6 +85,10 @@ def _summarise_point(
     summary, setting = PointSummary([]), Setting(request.states, point.dt, point.facts)
     if point.chains:
         summary = summarise_chains(request, point, [_load(stores[j], j)[0] for j in point.chains])
+    for surveyor in surveyors(point.solutions):
+        job = point.solutions[surveyor.name]
+        findings = stored_findings(*_load(stores[job], job))
+        summary.rows += surveyed_rows(surveyor, findings, summary.rows, setting)
     for solver in solvers(point.solutions):
         job = point.solutions[solver.name]
         arrays, attributes = _load(stores[job], job)
@@ -93,10 +100,14 @@ def _summarise_point(
     return summary
 
 
-def _point_variables(point: PointRequest) -> dict[str, Any]:
-    """Of the symmetries, the statuses tell the rest."""
+def _point_variables(point: PointRequest, summary: PointSummary) -> dict[str, Any]:
+    """Of the symmetries, the statuses tell the rest. A solution may have refuted one."""
     variables = vars(point.facts) | {"point": point.point}
-    variables["may_hide_one_way"] = Symmetry.TWO_WAY not in variables.pop("symmetries")
+    symmetries = variables.pop("symmetries")
+    variables["may_hide_one_way"] = Symmetry.TWO_WAY not in symmetries
+    variables["keeps_stationary_law"] = Symmetry.SAME_LAW in symmetries and not any(
+        row.quantity == "tv" and row.estimate.status == Status.FINITE for row in summary.rows
+    )
     return variables
 
 
@@ -144,7 +155,7 @@ def aggregate(request: SummaryRequest, stores: Mapping[str, Path]) -> xr.Dataset
 
     arrays, coordinates = _estimate_arrays(summaries)
     variables = {name: on_axes(array, "method", "quantity") for name, array in arrays.items()}
-    by_point = [_point_variables(point) for point in points]
+    by_point = list(map(_point_variables, points, summaries))
     for name in by_point[0]:
         variables[name] = on_axes(_labels([own[name] for own in by_point]))
     variables["burn_in"] = on_axes(np.array([summary.burn_in for summary in summaries]))
@@ -154,8 +165,13 @@ def aggregate(request: SummaryRequest, stores: Mapping[str, Path]) -> xr.Dataset
             variables[name] = on_axes(_curve_array(summaries, name), *dimensions)
 
     coordinates |= {name: _labels(values) for name, values in axes.items()}
-    attributes = {"name": request.name, "model": request.model, "axes": list(axes)}
-    dataset = xr.Dataset(variables, coordinates, attributes | {"history": request.history})
+    attributes: dict[str, Any] = {"name": request.name, "model": request.model, "axes": list(axes)}
+    attributes |= {
+        "history": request.history,
+        "states": list(request.states),
+        "budget": request.budget,
+    }
+    dataset = xr.Dataset(variables, coordinates, attributes)
     return dataset.assign(
         per_length=dataset["value"] / dataset["length"],
         per_site=dataset["value"] / dataset["sites"],

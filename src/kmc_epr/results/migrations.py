@@ -2,7 +2,8 @@
 
 Each step describes its format as it was released, so it names methods and schemes of its own.
 
-    Format 1 → 2   A summary gains `status`. Trace stores only gain attributes.
+    Format 1 → 2   A summary gains `status` and `keeps_stationary_law`.
+                   Trace stores only gain attributes.
 """
 
 import json
@@ -19,18 +20,22 @@ ROUNDING = 1e-12  # an EPR below this share of the RER
 NOISE = 1e-28  # per site, in units of the largest rate: all that rounding leaves of a zero A
 
 
+def _same_law(summary: xr.Dataset) -> xr.DataArray:
+    by_bond = np.vectorize(lambda point: json.loads(point)["hop_owner"] == "bond")
+    one_owner = ~summary["may_hide_one_way"] | xr.apply_ufunc(by_bond, summary["point"])
+    return (summary["violation"] == "") & one_owner
+
+
 def _proved_zero(summary: xr.Dataset) -> xr.DataArray:
     quantity, reversible = summary["quantity"], summary["violation"] == ""
     two_way = reversible & ~summary["may_hide_one_way"]
     balanced = two_way & summary["scheme"].isin(["strang", "random_lie"])
-    by_bond = np.vectorize(lambda point: json.loads(point)["hop_owner"] == "bond")
-    same_law = two_way | reversible & xr.apply_ufunc(by_bond, summary["point"])
     value = abs(summary["value"])
     rer = value.where(quantity.isin(["A", "rer"])).max("quantity")
     return (summary["method"] != "printed") & (
         balanced & quantity.isin(["E", "epr"]) & (value <= ROUNDING * rer + NOISE)
         | two_way & quantity.isin(["W", "one_way_flux"]) & (value == 0)
-        | same_law & (quantity == "tv") & (value <= ROUNDING**0.5)
+        | _same_law(summary) & (quantity == "tv") & (value <= ROUNDING**0.5)
     )
 
 
@@ -51,9 +56,9 @@ def _unobserved(summary: xr.Dataset) -> xr.DataArray:
 
 def _add_status(summary: xr.Dataset) -> xr.Dataset:
     """From the numbers and the facts. The numbers stay as they are, and so does each true note."""
-    if "status" in summary.dims:  # a swept parameter
-        axes = [axis_name(axis) for axis in summary.attrs["axes"]]
-        summary = summary.rename(status=axis_name("status")).assign_attrs(axes=axes)
+    axes = {axis: axis_name(axis) for axis in summary.attrs["axes"]}
+    summary = summary.rename({old: new for old, new in axes.items() if old != new})
+    summary = summary.assign_attrs(axes=list(axes.values()))
     value = summary["value"]
     status = xr.full_like(summary["note"], "", object)
     for name, applies in (  # the last that applies holds
@@ -71,7 +76,12 @@ def _add_status(summary: xr.Dataset) -> xr.Dataset:
     note = summary["note"].astype(object).where(~unproved, "")
     reason = xr.where(summary["method"] == "exact", notes.UNOBSERVED_STUCK, notes.UNOBSERVED)
     note = note.where(status != Status.UNOBSERVED.value, reason)
-    return summary.assign(status=status, note=note)
+    refuted = ((summary["quantity"] == "tv") & (status == Status.FINITE.value)).any(
+        ["method", "quantity"]
+    )
+    return summary.assign(
+        status=status, note=note, keeps_stationary_law=_same_law(summary) & ~refuted
+    )
 
 
 def migrate(dataset: xr.Dataset) -> xr.Dataset:

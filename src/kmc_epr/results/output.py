@@ -1,12 +1,14 @@
 """Writes summary.zarr and the CSV files."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.layout import versions
+from kmc_epr.results.rate_tables import save_tables
 from kmc_epr.results.request import SummaryRequest
 from kmc_epr.results.store import new_store, write_text
 from kmc_epr.results.tables import (
@@ -16,6 +18,7 @@ from kmc_epr.results.tables import (
     profile_table,
 )
 from kmc_epr.study.names import ESTIMATE_COLUMNS, TEXT_COLUMNS
+from kmc_epr.study.point import Point
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +28,10 @@ WARNINGS_SHOWN = 6
 def write_summary(request: SummaryRequest, paths: list[Path], folder: Path) -> None:
     stores = {path.stem: path for path in paths}
     summary = aggregate(request, stores)
+    if request.model_file:
+        points = (Point.from_json(own.point) for own in request.points)
+        for point in {point.content: point for point in points}.values():
+            save_tables(folder, replace(point, file=request.model_file))
     with new_store(folder / "summary.zarr", versions()) as staged:
         encoding = {name: {"chunks": array.shape} for name, array in summary.variables.items()}
         summary.to_zarr(

@@ -9,7 +9,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, OUT_OF_REACH, TOO_SHORT, Estimate, Status
 from kmc_epr.estimates.statistics import find_burn_in
 from kmc_epr.methods.observables import OBSERVABLES
-from kmc_epr.methods.protocol import Method, Quantity, Sampler, Section, Solver
+from kmc_epr.methods.protocol import Finding, Method, Quantity, Sampler, Section, Solver, Surveyor
 from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, samplers
 from kmc_epr.results import notes
 from kmc_epr.splitting.symmetry import Symmetry
@@ -135,6 +135,29 @@ def solved_rows(solver: Solver, values: Mapping[str, float], setting: Setting) -
         for q in solver.quantities(setting.states)
         if q.trace in values
     ]
+
+
+def _surveyed(method: Surveyor, quantity: Quantity, finding: Finding, setting: Setting) -> Row:
+    (estimate, note), symmetries = finding, frozenset(setting.facts.symmetries)
+    if quantity.zero_by in symmetries:
+        estimate, note = Estimate.certain(0.0), ""
+    elif estimate.status == Status.UNDEFINED:
+        return Row(method.name, quantity.name, estimate, notes.OUT_OF_REACH.format(note))
+    row = _row(
+        method, quantity, estimate, estimate.status == Status.UNOBSERVED, symmetries, setting
+    )
+    return row._replace(note=note or row.note)
+
+
+def surveyed_rows(
+    method: Surveyor, findings: Mapping[str, Finding], of_chains: Sequence[Row], setting: Setting
+) -> list[Row]:
+    """`of_chains` are the rows of the chains that its frames came from, whose faults they share."""
+    quantities = [own for own in method.quantities(setting.states) if own.name in findings]
+    rows = [_surveyed(method, own, findings[own.name], setting) for own in quantities]
+    if any(row.estimate.flag == NOT_EQUILIBRATED for row in of_chains):
+        return [row if row.estimate.flag else _flagged(row, NOT_EQUILIBRATED) for row in rows]
+    return rows
 
 
 def skipped_row(method: str, reason: str, setting: Setting) -> Row:

@@ -22,8 +22,8 @@ import zarr
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.version import FORMAT_VERSION
-from kmc_epr.methods.registry import METHODS, solvers
-from kmc_epr.study.jobs import TRACES_FOLDER
+from kmc_epr.methods.registry import METHODS
+from kmc_epr.study.names import TABLES_FOLDER, TRACES_FOLDER
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,8 +34,12 @@ CHECKSUMS = "checksums"
 def staging_path(path: Path) -> Path:
     """Where a result is built: on the same file system, but where no one takes it for whole."""
     folder = path.parent.resolve()
-    job_folders = [TRACES_FOLDER, *(solver.name for solver in solvers(METHODS))]
-    study_folder = folder.parent if folder.name in job_folders else folder
+    is_subfolder = path.stem != "summary" and folder.name in (
+        TRACES_FOLDER,
+        TABLES_FOLDER,
+        *METHODS,
+    )
+    study_folder = folder.parent if is_subfolder and path.suffix == ".zarr" else folder
     return study_folder / ".partial" / f"{path.name}.unfinished"
 
 
@@ -156,6 +160,11 @@ def load_arrays(path: Path, skip: tuple[str, ...] = ()) -> tuple[dict[str, Array
     attributes = verify(path)
     folders = sorted(file.parent for file in path.glob("*/.zarray"))
     return {f.name: _decode(f) for f in folders if f.name not in skip}, attributes
+
+
+def load_array(path: Path, name: str) -> tuple[Array, dict[str, Any]]:
+    attributes = verify(path)
+    return _decode(path / name), attributes
 
 
 def load_dataset(path: str | os.PathLike[str]) -> xr.Dataset:

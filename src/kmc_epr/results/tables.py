@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Status
+from kmc_epr.estimates.estimate import NOT_CONVERGED, NOT_EQUILIBRATED, TOO_SHORT, Status
 from kmc_epr.methods.protocol import Role
 from kmc_epr.methods.registry import with_role
+from kmc_epr.models.loading import has_empty_state
 from kmc_epr.results.notes import HOW_TO_OBSERVE
 from kmc_epr.study.names import ESTIMATE_COLUMNS, TEXT_COLUMNS
 
@@ -18,6 +19,7 @@ WHAT_TO_DO = {
     Status.UNOBSERVED: f"the run saw nothing that tells their size; {HOW_TO_OBSERVE}",
     NOT_EQUILIBRATED: "the chains drift or disagree (R-hat above 1.1); raise run.time",
     TOO_SHORT: "too few independent samples to trust the interval; raise run.time or add seeds",
+    NOT_CONVERGED: "the largest boxes that fit still change it much; raise run.budget or lower Δt",
 }
 
 
@@ -30,6 +32,12 @@ def axis_columns(summary: xr.Dataset) -> list[str]:
 def varying_axes(summary: xr.Dataset) -> list[str]:
     """The axes with several values, besides decomposition, scheme and Δt."""
     return [a for a in summary.attrs["axes"] if a not in SPLITTING_AXES and summary.sizes[a] > 1]
+
+
+def coverage_name(summary: xr.Dataset, usual: str) -> str:
+    """What to call the share of sites that are not in the first state."""
+    states = summary.attrs["states"]
+    return usual if has_empty_state(states) else f"share of sites not {states[0]}"
 
 
 def _with_points(summary: xr.Dataset, names: list[str], wanted: xr.DataArray) -> pd.DataFrame:
@@ -87,7 +95,7 @@ def describe(setting: dict[str, Any]) -> str:
 
 
 def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
-    flagged = table[table["flag"].isin([NOT_EQUILIBRATED, TOO_SHORT])]
+    flagged = table[table["flag"].isin([NOT_EQUILIBRATED, TOO_SHORT, NOT_CONVERGED])]
     saw_nothing = (flagged["status"] == Status.UNOBSERVED) & (flagged["flag"] == TOO_SHORT)
     flagged = flagged.assign(flag=flagged["flag"].mask(saw_nothing, Status.UNOBSERVED.value))
     found = []

@@ -12,6 +12,8 @@ from kmc_epr.base.arrays import Array
 
 Window = tuple[int, float]  # a colour, and its share of Δt
 
+TIED_CUT_BONDS = 300
+
 
 def _in_turn(colours: int) -> list[Window]:
     return [(colour, 1.0) for colour in range(colours)]
@@ -30,6 +32,14 @@ class Scheme:
     # Δt × the largest rate up to which the leading term is within about 10% (docs/advice.md)
     small_step: float
     shuffled: bool = False  # the windows run in a fresh random order at each step
+
+    def leading_range(self, cut_bonds: int) -> float:
+        """`small_step`, less where one random order ties many cuts together (docs/method.md)."""
+        return (
+            self.small_step * min(TIED_CUT_BONDS / cut_bonds, 1)
+            if self.shuffled
+            else self.small_step
+        )
 
     def is_symmetric(self, colours: int) -> bool:
         """Whether a step read backwards has the same law."""

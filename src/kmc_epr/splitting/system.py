@@ -32,6 +32,11 @@ class System:
         return find_conflict(self.partition, self.tables.conflict_bonds)
 
     @property
+    def most_site_rate(self) -> float:
+        """A bound on the rate at which the moves anchored at one site happen."""
+        return self.tables.largest_rate * len(self.tables.channels.axis)
+
+    @property
     def slots(self) -> int:
         """The places at which a move can happen: channels × sites."""
         return len(self.tables.channels.axis) * self.lattice.sites

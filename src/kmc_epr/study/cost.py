@@ -7,9 +7,10 @@ are an upper estimate for stiff models.
 from dataclasses import dataclass
 from math import ceil
 
-from kmc_epr.methods.protocol import Solver, Task
+from kmc_epr.methods.protocol import Goal, Solver, Surveyor, Task
 from kmc_epr.methods.registry import samplers
 from kmc_epr.simulator.tuning import seconds_per_time
+from kmc_epr.splitting.system import System
 from kmc_epr.study.jobs import Job
 
 START_UP_SECONDS = 1.3
@@ -17,6 +18,7 @@ COMPILE_SECONDS = 20.0
 BASE_MB = 250
 STORE_MB = 0.2  # some forty small files
 SHORT_JOB_SECONDS = 60.0
+ADVICE_SECONDS, ADVICE_WORKERS = 10.0, 2
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,17 @@ def solving_cost(solver: Solver, task: Task) -> Cost:
     return Cost(START_UP_SECONDS + effort.seconds, BASE_MB + effort.bytes / 1e6, STORE_MB)
 
 
+def surveying_cost(surveyor: Surveyor, task: Task, goal: Goal) -> Cost:
+    """At most: it stops early once it is accurate enough."""
+    bytes_used = surveyor.cost(task).bytes + _simulator_bytes(task.system)
+    return Cost(START_UP_SECONDS + goal.seconds, BASE_MB + bytes_used / 1e6, STORE_MB)
+
+
+def _simulator_bytes(system: System) -> float:
+    rows = system.slots / system.partition.narrowest[-1]
+    return 12 * system.lattice.sites + 9 * system.slots + 16 * rows
+
+
 def _profile_bins(job: Job) -> int:
     return 2 * min(job.point.partition.narrowest[0], 32)
 
@@ -54,9 +67,7 @@ def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
     per_time = min(seconds_per_time(system, system.tables.largest_rate).values())
     seconds = per_time * job.steps * system.dt + lattice.sites * 3e-8
     seconds += sum(effort.seconds for effort in efforts)
-    rows = system.slots / system.partition.narrowest[-1]
-    bytes_per_worker = 12 * lattice.sites + 9 * system.slots + 16 * rows
-    bytes_per_worker += sum(effort.bytes for effort in efforts)
+    bytes_per_worker = _simulator_bytes(system) + sum(effort.bytes for effort in efforts)
     if chains * seconds < START_UP_SECONDS:  # more cores would only idle
         threads = 1
     stored = chains * (job.samples * (90 + 4 * _profile_bins(job)) + lattice.sites / 4)
@@ -71,10 +82,15 @@ def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
 def summary_cost(jobs_by_point: list[list[Job]]) -> Cost:
     """Aggregation, which holds one point's samples at a time, with the figures and the report."""
     values = [
-        sum(len(job.starts) * job.samples * (12 + _profile_bins(job)) for job in jobs)
+        sum(len(j.starts) * j.samples * (12 + _profile_bins(j)) for j in jobs if j.runs_chains)
         for jobs in jobs_by_point
     ]
     seconds = 20 + 0.03 * sum(map(len, jobs_by_point)) + 2e-7 * sum(values)
     return Cost(
         seconds, 2 * BASE_MB + 0.1 * len(values) + 20e-6 * max(values), 4 + 0.01 * len(values)
     )
+
+
+def advice_cost(setups: int, largest_job: Cost) -> Cost:
+    """The report's job, which confirms a Δt for each set-up."""
+    return Cost(ADVICE_SECONDS * setups, ADVICE_WORKERS * (largest_job.memory_mb + 150), 0.0)

@@ -3,20 +3,29 @@
 import json
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from kmc_epr.base.version import NUMERICS_VERSION
-from kmc_epr.methods.protocol import Solver
-from kmc_epr.methods.registry import solvers
+from kmc_epr.methods.protocol import Goal, Solver, Surveyor
+from kmc_epr.methods.registry import solvers, surveyors
+from kmc_epr.study.names import TRACES_FOLDER
 from kmc_epr.study.point import Point, describe_partition, digest
 from kmc_epr.study.starts import Start
 
-TRACES_FOLDER = "traces"
+
+class Survey(NamedTuple):
+    sources: tuple[str, ...]  # the names of the jobs whose chains it goes on from
+    accuracy: float
+    budget: float
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(self.accuracy, self.budget)
 
 
 @dataclass(frozen=True)
 class Job:
-    """The chains of one seed at one point, with any samplers; or one solver's solution there."""
+    """The chains of one seed at one point, with any samplers; or one other method there."""
 
     point: Point
     starts: tuple[Start, ...]
@@ -24,10 +33,19 @@ class Job:
     seed: int = 0
     steps: int = 0
     stride: int = 1  # steps between samples
+    survey: Survey | None = None
 
     @property
     def solver(self) -> Solver | None:
         return next(iter(solvers(self.methods)), None)
+
+    @property
+    def surveyor(self) -> Surveyor | None:
+        return next(iter(surveyors(self.methods)), None)
+
+    @property
+    def runs_chains(self) -> bool:
+        return not (self.solver or self.surveyor)
 
     @property
     def samples(self) -> int:
@@ -35,6 +53,8 @@ class Job:
 
     def as_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        if not self.survey:  # so that other jobs keep their names
+            del own["survey"]
         return own | {"point": self.point.as_dict(), "starts": [vars(s) for s in self.starts]}
 
     def to_json(self) -> str:
@@ -47,6 +67,8 @@ class Job:
         fields["starts"] = tuple(Start(**start) for start in starts)
         fields["point"] = Point.from_dict(fields["point"])
         fields["methods"] = tuple(fields["methods"])
+        if survey := fields.get("survey"):
+            fields["survey"] = Survey(tuple(survey[0]), *survey[1:])
         return cls(**fields)
 
     @cached_property
@@ -56,13 +78,13 @@ class Job:
         identity["point"]["file"] = None
         identity["starts"] = [start.content or start.label for start in self.starts]
         label = f"{partition.decomposition}-w{partition.width}-{point.scheme}-dt{point.dt:g}"
-        seed = self.solver.name if self.solver else f"seed{self.seed}"
+        seed = f"seed{self.seed}" if self.runs_chains else self.methods[0]
         return f"{label}-{seed}-{digest([NUMERICS_VERSION, identity])[:12]}"
 
     @property
     def store(self) -> str:
         """Its path in the study's results."""
-        return f"{self.solver.name if self.solver else TRACES_FOLDER}/{self.name}.zarr"
+        return f"{TRACES_FOLDER if self.runs_chains else self.methods[0]}/{self.name}.zarr"
 
     def entropy(self, chain: int, fingerprint: str) -> list[int]:
         """Differs between points, seeds and chains, but not with how the model is written."""

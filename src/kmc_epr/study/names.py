@@ -3,6 +3,9 @@
 ESTIMATE_COLUMNS = ("value", "ci_low", "ci_high", "per_length", "per_site", "ess", "r_hat")
 TEXT_COLUMNS = ("flag", "note", "status")
 
+# Besides these, a method with jobs of its own has a folder of its name.
+TRACES_FOLDER, TABLES_FOLDER = "traces", "rate_tables"
+
 # Model files may use a name that is not here in every release, so this set must never grow.
 RESERVED_NAMES = frozenset(
     {
@@ -14,8 +17,9 @@ RESERVED_NAMES = frozenset(
         *("profile", "profile_low", "profile_high", "profile_position"),
     }
 )
+LATER_NAMES = ("status", "keeps_stationary_law")
 
 
 def axis_name(parameter: str) -> str:
     """A swept parameter's name in the summary."""
-    return f"model.{parameter}" if parameter in TEXT_COLUMNS else parameter
+    return f"model.{parameter}" if parameter in LATER_NAMES else parameter

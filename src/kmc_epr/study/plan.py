@@ -11,13 +11,20 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.protocol import Task
-from kmc_epr.methods.registry import METHODS, solvers
+from kmc_epr.methods.registry import METHODS, samplers, solvers, surveyors
 from kmc_epr.models.loading import ModelFile
 from kmc_epr.splitting.schemes import SCHEMES, find_fault
 from kmc_epr.splitting.system import System
-from kmc_epr.study.cost import Cost, sampling_cost, solving_cost, summary_cost
+from kmc_epr.study.cost import (
+    Cost,
+    advice_cost,
+    sampling_cost,
+    solving_cost,
+    summary_cost,
+    surveying_cost,
+)
 from kmc_epr.study.facts import Facts
-from kmc_epr.study.jobs import Job
+from kmc_epr.study.jobs import Job, Survey
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.partitions import divisions_of, lattices_of, partition_of
 from kmc_epr.study.point import Point, model_content
@@ -60,6 +67,11 @@ class Plan:
     @cached_property
     def summary_cost(self) -> Cost:
         return summary_cost([[job for job, _ in planned.jobs] for planned in self.points])
+
+    @cached_property
+    def advice_cost(self) -> Cost:
+        largest = max((cost for _, cost in self.jobs()), key=lambda cost: cost.memory_mb)
+        return advice_cost(len(self.points) // len(self.axes["dt"]), largest)
 
     def warnings(self) -> list[str]:
         found = []
@@ -125,19 +137,24 @@ def _plan_point(
     system = System(subject.tables, point.partition, scheme, point.dt, point.reversible)
     steps, stride = _steps_and_stride(study.run, point.dt)
     chains = Job(point, subject.starts, (), study.sweep.seed[0], steps, stride)
-    task = Task(system, model, subject.start_counts, chains.steps, chains.samples)
+    task = Task(system, model.conserved, subject.start_counts, chains.steps, chains.samples)
     reasons = {name: METHODS[name].out_of_reach(task) for name in METHODS if name in study.methods}
     able = [name for name, reason in reasons.items() if not reason]
-    chains = replace(chains, methods=tuple(name for name in able if not solvers([name])))
+    watching = tuple(method.name for method in samplers(able) if method.name in able)
+    chains = replace(chains, methods=watching)
 
     jobs = []
-    if chains.methods or not study.methods:
+    if chains.methods or surveyors(able) or not study.methods:
         if study.run.time < point.dt:
             raise KmcEprError(
                 f"run.time: it is shorter than one step of dt = {point.dt:g}; raise it"
             )
         cost = sampling_cost(chains, task, study.run.threads)
         jobs += [(replace(chains, seed=seed), cost) for seed in study.sweep.seed]
+    survey = Survey(tuple(job.name for job, _ in jobs), study.run.accuracy, study.run.budget)
+    for surveyor in surveyors(able):
+        job = replace(chains, methods=(surveyor.name,), survey=survey)
+        jobs.append((job, surveying_cost(surveyor, task, survey.goal)))
     for solver in solvers(able):
         jobs.append((Job(point, subject.starts[:1], (solver.name,)), solving_cost(solver, task)))
     skipped = {name: reason for name, reason in reasons.items() if reason}

@@ -10,6 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 from kmc_epr.base import limits
 from kmc_epr.geometry.catalogue import CATALOGUE, UNIT_CELLS
 from kmc_epr.geometry.partition import DECOMPOSITIONS
+from kmc_epr.methods.protocol import DEFAULT_GOAL
 from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS
 from kmc_epr.models.loading import BUILTIN_KINDS
 from kmc_epr.models.ownership import HOP_OWNERS
@@ -60,6 +61,7 @@ if TYPE_CHECKING:  # mypy cannot evaluate the calls below
     Threads = int
     Dpi = int
     Duration = float
+    Accuracy = float
 else:
     Text = Annotated[str, BeforeValidator(_path_as_text)]
     Kind = _choice((*BUILTIN_KINDS, "custom"))
@@ -91,6 +93,7 @@ else:
     Threads = whole(1, limits.THREADS)
     Dpi = whole(30, 1200)
     Duration = bounded(0)
+    Accuracy = bounded(0, 0.5)
 
 
 class Section(BaseModel):
@@ -161,6 +164,14 @@ class RunSection(Section):
         default=None, description="The value that stands for each state in start files."
     )
     threads: Threads = Field(default=1, description="Cores per job.")
+    accuracy: Accuracy = Field(
+        default=DEFAULT_GOAL.accuracy,
+        description="The half-width to aim at for a true rate, over its value.",
+    )
+    budget: Positive = Field(
+        default=DEFAULT_GOAL.seconds,
+        description="The most work for a point's true rates, in seconds of one core.",
+    )
 
     @field_validator("burn_in", mode="before")
     @classmethod

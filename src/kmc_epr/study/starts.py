@@ -7,6 +7,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.formats.reading import last_frame
+from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.study.point import Point, changed_since_planning, digest
 
 NAMED_STARTS = ("full", "empty", "random")
@@ -34,6 +35,17 @@ def named_counts(label: str, sites: int, states: int, particles: int | None) -> 
     return (sites - filled, *(len(range(n, filled, states - 1)) for n in range(states - 1)))
 
 
+def count_states(states: Array, count: int) -> tuple[int, ...]:
+    return tuple(int(np.count_nonzero(states == state)) for state in range(count))
+
+
+def random_states(
+    lattice: Lattice, count: int, particles: int | None, entropy: int | list[int]
+) -> Array:
+    counts = named_counts("random", lattice.sites, count, particles)
+    return _shuffled(counts, np.random.default_rng(entropy)).reshape(lattice.state_shape)
+
+
 @dataclass(frozen=True)
 class Start:
     label: str  # one of NAMED_STARTS, or the file as the study names it
@@ -49,7 +61,7 @@ class Start:
             if digest(states.tobytes()) != self.content:
                 raise changed_since_planning(self.file)
             return states
+        if self.label == "random":
+            return random_states(lattice, count, point.particles, entropy)
         counts = named_counts(self.label, lattice.sites, count, point.particles)
-        if self.label != "random":
-            return np.full(lattice.state_shape, np.argmax(counts), np.uint8)
-        return _shuffled(counts, np.random.default_rng(entropy)).reshape(lattice.state_shape)
+        return np.full(lattice.state_shape, np.argmax(counts), np.uint8)

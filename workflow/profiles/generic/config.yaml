@@ -8,6 +8,7 @@ jobs: 200
 cores: 8
 group-components:
   - short=40
+  - survey=40
 # Each attempt asks for twice the memory and time, and resumes from the last checkpoint.
 retries: 2
 rerun-incomplete: true

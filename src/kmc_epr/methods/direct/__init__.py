@@ -35,7 +35,7 @@ def _typical_site(tables: RateTables) -> tuple[float, float]:
 class Direct(Sampler):
     name = "direct"
     role = Role.TRUE_RATE
-    rank = 4
+    rank = 5
     sees_every_step = True
 
     def quantities(self, states: tuple[str, ...]) -> list[Quantity]:

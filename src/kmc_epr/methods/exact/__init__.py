@@ -17,10 +17,10 @@ ROUNDING = 1e-7  # generous, for a probability; an entropy per step goes as its 
 def state_count(task: Task) -> int:
     """An upper bound on the states that the start leads to; at most HUGE."""
     sites, (empty, *others) = task.system.lattice.sites, task.start_counts
-    if not task.model.conserves_particles:
+    if not task.conserved.particles:
         return min(len(task.start_counts) ** min(sites, 64), HUGE)
     counts, relabellings = task.start_counts, 1
-    if not task.model.conserves_every_state:
+    if not task.conserved.every_state:
         counts, relabellings = (empty, sites - empty), len(others) ** min(sites - empty, 64)
     if lgamma(sites + 1) - sum(lgamma(count + 1) for count in counts) > log(HUGE):
         return HUGE

@@ -5,7 +5,9 @@ from dataclasses import asdict
 
 import pandas as pd
 
-from kmc_epr.present.advice.ranking import Option, Ranking
+from kmc_epr.present.advice.options import Evidence, Option
+from kmc_epr.present.advice.ranking import Ranking
+from kmc_epr.present.advice.search import Cap
 from kmc_epr.results.tables import describe
 
 
@@ -15,22 +17,55 @@ def setup_name(option: Option) -> str:
     return f"{setup['scheme']} on {setup['decomposition']} of width {setup['width']}{owner}"
 
 
-def recommendation(ranking: Ranking, tolerance: float) -> str:
+def _amount(rate: Evidence) -> str:
+    text = f"{rate.value:.3g} per site and unit time"
+    if rate.ci_low == rate.ci_high:
+        return text
+    return f"{text} (95%: {rate.ci_low:.3g} to {rate.ci_high:.3g})"
+
+
+def _evidence(option: Option, tolerance: float) -> str:
+    assert option.error
+    name, within = option.quantity.upper(), f"within the tolerance of {tolerance:g}"
+    if option.peak:
+        return (
+            f"Even at its peak, near Δt = {option.peak.dt:.2g}, its true {name} is only about "
+            f"{_amount(option.peak)}, {within}."
+        )
+    if option.capped_by == Cap.NOTHING:
+        return "No site affects another, so the splitting is exact."
+    if option.confirmed:
+        return f"Its true {name} there is {_amount(option.error)}, {within}."
+    return (
+        f"The leading term of its {name} there is {_amount(option.error)}, {within}; no true rate "
+        "could confirm that."
+    )
+
+
+def verdict_sentences(ranking: Ranking, tolerance: float) -> list[str]:
+    """The choice, its evidence, and then whatever else the reader must know."""
     best = ranking.options[0]
     opening = f"With {describe(ranking.system)}: " if ranking.system else ""
     if best.dt is None:
         obstacles = dict.fromkeys(option.obstacle for option in ranking.options)
-        return f"{opening}No set-up can be recommended: {'. Also, '.join(obstacles)}."
-    doubts = [f"its run is {flag}" for flag in best.flags]
-    if best.extrapolated:
-        doubts.insert(0, "the expansion was not checked at this Δt")
-    return (
-        f"{opening}Run {setup_name(best)} at Δt = {best.dt:g}: it keeps the "
-        f"{best.quantity.upper()} within {tolerance:g} per site and unit time at the lowest cost, "
-        f"{best.synchronisations_per_time:.4g} synchronisations per unit time"
-        + (f" (the RER decides: {best.reason})" if best.reason else "")
-        + (f", but {', and '.join(doubts)}." if doubts else ".")
-    )
+        return [f"{opening}No set-up can be recommended: {'. Also, '.join(obstacles)}."]
+    step = f"Δt = {best.dt:g}"
+    if best.capped_by == Cap.NOTHING:
+        step = "any Δt that resolves the times you study"
+    sentences = [f"{opening}Run {setup_name(best)} at {step}.", _evidence(best, tolerance)]
+    if best.capped_by == Cap.EVIDENCE:
+        sentences.append("A larger Δt may do.")
+    if best.flags:
+        sentences.append(f"But its run is {' and '.join(best.flags)}: raise run.time.")
+    if not best.parallel:
+        sentences.append("But its cells conflict, so it cannot run in parallel.")
+    if best.keeps_stationary_law:
+        sentences.append("All stationary averages are exact at any Δt.")
+    return sentences
+
+
+def recommendation(ranking: Ranking, tolerance: float) -> str:
+    return " ".join(verdict_sentences(ranking, tolerance))
 
 
 def options_table(ranking: Ranking) -> tuple[pd.DataFrame, list[str]]:
@@ -52,6 +87,7 @@ def options_table(ranking: Ranking) -> tuple[pd.DataFrame, list[str]]:
                 "set-up": setup_name(option),
                 "Δt": dt,
                 "by": option.quantity.upper(),
+                "at most": f"{option.error.ci_high:.3g}" if option.error else "–",
                 "from": option.basis or "–",
                 "syncs/time": synchronisations,
                 "sites exchanged/time": exchanged,

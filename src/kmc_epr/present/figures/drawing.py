@@ -11,27 +11,37 @@ from kmc_epr.present.figures.catalogue import FORMATS, Figure
 from kmc_epr.present.figures.coefficients import coefficients_figure
 from kmc_epr.present.figures.decomposition import decomposition_figure
 from kmc_epr.present.figures.panels import use_style
-from kmc_epr.present.figures.rates import finite_dt_figure, rates_figure
+from kmc_epr.present.figures.rates import View, rates_figure
 from kmc_epr.present.figures.states import history_figure, profile_figure
 from kmc_epr.results.store import load_dataset
 from kmc_epr.results.tables import estimates_table, varying_axes
 
+ALONG_DT = {
+    "epr_points": View("epr", splits_decompositions=True),
+    "epr_comparison": View("epr", with_ratio=True),
+    "rer_comparison": View("rer", with_ratio=True),
+    "finite_dt": View("epr", splits_decompositions=True, with_ratio=True),
+}
 
-def draw(figure: Figure, summary: xr.Dataset, table: pd.DataFrame) -> matplotlib.figure.Figure:
+
+def draw(
+    figure: Figure, summary: xr.Dataset, table: pd.DataFrame, tolerance: float
+) -> matplotlib.figure.Figure:
     varying = varying_axes(summary)
     match figure.kind:
-        case "finite_dt":
-            return finite_dt_figure(table, varying)
         case "coefficients":
             return coefficients_figure(table, varying, figure.subject)
-        case "coverage":
+        case "history":
             return history_figure(summary, varying)
         case "profile":
             return profile_figure(summary, varying)
         case "decomposition":
             return decomposition_figure(table, figure.subject)
-    quantity, layout = figure.kind.split("_")
-    return rates_figure(table, varying, figure.subject, quantity, compare=layout == "comparison")
+        case "rates":
+            view = View("epr", axis=figure.subject)
+        case kind:
+            view = ALONG_DT[kind]._replace(is_published=figure.is_published)
+    return rates_figure(table, varying, view, tolerance)
 
 
 def _remove_outdated(folder: Path, names: list[str]) -> None:
@@ -45,7 +55,7 @@ def _remove_outdated(folder: Path, names: list[str]) -> None:
 
 
 def write_figures(
-    summary_path: Path, figures: list[Figure], folder: Path, dpi: int, cores: int
+    summary_path: Path, figures: list[Figure], folder: Path, dpi: int, tolerance: float, cores: int
 ) -> None:
     use_style()
     summary = load_dataset(summary_path)
@@ -54,7 +64,7 @@ def write_figures(
     _remove_outdated(folder, [figure.name for figure in figures])
 
     def save(number: int, _threads: int) -> None:
-        drawn = draw(figures[number], summary, table)
+        drawn = draw(figures[number], summary, table, tolerance)
         drawn.get_layout_engine().execute(drawn)  # type: ignore[union-attr]
         drawn.set_layout_engine(None)  # or else each format would be drawn twice
         for suffix in FORMATS:

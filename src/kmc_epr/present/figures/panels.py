@@ -10,17 +10,21 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
 
 from kmc_epr.estimates.estimate import Status
 from kmc_epr.geometry.partition import DECOMPOSITIONS
+from kmc_epr.present.figures.axes import tidy_log_ticks
 from kmc_epr.results.tables import describe, groups
 from kmc_epr.splitting.schemes import SCHEMES
 
 MOST_PANELS = 12
 SCHEME_COLOURS = dict(zip(SCHEMES, sns.color_palette("colorblind"), strict=False))
-LINE_STYLES = dict(zip(DECOMPOSITIONS, ("-", "--", ":"), strict=True))
+LIGHTNESS = (None, 0.72, 0.2)  # of a scheme's colour, for each further decomposition in a plot
 MARKERS = dict(zip(DECOMPOSITIONS, "os^", strict=True))
+
+
+def setup_colour(scheme: str, shade: int) -> Any:
+    return sns.set_hls_values(SCHEME_COLOURS[scheme], l=LIGHTNESS[shade])
 
 
 def use_style() -> None:
@@ -29,25 +33,38 @@ def use_style() -> None:
 
 
 class Panels:
-    """A panel (of `stacked` plots) for each combination of the keys, with one legend and notes."""
+    """A panel for each combination of the keys, with one legend and notes.
 
-    def __init__(self, table: pd.DataFrame, keys: list[str], stacked: int = 1) -> None:
+    A panel is a stack of plots with these heights, in inches.
+    """
+
+    def __init__(
+        self, table: pd.DataFrame, keys: list[str], heights: tuple[float, ...] = (3,)
+    ) -> None:
+        stacked = len(heights)
         every = list(groups(table, keys)) or [({}, table)]
         most = MOST_PANELS // stacked
         self._groups = [
             every[i] for i in np.linspace(0, len(every) - 1, min(len(every), most), dtype=int)
         ]
         self.notes: list[str] = []
+        # Entries of the legend: what the colours mean, and then what the styles mean.
+        self.colour_key: dict[str, Any] = {}
+        self.style_key: dict[str, Any] = {}
         if len(every) > most:
             self.notes.append(f"{most} of {len(every)} panels; summary.csv has all.")
         count = len(self._groups)
         columns = 2 if count == 4 else min(count, 3)
         rows = ceil(count / columns)
         self._width = max(3.4 * columns, 5.0)
-        self._height = (3.0 if stacked == 1 else 4.6) * rows
+        self._height = sum(heights) * rows
         self.figure = Figure(layout="constrained")
         grid = self.figure.subplots(
-            rows * stacked, columns, squeeze=False, sharey=stacked == 1 or "row"
+            rows * stacked,
+            columns,
+            squeeze=False,
+            sharey=stacked == 1 or "row",
+            height_ratios=heights * rows,
         )
         self._plots = [
             list(grid[r * stacked : (r + 1) * stacked, c])
@@ -71,12 +88,14 @@ class Panels:
             self.notes.append(f"No point is drawn where {setting['method']} is {setting['note']}.")
 
     def finish(self, title: str | None = None, **title_style: Any) -> Figure:
-        entries: dict[str, Any] = {}
+        entries = self.colour_key | self.style_key
         for plot in self.figure.axes:
             handles, labels = plot.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
             if legend := plot.get_legend():
                 legend.remove()
+            if plot.get_yscale() == "log":
+                tidy_log_ticks(plot)
         sns.despine(self.figure)
         longest = max(map(len, entries), default=1)
         columns = max(1, min(len(entries), int(self._width / (0.06 * longest + 0.6))))
@@ -117,20 +136,3 @@ def per_length(rows: pd.DataFrame, factor: Any = 1.0) -> pd.DataFrame:
     columns = ("value", "ci_low", "ci_high")
     scaled = rows.assign(**{name: rows[name] * factor / rows["length"] for name in columns})
     return scaled[(scaled["status"] == Status.FINITE) & (scaled["value"] > 0)]
-
-
-def use_log_axes(plot: Axes, x: bool = True) -> None:
-    """A plot with nothing on it stays linear, and says so."""
-    if not any(len(np.asarray(line.get_xdata())) for line in plot.lines):
-        plot.text(0.5, 0.5, "no finite value above zero", ha="center", transform=plot.transAxes)
-        plot.tick_params(left=False, labelleft=False, bottom=False, labelbottom=False)
-        return
-    plot.set_yscale("log")
-    low, high = plot.get_ylim()
-    if high > 1e3 * low:
-        plot.yaxis.set_minor_locator(NullLocator())
-    if x:
-        low, high = plot.dataLim.intervalx
-        margin = (high / low) ** 0.05 if high > low else 2.0
-        plot.set_xlim(low / margin, high * margin)
-        plot.set_xscale("log")

@@ -1,6 +1,5 @@
-"""The error rates against Δt: the paper's three figures, and the true values over the expansion."""
+"""The error rates along one axis of the sweep: true values as points, leading terms as lines."""
 
-from collections.abc import Iterator
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -9,160 +8,175 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from kmc_epr.estimates.estimate import Status
+from kmc_epr.base.arrays import Array
+from kmc_epr.estimates.estimate import NOT_CONVERGED, Status
 from kmc_epr.methods.protocol import Role
-from kmc_epr.methods.registry import METHODS, solvers, with_role
-from kmc_epr.present.figures.panels import (
-    LINE_STYLES,
-    MARKERS,
-    SCHEME_COLOURS,
-    Panels,
-    interval_bars,
-    per_length,
-    use_log_axes,
-)
-from kmc_epr.results.tables import entropy_status, groups, rows_of
+from kmc_epr.methods.registry import solvers, with_role
+from kmc_epr.present.figures.axes import SweptAxis, use_log_scale
+from kmc_epr.present.figures.panels import Panels, interval_bars, per_length, setup_colour
+from kmc_epr.present.figures.series import WHY_RER, rates_to_draw
+from kmc_epr.results.tables import groups, rows_of
+
+Style = dict[str, Any]
 
 PUBLISHED_TITLE = "As printed in the paper: not the true values"
-EXPLANATIONS = {
-    Status.ZERO: "{}: where marked EPR = 0, the RER and −I are drawn instead; they cancel.",
-    Status.INFINITE: "{}: where marked EPR = ∞, some steps have no reverse; "
-    "the RER and the rate of those steps are drawn instead.",
-    Status.UNDEFINED: "The model itself breaks detailed balance, so only the RER is drawn.",
-}
-STATUS_LABELS = {Status.ZERO: " (EPR = 0)", Status.INFINITE: " (EPR = ∞)"}
-TRUE_MARKERS = "soD^v"
 MAY_HIDE = "{}: a finite leading term can hide one-way steps, and an infinite true EPR."
+BOUNDS = ("value", "ci_low", "ci_high")
+LEADING: Style = {"linestyle": "--", "linewidth": 1.1}
+LEADING_POINT: Style = {"marker": "x", "markersize": 4, "markeredgewidth": 0.9}
+TOLERANCE: Style = {"color": "0.25", "linestyle": ":", "linewidth": 1.3}
+# A solver's markers are large and hollow, so that sampled points show inside them.
+HOLLOW: Style = {"markerfacecolor": "none", "markersize": 8, "markeredgewidth": 1}
+TRUE_POINTS: dict[str, Style] = {
+    method: {"marker": marker, "markersize": 4.5} | (HOLLOW if solvers([method]) else {})
+    for method, marker in zip(with_role(Role.TRUE_RATE), cycle("so^Dv"))
+}
 
 
-class Series(NamedTuple):
-    label: str
-    rows: pd.DataFrame
-    stands_in: bool = False  # the RER, in place of the EPR
-    marker: str | None = None  # None: the main series, which also gets a curve
+class View(NamedTuple):
+    quantity: str
+    axis: str = "dt"
+    splits_decompositions: bool = False  # each gets a panel, which shows every sampled leading term
+    with_ratio: bool = False
+    is_published: bool = False
 
 
-def _series(rows: pd.DataFrame, quantity: str, panels: Panels, name: str) -> list[Series]:
-    """What to draw for one set-up and method: a stand-in wherever the EPR cannot be drawn."""
-
-    def pick(quantity: str, factor: Any = 1.0) -> pd.DataFrame:
-        own = rows[rows["quantity"] == quantity]
-        return per_length(own, factor(own) if callable(factor) else factor)
-
-    status, scheme = entropy_status(rows), rows["scheme"].iloc[0]
-    if quantity == "rer":
-        return [Series(name, pick("rer"))]
-    if status not in EXPLANATIONS:
-        if len(rows_of(rows[rows["may_hide_one_way"]], Role.LEADING_TERM)):
-            panels.notes.append(MAY_HIDE.format(scheme))
-        return [Series(f"{name}: EPR", pick("epr"))]
-    panels.notes.append(EXPLANATIONS[status].format(scheme))
-    name += STATUS_LABELS.get(status, "")
-    found = [Series(f"{name}: RER", pick("rer"), stands_in=True)]
-    if status == Status.ZERO:
-        found.append(Series(f"{scheme} (EPR = 0): −I", pick("discrepancy", -1.0), marker="x"))
-    elif status == Status.INFINITE:
-        one_way = pd.concat(
-            [pick("W", lambda w: w["dt"] ** (w["order"] - 1)), pick("one_way_flux")]
-        )
-        found.append(Series(f"{scheme} (EPR = ∞): one-way steps", one_way, marker="1"))
-    return found
+def _extended(leading: pd.DataFrame, steps: Array) -> pd.DataFrame:
+    """The leading term at these Δt, with the coefficient found at the smallest."""
+    first = leading.iloc[0]
+    growth = (steps / first["dt"]) ** (first["order"] - 1)
+    return pd.DataFrame({"dt": steps} | {name: first[name] * growth for name in BOUNDS})
 
 
-def _curve(plot: Axes, rows: pd.DataFrame, **style: Any) -> None:
-    """The leading term with the coefficient of the smallest Δt, or a line through true values."""
-    if METHODS[rows["method"].iloc[0]].role != Role.TRUE_RATE:
-        first = rows.iloc[0]
-        growth = (rows["dt"] / first["dt"]) ** (first["order"] - 1)
-        rows = rows.assign(
-            **{name: first[name] * growth for name in ("value", "ci_low", "ci_high")}
-        )
+def _draw_leading(plot: Axes, x: SweptAxis, rows: pd.DataFrame, colour: Any) -> None:
+    if x.name == "dt":
+        rows = _extended(rows, rows["dt"].to_numpy())
     sns.lineplot(
-        x=rows["dt"].to_numpy(), y=rows["value"].to_numpy(), ax=plot, errorbar=None, **style
+        x=x.places(rows),
+        y=rows["value"].to_numpy(),
+        ax=plot,
+        errorbar=None,
+        color=colour,
+        **LEADING,
     )
     if (rows["ci_low"] > 0).all() and np.isfinite(rows["ci_high"]).all():
-        plot.fill_between(
-            rows["dt"],
-            rows["ci_low"],
-            rows["ci_high"],
-            color=style["color"],
-            alpha=0.2,
-            linewidth=0,
+        band = {"color": colour, "alpha": 0.2, "linewidth": 0}
+        plot.fill_between(x.places(rows), rows["ci_low"], rows["ci_high"], **band)
+
+
+def _draw_setup(
+    panels: Panels, plots: list[Axes], x: SweptAxis, rows: pd.DataFrame, view: View, colour: Any
+) -> None:
+    true, leading = (
+        rows_of(rows, Role.TRUE_RATE),
+        rows_of(rows, Role.LEADING_TERM, Role.AS_PUBLISHED),
+    )
+    if len(leading):
+        has_line = not x.is_named and len(leading) > 1
+        has_points = not has_line or true.empty or view.splits_decompositions
+        if has_line:
+            _draw_leading(plots[0], x, leading, colour)
+        if has_points:
+            interval_bars(plots[0], x.places(leading), leading, color=colour, **LEADING_POINT)
+        style = (LEADING if has_line else {"linestyle": "none"}) | (
+            LEADING_POINT if has_points else {}
         )
+        panels.style_key.setdefault("leading term", Line2D([], [], color="black", **style))
+    for setting, own in groups(true, ["method"]):
+        style = TRUE_POINTS[setting["method"]]
+        panels.style_key[f"true value ({setting['method']})"] = Line2D(
+            [], [], color="black", linestyle="none", **style
+        )
+        style = style | {
+            "color": colour,
+            "linestyle": "none" if x.is_named else "-",
+            "linewidth": 0.8,
+        }
+        interval_bars(plots[0], x.places(own), own, **style)
+        if len(plots) > 1 and len(leading):
+            term = _extended(leading, own["dt"].to_numpy())["value"].to_numpy()
+            ratio = own.assign(**{name: own[name] / term for name in BOUNDS})
+            interval_bars(plots[1], x.places(ratio), ratio, **style)
 
 
-def rates_figure(
-    table: pd.DataFrame, varying: list[str], method: str, quantity: str, compare: bool
-) -> Figure:
-    """With `compare`, decompositions share a panel; else each has its own."""
-    table, role = table[table["method"] == method], METHODS[method].role
-    keys = varying if compare else [*varying, "decomposition"]
-    measured = table[table["status"] != Status.UNDEFINED]
-    panels = Panels(measured, keys)
-    is_drawn = table["quantity"].isin([quantity, "rer"])
-    panels.note_missing(table[is_drawn | (table["status"] == Status.UNDEFINED)])
-    statuses = {entropy_status(rows) for _, rows in groups(measured, ["scheme"])}
-    only_asked = quantity == "rer" or statuses.isdisjoint(EXPLANATIONS)
-    for panel_rows, (plot,) in panels:
-        for setup, rows in groups(panel_rows, ["scheme", "decomposition"]):
-            scheme, decomposition = setup.values()
-            name = f"{scheme}, {decomposition}" if compare else scheme
-            for series in _series(rows, quantity, panels, name):
-                if series.rows.empty:
-                    continue
-                style = {"color": SCHEME_COLOURS[scheme], "label": series.label}
-                if series.marker:
-                    style |= {"marker": series.marker, "markersize": 7, "markeredgewidth": 1}
-                else:
-                    line = LINE_STYLES[decomposition] if compare else "--"
-                    _curve(plot, series.rows, color=style["color"], linestyle=line)
-                    style |= {"marker": MARKERS[decomposition] if compare else "o"}
-                    style |= {"markerfacecolor": "white"} if series.stands_in else {}
-                interval_bars(plot, series.rows["dt"], series.rows, **style)
-        use_log_axes(plot)
-        plot.set(xlabel="Δt", ylabel=f"{quantity.upper()} / N" if only_asked else "rate / N")
-    if role != Role.TRUE_RATE:
-        panels.notes.append("Lines: the coefficient from the smallest Δt. Bars and bands: 95%.")
-    if role == Role.AS_PUBLISHED:
+def _draw_tolerance(
+    panels: Panels, plot: Axes, x: SweptAxis, rows: pd.DataFrame, tolerance: float
+) -> None:
+    """Per length, as the rates are."""
+    rows = rows.drop_duplicates(x.name)
+    heights = (tolerance * rows["sites"] / rows["length"]).to_numpy()
+    if np.ptp(heights):
+        plot.plot(x.places(rows), heights, **TOLERANCE)
+    else:
+        plot.axhline(heights[0], **TOLERANCE)
+    panels.style_key[f"tolerance: {tolerance:g} per site"] = Line2D([], [], **TOLERANCE)
+
+
+def _explain(panels: Panels, table: pd.DataFrame, rates: pd.DataFrame) -> None:
+    is_absent = (table["status"] == Status.UNDEFINED) & rates.empty
+    panels.note_missing(pd.concat([rates, table[is_absent]]))
+    if (rates["flag"] == NOT_CONVERGED).any():
+        panels.notes.append("No point is drawn where a true value has not converged.")
+    hides = rates[(rates["quantity"] == "epr") & rates["may_hide_one_way"]]
+    for setting, rows in groups(hides, ["scheme"]):
+        if rows_of(rows, Role.TRUE_RATE).empty:
+            panels.notes.append(MAY_HIDE.format(setting["scheme"]))
+
+
+def _setup_label(rows: pd.DataFrame, names_decomposition: bool) -> str:
+    first = rows.iloc[0]
+    name = (
+        f"{first['scheme']}, {first['decomposition']}" if names_decomposition else first["scheme"]
+    )
+    reason = f" ({first[WHY_RER]})" if first[WHY_RER] else ""
+    return f"{name}: {first['quantity'].upper()}{reason}"
+
+
+def rates_figure(table: pd.DataFrame, varying: list[str], view: View, tolerance: float) -> Figure:
+    """Along any axis but Δt it shows the largest Δt. With no axis, set-ups stand side by side."""
+    roles = [Role.AS_PUBLISHED] if view.is_published else [Role.LEADING_TERM, Role.TRUE_RATE]
+    table = rows_of(table, *roles)
+    rates, axis = rates_to_draw(table, varying, view.quantity), view.axis
+    if axis != "dt":
+        rates = rates[rates["dt"] == table["dt"].max()]
+    elif table["dt"].nunique() == 1:
+        rates, axis = (
+            rates.assign(**{"set-up": rates["scheme"] + "\n" + rates["decomposition"]}),
+            "set-up",
+        )
+    drawn = per_length(rates[rates["flag"] != NOT_CONVERGED])
+    has_both = all(len(rows_of(drawn, role)) for role in (Role.LEADING_TERM, Role.TRUE_RATE))
+    keys = [key for key in varying if key != axis] + ["decomposition"] * view.splits_decompositions
+    panels = Panels(
+        drawn, keys, heights=(3, 1.5) if view.with_ratio and has_both and axis == "dt" else (3,)
+    )
+    _explain(panels, table, rates)
+    x, decompositions = SweptAxis(rates, axis), list(table["decomposition"].unique())
+    names_decomposition = len(decompositions) > 1 and not view.splits_decompositions
+    for panel_rows, plots in panels:
+        for setup, rows in groups(panel_rows, ["scheme", "decomposition", WHY_RER]):
+            shade = decompositions.index(setup["decomposition"]) if names_decomposition else 0
+            colour = setup_colour(setup["scheme"], shade)
+            panels.colour_key[_setup_label(rows, names_decomposition)] = Line2D(
+                [], [], color=colour, linewidth=4
+            )
+            _draw_setup(panels, plots, x, x.in_order(rows), view, colour)
+        if len(panel_rows) and not view.is_published:
+            _draw_tolerance(panels, plots[0], x, x.in_order(panel_rows), tolerance)
+        names = " or ".join(sorted(drawn["quantity"].str.upper().unique())) or "rate"
+        plots[0].set_ylabel(f"{names} / N")
+        for ratio_plot in plots[1:]:
+            ratio_plot.axhline(1, color="black", **LEADING)
+            ratio_plot.set_ylabel("true / leading")
+        for plot in plots:
+            if use_log_scale(plot):
+                x.arrange(plot)
+            plot.set_xlabel(x.label if plot is plots[-1] else "")
+    if axis != "dt":
+        panels.notes.append(f"At Δt = {table['dt'].max():g}.")
+    panels.notes.append("Bars and bands: 95%.")
+    if view.is_published:
         return panels.finish(PUBLISHED_TITLE, color="firebrick", fontweight="bold")
-    return panels.finish()
-
-
-def _true_styles() -> Iterator[tuple[str, dict[str, Any]]]:
-    """A solver's markers are large and hollow, so that sampled points show inside them."""
-    for method, marker in zip(with_role(Role.TRUE_RATE), cycle(TRUE_MARKERS)):
-        hollow = {"markerfacecolor": "none", "markersize": 7, "markeredgewidth": 1}
-        yield method, {"marker": marker} | (hollow if solvers([method]) else {})
-
-
-def finite_dt_figure(table: pd.DataFrame, varying: list[str]) -> Figure:
-    table = rows_of(table, Role.LEADING_TERM, Role.TRUE_RATE)
-    panels = Panels(table, [*varying, "decomposition"], stacked=2)
-    panels.note_missing(table[table["quantity"].isin(["epr", "rer"])])
-    for panel_rows, (plot, ratio_plot) in panels:
-        for setup, rows in groups(panel_rows, ["scheme"]):
-            status, colour = entropy_status(rows), SCHEME_COLOURS[setup["scheme"]]
-            quantity = "rer" if status in EXPLANATIONS else "epr"
-            name = f"{setup['scheme']}{STATUS_LABELS.get(status, '')}: {quantity.upper()}"
-            rows = per_length(rows[rows["quantity"] == quantity])
-            if (leading := rows_of(rows, Role.LEADING_TERM)).empty:
-                continue
-            first = leading.iloc[0]
-            _curve(plot, leading, color=colour, linestyle="--", label=f"{name}, {first['method']}")
-            for method, style in _true_styles():
-                if (true := rows[rows["method"] == method]).empty:
-                    continue
-                interval_bars(
-                    plot, true["dt"], true, color=colour, label=f"{name}, {method}", **style
-                )
-                term = first["value"] * (true["dt"] / first["dt"]) ** (first["order"] - 1)
-                ratio = per_length(true, true["length"] / term)
-                interval_bars(ratio_plot, ratio["dt"], ratio, color=colour, **style)
-        use_log_axes(plot)
-        plot.set(xlabel="", ylabel="rate / N")
-        ratio_plot.axhline(1, color="grey", linestyle="--", linewidth=0.8)
-        ratio_plot.set_xscale(plot.get_xscale())
-        ratio_plot.set(xlim=plot.get_xlim(), xlabel="Δt", ylabel="true value / expansion")
-    panels.notes.append("The expansion holds where the lower plot is near 1. Bars and bands: 95%.")
     return panels.finish()

@@ -12,24 +12,32 @@ import pandas as pd
 import xarray as xr
 
 from kmc_epr.base.version import __version__
-from kmc_epr.estimates.estimate import Status
-from kmc_epr.methods.protocol import Section
+from kmc_epr.estimates.estimate import NOT_CONVERGED, Status
+from kmc_epr.methods.protocol import Role, Section
 from kmc_epr.methods.registry import METHODS
 from kmc_epr.present.advice.ranking import rank_options
-from kmc_epr.present.advice.wording import options_table, recommendation
+from kmc_epr.present.advice.wording import options_table, verdict_sentences
 from kmc_epr.present.figures.catalogue import Figure
+from kmc_epr.present.report.selection import figures_to_show
 from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.store import load_dataset, write_text
 from kmc_epr.results.tables import (
     SPLITTING_AXES,
     convergence_warnings,
+    coverage_name,
     estimates_table,
     notes_table,
+    rows_of,
     varying_axes,
 )
 
 LIBRARIES = ("snakemake", "numba", "numpy", "scipy", "zarr", "xarray", "arviz-stats", "seaborn")
 MOST_ROWS = 300
+RATE_HEADINGS = {
+    Role.TRUE_RATE: "true rates",
+    Role.LEADING_TERM: "leading terms of the rates",
+    Role.AS_PUBLISHED: "rates as published, not the true ones",
+}
 
 
 def _cell(row: dict[str, Any]) -> str:
@@ -40,6 +48,8 @@ def _cell(row: dict[str, Any]) -> str:
             return "0"
         case Status.UNOBSERVED:
             return row["status"]
+    if row["flag"] == NOT_CONVERGED:
+        return f"{row['flag']} ⚠"
     text = f"{row['value']:.5g}"
     if row["ci_high"] > row["value"]:
         text += f" ± {row['ci_high'] - row['value']:.2g}"
@@ -52,30 +62,40 @@ def _section(method: str, quantity: str) -> Section:
     return next((own.section for own in quantities if own.name == quantity), Section.OBSERVABLES)
 
 
+def _heading(method: str, quantity: str) -> str:
+    section = _section(method, quantity)
+    name = RATE_HEADINGS.get(METHODS[method].role, section) if section == Section.RATES else section
+    return f"{method}: {name}"
+
+
 def _tables(summary: xr.Dataset, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     """For each method and section, a heading and a table with a line per point."""
     keys = [*varying_axes(summary), *SPLITTING_AXES]
     tables: dict[str, dict[tuple[Any, ...], dict[str, Any]]] = {}
-    for row in table.to_dict("records"):
-        heading = f"{row['method']}: {_section(row['method'], row['quantity'])}"
+    true = rows_of(table, Role.TRUE_RATE)
+    for row in pd.concat([true, table.drop(true.index)]).to_dict("records"):
+        heading = _heading(row["method"], row["quantity"])
         point = {key: row[key] for key in keys}
         line = tables.setdefault(heading, {}).setdefault(tuple(point.values()), point)
         line[row["quantity"]] = _cell(row)
     return [(heading, pd.DataFrame(lines.values()).fillna("")) for heading, lines in tables.items()]
 
 
-def write_report(folder: Path, figures: list[Figure], settings: ReportSettings) -> list[str]:
+def write_report(
+    folder: Path, figures: list[Figure], settings: ReportSettings, cores: int = 1
+) -> list[str]:
     """Returns the verdicts."""
     summary = load_dataset(folder / "summary.zarr")
     table, tolerance = estimates_table(summary), settings.tolerance
-    rankings = rank_options(summary, tolerance, settings.quantity)
-    verdicts = [(recommendation(r, tolerance), *options_table(r)) for r in rankings]
+    rankings = rank_options(summary, tolerance, settings.quantity, folder, cores)
+    table["quantity"] = table["quantity"].replace("coverage", coverage_name(summary, "coverage"))
+    verdicts = [(verdict_sentences(r, tolerance), *options_table(r)) for r in rankings]
     pictures = [
         (
             figure,
             base64.b64encode((folder / "figures" / f"{figure.name}.png").read_bytes()).decode(),
         )
-        for figure in figures
+        for figure in figures_to_show(figures, summary, table)
     ]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -88,7 +108,7 @@ def write_report(folder: Path, figures: list[Figure], settings: ReportSettings) 
         verdicts=verdicts,
         pictures=pictures,
         tables=_tables(summary, table),
-        notes=notes_table(table, ["method", "scheme"]),
+        notes=notes_table(table, ["method", "scheme"]).sort_values(["method", "scheme"]),
         warnings=convergence_warnings(summary, table),
         most_rows=MOST_ROWS,
         versions={"kmc-epr": __version__, "Python": platform.python_version()}
@@ -96,4 +116,4 @@ def write_report(folder: Path, figures: list[Figure], settings: ReportSettings) 
     )
     write_text(folder / "study.yaml", settings.resolved)
     write_text(folder / "report.html", page)
-    return [sentence for sentence, _, _ in verdicts]
+    return [" ".join(sentences) for sentences, _, _ in verdicts]

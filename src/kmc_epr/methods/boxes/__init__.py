@@ -1,0 +1,31 @@
+"""The true rates at any Δt and on any lattice, by inclusion and exclusion over small boxes."""
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.methods.protocol import Effort, Finding, Goal, Quantity, Role, Section, Surveyor, Task
+from kmc_epr.splitting.symmetry import Symmetry
+from kmc_epr.splitting.system import System
+
+SCRATCH_BYTES = 100e6
+
+
+class Boxes(Surveyor):
+    name = "boxes"
+    role = Role.TRUE_RATE
+    rank = 4
+
+    def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
+        zero_by = {"epr": Symmetry.BALANCED, "rer": Symmetry.COMMUTING}
+        return [Quantity(name, name, Section.RATES, zero) for name, zero in zero_by.items()]
+
+    def cost(self, task: Task) -> Effort:
+        return Effort(bytes=SCRATCH_BYTES + 2 * task.system.lattice.sites)
+
+    def survey(
+        self, system: System, frames: Array, goal: Goal, entropy: list[int]
+    ) -> dict[str, Finding]:
+        from kmc_epr.methods.boxes.findings import survey_boxes
+
+        return survey_boxes(system, frames, goal, entropy)
+
+
+METHOD = Boxes()

@@ -1,0 +1,222 @@
+"""One set-up's Δt, with its evidence, cost and caveats."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Estimate, Status
+from kmc_epr.geometry.lattice import shape_label
+from kmc_epr.methods.protocol import Role
+from kmc_epr.methods.registry import DEFAULT_METHOD, solvers, with_role
+from kmc_epr.present.advice.probes import NoEntropy, Probe, solving_probe, surveying_probe
+from kmc_epr.present.advice.search import Cap, Outcome, Reading, first_crossing
+from kmc_epr.present.advice.studied import last_safe_reading, true_readings, within_leading_range
+from kmc_epr.results.notes import HOW_TO_OBSERVE, STUCK
+from kmc_epr.results.rate_tables import rebuild_system
+from kmc_epr.results.tables import entropy_status, rows_of
+from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
+from kmc_epr.splitting.system import System
+from kmc_epr.study.point import Point
+
+PROVED = "symmetry"  # the basis of a splitting that has no error
+FIRST_STEP = 0.1  # the most moves that a site makes in the first step tried: well before any peak
+WHY_RER = {
+    Status.ZERO: "its EPR is zero, since it keeps detailed balance",
+    Status.INFINITE: "its EPR is infinite, since some steps have no reverse",
+}
+IRREVERSIBLE = "the model itself breaks detailed balance"
+UNMEASURED = "its true EPR cannot be measured, and may be infinite"
+
+
+class Question(NamedTuple):
+    tolerance: float  # per site and unit time
+    quantity: str
+    folder: Path | None  # the results
+    traces: dict[str, list[Path]]  # by point
+    budget: float
+
+
+@dataclass
+class Evidence:
+    """A rate per site and unit time, with its 95% interval."""
+
+    dt: float
+    value: float
+    ci_low: float
+    ci_high: float
+
+    @classmethod
+    def of(cls, reading: Reading, sites: int) -> "Evidence":
+        rate = reading.rate.times(1 / sites)
+        return cls(*map(float, (reading.dt, rate.value, rate.ci_low, rate.ci_high)))
+
+
+@dataclass
+class Option:
+    setup: dict[str, Any]
+    quantity: str
+    reason: str  # why the RER decides although the EPR was asked for
+    parallel: bool
+    keeps_stationary_law: bool
+    dt: float | None = None
+    basis: str | None = None
+    confirmed: bool = False  # by a true rate at that Δt
+    extrapolated: bool = False  # from the leading term instead
+    capped_by: Cap | None = None
+    error: Evidence | None = None
+    peak: Evidence | None = None  # if even that is within the tolerance
+    synchronisations_per_time: float | None = None
+    sites_exchanged_per_time: float | None = None
+    spparks: str | None = None
+    spparks_subdomain: str | None = None
+    obstacle: str = ""  # why there is no Δt
+    flags: list[str] = field(default_factory=list)  # those of the estimates that Δt rests on
+    marks: list[str] = field(default_factory=list)
+
+
+def _why_no_step(quantity: str, rows: pd.DataFrame) -> str:
+    own = rows[rows["quantity"] == quantity]
+    if len(unobserved := own[own["status"] == Status.UNOBSERVED]):
+        if solvers(unobserved["method"]):
+            return STUCK
+        return f"the run saw nothing that tells the size of the error; {HOW_TO_OBSERVE}"
+    if not own["value"].notna().any() and len(absent := rows[rows["status"] == Status.UNDEFINED]):
+        return f"{absent['method'].iloc[0]} is {absent['note'].iloc[0]}"
+    if rows_of(own, Role.LEADING_TERM).empty:
+        return (
+            f"no Δt is shown to keep the {quantity.upper()} within the tolerance; add "
+            f"`{DEFAULT_METHOD}` to the study's methods"
+        )
+    return f"the study gives no upper limit on the {quantity.upper()}; run it for longer"
+
+
+def _spparks_advice(option: Option, point: Point) -> None:
+    """SPPARKS halves each rank's subdomain along every axis."""
+    partition = point.partition
+    is_its_schedule = (point.scheme, point.hop_owner) == ("lie", "origin")
+    halved = all(count % 2 == 0 for count in partition.cells)
+    if is_its_schedule and partition.decomposition == "sectors" and halved:
+        option.spparks = f"sector yes tstop {option.dt:g}"
+        sides = tuple(2 * width for width in partition.mean_widths)
+        option.spparks_subdomain = shape_label(sides if len(set(sides)) > 1 else sides[:1])
+
+
+def _saw_something(rows: pd.DataFrame) -> bool:
+    """A frozen run says nothing of the rare states that make the error.
+
+    A lively one does, even if its leading term is 0, as that of rates exp(−ΔE/2) is.
+    """
+    finite = rows[rows["status"] == Status.FINITE]
+    is_lively = (finite["flag"] == "") & (finite["ci_low"] < finite["ci_high"])
+    return bool(((finite["quantity"] == "rer") | is_lively).any())
+
+
+def _probe(rows: pd.DataFrame, point: Point, question: Question) -> tuple[System, Probe] | None:
+    if not (rebuilt := rebuild_system(question.folder, point)):
+        return None
+    system, conserved = rebuilt
+    stores = {
+        dt: question.traces.get(own) for dt, own in zip(rows["dt"], rows["point"], strict=True)
+    }
+    traces = {dt: paths for dt, paths in stores.items() if paths}
+    if probe := solving_probe(system, conserved, point, traces.get(point.dt, []), rows):
+        return system, probe
+    if traces and _saw_something(rows):
+        return system, surveying_probe(system, point, traces, question.budget)
+    return None
+
+
+def _search(
+    system: System, probe: Probe, rows: pd.DataFrame, quantity: str, limit: float
+) -> tuple[Outcome, str] | None:
+    outcome = first_crossing(
+        partial(probe.rate, quantity, limit),
+        limit,
+        power=system.scheme.order - 1,
+        first_dt=FIRST_STEP / system.most_site_rate,
+        longest_studied=rows["dt"].max(),
+        known_unsafe=next(
+            (r for r in true_readings(rows, quantity) if r.rate.ci_low > limit), None
+        ),
+    )
+    return (outcome, probe.basis) if outcome else None
+
+
+def _find_step(
+    option: Option, rows: pd.DataFrame, point: Point, question: Question
+) -> tuple[Outcome, str] | None:
+    """The outcome and its basis. It may find that the RER has to decide."""
+    limit, found = question.tolerance * point.lattice.sites, None
+    if ((rows["quantity"] == "rer") & (rows["status"] == Status.ZERO)).any():
+        dt = max(rows["dt"].max(), 1 / rows["largest_rate"].iloc[0])
+        return Outcome(Reading(dt, Estimate.certain(0.0)), Cap.NOTHING), PROVED
+    if measurable := _probe(rows, point, question):
+        is_refuted = entropy_status(rows) == Status.FINITE
+        is_balanced = Symmetry.BALANCED in symmetries_of(measurable[0]) and not is_refuted
+        if option.quantity == "epr" and is_balanced:
+            option.quantity, option.reason = "rer", WHY_RER[Status.ZERO]
+        try:
+            found = _search(*measurable, rows, option.quantity, limit)
+        except NoEntropy as lack:
+            option.quantity, option.reason = "rer", WHY_RER.get(lack.status, UNMEASURED)
+            found = _search(*measurable, rows, option.quantity, limit)
+    if found and found[0].cap != Cap.EVIDENCE:
+        return found
+    others = [last_safe_reading(rows, option.quantity, limit)]
+    if not found:
+        others.append(within_leading_range(rows, option.quantity, limit))
+    return max(filter(None, [found, *others]), key=lambda own: own[0].safe.dt, default=None)
+
+
+def _mark(option: Option, outcome: Outcome, rows: pd.DataFrame) -> None:
+    if option.extrapolated:
+        option.marks.append(
+            "no true rate confirms this Δt, so it stays where the leading term holds"
+        )
+        if option.quantity == "epr" and rows["may_hide_one_way"].any():
+            option.marks.append("one-way steps of a higher order could make the true EPR infinite")
+    if outcome.cap == Cap.EVIDENCE:
+        option.marks.append("a larger Δt may do, but none could be confirmed")
+    if outcome.peak:
+        option.marks.append("even the peak is within the tolerance; Δt is the largest checked")
+    is_sampled = outcome.safe.rate.ci_high > outcome.safe.rate.ci_low
+    if is_sampled and (rows["flag"] == NOT_EQUILIBRATED).any():
+        option.flags.append(NOT_EQUILIBRATED)
+    if outcome.safe.rate.flag == TOO_SHORT:
+        option.flags.append(TOO_SHORT)
+    option.marks += [f"its run is {flag}" for flag in option.flags]
+
+
+def option_for(setup: dict[str, Any], rows: pd.DataFrame, question: Question) -> Option:
+    """`rows` are the summary's for one set-up, at every Δt."""
+    first, point = rows.iloc[0], Point.from_json(rows["point"].iloc[0])
+    rows, reason = rows[~rows["method"].isin(with_role(Role.AS_PUBLISHED))], ""
+    if question.quantity == "epr":
+        reason = WHY_RER.get(entropy_status(rows), "") if point.reversible else IRREVERSIBLE
+    option = Option(
+        setup,
+        quantity="rer" if reason else question.quantity,
+        reason=reason,
+        parallel=not first["conflict"],
+        keeps_stationary_law=bool(first["keeps_stationary_law"]),
+    )
+    if first["conflict"]:
+        option.marks.append(f"cannot run in parallel: {first['conflict']}")
+    if not (found := _find_step(option, rows, point, question)):
+        option.obstacle = _why_no_step(option.quantity, rows)
+        option.marks.append(option.obstacle)
+        return option
+    outcome, option.basis = found
+    option.dt, option.capped_by = float(outcome.safe.dt), outcome.cap
+    option.extrapolated = option.basis in with_role(Role.LEADING_TERM)
+    option.confirmed = not option.extrapolated
+    option.error = Evidence.of(outcome.safe, point.lattice.sites)
+    option.peak = Evidence.of(outcome.peak, point.lattice.sites) if outcome.peak else None
+    option.synchronisations_per_time = float(first["synchronisations_per_step"] / option.dt)
+    option.sites_exchanged_per_time = float(first["exchanged_per_step"] / option.dt)
+    _spparks_advice(option, point)
+    _mark(option, outcome, rows)
+    return option

@@ -1,0 +1,48 @@
+"""The figures that the report shows, with the study's main axis first and nothing shown twice."""
+
+import pandas as pd
+import xarray as xr
+
+from kmc_epr.methods.protocol import Role
+from kmc_epr.present.figures.catalogue import PAPERS_THREE, Figure
+from kmc_epr.present.figures.series import rates_to_draw
+from kmc_epr.results.tables import rows_of, varying_axes
+
+ALONG_AN_AXIS = ("rates", "coefficients")
+
+
+def _adds_something(figure: Figure, summary: xr.Dataset, has_epr: bool) -> bool:
+    has_steps = summary.sizes["dt"] > 1
+    if figure.kind in ALONG_AN_AXIS:  # two values are better seen as two panels
+        return summary.sizes[figure.subject] > 2 or not has_steps
+    if figure.kind in PAPERS_THREE and not has_steps and varying_axes(summary):
+        return False
+    match figure.kind:
+        case "epr_points":
+            return has_epr and has_steps and summary.sizes["decomposition"] > 1
+        case "epr_comparison":
+            return has_epr
+        case "finite_dt":  # the comparisons have its ratios
+            return False
+        case "profile":
+            return not summary["keeps_stationary_law"].all()
+    return True
+
+
+def figures_to_show(
+    figures: list[Figure], summary: xr.Dataset, table: pd.DataFrame
+) -> list[Figure]:
+    rates = rates_to_draw(
+        rows_of(table, Role.LEADING_TERM, Role.TRUE_RATE), varying_axes(summary), "epr"
+    )
+    has_epr = bool((rates["quantity"] == "epr").any())
+
+    def values_along(figure: Figure) -> float:
+        if figure.kind in ALONG_AN_AXIS:
+            return summary.sizes[figure.subject]
+        if figure.kind in PAPERS_THREE and not figure.is_published:
+            return summary.sizes["dt"] + (0.5 if figure.kind == "epr_comparison" else 0)
+        return 0
+
+    shown = [own for own in figures if _adds_something(own, summary, has_epr or own.is_published)]
+    return sorted(shown, key=values_along, reverse=True)

@@ -1,0 +1,53 @@
+"""A custom model's rate tables, kept with its results so that advice never runs its file."""
+
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import zarr
+
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.models.loading import Conserved
+from kmc_epr.models.tables import Channels, RateTables
+from kmc_epr.results.layout import versions
+from kmc_epr.results.store import add_values, load_arrays, new_store
+from kmc_epr.splitting.schemes import SCHEMES
+from kmc_epr.splitting.system import System
+from kmc_epr.study.names import TABLES_FOLDER
+from kmc_epr.study.point import Point
+
+SCALARS = [f.name for f in fields(RateTables) if f.name not in ("states", "lattice", "channels")]
+
+
+def _path(folder: Path, point: Point) -> Path:
+    return folder / TABLES_FOLDER / f"{point.content[:16]}.zarr"
+
+
+def save_tables(folder: Path, point: Point) -> None:
+    tables = point.system().tables
+    attributes = {name: np.array(getattr(tables, name)).item() for name in SCALARS}
+    attributes |= {"states": tables.states, "conserved": point.model().conserved}
+    with new_store(_path(folder, point), versions() | attributes) as staged:
+        group = zarr.create_group(staged, zarr_format=2)
+        for name, values in tables.channels._asdict().items():
+            add_values(group, name, tuple(f"{name}_{n}" for n in range(values.ndim)), values)
+
+
+def rebuild_system(folder: Path | None, point: Point) -> tuple[System, Conserved] | None:
+    """The system of a point in these results, or None if they do not tell its rates."""
+    if point.kind != "custom":
+        try:
+            return point.system(), point.model().conserved
+        except KmcEprError:  # from a release with other tables
+            return None
+    if not folder or not _path(folder, point).exists():
+        return None
+    arrays, attributes = load_arrays(_path(folder, point))
+    tables = RateTables(
+        states=tuple(attributes["states"]),
+        lattice=point.lattice.miniature,
+        channels=Channels(**arrays),
+        **{name: attributes[name] for name in SCALARS},
+    )
+    system = System(tables, point.partition, SCHEMES[point.scheme], point.dt, point.reversible)
+    return system, Conserved(*attributes["conserved"])

@@ -1,0 +1,141 @@
+"""What the figures draw, and which of them a report shows."""
+
+import re
+
+import numpy as np
+import pytest
+from support import POTTS, REACTION, lattice, plan, run_to_report, study, summarise, write_results
+
+from kmc_epr.present.figures.catalogue import Figure, list_figures
+from kmc_epr.present.figures.drawing import draw, write_figures
+from kmc_epr.results.tables import estimates_table
+
+SCHEMES = ["lie", "strang"]
+
+
+def test_figures_of_an_earlier_form_of_the_study_are_removed(tmp_path):
+    write_results(study(), tmp_path)
+    (tmp_path / "mine.png").touch()
+    for name in ("before", "after"):
+        figure = Figure(name, "decomposition", "stripes")
+        write_figures(
+            tmp_path / "summary.zarr", [figure], tmp_path, dpi=30, tolerance=1e-6, cores=1
+        )
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == ["after.png", "mine.png"]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "settings",
+    [
+        study({"kind": "adsorption", "J0": 0}, run={"time": 0.1}, methods=["expansion", "direct"]),
+        study({"kind": "ising", "temperature": [2, 3]}, [[4], [8]], cells=2),
+        study("ising", [2, 2, 2], ["exact"], decomposition="sectors", scheme="strang"),
+        study("ising", lattice("tri", [8, 4], "n p"), decomposition="blocks", width=[2, "4x2"]),
+        study("kawasaki", lattice("bcc", [5, 3, 2], False), (), cells=[2, 5]),
+        study("ising", [12], scheme=SCHEMES, dt=[0.01, 0.0101, 0.03, 0.3, 0.31, 0.32]),
+    ],
+    ids=[
+        "nothing to draw",
+        "several axes",
+        "exact alone",
+        "widths by axis",
+        "uneven",
+        "close steps",
+    ],
+)
+def test_every_figure_can_be_drawn(tmp_path, settings):
+    summary = summarise(settings, tmp_path)
+    for figure in list_figures(plan(settings)):
+        drawn = draw(figure, summary, estimates_table(summary), 1e-6)
+        drawn.draw_without_rendering()
+        for plot in drawn.axes:
+            low, high = plot.get_xlim()
+            labels = [
+                t
+                for t in plot.get_xticklabels(which="both")
+                if t.get_text() and low <= t.get_position()[0] <= high
+            ]
+            extents = [label.get_window_extent() for label in labels]
+            assert all(own.count_overlaps(extents) == 1 for own in extents), figure
+
+
+def drawn_bars(plot):
+    """[x, y, low, high] of each set of error bars."""
+    return [
+        np.column_stack(
+            [bars.lines[0].get_xydata(), np.array(bars.lines[2][0].get_segments())[:, :, 1]]
+        )
+        for bars in plot.containers
+    ]
+
+
+def legend(figure):
+    return {text.get_text() for text in figure.legends[0].texts}
+
+
+def test_the_figures_plot_the_numbers_of_the_summary(tmp_path):
+    model, steps = {"kind": "ising", "temperature": [2, 3]}, np.array([0.1, 0.5])
+    settings = study(model, [3, 2], ["expansion", "exact"], cells=2, scheme=SCHEMES, dt=steps)
+    summary = summarise(settings | {"run": {"time": 500}}, tmp_path)
+    table, cool = estimates_table(summary), summary.isel(temperature=0).squeeze()
+
+    def axes(kind, subject=""):
+        return draw(Figure("", kind, subject), summary, table, 1e-4).axes
+
+    def numbers(source, method, quantity, scheme):
+        own = source.sel({"method": method, "quantity": quantity, "scheme": scheme})
+        return np.column_stack([own[name] for name in ("value", "ci_low", "ci_high")]) / 6**0.5
+
+    plot, _, ratio_plot, _ = axes("epr_comparison")
+    leading, true = (numbers(cool, method, "epr", "lie") for method in ("expansion", "exact"))
+    line, (lie, strang) = leading[0, 0] * steps / 0.1, drawn_bars(plot)
+    np.testing.assert_allclose(plot.lines[0].get_ydata(), line)
+    np.testing.assert_allclose(lie, np.column_stack([steps, true]))
+    np.testing.assert_allclose(strang[:, 1:], numbers(cool, "exact", "rer", "strang"))
+    np.testing.assert_allclose(drawn_bars(ratio_plot)[0][:, 1], true[:, 0] / line)
+    np.testing.assert_allclose(plot.lines[-1].get_ydata(), 1e-4 * 6 / 6**0.5, err_msg="tolerance")
+    np.testing.assert_allclose(drawn_bars(axes("epr_points")[0])[0][:, 1:], leading)
+    assert {"leading term", "true value (exact)", "strang: RER (EPR = 0)"} < legend(plot.figure)
+
+    at_largest = numbers(summary.isel(dt=1).squeeze(), "exact", "epr", "lie")
+    along = drawn_bars(axes("rates", "temperature")[0])[0]
+    np.testing.assert_allclose(along, np.column_stack([[2, 3], at_largest]))
+
+    e = numbers(summary.isel(dt=0).squeeze(), "expansion", "E", "lie")
+    (drawn,) = drawn_bars(axes("coefficients", "temperature")[1])  # strang's E is 0
+    np.testing.assert_allclose(drawn, np.column_stack([[2, 3], e]))
+
+    first = cool.sel(scheme="lie", dt=0.1)
+    np.testing.assert_allclose(axes("profile")[0].lines[0].get_ydata(), first["profile"])
+    history = first["history"].dropna("sample")
+    np.testing.assert_allclose(axes("history")[0].lines[0].get_ydata(), history)
+
+
+def test_the_legend_says_what_stands_in_for_the_epr_and_calls_no_leading_term_true(tmp_path):
+    hops = {"kind": "exclusion", "particles": 4, "hop_owner": "bond"}
+    summary = summarise(study(hops, scheme=SCHEMES, dt=[0.1, 1], run={"time": 500}), tmp_path)
+    drawn = draw(Figure("", "epr_comparison"), summary, estimates_table(summary), 1e-6)
+    assert legend(drawn) == {
+        *("lie: RER (EPR = ∞)", "strang: RER (EPR = 0)"),
+        *("leading term", "tolerance: 1e-06 per site"),
+    }
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        (study(REACTION, [4], dt=[0.01, 0.1]), ["rer_comparison", "coverage", "profile"]),
+        (
+            study(POTTS | {"temperature": [1, 2, 3]}, [4]),
+            ["rates_temperature", "coefficients_temperature", "history"],
+        ),
+    ],
+    ids=["reaction", "potts"],
+)
+def test_a_report_leads_with_its_axis_and_shows_nothing_twice(tmp_path, settings, expected):
+    run_to_report(settings, tmp_path)
+    page = re.sub(r"base64,[^\"]+", "", (tmp_path / "report.html").read_text())
+    assert re.findall(r"figures/(\w+)\.pdf", page) == [*expected, "decomposition_stripes"]
+    assert ("coverage" in page) == ("coverage" in expected)
+    assert (tmp_path / "figures" / "epr_points.png").exists()
