@@ -36,19 +36,19 @@ def true_error(settings, option):
 def test_the_search_takes_the_first_crossing(limit):
     steps = np.geomspace(1e-6, 1.26, 10**5)
     best = steps[steps**2 / (1 + steps**3) <= limit].max()
-    outcome = first_crossing(peaked, limit, 2, 0.1, longest_studied=1000)
+    outcome = first_crossing(peaked, limit, 2, 0.1, longest=1000)
     assert outcome.cap == Cap.TOLERANCE and 0.85 * best < outcome.safe.dt <= best
 
 
 def test_the_search_finds_a_peak_within_the_limit_and_a_second_rise_beyond_it():
-    outcome = first_crossing(peaked, 0.55, 2, 0.1, longest_studied=50)
+    outcome = first_crossing(peaked, 0.55, 2, 0.1, longest=50)
     assert (outcome.cap, outcome.safe.dt) == (Cap.NOTHING, 50)
     assert outcome.peak.rate.value == pytest.approx(0.529, rel=0.03)
 
     def with_slow_process(dt):
         return Estimate.certain(peaked(dt).value + (dt / 100) ** 2)
 
-    outcome = first_crossing(with_slow_process, 0.55, 2, 0.1, longest_studied=1000)
+    outcome = first_crossing(with_slow_process, 0.55, 2, 0.1, longest=1000)
     assert outcome.cap == Cap.TOLERANCE and 65 < outcome.safe.dt < 74
 
 
@@ -58,6 +58,7 @@ def test_the_search_stops_where_the_rate_cannot_be_measured():
 
     outcome = first_crossing(measured_up_to(0.5), 1.0, 2, 0.1, 1)
     assert outcome.cap == Cap.EVIDENCE and 0.33 < outcome.safe.dt <= 0.5
+    assert first_crossing(measured_up_to(10), 1.0, 2, 0.1, 100).cap == Cap.NOTHING
     assert first_crossing(measured_up_to(0), 1.0, 2, 0.1, 1) is None
 
 

@@ -23,7 +23,7 @@ from support import (
 import kmc_epr
 from kmc_epr.cli import main
 from kmc_epr.estimates.batches import batch_error
-from kmc_epr.formats import frame_sample
+from kmc_epr.formats.frame_sample import FrameSample
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.boxes.placements import Placements
 from kmc_epr.methods.boxes.series import Term, remainder
@@ -241,9 +241,8 @@ def test_analyze_gives_true_rates_at_each_step_of_the_study(tmp_path, capsys):
     assert "boxes of up to" in capsys.readouterr().out
 
 
-def test_a_long_stream_of_frames_is_thinned_evenly(monkeypatch):
-    monkeypatch.setattr(frame_sample, "MOST_BYTES", 20)
-    sample = frame_sample.FrameSample()
+def test_a_long_stream_of_frames_is_thinned_evenly():
+    sample = FrameSample(most_bytes=20)
     for number in range(100):
         sample.add(np.full(2, number, np.uint8))
     assert [states[0] for states in sample.by_number.values()] == [*range(0, 100, 16), 99]

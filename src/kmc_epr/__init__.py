@@ -25,7 +25,8 @@ def simulate(study: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dataset:
 
     Returns:
         The observables and the methods' traces over `chain` and `time`, and the `final_state`.
-        A solver adds its values, such as `exact_epr`. The attribute `events` counts the moves.
+        Other methods add their values, such as `exact_epr`, or `boxes_rer` with the interval
+        `boxes_rer_low` to `boxes_rer_high`. The attribute `events` counts the moves.
 
     Raises:
         KmcEprError: If the study or its model has a mistake, or sweeps anything.

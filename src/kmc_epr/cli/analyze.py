@@ -29,6 +29,7 @@ from kmc_epr.study.plan import Plan, PlannedPoint, plan_study
 log = logging.getLogger(__name__)
 
 SAMPLERS = samplers([DEFAULT_METHOD])
+KEPT_BYTES = 2**27  # of frames, for a surveyor
 OWN_LAW = (
     "this splitting has a stationary law of its own, so its true rates hold only for snapshots "
     "that were made with the same cells, scheme and Δt"
@@ -133,7 +134,7 @@ def _print_table(records: list[dict[str, Any]]) -> None:
 def analyze(study: Path, files: list[Path], values: list[int] | None, json: bool) -> None:
     surveying = [method.name for method in surveyors(load_study(study).study.methods)]
     loaded = load_study(study, {"methods": [DEFAULT_METHOD, *surveying]})
-    plan, sample = plan_study(loaded), FrameSample()
+    plan, sample = plan_study(loaded), FrameSample(KEPT_BYTES if surveying else 0)
     if "shape" in plan.axes:
         raise KmcEprError("lattice.shape: snapshots have one shape; give only theirs")
     points = [p for p in plan.points if p.point.dt == plan.axes["dt"][0]]

@@ -2,11 +2,10 @@
 
 from kmc_epr.base.arrays import Array
 
-MOST_BYTES = 2**27
-
 
 class FrameSample:
-    def __init__(self) -> None:
+    def __init__(self, most_bytes: int) -> None:
+        self._most_bytes = most_bytes
         self.by_number: dict[int, Array] = {}
         self._seen, self._spacing = 0, 1
 
@@ -15,7 +14,7 @@ class FrameSample:
         number, self._seen = self._seen, self._seen + 1
         if (number - 1) % self._spacing:
             self.by_number.pop(number - 1, None)
-        if len(self.by_number) > max(MOST_BYTES // states.nbytes, 1):
+        if len(self.by_number) > max(self._most_bytes // states.nbytes, 1):
             self._spacing *= 2
             self.by_number = {n: own for n, own in self.by_number.items() if n % self._spacing == 0}
         self.by_number[number] = states.copy()

@@ -15,7 +15,7 @@ from kmc_epr.splitting.system import System
 MOST_BYTES = 2**25
 SHARE_OF_BUDGET = 0.04
 SECONDS_PER_FRAME = 200e-9
-MOST_RUNS = 100  # the states go on for at most so many times the run that made them
+MOST_RUNS = 100  # frames are spread over at most so many times the run that made the states
 SETTLING_STEPS = 10
 
 
@@ -26,7 +26,7 @@ class Ends(NamedTuple):
     duration: float  # for how long each ran
 
 
-def most_frames(frame_bytes: int) -> int:
+def _most_frames(frame_bytes: int) -> int:
     return max(MOST_BYTES // frame_bytes, 1)
 
 
@@ -47,7 +47,7 @@ def draw_frames(
     With `settle` the ends have another stationary law, so the first part of each chain is dropped.
     """
     grid, dt, fastest = grid_for(system), system.dt, system.tables.largest_rate
-    starts = [grid.pack(states) for states in ends.states[: most_frames(grid.size)]]
+    starts = [grid.pack(states) for states in ends.states[: _most_frames(grid.size)]]
     rates = [probe_mean_rate(start, grid.geometry, system.tables.channels) for start in starts]
     mean_rate = max(float(np.mean(rates)), 1e-12 * fastest)
     per_time = min(seconds_per_time(system, mean_rate).values())
@@ -56,7 +56,7 @@ def draw_frames(
     # Frames closer than this would be much alike, and frames further apart would gain nothing.
     shortest_gap, longest_gap = max(dt, 0.5 / fastest), 2 / mean_rate
     affordable = int(seconds / (per_time * shortest_gap + SECONDS_PER_FRAME))
-    each = max(min(affordable, most_frames(grid.size)) // len(starts), 1)
+    each = max(min(affordable, _most_frames(grid.size)) // len(starts), 1)
     duration = min(seconds / per_time / len(starts), MOST_RUNS * ends.duration)
     stride = round(max(min(duration / each, longest_gap), shortest_gap) / dt)
     settling = max(each * stride // 4, ceil(SETTLING_STEPS * max(1, 1 / (fastest * dt))))
@@ -64,12 +64,8 @@ def draw_frames(
     frames = np.empty((len(starts), each, grid.size), np.uint8)
     with ThreadPoolExecutor(1) as pool:
         for index, (start, own) in enumerate(zip(starts, frames, strict=True)):
-            own[0] = start
+            own[0], seed = start, [*entropy, index]
             if settle:
-                _run(
-                    Chain(system, [*entropy, index, 1], Bookmark(start), 1, pool), own[:1], settling
-                )
-            _run(
-                Chain(system, [*entropy, index], Bookmark(own[0].copy()), 1, pool), own[1:], stride
-            )
+                _run(Chain(system, [*seed, 1], Bookmark(start), 1, pool), own[:1], settling)
+            _run(Chain(system, seed, Bookmark(own[0].copy()), 1, pool), own[1:], stride)
     return frames.reshape(-1, grid.size)

@@ -15,7 +15,10 @@ class Boxes(Surveyor):
 
     def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
         zero_by = {"epr": Symmetry.BALANCED, "rer": Symmetry.COMMUTING}
-        return [Quantity(name, name, Section.RATES, zero) for name, zero in zero_by.items()]
+        return [
+            Quantity(name, name, Section.RATES, zero, non_negative=True)
+            for name, zero in zero_by.items()
+        ]
 
     def cost(self, task: Task) -> Effort:
         return Effort(bytes=SCRATCH_BYTES + 2 * task.system.lattice.sites)

@@ -83,6 +83,9 @@ def survey_boxes(
 ) -> dict[str, Finding]:
     wants_entropy = system.reversible and "epr" in goal.quantities
     has_entropy = wants_entropy and Symmetry.SAME_LAW in symmetries_of(system)
+    if Symmetry.COMMUTING in symmetries_of(system):
+        names = ("rer", "epr") if wants_entropy else ("rer",)
+        return dict.fromkeys(names, Finding(Estimate.certain(0.0)))
     layers, random = Layers(system.lattice), np.random.default_rng(entropy)
     scales = Scales(system, layers, has_entropy)
     survey = Survey(system, frames, scales, layers, *_aim(system, goal, has_entropy), random)

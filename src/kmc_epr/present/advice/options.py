@@ -23,6 +23,7 @@ from kmc_epr.study.point import Point
 
 PROVED = "symmetry"  # the basis of a splitting that has no error
 FIRST_STEP = 0.1  # the most moves that a site makes in the first step tried: well before any peak
+SLOWEST_FOLLOWED = 1e-3  # as a share of the largest rate
 WHY_RER = {
     Status.ZERO: "its EPR is zero, since it keeps detailed balance",
     Status.INFINITE: "its EPR is infinite, since some steps have no reverse",
@@ -132,15 +133,15 @@ def _probe(rows: pd.DataFrame, point: Point, question: Question) -> tuple[System
 def _search(
     system: System, probe: Probe, rows: pd.DataFrame, quantity: str, limit: float
 ) -> tuple[Outcome, str] | None:
+    rates, studied = system.tables.channels.rates, true_readings(rows, quantity)
+    slowest = max(rates[rates > 0].min(), SLOWEST_FOLLOWED * system.tables.largest_rate)
     outcome = first_crossing(
         partial(probe.rate, quantity, limit),
         limit,
         power=system.scheme.order - 1,
         first_dt=FIRST_STEP / system.most_site_rate,
-        longest_studied=rows["dt"].max(),
-        known_unsafe=next(
-            (r for r in true_readings(rows, quantity) if r.rate.ci_low > limit), None
-        ),
+        longest=max(rows["dt"].max(), 2 / slowest),  # a move of this rate may have its own peak
+        known_unsafe=next((own for own in studied if own.rate.ci_low > limit), None),
     )
     return (outcome, probe.basis) if outcome else None
 

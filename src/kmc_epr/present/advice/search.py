@@ -63,16 +63,14 @@ def _peak(climb: list[Reading]) -> Reading | None:
     return highest if climb[-1].rate.ci_high < highest.rate.ci_low else None
 
 
-def _next_above(
-    climb: list[Reading], limit: float, power: int, longest_studied: float
-) -> float | None:
+def _next_above(climb: list[Reading], limit: float, power: int, longest: float) -> float | None:
     """The next Δt to try if all are safe: over the peak, on to the longest, back round it."""
     last, peak = climb[-1], _peak(climb)
     dt = last.dt * min(max(_growth_allowed(last, limit, power), SHORTEST_CLIMB), LONGEST_CLIMB)
     if not peak:
         return dt
-    if last.dt < round_down(longest_studied):
-        return min(dt, longest_studied)
+    if last.dt < round_down(longest):
+        return min(dt, longest)
     for earlier, later in pairwise(climb):
         if peak in (earlier, later) and later.dt > CLOSE_TO_PEAK * earlier.dt:
             return (earlier.dt * later.dt) ** 0.5
@@ -84,13 +82,14 @@ def first_crossing(
     limit: float,
     power: int,
     first_dt: float,
-    longest_studied: float,
+    longest: float,
     known_unsafe: Reading | None = None,
 ) -> Outcome | None:
     """The largest Δt whose upper limit was seen to be within the limit, as were those before it.
 
     It climbs from `first_dt`, which must lie before the peak, in steps too short to pass over a
-    crossing. Returns None if no Δt could be confirmed.
+    crossing. Past a peak it goes on to `longest`, in case of another. Returns None if no Δt could
+    be confirmed.
     """
     climb: list[Reading] = []  # the safe readings before the first unsafe one
     unsafe, blind = None, 0
@@ -108,7 +107,9 @@ def first_crossing(
             unsafe, climb = reading, [own for own in climb if own.dt < reading.dt]
 
         if not unsafe:
-            dt = _next_above(climb, limit, power, longest_studied)
+            dt = _next_above(climb, limit, power, longest)
+        elif climb and unsafe.rate.ci_high == inf and _peak(climb):
+            dt = _next_above(climb, limit, power, longest=0)
         elif climb:
             dt = _between(climb[-1], unsafe, limit)
         elif unsafe.rate.ci_high < inf:
@@ -120,5 +121,5 @@ def first_crossing(
         return None
     if unsafe and unsafe.rate.ci_high < inf and unsafe.rate.value > limit / CLOSE_TO_BLIND:
         return Outcome(climb[-1], Cap.TOLERANCE)
-    peak = _peak(climb)
+    peak = None if known_unsafe else _peak(climb)
     return Outcome(climb[-1], Cap.NOTHING if peak else Cap.EVIDENCE, peak)

@@ -30,7 +30,7 @@ def _evidence(option: Option, tolerance: float) -> str:
     if option.peak:
         return (
             f"Even at its peak, near Δt = {option.peak.dt:.2g}, its true {name} is only about "
-            f"{_amount(option.peak)}, {within}."
+            f"{_amount(option.peak)}, {within}; checked up to Δt = {option.dt:g}."
         )
     if option.capped_by == Cap.NOTHING:
         return "No site affects another, so the splitting is exact."
