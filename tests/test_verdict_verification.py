@@ -7,20 +7,11 @@ import numpy as np
 import pytest
 from random_models import random_model
 from scipy import optimize
-from support import (
-    REACTION,
-    estimates,
-    job_of,
-    lattice,
-    solution,
-    start_of,
-    study,
-    surveyed,
-    write_results,
-)
+from support import REACTION, estimates, job_of, lattice, solution, study, surveyed, write_results
 
 from kmc_epr.methods.exact.solver import solve
 from kmc_epr.present.advice.ranking import rank_options
+from kmc_epr.results.ends import load_ends
 
 pytestmark = pytest.mark.verify
 
@@ -95,9 +86,10 @@ def advise_random_system(folder, seed):
         dt=0.01,
         **sweep,
     )
-    job = job_of(settings)
-    system = job.point.system()
-    errors = cache(lambda dt: solve(replace(system, dt=dt), start_of(job)))
+    summary, system = write_results(settings, folder), job_of(settings).point.system()
+    # Moves such as aa ↔ bb conserve more than counts, so another random start may lead elsewhere.
+    reached = load_ends([*folder.glob("traces/*.zarr")]).states[0]
+    errors = cache(lambda dt: solve(replace(system, dt=dt), reached))
     aim = 10 ** random.uniform(-1.7, 0.2) / system.tables.largest_rate
     quantity = (
         "epr"
@@ -107,10 +99,8 @@ def advise_random_system(folder, seed):
     limit = errors(aim)[quantity]
     if limit < 1e-14:  # nothing moves, or nothing interacts
         return None
-    options = rank_options(write_results(settings, folder), limit / box.sites, quantity, folder)[
-        0
-    ].options
-    if (option := options[0]).dt is None:  # safe, and of no use
+    option = rank_options(summary, limit / box.sites, quantity, folder)[0].options[0]
+    if option.dt is None:  # safe, and of no use
         return 0.0, 0.0
     quantity, steps = option.quantity, aim * np.geomspace(1 / 8, 16, 8)
     beyond = next((dt for dt in steps if errors(dt)[quantity] > limit * (1 + 1e-9)), aim)
