@@ -15,6 +15,7 @@ CASES = [
     (EXCLUSION, "lie", "rer"),
     (EXCLUSION, "strang", "rer"),
 ]
+LOOSER_ACCURACIES = [0.03, 0.05, 0.1, 0.1]  # one for each case
 
 
 def measure(
@@ -48,10 +49,12 @@ def summarise(label: str, found: list[tuple[float, float]]) -> float:
 def main() -> None:
     for case in CASES[::2]:  # compile
         measure(*case, side=20, seed=1, budget=0.1)
-    print(f"100², stripes of width 10, Δt = 1, the default goal; medians of {SEEDS} seeds")
-    for case in CASES:
-        found = [measure(*case, side=100, seed=seed) for seed in range(SEEDS)]
-        summarise(f"{case[0]['kind']}, {case[1]}, {case[2]}", found)
+    print(f"100², stripes of width 10, Δt = 1; medians of {SEEDS} seeds")
+    for case, accuracy in zip(CASES, LOOSER_ACCURACIES, strict=True):
+        print(f"{case[0]['kind']}, {case[1]}, {case[2]}")
+        summarise("  by default", [measure(*case, 100, seed) for seed in range(SEEDS)])
+        found = [measure(*case, 100, seed, accuracy=accuracy) for seed in range(SEEDS)]
+        summarise(f"  with accuracy: {accuracy}", found)
     print("\nIsing under lie, against the side of the lattice")
     seconds = {
         side: summarise(f"{side}²", [measure(*CASES[0], side, seed) for seed in range(SEEDS)])

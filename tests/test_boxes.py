@@ -96,7 +96,7 @@ def test_the_estimate_agrees_with_the_largest_box_of_the_reference(rows):
         estimate = found[row["quantity"]].estimate.times(1 / sites)
         half_width = estimate.ci_high - estimate.value
         print(f"{row['quantity']}: {estimate.value:.4g} ± {half_width:.2g}, {row['per_site']:.4g}")
-        # With hops the reference's 4x3 is itself some 8% above the limit; see docs/method.md.
+        # With hops the reference's 4x3 is itself up to 8% above the limit; see docs/method.md.
         truncation = 0.08 * row["per_site"] if "exclusion" in row["model"] else 0
         allowed = half_width + 3 * row["standard_error"] + truncation
         assert abs(estimate.value - row["per_site"]) < allowed < 0.45 * row["per_site"]

@@ -13,7 +13,7 @@ from kmc_epr.results.tables import describe
 
 def setup_name(option: Option) -> str:
     setup = option.setup
-    owner = f", hops owned by their {setup['hop_owner']}" if "hop_owner" in setup else ""
+    owner = f" (hops owned by their {setup['hop_owner']})" if "hop_owner" in setup else ""
     return f"{setup['scheme']} on {setup['decomposition']} of width {setup['width']}{owner}"
 
 
