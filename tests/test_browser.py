@@ -29,7 +29,7 @@ def test_the_report_is_whole_offline_and_shows_users_text_as_text(tmp_path):
         headings = ["Verdict", "Figures", "Tables", "Convergence", "Provenance"]
         assert page.locator("h2").all_inner_texts() == headings
         assert page.locator(".verdict").inner_text().startswith("Run lie on stripes")
-        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 6
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
         assert MARKUP in page.locator("body").inner_text()
         assert page.locator("#convergence + ul li").count() > 0

@@ -81,6 +81,18 @@ def _tables(summary: xr.Dataset, table: pd.DataFrame) -> list[tuple[str, pd.Data
     return [(heading, pd.DataFrame(lines.values()).fillna("")) for heading, lines in tables.items()]
 
 
+def _notes(table: pd.DataFrame) -> pd.DataFrame:
+    """Each note once for a method and scheme, with the steps at which it occurs."""
+
+    def listed(steps: pd.Series) -> str:
+        is_all = len(steps) == table["dt"].nunique()
+        return "all" if is_all else ", ".join(f"{dt:g}" for dt in sorted(steps))
+
+    notes = notes_table(table, ["method", "scheme", "dt"])
+    steps = notes.groupby(["method", "scheme", "quantity", "note"], sort=False)["dt"].agg(listed)
+    return steps.reset_index()[notes.columns].sort_values(["method", "scheme"])
+
+
 def write_report(
     folder: Path, figures: list[Figure], settings: ReportSettings, cores: int = 1
 ) -> list[str]:
@@ -108,7 +120,7 @@ def write_report(
         verdicts=verdicts,
         pictures=pictures,
         tables=_tables(summary, table),
-        notes=notes_table(table, ["method", "scheme"]).sort_values(["method", "scheme"]),
+        notes=_notes(table),
         warnings=convergence_warnings(summary, table),
         most_rows=MOST_ROWS,
         versions={"kmc-epr": __version__, "Python": platform.python_version()}
