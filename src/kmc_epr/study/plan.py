@@ -151,8 +151,9 @@ def _plan_point(
             )
         cost = sampling_cost(chains, task, study.run.threads)
         jobs += [(replace(chains, seed=seed), cost) for seed in study.sweep.seed]
-    survey = Survey(tuple(job.name for job, _ in jobs), study.run.accuracy, study.run.budget)
+    sampled = [job for job, _ in jobs]
     for surveyor in surveyors(able):
+        survey = Survey(tuple(job.name for job in sampled), study.run.accuracy, study.run.budget)
         job = replace(chains, methods=(surveyor.name,), survey=survey)
         jobs.append((job, surveying_cost(surveyor, task, survey.goal)))
     for solver in solvers(able):

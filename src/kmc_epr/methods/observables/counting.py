@@ -1,5 +1,7 @@
 """Coverage, nearest-neighbour statistics and the density profile, eight sites at a time."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from kmc_epr.base.arrays import Array
@@ -11,7 +13,7 @@ from kmc_epr.kernels.bits import (
     tally_sites,
     tally_state,
 )
-from kmc_epr.kernels.grid import grid_for
+from kmc_epr.kernels.grid import Grid, grid_for
 from kmc_epr.kernels.jit import helper, kernel
 from kmc_epr.kernels.machine import count_bits, i64, load_word, u64
 from kmc_epr.kernels.sites import (
@@ -75,14 +77,22 @@ def count_sites(
         bonds[row, 0], bonds[row, 1] = unlike, filled_bonds
 
 
+@lru_cache(maxsize=1)  # every chain and thread of a job has a counter
+def _profile_layout(grid: Grid) -> tuple[Array, Array]:
+    """The segments, and the sites in each bin.
+
+    A segment is a run of whole layers across axis 0 that share a bin: (start, stop, bin).
+    """
+    bins = layer_bins(grid.partition)
+    firsts = np.flatnonzero(np.diff(bins, prepend=-1))
+    edges = (np.append(firsts, len(bins)) + grid.halo) * grid.strides[0]
+    return np.stack([edges[:-1], edges[1:], bins[firsts]], axis=1), sites_in_bins(grid.partition)
+
+
 class Counter:
     def __init__(self, system: System) -> None:
-        grid, bins = grid_for(system), layer_bins(system.partition)
-        # A segment is a run of whole layers across axis 0 that share a bin: (start, stop, bin).
-        firsts = np.flatnonzero(np.diff(bins, prepend=-1))
-        edges = (np.append(firsts, len(bins)) + grid.halo) * grid.strides[0]
-        self._segments = np.stack([edges[:-1], edges[1:], bins[firsts]], axis=1)
-        self._bin_sites = sites_in_bins(system.partition)
+        grid = grid_for(system)
+        self._segments, self._bin_sites = _profile_layout(grid)
         states = len(system.tables.states)
         self._grid, self._listed_states = grid, states if states > 2 else 0
 
