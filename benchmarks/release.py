@@ -82,7 +82,7 @@ def run_all(trees: list[Path], scratch: Path, repeats: int) -> Iterator[bool]:
     (scratch / "grid.json").write_text(json.dumps(grid_study(100)))
     dry_run = [sys.executable, "-m", "kmc_epr", "run", "grid.json", "--", "--dry-run"]
     for label, command, turns in (
-        ("A job's fixed cost", job_command(), repeats),
+        ("A job's fixed cost", job_command(), 7 * repeats),  # single timings scatter by 20%
         ("A dry run of 10,000 jobs", dry_run, 3),
     ):
         run = partial(subprocess.run, command, cwd=scratch, check=True, capture_output=True)
