@@ -51,7 +51,8 @@ def transition_counts(job, states, samples, stride=1):
         running = chain.Chain(system, [5], bookmark, 1, pool)
         while bookmark.step < samples * stride:
             visited += [
-                (f[:, sites] & STATE) @ digits for f in running.run_leg(samples * stride, stride)
+                (f.frames[:, sites] & STATE) @ digits
+                for f in running.run_leg(samples * stride, stride)
             ]
     assert np.array_equal(grid.pack(grid.unpack(bookmark.frame)), bookmark.frame), "a stale halo"
     path = order[np.searchsorted((states @ digits)[order], np.concatenate(visited))]

@@ -26,6 +26,7 @@ VOTER = """model = Model(states=["a", "b"])
 def copy(site, p):
     return site.count(site.becomes)
 """
+EXACT_ERRORS = ("epr", "rer", "discrepancy", "one_way_flux", "tv")
 NAMED = """model = Model(states=["a", "b"], parameters={{"{0}": 1}})
 model.move("a", "b")(lambda site, p: p.{0})
 model.move("b", "a")(lambda site, p: 0.5 ** site.count("b"))
@@ -58,12 +59,15 @@ def test_zero_is_claimed_just_where_symmetry_proves_it(tmp_path):
     settings = study(model, [8], ["expansion", "exact"], scheme=["lie", "strang", "random_lie"])
     table = estimates_table(summarise(settings, tmp_path))
     zero = table[table["status"] == "zero"]
+    biases = table[table["quantity"].str.startswith("bias_")]
+    assert ((biases["status"] == "zero") == (biases["hop_owner"] == "bond")).all()
+    assert zero["value"].abs().max() < 1e-14, "the general formulas agree"
+    zero = zero.drop(biases.index, errors="ignore")
     assert set(zip(zero["hop_owner"], zero["scheme"], zero["quantity"], strict=True)) == {
         ("bond", scheme, quantity)
         for scheme in ("strang", "random_lie")
         for quantity in ("E", "epr", "W", "one_way_flux", "tv")
     } | {("bond", "lie", "tv")}
-    assert zero["value"].abs().max() < 1e-14, "the general formulas agree"
     assert (np.isinf(table["value"]) == (table["status"] == "infinite")).all()
 
 
@@ -113,7 +117,8 @@ def test_an_exact_solution_of_a_stuck_lattice_gives_no_verdict(tmp_path, model):
     model = custom_model(tmp_path, VOTER) if model == "voter" else {"kind": model, "c1": 0}
     (verdict,) = run_to_report(study(model, [6], ["exact"]), tmp_path)
     assert verdict.startswith("No set-up") and "nothing moves" in verdict
-    assert set(pd.read_csv(tmp_path / "summary.csv")["status"]) == {"unobserved"}
+    rows = pd.read_csv(tmp_path / "summary.csv").set_index("quantity")
+    assert set(rows.loc[["rer", "tv"], "status"]) == {"unobserved"}
 
 
 @pytest.mark.parametrize(
@@ -127,7 +132,7 @@ def test_a_swept_parameter_may_share_a_name_with_an_output(tmp_path, name, colum
         assert set(pd.read_csv(tmp_path / file)[column]) == {1, 2}
     assert job_of(tmp_path / "study.yaml") == job_of(study(model))
     names = set(kmc_epr.open_store(tmp_path / "summary.zarr").variables)
-    assert names - RESERVED_NAMES == {"status", "keeps_stationary_law", column}, (
+    assert names - RESERVED_NAMES == {"status", "keeps_stationary_law", "run.chains", column}, (
         "a new name needs `axis_name`"
     )
 
@@ -146,6 +151,8 @@ def test_a_migrated_summary_has_the_statuses_of_a_fresh_one(format1, tmp_path, n
     fresh = summarise(format1 / name / "study.yaml", tmp_path)
     assert migrated.attrs["axes"] == fresh.attrs["axes"]
     old, new = (statuses(own, *fresh.attrs["axes"], "method") for own in (migrated, fresh))
+    # Format 1 has no observables from `exact`.
+    new = {key: own for key, own in new.items() if key[-2] != "exact" or key[-1] in EXACT_ERRORS}
     if name == "flips":  # format 1 does not record that with c2 = 0 no site affects another
         exact_splitting = [key for key in new if key[0] == 0 and new[key] == "zero"]
         assert {old[key] for key in exact_splitting} == {"unobserved"}

@@ -17,6 +17,7 @@ rule figures:
         figures=json.dumps(FIGURES),
         dpi=STUDY.figures.dpi,
         tolerance=STUDY.report.tolerance,
+        within=STUDY.report.within,
     script:
         "../scripts/figures.py"
 

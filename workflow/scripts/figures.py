@@ -9,4 +9,5 @@ with job_log(snakemake.log[0]):
     figures = [Figure(*fields) for fields in json.loads(snakemake.params.figures)]
     folder = Path(snakemake.output[0]).parent
     dpi, tolerance = snakemake.params.dpi, snakemake.params.tolerance
-    write_figures(Path(snakemake.input[0]), figures, folder, dpi, tolerance, snakemake.threads)
+    summary, within = Path(snakemake.input[0]), snakemake.params.within
+    write_figures(summary, figures, folder, dpi, tolerance, snakemake.threads, within)

@@ -22,14 +22,17 @@ from kmc_epr.methods.protocol import Samples, Section
 from kmc_epr.methods.registry import DEFAULT_METHOD, samplers, surveyors
 from kmc_epr.results.rows import Row, Setting, automatic_burn_in, method_rows, surveyed_rows
 from kmc_epr.results.tables import notes_table
+from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.splitting.symmetry import Symmetry
-from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import Plan, PlannedPoint, plan_study
+from kmc_epr.study.loading import LoadedStudy, load_study
+from kmc_epr.study.plan import Plan, plan_study
+from kmc_epr.study.planned_point import PlannedPoint
 
 log = logging.getLogger(__name__)
 
 SAMPLERS = samplers([DEFAULT_METHOD])
 KEPT_BYTES = 2**27  # of frames, for a surveyor
+TRANSIENT = "the study is transient, so these are means over all the snapshots, with no burn-in"
 OWN_LAW = (
     "this splitting has a stationary law of its own, so its true rates hold only for snapshots "
     "that were made with the same cells, scheme and Δt"
@@ -54,7 +57,7 @@ def _measure_runs(
     """A file of several frames is a run. Files of one frame together make another."""
     systems = [planned.point.system() for planned in points]
     observers = [(grid_for(system), observer_of_all(SAMPLERS, system)) for system in systems]
-    lattice, states = systems[0].lattice, len(systems[0].tables.states)
+    lattice, states = systems[0].lattice, systems[0].rates.state_count
 
     def measure(time: float | None, frame: Array) -> Measured:
         found = [observe(grid.pack(frame)[None]) for grid, observe in observers]
@@ -63,7 +66,8 @@ def _measure_runs(
 
     runs, singles = [], []
     for path in sorted(dict.fromkeys(file.resolve() for file in files), key=_natural_order):
-        frames = [measure(*frame) for frame in read_frames(path, lattice, states, values)]
+        stream = read_frames(path, lattice, states, values, are_alike=bool(systems[0].potts))
+        frames = [measure(*frame) for frame in stream]
         if len(frames) > 1:
             runs.append(frames)
         else:
@@ -88,7 +92,10 @@ def _after_burn_in(run: list[Measured], burn_in: float | None) -> list[Measured]
 
 
 def _record(planned: PlannedPoint, row: Row, with_dt: bool) -> dict[str, Any]:
-    setup = {name: value for name, value in planned.coordinates.items() if with_dt or name != "dt"}
+    step_key = list(planned.coordinates)[-1]
+    setup = {
+        name: value for name, value in planned.coordinates.items() if with_dt or name != step_key
+    }
     per_site = {"per_site": row.estimate.value / planned.facts.sites}
     return setup | {"method": row.method, "quantity": row.quantity} | row.fields() | per_site
 
@@ -131,13 +138,29 @@ def _print_table(records: list[dict[str, Any]]) -> None:
         print(f"{scheme} ({quantities}): {note}")
 
 
+def _for_snapshots(path: Path) -> LoadedStudy:
+    """The study's splittings, with the methods that frames alone can serve."""
+    study = load_study(path).study
+    if not (schemes := [name for name in study.sweep.scheme if name != SERIAL.name]):
+        raise KmcEprError("sweep.scheme: the serial process has no error to measure; add another")
+    methods = [DEFAULT_METHOD, *(method.name for method in surveyors(study.methods))]
+    report = dict.fromkeys(study.report.model_fields_set)
+    overrides: dict[str, Any] = {"methods": methods, "sweep": {"scheme": schemes}, "report": report}
+    if study.run.is_transient:
+        log.warning(TRANSIENT)
+        overrides["run"] = {"regime": "stationary", "burn_in": 0}
+    return load_study(path, overrides)
+
+
 def analyze(study: Path, files: list[Path], values: list[int] | None, json: bool) -> None:
-    surveying = [method.name for method in surveyors(load_study(study).study.methods)]
-    loaded = load_study(study, {"methods": [DEFAULT_METHOD, *surveying]})
+    loaded = _for_snapshots(study)
+    surveying = surveyors(loaded.study.methods)
     plan, sample = plan_study(loaded), FrameSample(KEPT_BYTES if surveying else 0)
     if "shape" in plan.axes:
         raise KmcEprError("lattice.shape: snapshots have one shape; give only theirs")
-    points = [p for p in plan.points if p.point.dt == plan.axes["dt"][0]]
+    points = plan.points[:: len(plan.steps)]
+    if len({planned.point.rates().state_count for planned in points}) > 1:
+        raise KmcEprError("model.states: snapshots have one number of states; give only theirs")
     runs = _measure_runs(files, points, values or loaded.study.run.start_values, sample)
     kept = [frame for run in runs for frame in _after_burn_in(run, loaded.study.run.burn_in)]
     if not kept:

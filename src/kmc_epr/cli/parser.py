@@ -27,7 +27,23 @@ def _parser() -> argparse.ArgumentParser:
 
     examples = ", ".join(sorted(path.stem for path in EXAMPLES.glob("*.yaml")))
     init = command("init", "write a commented study file to start from")
-    init.add_argument("example", nargs="?", default="study", help=f"one of: {examples}")
+    init.add_argument("example", nargs="?", help=f"one of: {examples}")
+    init.add_argument(
+        "--from", dest="script", type=Path, metavar="SCRIPT", help="study a SPPARKS input script"
+    )
+    init.add_argument(
+        "--ranks",
+        type=int,
+        metavar="N",
+        help="the script's MPI ranks (default: by `processors`, or 1)",
+    )
+    init.add_argument(
+        "--var", dest="variables", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"),
+        help="set a variable of the script, as SPPARKS's -var does",
+    )  # fmt: skip
+    init.add_argument(
+        "--output", "-o", type=Path, metavar="STUDY", help="the study file to write from the script"
+    )
 
     check = command("check", "validate a study, and predict its jobs, time, memory and disk")
     check.add_argument("study", type=Path)
@@ -38,8 +54,12 @@ def _parser() -> argparse.ArgumentParser:
 
     advise = command("advise", "the largest safe Δt for each scheme and decomposition")
     advise.add_argument("results", type=Path, help="the folder results/<name>")
-    advise.add_argument("--tolerance", type=float, required=True, help="per site and unit time")
+    advise.add_argument("--tolerance", type=float, help="on the EPR or RER, per site and unit time")
     advise.add_argument("--quantity", type=str.lower, choices=("epr", "rer"), default="epr")
+    advise.add_argument("--observable", metavar="NAME", help="advise from its bias instead")
+    advise.add_argument(
+        "--within", metavar="LIMIT", help="on the bias: 1%% (the default), or an amount"
+    )
 
     analyze = command("analyze", "the coefficients and true rates from another code's snapshots")
     analyze.add_argument("study", type=Path)

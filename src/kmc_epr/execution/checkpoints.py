@@ -79,7 +79,7 @@ class StoreRecorder:
 
     def append(self, samples: Samples) -> None:
         self._batches.append(samples)
-        self._buffered += len(samples["coverage"])
+        self._buffered += len(next(iter(samples.values())))
         self._progress.sampled(self._chain, self._written + self._buffered - 1)
         if self._buffered >= CHUNK_SAMPLES:
             self._flush()

@@ -4,38 +4,55 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.workers import share_cores
-from kmc_epr.execution.sampling import ChainState, join, sample_chain
+from kmc_epr.execution.sampling import join, sample_in_memory
+from kmc_epr.execution.solving_job import solve_point
 from kmc_epr.execution.surveying_job import survey_point
-from kmc_epr.methods.protocol import Samples
-from kmc_epr.methods.registry import solvers
+from kmc_epr.methods.protocol import Finding, Samples
+from kmc_epr.methods.registry import BIAS_METHOD
 from kmc_epr.results import layout
 from kmc_epr.results.findings import finding_values
 from kmc_epr.simulator.frames import Ends
+from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import plan_study
+from kmc_epr.study.plan import Plan, plan_study
 
 
-class MemoryRecorder:
-    def __init__(self) -> None:
-        self.batches: list[Samples] = []
+def _sample(job: Job, cores: int) -> tuple[Samples, int]:
+    chains, parts = range(job.chain_count), min(job.chain_count, cores)
 
-    def resume(self) -> None:
-        return None
+    def run(part: int, threads: int) -> tuple[Samples, int]:
+        own = chains[len(chains) * part // parts : len(chains) * (part + 1) // parts]
+        return sample_in_memory(job, threads, own)
 
-    def append(self, samples: Samples) -> None:
-        self.batches.append(samples)
+    samples, events = zip(*share_cores(run, parts, cores), strict=True)
+    return join(list(samples)), sum(events)
 
-    def end_leg(self, state: ChainState) -> None:
-        pass
 
-    def finish(self, state: ChainState, final_states: Array) -> None:
-        self.events, self.final_states = state.events, final_states
+def _biases(plan: Plan, samples: Samples) -> dict[str, Finding]:
+    """Against a serial reference, which is run for this."""
+    # These take a second to import, which a study without `bias` is spared.
+    from kmc_epr.results.aggregate import summarise_chains
+    from kmc_epr.results.request import SummaryRequest
+
+    def as_stored(job: Job, arrays: Samples) -> Samples:
+        coordinates = {name: values for name, (_, values) in layout.coordinates(job).items()}
+        return coordinates | {trace.name: arrays[trace.name] for trace in layout.traces(job)}
+
+    planned, request = plan.points[0], SummaryRequest.of(plan)
+    serial = planned.reference[0][0]
+    reference = as_stored(serial, _sample(serial, plan.loaded.study.run.threads)[0])
+    rows = summarise_chains(
+        request, request.points[0], [as_stored(planned.chains, samples)], reference
+    ).rows
+    return {
+        f"{row.method}_{row.quantity}": Finding(row.estimate, row.note)
+        for row in rows
+        if row.method == BIAS_METHOD
+    }
 
 
 def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dataset:
@@ -52,31 +69,25 @@ def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dat
             f"simulate runs one point and one seed, but the study sweeps {', '.join(swept)}; "
             "give one value each, or use `kmc-epr run`"
         )
-    job = plan.points[0].chains
-
-    def run(chain: int, threads: int) -> MemoryRecorder:
-        sample_chain(job, chain, threads, recorder := MemoryRecorder())
-        return recorder
-
-    recorders = share_cores(run, len(job.starts), loaded.study.run.threads)
-    chains = [join(recorder.batches) for recorder in recorders]
+    planned, job = plan.points[0], plan.points[0].chains
+    samples, events = _sample(job, loaded.study.run.threads)
     variables: dict[str, Any] = {
-        trace.name: (layout.sample_dimensions(trace), np.stack([c[trace.name] for c in chains]))
+        trace.name: (layout.sample_dimensions(trace), samples[trace.name])
         for trace in layout.traces(job)
     }
-    final_states = np.stack([recorder.final_states for recorder in recorders])
-    variables["final_state"] = (layout.state_dimensions(job), final_states)
-    for solver in solvers(loaded.study.methods):
-        solution = solver.solve(job.point.system(), job.starts[0].states(job.point))
-        variables |= {f"{solver.name}_{name}": value for name, value in solution.items()}
-    attributes: dict[str, str] = {}
-    for own, _ in plan.points[0].jobs:
+    variables["final_state"] = (layout.state_dimensions(job), samples["final_state"])
+    findings = _biases(plan, samples) if planned.reference and not job.point.is_serial else {}
+    for own, _ in planned.jobs:
+        if own.solver:
+            variables |= {
+                f"{own.solver.name}_{name}": value for name, value in solve_point(own).items()
+            }
         if own.surveyor:
-            findings = survey_point(own, Ends(final_states, job.steps * job.point.dt))
-            named = {f"{own.surveyor.name}_{name}": found for name, found in findings.items()}
-            variables |= finding_values(named)
-            attributes |= {f"{name}_note": found.note for name, found in named.items()}
-    events = sum(recorder.events for recorder in recorders)
+            found = survey_point(own, Ends(samples["final_state"], job.duration))
+            findings |= {f"{own.surveyor.name}_{name}": finding for name, finding in found.items()}
+    notes = {f"{name}_note": finding.note for name, finding in findings.items()}
     return xr.Dataset(
-        variables, layout.coordinates(job), layout.attributes(job, events) | attributes
+        variables | finding_values(findings),
+        layout.coordinates(job),
+        layout.attributes(job, events) | notes,
     )

@@ -22,13 +22,13 @@ class Progress:
     """The chains' steps, in memory that forked workers share."""
 
     def __init__(self, job: Job) -> None:
-        self._job, chains = job, len(job.starts)
+        self._job, chains = job, job.chain_count
         self._steps, self._resumed = np.frombuffer(mmap.mmap(-1, 16 * chains)).reshape(2, chains)
 
-    def resume(self, chain: int, step: int) -> None:
+    def resume(self, chain: int | slice, step: int) -> None:
         self._steps[chain] = self._resumed[chain] = step
 
-    def reached(self, chain: int, step: int) -> None:
+    def reached(self, chain: int | slice, step: int) -> None:
         self._steps[chain] = step
 
     def sampled(self, chain: int, sample: int) -> None:
@@ -44,8 +44,8 @@ class Progress:
             layout = "{desc} |{bar}| {postfix[0]}"
             bar = tqdm(total=1.0, desc=self._job.name, bar_format=layout, postfix=[""], leave=False)
         while not finished.wait(0.5):
-            elapsed, share = time.monotonic() - began, self._steps.mean() / self._job.steps
-            gained = share - self._resumed.mean() / self._job.steps
+            elapsed, share = time.monotonic() - began, self._steps.mean() / self._job.last_mark
+            gained = share - self._resumed.mean() / self._job.last_mark
             left = tqdm.format_interval(elapsed * (1 - share) / gained) if gained > 0 else "?"
             status = f"{share:.0%} done, {left} left"
             if bar is not None:

@@ -1,5 +1,6 @@
-"""Runs one chain of a job, and hands its samples to a recorder. It knows no method by name."""
+"""Runs a job's chains, and hands their samples to a recorder. It knows no method by name."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -9,8 +10,10 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.protocol import Observer, Sampler, Samples
-from kmc_epr.methods.registry import samplers
-from kmc_epr.simulator.chain import Bookmark, Chain
+from kmc_epr.methods.registry import BIAS_METHOD, samplers
+from kmc_epr.results.layout import STEP_TRACES
+from kmc_epr.simulator.chain import Batch, Bookmark, Chain
+from kmc_epr.simulator.timed import Adaptive, timed_chain
 from kmc_epr.splitting.system import System
 from kmc_epr.study.jobs import Job
 
@@ -21,6 +24,7 @@ SITES_SAMPLED_PER_LEG = 2**22
 class ChainState(Bookmark):
     # For each trace that sees every step: the sum of its values since the last sample.
     unsampled: dict[str, float] = field(default_factory=dict)
+    moves_sampled: list[int] = field(default_factory=list)  # `moves` at the last sample
 
 
 class Recorder(Protocol):
@@ -28,6 +32,23 @@ class Recorder(Protocol):
     def append(self, samples: Samples) -> None: ...
     def end_leg(self, state: ChainState) -> None: ...
     def finish(self, state: ChainState, final_states: Array) -> None: ...
+
+
+class MemoryRecorder:
+    def __init__(self) -> None:
+        self.batches: list[Samples] = []
+
+    def resume(self) -> None:
+        return None
+
+    def append(self, samples: Samples) -> None:
+        self.batches.append(samples)
+
+    def end_leg(self, state: ChainState) -> None:
+        pass
+
+    def finish(self, state: ChainState, final_states: Array) -> None:
+        self.events, self.final_states = state.events, final_states
 
 
 def join(batches: list[Samples]) -> Samples:
@@ -70,31 +91,97 @@ def _means_between_samples(
     return means
 
 
-def sample_chain(job: Job, index: int, threads: int, recorder: Recorder) -> None:
-    system, methods = job.point.system(), samplers(job.methods)
-    grid, entropy = grid_for(system), job.entropy(index, system.tables.fingerprint)
-    stepwise = [method for method in methods if method.sees_every_step]
-    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-        observe = _SharedObserver([m for m in methods if m not in stepwise], system, threads, pool)
-        observe_steps = observer_of_all(stepwise, system)
-        resumed = recorder.resume()
-        state = resumed or ChainState(grid.pack(job.starts[index].states(job.point, entropy)))
+class _ChainRunner:
+    """Its observers and engines serve one chain after another."""
+
+    def __init__(self, job: Job, threads: int, pool: Executor) -> None:
+        system, methods = job.point.system(), samplers(job.methods)
+        self._job, self._system, self._grid = job, system, grid_for(system)
+        self._stepwise = [method for method in methods if method.sees_every_step]
+        self._observe = _SharedObserver(
+            [m for m in methods if m not in self._stepwise], system, threads, pool
+        )
+        self._counts_moves = BIAS_METHOD in job.methods
+        options = (Bookmark(np.empty(0)), threads, pool, self._counts_moves)
+        self._chain = (
+            timed_chain(system, job.sample_times, job.is_transient, *options)
+            if job.times
+            else Chain(system, [], *options)
+        )
+
+    def _move_rates(self, so_far: Array, state: ChainState) -> Samples:
+        """Per site and unit time: since the sample before, or in a transient since time 0."""
+        job, last = self._job, state.step // self._job.stride
+        if job.is_transient:
+            counts, durations = so_far, job.sample_times[last + 1 - len(so_far) : last + 1]
+        else:
+            before = state.moves_sampled or [0] * so_far.shape[1]
+            counts, durations = np.diff(so_far, axis=0, prepend=[before]), job.sample_times[1]
+            state.moves_sampled = so_far[-1].tolist()
+        sites, groups = self._system.lattice.sites, self._system.rates.move_groups
+        return {name: counts[:, moves].sum(axis=1) / durations / sites for name, moves in groups}
+
+    def _first_sample(self, state: ChainState) -> Samples:
+        samples = self._observe(state.frame[None])
+        if self._counts_moves:
+            samples |= {name: np.full(1, np.nan) for name, _ in self._system.rates.move_groups}
+        if isinstance(self._chain, Adaptive):
+            samples |= zip(
+                STEP_TRACES, np.array([[self._chain.first_step_length()], [0.0]]), strict=True
+            )
+        return samples
+
+    def _samples(self, batch: Batch, observe_steps: Observer, state: ChainState) -> Samples | None:
+        (frames, moves, steps), samples = batch, {}
+        if self._stepwise:
+            stride = self._job.stride
+            is_sample = (np.arange(state.step - len(frames), state.step) + 1) % stride == 0
+            samples = _means_between_samples(observe_steps(frames), is_sample, state, stride)
+            frames, moves = frames[is_sample], moves[is_sample]
+        if not len(frames):
+            return None
+        if self._counts_moves:
+            samples |= self._move_rates(moves, state)
+        if steps is not None:
+            samples |= zip(STEP_TRACES, steps.T, strict=True)
+        return self._observe(frames) | samples
+
+    def run(self, index: int, recorder: Recorder) -> None:
+        job, system, chain = self._job, self._system, self._chain
+        entropy, resumed = job.entropy(index, system.rates.fingerprint), recorder.resume()
+        state = resumed or ChainState(
+            self._grid.pack(job.start_of(index).states(job.point, entropy))
+        )
+        if self._counts_moves and not resumed:
+            state.moves = [0] * system.rates.move_count
+        chain.follow(entropy, state)
+        observe_steps = observer_of_all(self._stepwise, system)
         before_any_step = observe_steps(state.frame[None])
         if not resumed:
-            recorder.append(observe(state.frame[None]) | before_any_step)
-        chain = Chain(system, entropy, state, threads, pool)
+            recorder.append(self._first_sample(state) | before_any_step)
         # Measuring can cost far more than simulating, so it too bounds a leg.
         samples_per_leg = min(max(SITES_SAMPLED_PER_LEG // system.lattice.sites, 16), 4096)
-        while state.step < job.steps:
-            last = min(job.steps, (state.step // job.stride + samples_per_leg) * job.stride)
-            for frames in chain.run_leg(last, 1 if stepwise else job.stride):
-                means = {}
-                if stepwise:
-                    steps = np.arange(state.step - len(frames), state.step) + 1
-                    by_step, is_sample = observe_steps(frames), steps % job.stride == 0
-                    means = _means_between_samples(by_step, is_sample, state, job.stride)
-                    frames = frames[is_sample]
-                if len(frames):
-                    recorder.append(observe(frames) | means)
+        while state.step < job.last_mark:
+            last = min(job.last_mark, (state.step // job.stride + samples_per_leg) * job.stride)
+            for batch in chain.run_leg(last, 1 if self._stepwise else job.stride):
+                if samples := self._samples(batch, observe_steps, state):
+                    recorder.append(samples)
             recorder.end_leg(state)
-    recorder.finish(state, grid.unpack(state.frame))
+        recorder.finish(state, self._grid.unpack(state.frame))
+
+
+def sample_chains(job: Job, threads: int, recorders: Mapping[int, Recorder]) -> None:
+    """Those with these numbers, in turn."""
+    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+        runner = _ChainRunner(job, threads, pool)
+        for index, recorder in recorders.items():
+            runner.run(index, recorder)
+
+
+def sample_in_memory(job: Job, threads: int, chains: range) -> tuple[Samples, int]:
+    """Each trace and `final_state`, with the chain as their first axis; and the events."""
+    recorders = {index: MemoryRecorder() for index in chains}
+    sample_chains(job, threads, recorders)
+    by_chain = [join(own.batches) | {"final_state": own.final_states} for own in recorders.values()]
+    arrays = {name: np.stack([own[name] for own in by_chain]) for name in by_chain[0]}
+    return arrays, sum(recorder.events for recorder in recorders.values())

@@ -9,9 +9,10 @@ import zarr
 from filelock import FileLock
 
 from kmc_epr.base.workers import share_cores
+from kmc_epr.execution.bundles import bundle_size, run_bundle
 from kmc_epr.execution.checkpoints import CHUNK_SAMPLES, StoreRecorder
 from kmc_epr.execution.progress import Progress
-from kmc_epr.execution.sampling import sample_chain
+from kmc_epr.execution.sampling import sample_chains
 from kmc_epr.results import layout
 from kmc_epr.results.store import add_array, add_values, publish, staging_path
 from kmc_epr.study.jobs import Job
@@ -19,10 +20,10 @@ from kmc_epr.study.jobs import Job
 log = logging.getLogger(__name__)
 
 
-def _open_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
+def _open_arrays(job: Job, work: Path, bundle: int) -> dict[str, zarr.Array]:
     """The arrays that the chains fill: those of an interrupted run, or else new ones."""
     traces = layout.traces(job)
-    if any(work.glob("chain*.npz")):
+    if any(work.glob("chain*")):
         try:
             group = zarr.open_group(
                 work / "store", mode="r+", zarr_format=2, use_consolidated=False
@@ -39,20 +40,25 @@ def _open_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
     group = zarr.create_group(work / "store", zarr_format=2)
     coordinates, chains, shape = (
         layout.coordinates(job),
-        len(job.starts),
+        job.chain_count,
         job.point.lattice.state_shape,
     )
     for name, (dimensions, values) in coordinates.items():
         add_values(group, name, dimensions, values)
     arrays = {
         "final_state": add_array(
-            group, "final_state", layout.state_dimensions(job), (chains, *shape), "u1", (1, *shape)
+            group,
+            "final_state",
+            layout.state_dimensions(job),
+            (chains, *shape),
+            layout.state_type(job),
+            (bundle, *shape),
         )
     }
     for trace in traces:
         dimensions = layout.sample_dimensions(trace)
         sizes = tuple(len(coordinates[dimension][1]) for dimension in dimensions)
-        chunks = (1, min(job.samples, CHUNK_SAMPLES), *sizes[2:])
+        chunks = (bundle, min(job.samples, CHUNK_SAMPLES), *sizes[2:])
         dtype = np.float32 if trace.is_profile else np.float64
         arrays[trace.name] = add_array(group, trace.name, dimensions, sizes, dtype, chunks)
     return arrays
@@ -64,15 +70,21 @@ def run_sampling_job(job: Job, path: Path, cores: int) -> None:
     # A job can outlive the Snakemake that was killed; its successor waits for it.
     lock = work.with_suffix(".lock")
     with FileLock(lock):
-        arrays = _open_arrays(job, work)
+        arrays = _open_arrays(job, work, bundle_size(job))
+        bundle = arrays["final_state"].chunks[0]  # an unfinished store keeps its own
 
-        def run(chain: int, threads: int) -> int:
-            recorder = StoreRecorder(arrays, chain, work / f"chain{chain}.npz", progress)
-            sample_chain(job, chain, threads, recorder)
+        def run(number: int, threads: int) -> int:
+            if bundle > 1:
+                chains = range(job.chain_count)[number * bundle :][:bundle]
+                return run_bundle(
+                    job, chains, threads, arrays, work / f"chains{number}.json", progress
+                )
+            recorder = StoreRecorder(arrays, number, work / f"chain{number}.npz", progress)
+            sample_chains(job, threads, {number: recorder})
             return recorder.events
 
         with progress.shown():
-            events = sum(share_cores(run, len(job.starts), cores))
+            events = sum(share_cores(run, -(-job.chain_count // bundle), cores))
         publish(work / "store", path, layout.attributes(job, events))
         shutil.rmtree(work)
     lock.unlink(missing_ok=True)

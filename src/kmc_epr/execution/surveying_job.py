@@ -1,5 +1,6 @@
 """A workflow job in which a surveyor measures one point, from where its chains ended."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,24 +11,31 @@ from kmc_epr.results import layout
 from kmc_epr.results.ends import load_ends
 from kmc_epr.results.findings import finding_attributes, finding_values
 from kmc_epr.results.store import add_values, new_store
-from kmc_epr.simulator.frames import Ends, draw_frames
+from kmc_epr.simulator.frames import Ends, draw_frames, draw_run_frames
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.names import TRACES_FOLDER
 
 
-def survey_point(job: Job, ends: Ends) -> dict[str, Finding]:
+def survey_point(job: Job, ends: Ends | None) -> dict[str, Finding]:
+    """A transient needs no ends: it is run afresh."""
     assert job.surveyor and job.survey
     system, goal = job.point.system(), job.survey.goal
-    entropy = job.entropy(len(job.starts), system.tables.fingerprint)  # that of no chain
-    return job.surveyor.survey(
-        system, draw_frames(system, ends, goal.seconds, entropy), goal, entropy
-    )
+    entropy = job.entropy(job.chain_count, system.rates.fingerprint)  # that of no chain
+    if job.is_transient:
+        goal = replace(goal, quantities=("rer",))
+        frames = draw_run_frames(
+            system, lambda n, seed: job.start_of(n).states(job.point, seed), job.steps, entropy
+        )
+    else:
+        assert ends
+        frames = draw_frames(system, ends, goal.seconds, entropy)
+    return job.surveyor.survey(system, frames, goal, entropy)
 
 
 def run_surveying_job(job: Job, path: Path, cores: int) -> None:
     assert job.survey
     traces = [path.parent.parent / TRACES_FOLDER / f"{name}.zarr" for name in job.survey.sources]
-    findings = survey_point(job, load_ends(traces))
+    findings = survey_point(job, load_ends(traces) if traces else None)
     with new_store(path, layout.attributes(job, events=0) | finding_attributes(findings)) as staged:
         group = zarr.create_group(staged, zarr_format=2)
         for name, value in finding_values(findings).items():

@@ -1,7 +1,7 @@
 """A .npy array: one frame, or frames along a first axis."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from math import prod
 from pathlib import Path
 from typing import IO
@@ -11,7 +11,7 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.lines import CutShort
-from kmc_epr.formats.placement import to_states, wrong_shape
+from kmc_epr.formats.placement import StateValues, to_states, wrong_shape
 from kmc_epr.geometry.lattice import Lattice, shape_label
 
 
@@ -45,13 +45,16 @@ def _raw_frames(path: Path, file: IO[bytes], lattice: Lattice) -> Iterator[Array
         raise KmcEprError(f"{path}: {error}") from error
 
 
-def _infer_values(path: Path, frames: Iterator[Array], states: int) -> range:
+def _infer_values(path: Path, frames: Iterator[Array], states: StateValues) -> range:
     """Arrays number their states from 0 or from 1; only a 0 or the top value tells which."""
+    count = states.number
     for frame in frames:
         if frame.dtype == bool or (frame == 0).any():
-            return range(states)
-        if not np.isin(frame, range(1, states)).all():
-            return range(1, states + 1)
+            return range(count)
+        if not ((frame >= 1) & (frame < count) & (frame % 1 == 0)).all():
+            return range(1, count + 1)
+    if states.are_alike:
+        return range(1, count + 1)
     raise KmcEprError(
         f"{path}: its values could count the states from 0 or from 1; list the value of each "
         "state with --values (analyze) or run.start_values"
@@ -59,9 +62,9 @@ def _infer_values(path: Path, frames: Iterator[Array], states: int) -> range:
 
 
 def read_npy(
-    path: Path, file: IO[bytes], lattice: Lattice, states: int, known: Sequence[int] | None
+    path: Path, file: IO[bytes], lattice: Lattice, states: StateValues
 ) -> Iterator[tuple[None, Array]]:
-    known = known or _infer_values(path, _raw_frames(path, file, lattice), states)
+    known = states.given or _infer_values(path, _raw_frames(path, file, lattice), states)
     for number, values in enumerate(_raw_frames(path, file, lattice)):
         frame, complaint = to_states(values, known)
         if complaint:

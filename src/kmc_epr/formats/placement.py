@@ -1,9 +1,11 @@
 """Puts the rows of a text snapshot in their places on the lattice."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.formats.lines import Lines
 from kmc_epr.geometry.lattice import Lattice, shape_label
@@ -11,6 +13,14 @@ from kmc_epr.geometry.unit_cell import UnitCell
 
 TOLERANCE = 0.02  # of a lattice constant; coordinates are printed with few digits
 PROBED_SITES = 5
+
+
+class StateValues(NamedTuple):
+    """What a reader knows of the model's states."""
+
+    number: int
+    given: Sequence[int] | None = None  # the file's value for each
+    are_alike: bool = False  # so it does not matter which is which
 
 
 def wrong_shape(found: str, lattice: Lattice) -> str:
@@ -105,16 +115,22 @@ def places_from_ids(
 
 
 def to_states(values: Array, known: Sequence[int]) -> tuple[Array, str | None]:
-    """Each value's state, 255 if unknown, and the complaint about the first unknown one."""
-    states = np.full(values.shape, 255, np.uint8)
-    for state, value in enumerate(known):
-        states[values == value] = state
-    if states.max() < 255:
+    """Each value's state, one past the last if unknown, and the complaint about the first such."""
+    states = np.full(values.shape, len(known), np.min_scalar_type(len(known)))
+    if isinstance(known, range) and len(known) > limits.STATES:
+        is_known = (values >= known.start) & (values < known.stop) & (values % 1 == 0)
+        states[is_known] = values[is_known] - known.start
+        allowed = f"in {known.start} to {known.stop - 1}; is model.states right?"
+    else:
+        for state, value in enumerate(known):
+            states[values == value] = state
+        allowed = (
+            f"one of {', '.join(map(str, known))}; list the value of each state with --values "
+            "(analyze) or run.start_values"
+        )
+    if states.max() < len(known):
         return states, None
-    return states, (
-        f"site value {values.flat[states.argmax()]:g} is not one of {', '.join(map(str, known))}; "
-        "list the value of each state with --values (analyze) or run.start_values"
-    )
+    return states, f"site value {values.flat[states.argmax()]:.10g} is not {allowed}"
 
 
 def fill_lattice(
@@ -131,6 +147,6 @@ def fill_lattice(
     repeats = np.bincount(places)[places] > 1
     if repeats.any():
         raise lines.error("this site is listed twice", numbers[np.flatnonzero(repeats)[-1]])
-    placed = np.empty(len(places), np.uint8)
+    placed = np.empty(len(places), states.dtype)
     placed[places] = states
     return placed.reshape(lattice.state_shape)

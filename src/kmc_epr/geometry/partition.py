@@ -34,6 +34,11 @@ class Partition:
     decomposition: str
     cells: tuple[int, ...]
 
+    @classmethod
+    def uncut(cls, lattice: Lattice) -> "Partition":
+        """One cell, of one colour."""
+        return cls(lattice, "sectors", (1,) * lattice.dimension)
+
     @cached_property
     def cut_axes(self) -> tuple[int, ...]:
         return tuple(axis for axis, count in enumerate(self.cells) if count > 1)

@@ -44,6 +44,20 @@ def sites_in_bins(partition: Partition) -> Array:
     return np.stack([np.bincount(bins) * (lattice.sites // len(bins)) - odd, odd])
 
 
+def unit_cell_bins(partition: Partition) -> Array:
+    """Over unit cells: the place of each in the whole profile, whose odd cell comes second."""
+    coordinates, bins = np.indices(partition.lattice.shape, sparse=True), layer_bins(partition)
+    is_odd = partition.colour_at(coordinates) % 2
+    return bins.astype(np.uint8)[coordinates[0]] + is_odd * np.uint8(bins.max() + 1)
+
+
+def at_edges(profile: Array, partition: Partition) -> Array:
+    """From [..., bin], the mean of a cell's first and last layers, as [..., parity]."""
+    sites = sites_in_bins(partition)[:, [0, -1]]
+    edges = profile.reshape(*profile.shape[:-1], 2, -1)[..., [0, -1]]
+    return (edges * sites).sum(axis=-1) / sites.sum(axis=-1)
+
+
 def profile_positions(partition: Partition) -> Array:
     """The mean offset of each bin, in unit cells, across a cell of each parity."""
     width = partition.narrowest[0]

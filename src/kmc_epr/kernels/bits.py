@@ -24,6 +24,27 @@ def colour_at(frame: Array, position: int) -> int:
     return i64(frame[u64(position)] >> STATE_BITS) & COLOURS - 1
 
 
+# A Potts site has a 32-bit word: that byte, with a state of 0, and above it a label.
+LABEL_SHIFT = 8
+
+
+@helper
+def label_at(frame: Array, position: int) -> int:
+    return i64(frame[u64(position)] >> LABEL_SHIFT)
+
+
+@helper
+def content_at(frame: Array, position: int) -> int:
+    """The state or the label, whichever the frame holds. The other is 0."""
+    return state_at(frame, position) + label_at(frame, position)
+
+
+@helper
+def label_change(old: int, new: int) -> int:
+    """What to XOR a word with."""
+    return (old ^ new) << LABEL_SHIFT
+
+
 # Eight bytes at once. A tally has 1 in each byte that counts, and 0 in the others.
 EACH_BYTE = u64(0x0101010101010101)
 EACH_STATE = u64(0x0101010101010101 * STATE)

@@ -1,4 +1,4 @@
-"""The lattice as kernels hold it: a frame of one byte per site, inside a halo.
+"""The lattice as kernels hold it: a frame of a byte per site (a word for Potts), in a halo.
 
 Beyond a periodic side the halo holds images of sites, so that neighbours lie at fixed offsets.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.partition import Partition
-from kmc_epr.kernels.bits import COLOURS, HALO, MIRRORED, POSITIONS, STATE, STATE_BITS
+from kmc_epr.kernels.bits import COLOURS, HALO, LABEL_SHIFT, MIRRORED, POSITIONS, STATE, STATE_BITS
 from kmc_epr.kernels.sites import Geometry
 from kmc_epr.splitting.system import System
 
@@ -22,8 +22,9 @@ SPARE_BYTES = 16  # lets a word be loaded at the last site
 class Grid:
     """Positions run in C order over (unit cell along each axis, halo included; basis site)."""
 
-    def __init__(self, partition: Partition, halo: int) -> None:
-        self.partition, self.halo = partition, halo
+    def __init__(self, partition: Partition, halo: int, has_labels: bool = False) -> None:
+        self.partition, self.halo, self.has_labels = partition, halo, has_labels
+        self.dtype = np.dtype(np.uint32 if has_labels else np.uint8)
         self.lattice = lattice = partition.lattice
         # Long rows are filled up to an odd number of cache lines, or they would all compete for
         # the same few places in the cache.
@@ -116,19 +117,30 @@ class Grid:
     def colours(self, positions: Array) -> Array:
         return self._marks.flat[positions] >> STATE_BITS & COLOURS - 1
 
+    def spread(self, by_unit_cell: Array) -> Array:
+        """[position]: the value of its unit cell, and 0 in the halo."""
+        return np.repeat(np.pad(by_unit_cell, self._margins[:-1]).ravel(), self.lattice.basis)
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
     def pack(self, states: Array) -> Array:
         """The frame of an array of states."""
-        frame = np.zeros(self.size, np.uint8)
-        by_unit_cell = states.astype(np.uint8, copy=False).reshape(*self.lattice.shape, -1)
+        frame = np.zeros(self.size, self.dtype)
+        by_unit_cell = states.astype(self.dtype, copy=False).reshape(*self.lattice.shape, -1)
         padded = np.pad(by_unit_cell, self._margins, mode="wrap")
         for void in self._voids():
             padded[void] = 0
+        if self.has_labels:
+            padded <<= LABEL_SHIFT
         np.bitwise_or(padded, self._marks, out=frame[:-SPARE_BYTES].reshape(self._padded))
         return frame
 
     def unpack(self, frame: Array) -> Array:
         inside = tuple(slice(self.halo, self.halo + side) for side in self.lattice.shape)
-        states = frame[:-SPARE_BYTES].reshape(self._padded)[inside] & STATE
+        sites = frame[:-SPARE_BYTES].reshape(self._padded)[inside]
+        states = sites >> LABEL_SHIFT if self.has_labels else sites & STATE
         return states.reshape(self.lattice.state_shape)
 
 
@@ -137,4 +149,6 @@ _cached_grid = lru_cache(maxsize=1)(Grid)
 
 def grid_for(system: System) -> Grid:
     # A bond that enters a cell is anchored outside it, and reads one unit cell further.
-    return _cached_grid(system.partition, 2 if system.tables.has_pair_moves else 1)
+    return _cached_grid(
+        system.partition, 2 if system.rates.has_pair_moves else 1, bool(system.potts)
+    )

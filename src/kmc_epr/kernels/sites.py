@@ -1,6 +1,6 @@
 """How kernels go from a site to its neighbours, and change its state."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.bits import HALO, MIRRORED
@@ -73,7 +73,8 @@ def neighbour(frame: Array, geometry: Geometry, site: int, direction: int) -> in
 
 
 @helper
-def change_images(frame: Array, geometry: Geometry, site: int, change: int) -> None:
+def change_images(frame: Array, geometry: Any, site: int, change: int) -> None:
+    """`geometry` may be `Bonds` too."""
     image = geometry.next_image[u64(site)]
     while image != site:
         frame[u64(image)] ^= change
@@ -81,7 +82,7 @@ def change_images(frame: Array, geometry: Geometry, site: int, change: int) -> N
 
 
 @helper
-def change_site(frame: Array, geometry: Geometry, site: int, change: int) -> None:
+def change_site(frame: Array, geometry: Any, site: int, change: int) -> None:
     frame[u64(site)] ^= change
     if frame[u64(site)] & MIRRORED:
         change_images(frame, geometry, site, change)

@@ -54,6 +54,7 @@ class Quantity:
     zero_by: Symmetry | None = None
     non_negative: bool = False
     is_leading_term: bool = False  # the mean is a coefficient, to be multiplied by Δt^(p−1)
+    has_run_mean: bool = False  # an error whose mean over a transient run means something
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,11 @@ class Trace:
 
     name: str
     is_profile: bool = False  # it also runs over the bins of geometry/profile.py
+    view: int = 0  # those of this one of `System.profiled`
+
+
+def name_in_view(name: str, view: int) -> str:
+    return f"{name}_{view}" if view else name
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,7 @@ class Task:
     start_counts: tuple[int, ...]  # the first start's sites in each state
     steps: int = 0
     samples: int = 0
+    is_transient: bool = False
 
 
 class Effort(NamedTuple):
@@ -113,6 +120,7 @@ class Method(ABC):
     name: str  # in a study's `methods`, and in the summary
     role = Role.OTHER
     rank = 100  # methods are listed, and preferred within their role, in this order
+    serves_potts = serves_transients = serves_nstop = False
 
     @abstractmethod
     def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
@@ -121,6 +129,16 @@ class Method(ABC):
     def out_of_reach(self, task: Task) -> str | None:
         """Why it cannot serve a point, or None."""
         return None
+
+    def why_not(self, task: Task) -> str | None:
+        """The same, with the kinds of study that it does not serve."""
+        if task.system.potts and not self.serves_potts:
+            return "it needs a model with rate tables, which `kind: potts` has not"
+        if task.is_transient and not self.serves_transients:
+            return "it needs run.regime: stationary"
+        if task.system.nstop and not self.serves_nstop:
+            return "it needs steps of one length, from sweep.dt"
+        return self.out_of_reach(task)
 
     def cost(self, task: Task) -> Effort:
         return Effort()
@@ -135,10 +153,12 @@ class Sampler(Method):
     # since the sample before. What it gives for the first frame that it sees is not used.
     sees_every_step = False
     decides_burn_in: tuple[str, ...] = ()  # traces that must have settled
+    # If set, the chains count their moves, and each observable is compared with the serial one.
+    compares_with_serial = False
 
     def traces(self, system: System) -> list[Trace]:
         """What its observer returns."""
-        names = (quantity.trace for quantity in self.quantities(system.tables.states))
+        names = (quantity.trace for quantity in self.quantities(system.rates.states))
         return [Trace(name) for name in dict.fromkeys(names)]
 
     @abstractmethod
@@ -154,8 +174,15 @@ class Sampler(Method):
 
 class Solver(Method):
     @abstractmethod
-    def solve(self, system: System, start: Array) -> dict[str, float]:
-        """Each quantity's value, on the states that `start` leads to. May raise OutOfReach."""
+    def solve(self, system: System, start: Array, observes: bool = False) -> dict[str, float]:
+        """Each quantity's value, on the states that `start` leads to. May raise OutOfReach.
+
+        If it `observes`, it adds the observables, and their biases as `bias_<name>`.
+        """
+
+    def follow(self, system: System, starts: Array, chances: Array, steps: int) -> dict[str, float]:
+        """The same for a transient run from one of [start, site], if it serves those."""
+        raise NotImplementedError
 
     def refutes(self, values: Mapping[str, float], dt: float) -> set[Symmetry]:
         """The symmetries that a solution contradicts."""
@@ -167,4 +194,4 @@ class Surveyor(Method):
     def survey(
         self, system: System, frames: Array, goal: Goal, entropy: list[int]
     ) -> dict[str, Finding]:
-        """Each quantity's estimate, from stationary frames in the order of time."""
+        """Each quantity's estimate, from frames in the order of their chains and of time."""

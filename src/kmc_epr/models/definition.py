@@ -10,15 +10,18 @@ from kmc_epr.base.errors import KmcEprError, suggestion
 RateFunction = TypeVar("RateFunction", bound=Callable[..., float])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Move:
     before: tuple[str, ...]  # one state, or those of the origin and the target
     after: tuple[str, ...]
     rate: Callable[..., float]
 
+    @property
+    def name(self) -> str:
+        return getattr(self.rate, "__name__", "rate")
+
     def __str__(self) -> str:
-        name = getattr(self.rate, "__name__", "rate")
-        return f"'{name}' ({', '.join(self.before)} → {', '.join(self.after)})"
+        return f"'{self.name}' ({', '.join(self.before)} → {', '.join(self.after)})"
 
 
 class Model:

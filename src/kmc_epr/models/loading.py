@@ -2,7 +2,7 @@
 
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.text_files import read_text
+from kmc_epr.models import potts
 from kmc_epr.models.definition import Model, Move
 
-BUILTIN_KINDS = ("adsorption", "ising", "exclusion", "kawasaki")
+BUILTIN_KINDS = ("adsorption", "ising", "exclusion", "kawasaki", potts.POTTS)
 WORDS_FOR_EMPTY = ("empty", "vacant", "vacancy", "void", "hole", "free", "bare", "*", "0", "-")
 
 
 def has_empty_state(states: Sequence[str]) -> bool:
     """Only labels depend on it. The first state counts as empty whatever it is called."""
-    return states[0].lower() in WORDS_FOR_EMPTY
+    return bool(states) and states[0].lower() in WORDS_FOR_EMPTY
 
 
 class Conserved(NamedTuple):
@@ -34,10 +35,11 @@ class ModelFile:
     path: Path
     source: str
     states: tuple[str, ...]
-    defaults: dict[str, float | None]
+    defaults: Mapping[str, float | str | None]
     positive: tuple[str, ...]
     non_negative: tuple[str, ...]
     moves: tuple[Move, ...]
+    is_potts: bool = False  # its states are too many to name, and it has a formula for its moves
 
     @property
     def has_pair_moves(self) -> bool:
@@ -45,12 +47,16 @@ class ModelFile:
 
     @property
     def conserves_particles(self) -> bool:
+        if self.is_potts:
+            return False
         empty = self.states[0]
         return all(move.before.count(empty) == move.after.count(empty) for move in self.moves)
 
     @property
     def conserves_every_state(self) -> bool:
-        return all(sorted(move.before) == sorted(move.after) for move in self.moves)
+        return self.conserves_particles and all(
+            sorted(move.before) == sorted(move.after) for move in self.moves
+        )
 
     @property
     def conserved(self) -> Conserved:
@@ -63,6 +69,9 @@ def load_model(kind: str, file: str | None = None) -> ModelFile:
 
 @cache
 def _builtin(kind: str) -> ModelFile:
+    if kind == potts.POTTS:
+        path = Path(potts.__file__)
+        return ModelFile(path, read_text(path), (), potts.DEFAULTS, (), ("temperature",), (), True)
     return load_model(kind, str(Path(__file__).parent / "builtin" / f"{kind}.py"))
 
 

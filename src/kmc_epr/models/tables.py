@@ -1,4 +1,4 @@
-"""A model as data. The simulator, the estimators and the exact solver read nothing else."""
+"""A declared model as data, for the simulator, the estimators and the exact solver."""
 
 import hashlib
 import zlib
@@ -10,6 +10,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.models.rates import MoveGroups, Rates
 
 ON_SITE = -1  # the axis of a single-site move
 NO_MOVE = -(2**30)  # outweighs every other part of a rate index
@@ -39,7 +40,7 @@ class Channels(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RateTables:
+class RateTables(Rates):
     states: tuple[str, ...]
     lattice: Lattice  # the miniature of every lattice that the tables serve
     hop_owner: str
@@ -47,7 +48,25 @@ class RateTables:
     site_block: int | None  # table entries per single-site move, if all share one layout
     unconstrained: bool  # no neighbourhood switches a move off
     complete: bool  # the parameters switch no move off
-    sites_interact: bool  # some move has two sites, or a rate that its neighbours change
+    sites_interact: bool
+    # [channel, a, b]: the move's place among those that the model declares. Saved tables lack it.
+    declared: Array | None = None
+    move_groups: MoveGroups = ()
+
+    @property
+    def state_count(self) -> int:
+        return len(self.states)
+
+    def move_by_rate_index(self) -> Array:
+        """Each move has a block of rates to itself, which begins at its base."""
+        assert self.declared is not None
+        bases, entries = np.unique(self.channels.base, return_index=True)
+        sizes = np.diff(bases, append=len(self.channels.rates))
+        return np.repeat(self.declared.ravel()[entries], sizes)
+
+    @property
+    def moves_in_any_order(self) -> bool:
+        return self.unconstrained and not self.has_pair_moves
 
     @cached_property
     def has_pair_moves(self) -> bool:
@@ -63,7 +82,6 @@ class RateTables:
 
     @property
     def conflict_bonds(self) -> int:
-        """The moves of two cells can interfere if the cells are at most so many bonds apart."""
         if self.has_pair_moves:  # each cell changes sites one bond outside it
             return 3 if self.pair_reads_neighbours else 2
         return 1 if self.reads_neighbours else 0
@@ -71,11 +89,19 @@ class RateTables:
     @property
     def splits_into_clusters(self) -> bool:
         """Whether shortest paths touch only the sites that they change, all coded alike."""
-        return not self.has_pair_moves and self.unconstrained and self.site_block is not None
+        return self.moves_in_any_order and self.site_block is not None
 
     @cached_property
     def largest_rate(self) -> float:
         return float(self.channels.rates.max())
+
+    @property
+    def smallest_rate(self) -> float:
+        return float(self.channels.rates[self.channels.rates > 0].min())
+
+    @property
+    def most_site_rate(self) -> float:
+        return self.largest_rate * len(self.channels.axis)
 
     @cached_property
     def rates_checksum(self) -> int:
@@ -83,7 +109,6 @@ class RateTables:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for two files that declare the same process, up to rounding. Seeds depend on it."""
         c, digest = self.channels, hashlib.sha256()
         rates, by_bond = c.rates.astype(np.float32), np.array(self.hop_owner == "bond")
         for table in (c.axis, c.base, c.change, c.origin, c.weights, rates, by_bond):

@@ -3,6 +3,7 @@
 from collections import Counter
 from functools import lru_cache
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,13 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.models.blocks import Block, Layout, Placement, TooLarge, fill_blocks
 from kmc_epr.models.loading import ModelFile
+from kmc_epr.models.move_names import move_groups
 from kmc_epr.models.ownership import owner_table
+from kmc_epr.models.potts import PottsRates
+from kmc_epr.models.rates import Rates
 from kmc_epr.models.tables import NO_MOVE, ON_SITE, Channels, RateTables
 
-Parameters = tuple[tuple[str, float | None], ...]
+Parameters = tuple[tuple[str, Any], ...]
 
 
 def _placements(model: ModelFile, lattice: Lattice, ends: int) -> list[Placement]:
@@ -76,7 +80,10 @@ def _weights_and_kind_codes(layouts: list[Layout], lattice: Lattice) -> tuple[Ar
     return weights, kind_codes
 
 
-def _join(model: ModelFile, lattice: Lattice, blocks: list[Block], hop_owner: str) -> Channels:
+def _join(
+    model: ModelFile, lattice: Lattice, blocks: list[Block], hop_owner: str
+) -> tuple[Channels, Array]:
+    """The channels, and the declared move of each of their entries."""
     layouts, channel_of = _assign_channels(blocks)
     if len(layouts) > limits.CHANNELS:
         raise KmcEprError(
@@ -87,6 +94,7 @@ def _join(model: ModelFile, lattice: Lattice, blocks: list[Block], hop_owner: st
     base = np.zeros((len(layouts), limits.STATES, limits.STATES), np.int32)
     change = np.zeros((*base.shape, 2), np.uint8)
     origin = np.zeros(base.shape, np.uint8)
+    declared = np.zeros(base.shape, np.int32)
     first = zero_block = max(layout.size for layout in layouts)
     for block, channel in zip(blocks, channel_of, strict=True):
         placement = block.placement
@@ -94,9 +102,10 @@ def _join(model: ModelFile, lattice: Lattice, blocks: list[Block], hop_owner: st
         new_a, new_b = map(model.states.index, placement.by_end(placement.move.after))
         entry = (channel, a, b)
         base[entry], origin[entry], change[entry] = first, placement.origin, (a ^ new_a, b ^ new_b)
+        declared[entry] = model.moves.index(placement.move)
         first += len(block.rates)
     weights, kind_codes = _weights_and_kind_codes(layouts, lattice)
-    return Channels(
+    channels = Channels(
         axis=np.array([layout.axis for layout in layouts]),
         base=base,
         change=change,
@@ -106,6 +115,7 @@ def _join(model: ModelFile, lattice: Lattice, blocks: list[Block], hop_owner: st
         kind_codes=kind_codes,
         owners=owner_table(hop_owner),
     )
+    return channels, declared
 
 
 def _interacts(block: Block) -> bool:
@@ -122,6 +132,13 @@ def tabulate(
     return _tabulate(model, parameters, lattice.miniature, hop_owner)
 
 
+def rates_of(model: ModelFile, parameters: Parameters, lattice: Lattice, hop_owner: str) -> Rates:
+    if not model.is_potts:
+        return tabulate(model, parameters, lattice, hop_owner)
+    values, coordination = dict(parameters), lattice.unit_cell.coordination
+    return PottsRates(int(values["states"]), values["temperature"], values["moves"], coordination)
+
+
 @lru_cache(maxsize=16)
 def _tabulate(
     model: ModelFile, parameters: Parameters, lattice: Lattice, hop_owner: str
@@ -136,13 +153,16 @@ def _tabulate(
     if not live:
         raise KmcEprError(f"{model.path}: every rate is 0 with {dict(parameters)}; nothing moves")
     site_layouts = {block.layout for block in live if block.layout.axis == ON_SITE}
+    channels, declared = _join(model, lattice, live, hop_owner)
     return RateTables(
         states=model.states,
         lattice=lattice,
         hop_owner=hop_owner,
-        channels=_join(model, lattice, live, hop_owner),
+        channels=channels,
         site_block=site_layouts.pop().size if len(site_layouts) == 1 else None,
         unconstrained=all(np.nanmin(block.rates) > 0 for block in live),
         complete=len(live) == len(blocks),
         sites_interact=any(map(_interacts, live)),
+        declared=declared,
+        move_groups=move_groups(model),
     )

@@ -12,6 +12,7 @@ import numpy as np
 
 from kmc_epr.results.store import load_array
 from kmc_epr.simulator.frames import MOST_BYTES, Ends
+from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.names import TRACES_FOLDER
 
 if TYPE_CHECKING:
@@ -28,7 +29,9 @@ def load_ends(traces: Sequence[Path]) -> Ends:
         states.append(final_states)
         if len(states) * final_states.nbytes >= MOST_BYTES:
             break
-    return Ends(np.concatenate(states), attributes["steps"] * attributes["dt"])
+    return Ends(
+        np.concatenate(states), attributes.get("duration", attributes["steps"] * attributes["dt"])
+    )
 
 
 def traces_by_point(folder: Path, summary: xr.Dataset) -> dict[str, list[Path]]:
@@ -44,9 +47,11 @@ def traces_by_point(folder: Path, summary: xr.Dataset) -> dict[str, list[Path]]:
         points = points[served]
     if len(by_point) != len(points):
         return {}
+
+    def is_split_trace(store: Path) -> bool:
+        return store.parent.name == TRACES_FOLDER and not store.name.startswith(SERIAL.name)
+
     return {
-        point: [
-            folder / s for s in stores if s.parent.name == TRACES_FOLDER and (folder / s).is_dir()
-        ]
+        point: [folder / s for s in stores if is_split_trace(s) and (folder / s).is_dir()]
         for point, stores in zip(points, by_point, strict=True)
     }

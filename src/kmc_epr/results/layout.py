@@ -8,20 +8,29 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.version import FORMAT_VERSION, NUMERICS_VERSION, __version__
 from kmc_epr.geometry.profile import profile_positions
-from kmc_epr.methods.protocol import Trace
-from kmc_epr.methods.registry import samplers
+from kmc_epr.methods.protocol import Trace, name_in_view
+from kmc_epr.methods.registry import BIAS_METHOD, samplers
 from kmc_epr.study.jobs import Job
 
 Variable = tuple[tuple[str, ...], Array]
 
+STEP_LENGTH, STEPS_TAKEN = STEP_TRACES = (
+    "step_length",
+    "steps_taken",
+)  # under SPPARKS's rule for the step
+
 
 def traces(job: Job) -> list[Trace]:
     system = job.point.system()
-    return [trace for method in samplers(job.methods) for trace in method.traces(system)]
+    found = [trace for method in samplers(job.methods) for trace in method.traces(system)]
+    if BIAS_METHOD in job.methods:
+        found += [Trace(name) for name, _ in system.rates.move_groups]
+    return found + [Trace(name) for name in STEP_TRACES if system.nstop]
 
 
 def sample_dimensions(trace: Trace) -> tuple[str, ...]:
-    return ("chain", "time", "position") if trace.is_profile else ("chain", "time")
+    across = (name_in_view("position", trace.view),) if trace.is_profile else ()
+    return ("chain", "time", *across)
 
 
 def state_dimensions(job: Job) -> tuple[str, ...]:
@@ -30,12 +39,15 @@ def state_dimensions(job: Job) -> tuple[str, ...]:
     return axes if lattice.basis == 1 else (*axes, "basis")
 
 
+def state_type(job: Job) -> type:
+    return np.uint32 if job.point.model().is_potts else np.uint8
+
+
 def coordinates(job: Job) -> dict[str, Variable]:
-    return {
-        "chain": (("chain",), np.arange(len(job.starts))),
-        "time": (("time",), np.arange(job.samples) * job.stride * job.point.dt),
-        "position": (("position",), profile_positions(job.point.partition)),
-    }
+    values = {"chain": np.arange(job.chain_count), "time": job.sample_times}
+    for view, partition in enumerate(job.point.views or (job.point.partition,)):
+        values[name_in_view("position", view)] = profile_positions(partition)
+    return {name: ((name,), own) for name, own in values.items()}
 
 
 def versions() -> dict[str, Any]:
@@ -62,6 +74,9 @@ def attributes(job: Job, events: int) -> dict[str, Any]:
         "cells": list(job.point.partition.cells),
         **{key: point[key] for key in ("decomposition", "width", "scheme", "dt")},
         **{key: described[key] for key in ("methods", "seed", "steps", "stride")},
-        "start": [start.label for start in job.starts],
+        **({"nstop": job.point.nstop} if job.point.nstop else {}),
+        "regime": "transient" if job.is_transient else "stationary",
+        "duration": job.duration,
+        "start": [job.start_of(chain).label for chain in range(job.chain_count)],
         "events": events,
     }

@@ -2,7 +2,7 @@
 
 Each step describes its format as it was released, so it names methods and schemes of its own.
 
-    Format 1 → 2   A summary gains `status` and `keeps_stationary_law`.
+    Format 1 → 2   A summary gains `status`, `keeps_stationary_law` and the attribute `regime`.
                    Trace stores only gain attributes.
 """
 
@@ -87,4 +87,6 @@ def _add_status(summary: xr.Dataset) -> xr.Dataset:
 def migrate(dataset: xr.Dataset) -> xr.Dataset:
     """The attribute `format_version` still tells which format was stored."""
     is_summary = "axes" in dataset.attrs
+    if is_summary:
+        dataset.attrs.setdefault("regime", "stationary")
     return _add_status(dataset) if is_summary and dataset.attrs["format_version"] < 2 else dataset

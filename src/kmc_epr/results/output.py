@@ -14,10 +14,11 @@ from kmc_epr.results.store import new_store, write_text
 from kmc_epr.results.tables import (
     axis_columns,
     convergence_warnings,
+    curves_table,
     estimates_table,
     profile_table,
 )
-from kmc_epr.study.names import ESTIMATE_COLUMNS, TEXT_COLUMNS
+from kmc_epr.study.names import CURVE_KINDS, ESTIMATE_COLUMNS, TEXT_COLUMNS
 from kmc_epr.study.point import Point
 
 log = logging.getLogger(__name__)
@@ -47,10 +48,19 @@ def write_summary(request: SummaryRequest, paths: list[Path], folder: Path) -> N
     if "position" not in axes:  # a swept parameter may have the plain name
         profile = profile.rename(columns={"profile_position": "position"})
     write_text(folder / "profile.csv", profile.to_csv(index=False))
+    for kind, (x, file) in CURVE_KINDS.items():
+        (folder / file).unlink(missing_ok=True)
+        if f"{kind}.value" in summary:
+            own = ["quantity", "curve.part", "curve.x", "value", "ci_low", "ci_high"]
+            plain = {
+                old: new for old, new in (("curve.part", "part"), ("curve.x", x)) if new not in axes
+            }
+            curves = curves_table(summary, kind)[[*axes, *own]].rename(columns=plain)
+            write_text(folder / file, curves.to_csv(index=False))
     jobs = [
         point.coordinates | {"store": stores[job].relative_to(folder).as_posix()}
         for point in request.points
-        for job in [*point.chains, *point.solutions.values()]
+        for job in [*point.chains, *point.solutions.values(), *point.reference]
     ]
     write_text(folder / "jobs.csv", pd.DataFrame(jobs).to_csv(index=False))
 

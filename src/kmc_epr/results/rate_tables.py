@@ -1,6 +1,5 @@
 """A custom model's rate tables, kept with its results so that advice never runs its file."""
 
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +10,11 @@ from kmc_epr.models.loading import Conserved
 from kmc_epr.models.tables import Channels, RateTables
 from kmc_epr.results.layout import versions
 from kmc_epr.results.store import add_values, load_arrays, new_store
-from kmc_epr.splitting.schemes import SCHEMES
 from kmc_epr.splitting.system import System
 from kmc_epr.study.names import TABLES_FOLDER
 from kmc_epr.study.point import Point
 
-SCALARS = [f.name for f in fields(RateTables) if f.name not in ("states", "lattice", "channels")]
+SCALARS = ("hop_owner", "site_block", "unconstrained", "complete", "sites_interact")
 
 
 def _path(folder: Path, point: Point) -> Path:
@@ -49,5 +47,4 @@ def rebuild_system(folder: Path | None, point: Point) -> tuple[System, Conserved
         channels=Channels(**arrays),
         **{name: attributes[name] for name in SCALARS},
     )
-    system = System(tables, point.partition, SCHEMES[point.scheme], point.dt, point.reversible)
-    return system, Conserved(*attributes["conserved"])
+    return point.system(tables), Conserved(*attributes["conserved"])

@@ -6,16 +6,12 @@ from typing import Self
 
 from pydantic import BaseModel
 
-from kmc_epr.models.loading import ModelFile, has_empty_state
+from kmc_epr.models.loading import Conserved
 from kmc_epr.study.facts import Facts
-from kmc_epr.study.plan import Plan, PlannedPoint
+from kmc_epr.study.plan import Plan
+from kmc_epr.study.planned_point import PlannedPoint
+from kmc_epr.study.timing import SampleTimes
 from kmc_epr.study.variants import Label
-
-
-def history_of(model: ModelFile) -> str:
-    """The observable whose course tells most about equilibration."""
-    varies = has_empty_state(model.states) and not model.conserves_particles
-    return "coverage" if varies else "unlike_neighbours"
 
 
 class PointRequest(BaseModel, frozen=True):
@@ -25,6 +21,9 @@ class PointRequest(BaseModel, frozen=True):
     facts: Facts
     samplers: tuple[str, ...]  # the methods that watched the chains
     chains: list[str]  # the name of each seed's job
+    reference: list[str]  # the same for the serial process
+    view: int  # the point's partition among those of the reference
+    times: tuple[SampleTimes, ...]  # of a transient's samples
     solutions: dict[str, str]  # solver or surveyor: the name of its job
     skipped: dict[str, str]  # method: why it is out of reach
 
@@ -37,6 +36,11 @@ class PointRequest(BaseModel, frozen=True):
             facts=planned.facts,
             samplers=planned.chains.methods,
             chains=[job.name for job, _ in planned.jobs if job.runs_chains],
+            reference=[job.name for job, _ in planned.reference],
+            view=planned.reference[0][0].point.views.index(planned.point.partition)
+            if planned.reference
+            else 0,
+            times=planned.times,
             solutions={job.methods[0]: job.name for job, _ in planned.jobs if not job.runs_chains},
             skipped=planned.skipped,
         )
@@ -47,11 +51,15 @@ class SummaryRequest(BaseModel, frozen=True):
     model: str
     model_file: str | None  # relative, so that moving the whole folder reruns nothing
     states: tuple[str, ...]
+    moves: tuple[str, ...]  # the names of their rates
+    methods: list[str]
+    is_transient: bool
     history: str  # the observable whose course is kept
     axes: dict[str, list[Label]]
     burn_in: float | None
     budget: float  # for the advice
     starts: list[str]
+    conserved: Conserved
     points: list[PointRequest]  # in C order over the axes
 
     @classmethod
@@ -62,10 +70,14 @@ class SummaryRequest(BaseModel, frozen=True):
             model=study.model.kind,
             model_file=os.path.relpath(plan.model.path) if study.model.kind == "custom" else None,
             states=plan.model.states,
-            history=history_of(plan.model),
+            moves=plan.move_names,
+            methods=study.methods,
+            is_transient=study.run.is_transient,
+            history=plan.main_observable,
             axes=plan.axes,
             burn_in=study.run.burn_in,
             budget=study.run.budget,
             starts=[start.label for start in plan.points[0].chains.starts],
+            conserved=plan.model.conserved,
             points=[PointRequest.of(planned) for planned in plan.points],
         )

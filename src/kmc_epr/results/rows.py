@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, OUT_OF_REACH, TOO_SHORT, Estimate, Status
+from kmc_epr.estimates.independent import estimate_between, mean_over_steps
 from kmc_epr.estimates.statistics import find_burn_in
-from kmc_epr.methods.observables import OBSERVABLES
+from kmc_epr.methods.observables import BIAS_PREFIX, OBSERVABLES, every_observable
 from kmc_epr.methods.protocol import Finding, Method, Quantity, Sampler, Section, Solver, Surveyor
-from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, samplers
+from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, samplers, solvers
 from kmc_epr.results import notes
+from kmc_epr.results.layout import STEP_LENGTH
 from kmc_epr.splitting.symmetry import Symmetry
 from kmc_epr.study.facts import Facts
 
@@ -35,11 +37,24 @@ class Setting(NamedTuple):
     states: tuple[str, ...]
     dt: float
     facts: Facts
+    moves: tuple[str, ...] = ()  # the names of their rates
+    times: Array | None = None  # of the samples, if the run is transient
+
+    @property
+    def observables(self) -> list[Quantity]:
+        return every_observable(self.states, self.moves)
+
+    def keeps(self, quantity: Quantity) -> bool:
+        return (
+            self.times is None or quantity.has_run_mean or quantity.section == Section.OBSERVABLES
+        )
 
 
 def automatic_burn_in(draws: Draws, methods: Sequence[str], starts: Sequence[str]) -> int:
     """The samples to skip. `starts` names each chain's start."""
-    deciding = [name for method in samplers(methods) for name in method.decides_burn_in]
+    deciding = [
+        name for method in samplers(methods) for name in method.decides_burn_in if name in draws
+    ]
     return find_burn_in((draws[name] for name in deciding), starts)
 
 
@@ -64,15 +79,38 @@ def _row(
             note = notes.IRREVERSIBLE.format(setting.facts.violation)
     if quantity.non_negative:
         estimate = estimate.not_negative()
-    if quantity.is_leading_term:
-        estimate = estimate.times(setting.dt ** (setting.facts.order - 1))
+    if setting.times is not None and estimate.status == Status.FINITE:
+        is_error = quantity.section != Section.OBSERVABLES
+        note = notes.RUN_MEAN if is_error else notes.AT_THE_END.format(setting.times[-1])
     return Row(method.name, quantity.name, estimate, note)
 
 
+def _mean(
+    method: Sampler, quantity: Quantity, draws: Draws, skip: int, setting: Setting
+) -> Estimate:
+    values, step_lengths = draws[quantity.trace], draws.get(STEP_LENGTH, setting.dt)
+    if quantity.is_leading_term:
+        values = values * step_lengths ** (setting.facts.order - 1)
+    if setting.times is None:
+        return method.estimate(values, skip)
+    if quantity.has_run_mean:
+        return estimate_between(mean_over_steps(values, setting.times, step_lengths))
+    return estimate_between(values[:, -1])
+
+
 def _means(method: Sampler, draws: Draws, skip: int, setting: Setting) -> dict[Quantity, Estimate]:
-    quantities = [q for q in method.quantities(setting.states) if q.trace in draws]
-    means = {t: method.estimate(draws[t], skip) for t in {q.trace for q in quantities}}
-    return {quantity: means[quantity.trace] for quantity in quantities}
+    quantities = [
+        q for q in method.quantities(setting.states) if q.trace in draws and setting.keeps(q)
+    ]
+    if STEP_LENGTH in draws:
+        return {own: _mean(method, own, draws, skip, setting) for own in quantities}
+    # With one Δt, a leading term is its coefficient's estimate scaled.
+    coefficients = {own.trace: replace(own, is_leading_term=False) for own in quantities}
+    means = {trace: _mean(method, own, draws, skip, setting) for trace, own in coefficients.items()}
+    scale = setting.dt ** (setting.facts.order - 1)
+    return {
+        q: means[q.trace].times(scale) if q.is_leading_term else means[q.trace] for q in quantities
+    }
 
 
 def _never_vary(means: Iterable[Estimate]) -> bool:
@@ -105,16 +143,44 @@ def method_rows(method: Sampler, draws: Draws, skip: int, setting: Setting) -> l
     return _sampled(method, means, _never_vary(means.values()), setting)
 
 
+def observed_means(draws: Draws, skip: int, setting: Setting) -> dict[Quantity, Estimate]:
+    """Of every observable that was sampled; for a transient, at its end."""
+    sampled = [own for own in setting.observables if own.trace in draws]
+    if setting.times is not None:
+        return {own: estimate_between(draws[own.trace][:, -1]) for own in sampled}
+    # A move has no rate until some time has passed.
+    skips = {own: max(skip, 1) if own.name in setting.moves else skip for own in sampled}
+    return {own: OBSERVABLES.estimate(draws[own.trace], skips[own]) for own in sampled}
+
+
+def observables_heading(methods: Sequence[str]) -> str:
+    """The method under which the observables are listed."""
+    return DEFAULT_METHOD if DEFAULT_METHOD in methods else OBSERVABLES.name
+
+
+def unsplit_rows(methods: Sequence[str], setting: Setting) -> list[Row]:
+    """The errors of the serial process, for the methods that would have sampled them."""
+    zero = Estimate(0.0, 0.0, 0.0, status=Status.ZERO)
+    return [
+        Row(name, quantity.name, zero, notes.UNSPLIT)
+        for name in methods
+        for quantity in METHODS[name].quantities(setting.states)
+        if not solvers([name])
+        and setting.keeps(quantity)
+        and quantity.zero_by in setting.facts.symmetries
+        and (quantity.has_run_mean or not setting.facts.violation)
+    ]
+
+
 def sampled_rows(methods: Sequence[str], draws: Draws, skip: int, setting: Setting) -> list[Row]:
     """The rows of a job's methods, and then the observables."""
     others = [method for method in samplers(methods) if method is not OBSERVABLES]
     rows = [row for method in others for row in method_rows(method, draws, skip, setting)]
-    observed = _means(OBSERVABLES, draws, skip, setting)
+    observed = observed_means(draws, skip, setting)
     are_constant = _never_vary(observed.values())
     saw_nothing = are_constant and all(row.estimate.status != Status.FINITE for row in rows)
-    heading = DEFAULT_METHOD if DEFAULT_METHOD in methods else OBSERVABLES.name
     rows += [
-        row._replace(method=heading)
+        row._replace(method=observables_heading(methods))
         for row in _sampled(OBSERVABLES, observed, saw_nothing, setting)
     ]
     # What is wrong with the chains is wrong with everything measured on them.
@@ -128,11 +194,24 @@ def is_stuck(solution: Mapping[str, float]) -> bool:
     return not any(solution.values())
 
 
+def bias_is_zero_by(setting: Setting) -> Symmetry:
+    return Symmetry.SAME_LAW if setting.times is None else Symmetry.COMMUTING
+
+
 def solved_rows(solver: Solver, values: Mapping[str, float], setting: Setting) -> list[Row]:
     symmetries = frozenset(setting.facts.symmetries) - solver.refutes(values, setting.dt)
+    errors = [own for own in solver.quantities(setting.states) if own.trace in values]
+    stuck = is_stuck({own.trace: values[own.trace] for own in errors})
+    zero_by = bias_is_zero_by(setting)
+    biases = [
+        Quantity(BIAS_PREFIX + q.name, BIAS_PREFIX + q.trace, zero_by=zero_by)
+        for q in setting.observables
+    ]
     return [
-        _row(solver, q, Estimate.certain(values[q.trace]), is_stuck(values), symmetries, setting)
-        for q in solver.quantities(setting.states)
+        _row(
+            solver, q, Estimate.certain(values[q.trace]), stuck and q in errors, symmetries, setting
+        )
+        for q in (*errors, *setting.observables, *biases)
         if q.trace in values
     ]
 
@@ -163,5 +242,7 @@ def surveyed_rows(
 def skipped_row(method: str, reason: str, setting: Setting) -> Row:
     names = [quantity.name for quantity in METHODS[method].quantities(setting.states)]
     nothing = Estimate(nan, nan, nan, flag=OUT_OF_REACH, status=Status.UNDEFINED)
-    quantity = "epr" if "epr" in names else names[0]
+    quantity = next(
+        (own for own in ("epr", "rer")[setting.times is not None :] if own in names), names[0]
+    )
     return Row(method, quantity, nothing, notes.OUT_OF_REACH.format(reason))

@@ -12,32 +12,62 @@ from kmc_epr.methods.protocol import Role
 from kmc_epr.methods.registry import with_role
 from kmc_epr.models.loading import has_empty_state
 from kmc_epr.results.notes import HOW_TO_OBSERVE
+from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.names import ESTIMATE_COLUMNS, TEXT_COLUMNS
 
-SPLITTING_AXES = ("decomposition", "scheme", "dt")
+STEP = "sweep.step"  # a column of every table: the value of dt or nstop
 WHAT_TO_DO = {
     Status.UNOBSERVED: f"the run saw nothing that tells their size; {HOW_TO_OBSERVE}",
-    NOT_EQUILIBRATED: "the chains drift or disagree (R-hat above 1.1); raise run.time",
+    NOT_EQUILIBRATED: "the chains drift or disagree (R-hat above 1.1); raise run.time, or use "
+    "`regime: transient` if the model never settles",
     TOO_SHORT: "too few independent samples to trust the interval; raise run.time or add seeds",
     NOT_CONVERGED: "the largest boxes that fit still change it much; raise run.budget or lower Δt",
 }
+MORE_CHAINS = "too few chains differ to trust the interval; raise run.chains"
 
 
 def axis_columns(summary: xr.Dataset) -> list[str]:
-    """The sweep's axes, and the width even where `cells` decides it."""
+    """The sweep's axes; and the width and Δt even where `cells` and `nstop` decide them."""
     axes = list(summary.attrs["axes"])
-    return axes if "width" in axes else [*axes[:-2], "width", *axes[-2:]]
+    axes = axes if "width" in axes else [*axes[:-2], "width", *axes[-2:]]
+    return axes if "dt" in axes else [*axes, "dt"]
+
+
+def step_axis(summary: xr.Dataset) -> str:
+    """dt or nstop."""
+    return summary.attrs["axes"][-1]
+
+
+def splitting_axes(summary: xr.Dataset) -> list[str]:
+    return ["decomposition", "scheme", step_axis(summary)]
+
+
+def is_transient(summary: xr.Dataset) -> bool:
+    return summary.attrs["regime"] == "transient"
+
+
+def step_label(table: pd.DataFrame, step: float) -> str:
+    is_fixed = "nstop" not in table or (table[STEP] == table["dt"]).all()
+    return describe({"dt" if is_fixed else "nstop": step})
+
+
+def split_only(table: pd.DataFrame) -> pd.DataFrame:
+    return table[table["scheme"] != SERIAL.name]
 
 
 def varying_axes(summary: xr.Dataset) -> list[str]:
-    """The axes with several values, besides decomposition, scheme and Δt."""
-    return [a for a in summary.attrs["axes"] if a not in SPLITTING_AXES and summary.sizes[a] > 1]
+    """The axes with several values, besides decomposition, scheme and the step."""
+    return [
+        a
+        for a in summary.attrs["axes"]
+        if a not in splitting_axes(summary) and summary.sizes[a] > 1
+    ]
 
 
 def coverage_name(summary: xr.Dataset, usual: str) -> str:
     """What to call the share of sites that are not in the first state."""
     states = summary.attrs["states"]
-    return usual if has_empty_state(states) else f"share of sites not {states[0]}"
+    return usual if has_empty_state(states) or not states else f"share of sites not {states[0]}"
 
 
 def _with_points(summary: xr.Dataset, names: list[str], wanted: xr.DataArray) -> pd.DataFrame:
@@ -51,7 +81,7 @@ def _with_points(summary: xr.Dataset, names: list[str], wanted: xr.DataArray) ->
         if name in names or list(variable.dims) == axes:
             index = tuple(places[wanted.dims.index(dimension)] for dimension in variable.dims)
             columns[name] = variable.to_numpy()[index]
-    table = pd.DataFrame(columns)
+    table = pd.DataFrame(columns | {STEP: columns[step_axis(summary)]})
     return table if "width" in axes else table.assign(width=table["cell_width"])
 
 
@@ -67,6 +97,15 @@ def profile_table(summary: xr.Dataset) -> pd.DataFrame:
 
 def history_table(summary: xr.Dataset) -> pd.DataFrame:
     return _with_points(summary, ["history", "history_time"], summary["history"].notnull())
+
+
+def curves_table(summary: xr.Dataset, kind: str) -> pd.DataFrame:
+    """One of CURVE_KINDS, with the columns `quantity`, `curve.part`, `curve.x` and the bounds."""
+    bounds = summary[f"{kind}.value"].to_dataset("curve.bound")
+    wanted = bounds["value"].notnull()
+    others = summary.drop_vars(list(bounds)).assign(bounds)
+    table = _with_points(others, [*map(str, bounds), f"{kind}.x"], wanted)
+    return table.rename(columns={f"{kind}.observable": "quantity", f"{kind}.x": "curve.x"})
 
 
 def groups(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
@@ -99,9 +138,12 @@ def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
     saw_nothing = (flagged["status"] == Status.UNOBSERVED) & (flagged["flag"] == TOO_SHORT)
     flagged = flagged.assign(flag=flagged["flag"].mask(saw_nothing, Status.UNOBSERVED.value))
     found = []
-    for setting, rows in groups(flagged, [*varying_axes(summary), *SPLITTING_AXES, "flag"]):
+    for setting, rows in groups(
+        flagged, [*varying_axes(summary), *splitting_axes(summary), "flag"]
+    ):
         flag, quantities = setting.pop("flag"), ", ".join(rows["quantity"].unique())
-        found.append(f"{describe(setting)}: {flag} ({quantities}): {WHAT_TO_DO[flag]}")
+        mend = MORE_CHAINS if is_transient(summary) and flag == TOO_SHORT else WHAT_TO_DO[flag]
+        found.append(f"{describe(setting)}: {flag} ({quantities}): {mend}")
     return found
 
 

@@ -117,11 +117,13 @@ def _make_until_tie(
     colour: int,
     cursor: int,
     stop: int,
+    move_of: Any,
+    tally: Array,
 ) -> tuple[int, int, int]:
     """Returns the new cursor, the events, and the rate index of a tie at the cursor, or −1.
 
     `partner_offsets` is [kind, channel], or None without two-site moves, which compiles their
-    code away.
+    code away. Likewise `move_of`, the declared move of each rate index, if they are not counted.
     """
     events = 0
     while cursor < stop:
@@ -151,6 +153,8 @@ def _make_until_tie(
             _change_if(accepted, frame, geometry, partner, partners_byte, change_of(outcome, 1))
         _change_if(accepted, frame, geometry, anchor, anchors_byte, change_of(outcome, 0))
         events += one_if(accepted)
+        if move_of is not None:
+            tally[u64(item(move_of, index))] += one_if(accepted)
     return cursor, events, -1
 
 
@@ -174,6 +178,8 @@ def make_attempts(
     colour: int,
     lane: int,
     count: int,
+    move_of: Any,
+    tally: Array,
 ) -> int:
     """Returns how many succeed."""
     cursor, events = i64(queue[CURSOR]), 0
@@ -190,8 +196,9 @@ def make_attempts(
             cursor = FIRST
         stop = min(cursor + count, QUEUE_WORDS)
         reached, done, tie = _make_until_tie(
-            frame, geometry, channels, partner_offsets, outcomes, queue, colour, cursor, stop
-        )
+            frame, geometry, channels, partner_offsets, outcomes,
+            queue, colour, cursor, stop, move_of, tally,
+        )  # fmt: skip
         cursor, count, events = reached, count - (reached - cursor), events + done
         if tie >= 0:
             _break_tie(queue, cursor, outcomes.remainders[u64(tie)])

@@ -6,8 +6,9 @@ is exact, and a `Bookmark` between two legs is all that a checkpoint needs.
 
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from kmc_epr.kernels.jit import kernel
 from kmc_epr.kernels.moves import partner_of, rate_index
 from kmc_epr.kernels.sites import Geometry
 from kmc_epr.models.tables import Channels
+from kmc_epr.simulator.engine import Counts, Engine
+from kmc_epr.simulator.potts import PottsEngine
 from kmc_epr.simulator.rejection_free import RejectionFree
 from kmc_epr.simulator.thinning import Thinning
 from kmc_epr.simulator.tuning import seconds_per_time
@@ -36,8 +39,30 @@ class Bookmark:
 
     frame: Array
     leg: int = 0
-    step: int = 0
+    step: int = 0  # for a chain of timed.py, the sample
     events: int = 0
+    moves: list[int] = field(default_factory=list)  # the events of each declared move, if counted
+    # For a chain of timed.py:
+    time: float = 0.0
+    step_length: float = 0.0  # of the next step, under SPPARKS's rule
+    steps_taken: float = 0.0
+
+    def add(self, counts: Counts) -> Array:
+        """Returns the moves so far, as [frame, declared move]."""
+        self.events += counts.events
+        if not counts.by_move.size:
+            return counts.by_move
+        so_far = counts.by_move.cumsum(axis=0) + np.array(self.moves or 0)
+        self.moves = so_far[-1].tolist()
+        return so_far
+
+
+class Batch(NamedTuple):
+    """It is valid until the next one."""
+
+    frames: Array
+    moves: Array  # [frame, declared move]: since time 0; no columns unless they are counted
+    steps: Array | None = None  # [frame, (step_length, steps_taken)], under SPPARKS's rule
 
 
 @kernel
@@ -56,54 +81,72 @@ def probe_mean_rate(frame: Array, geometry: Geometry, channels: Channels) -> flo
 
 
 class Chain:
+    """Made of whole steps of one length. `follow` turns it to another trajectory of its system."""
+
     def __init__(
-        self, system: System, entropy: list[int], bookmark: Bookmark, threads: int, pool: Executor
+        self,
+        system: System,
+        entropy: list[int],
+        bookmark: Bookmark,
+        threads: int,
+        pool: Executor,
+        counts_moves: bool = False,
     ) -> None:
-        self.bookmark = bookmark
-        self._system, self._entropy, self._threads, self._pool = system, entropy, threads, pool
-        self._grid = grid_for(system)
-        batch = max(BATCH_BYTES // self._grid.size, min(threads, 8))
-        self._frames = np.empty((batch, self._grid.size), np.uint8)
+        self._system, self._threads, self._pool = system, threads, pool
+        self._grid, self._counts_moves = grid_for(system), counts_moves
+        batch = max(BATCH_BYTES // self._grid.frame_bytes, min(threads, 8))
+        self._frames = np.empty((batch, self._grid.size), self._grid.dtype)
+        self.follow(entropy, bookmark)
+
+    def follow(self, entropy: list[int], bookmark: Bookmark) -> None:
+        self._entropy, self.bookmark = entropy, bookmark
 
     @cached_property
     def thinning(self) -> Thinning:
-        return Thinning(self._system, self._grid, self._threads, self._pool)
+        return Thinning(self._system, self._grid, self._threads, self._pool, self._counts_moves)
 
     @cached_property
     def rejection_free(self) -> RejectionFree:
-        return RejectionFree(self._system, self._grid)
+        return RejectionFree(self._system, self._grid, self._counts_moves)
 
-    def _begin_leg(self) -> tuple[Thinning | RejectionFree, int]:
-        """The engine, ready to run, and the number of steps after which to choose again."""
-        system, bookmark = self._system, self.bookmark
-        mean_rate = probe_mean_rate(bookmark.frame, self._grid.geometry, system.tables.channels)
-        costs = seconds_per_time(system, mean_rate)
-        name = min(costs, key=costs.__getitem__)
-        engine = getattr(self, name)
-        legs_seed = np.random.SeedSequence(self._entropy, spawn_key=(bookmark.leg,))
+    @cached_property
+    def potts(self) -> PottsEngine:
+        return PottsEngine(self._system, self._grid, self._counts_moves)
+
+    def begin_engine(self) -> tuple[Engine, float]:
+        """The engine for this leg, ready to run, and the mean rate per slot that it meets."""
+        system, frame = self._system, self.bookmark.frame
+        legs_seed = np.random.SeedSequence(self._entropy, spawn_key=(self.bookmark.leg,))
         seed, hazard_seed = legs_seed.spawn(2)
-        engine.begin(bookmark.frame, seed, np.random.default_rng(hazard_seed).exponential())
+        self._random = np.random.default_rng(hazard_seed)
+        if system.potts:
+            self.potts.begin(frame, seed, self._random.exponential())
+            return self.potts, self.potts.attempt_rate / system.slots
+        mean_rate = probe_mean_rate(frame, self._grid.geometry, system.tables.channels)
+        costs = seconds_per_time(system, mean_rate)
+        engine = getattr(self, min(costs, key=costs.__getitem__))
+        engine.begin(frame, seed, self._random.exponential())
+        return engine, mean_rate
 
+    def _begin_leg(self, elapsed: float) -> tuple[Engine, float]:
+        """The engine, and the time after which to choose again."""
+        system, (engine, mean_rate) = self._system, self.begin_engine()
+        cost = min(seconds_per_time(system, mean_rate).values())
         # Early legs are short, since the rates change most while the start relaxes.
-        duration = max(
-            FIRST_LEG_ATTEMPTS / system.tables.largest_rate, 8 * bookmark.step * system.dt
-        )
+        duration = max(FIRST_LEG_ATTEMPTS / system.rates.largest_rate, 8 * elapsed)
         budget = max(LEG_SECONDS, LEG_SECONDS_PER_SLOT * system.slots)
-        if costs[name] * duration > budget:
-            duration = budget / costs[name]
-        return engine, max(1, int(min(duration / system.dt, 2.0**62)))
+        return engine, budget / cost if cost * duration > budget else duration
 
-    def run_leg(self, last_step: int, stride: int) -> Iterator[Array]:
-        """Run one leg, to `last_step` at most. Yields batches of the frames at multiples of
-        `stride`; a batch is valid until the next one."""
-        bookmark = self.bookmark
-        engine, steps = self._begin_leg()
-        end = min(bookmark.step + steps, last_step)
+    def run_leg(self, last_step: int, stride: int) -> Iterator[Batch]:
+        """Run one leg, to `last_step` at most. Yields the frames at multiples of `stride`."""
+        bookmark, dt = self.bookmark, self._system.dt
+        engine, duration = self._begin_leg(bookmark.step * dt)
+        end = min(bookmark.step + max(1, int(min(duration / dt, 2.0**62))), last_step)
         while bookmark.step < end:
             steps = min(stride - bookmark.step % stride, end - bookmark.step)
             frames = self._frames[: (end - bookmark.step) // stride if steps == stride else 1]
-            bookmark.events += engine.advance(frames, steps)
+            moves = bookmark.add(engine.advance(frames, steps))
             bookmark.step += steps * len(frames)
             if bookmark.step % stride == 0:
-                yield frames
+                yield Batch(frames, moves)
         bookmark.leg += 1

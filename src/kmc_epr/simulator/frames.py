@@ -1,5 +1,6 @@
-"""Runs stored states on, to get as many different frames as a little time and memory allow."""
+"""Gets as many different frames for a surveyor as a little time and memory allow."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from math import ceil
 from typing import NamedTuple
@@ -9,7 +10,8 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.simulator.chain import Bookmark, Chain, probe_mean_rate
-from kmc_epr.simulator.tuning import seconds_per_time
+from kmc_epr.simulator.timed import timed_chain
+from kmc_epr.simulator.tuning import RUNS, seconds_per_time
 from kmc_epr.splitting.system import System
 
 MOST_BYTES = 2**25
@@ -17,6 +19,7 @@ SHARE_OF_BUDGET = 0.04
 SECONDS_PER_FRAME = 200e-9
 MOST_RUNS = 100  # frames are spread over at most so many times the run that made the states
 SETTLING_STEPS = 10
+MOST_FRAMES_OF_A_RUN = 256
 
 
 class Ends(NamedTuple):
@@ -34,8 +37,15 @@ def _run(chain: Chain, frames: Array, stride: int) -> None:
     filled, last_step = 0, len(frames) * stride
     while chain.bookmark.step < last_step:
         for batch in chain.run_leg(last_step, stride):
-            frames[filled : filled + len(batch)] = batch
-            filled += len(batch)
+            frames[filled : filled + len(batch.frames)] = batch.frames
+            filled += len(batch.frames)
+
+
+def _mean_rate(system: System, frame: Array) -> float:
+    if system.potts:
+        with ThreadPoolExecutor(1) as pool:
+            return Chain(system, [0], Bookmark(frame), 1, pool).begin_engine()[1]
+    return probe_mean_rate(frame, grid_for(system).geometry, system.tables.channels)
 
 
 def draw_frames(
@@ -46,9 +56,9 @@ def draw_frames(
     `budget` is in seconds, and is that of the method which will look at the frames.
     With `settle` the ends have another stationary law, so the first part of each chain is dropped.
     """
-    grid, dt, fastest = grid_for(system), system.dt, system.tables.largest_rate
-    starts = [grid.pack(states) for states in ends.states[: _most_frames(grid.size)]]
-    rates = [probe_mean_rate(start, grid.geometry, system.tables.channels) for start in starts]
+    grid, dt, fastest = grid_for(system), system.dt, system.rates.largest_rate
+    starts = [grid.pack(states) for states in ends.states[: _most_frames(grid.frame_bytes)]]
+    rates = [_mean_rate(system, start) for start in starts]
     mean_rate = max(float(np.mean(rates)), 1e-12 * fastest)
     per_time = min(seconds_per_time(system, mean_rate).values())
 
@@ -56,16 +66,41 @@ def draw_frames(
     # Frames closer than this would be much alike, and frames further apart would gain nothing.
     shortest_gap, longest_gap = max(dt, 0.5 / fastest), 2 / mean_rate
     affordable = int(seconds / (per_time * shortest_gap + SECONDS_PER_FRAME))
-    each = max(min(affordable, _most_frames(grid.size)) // len(starts), 1)
+    each = max(min(affordable, _most_frames(grid.frame_bytes)) // len(starts), 1)
     duration = min(seconds / per_time / len(starts), MOST_RUNS * ends.duration)
     stride = round(max(min(duration / each, longest_gap), shortest_gap) / dt)
     settling = max(each * stride // 4, ceil(SETTLING_STEPS * max(1, 1 / (fastest * dt))))
 
-    frames = np.empty((len(starts), each, grid.size), np.uint8)
+    frames = np.empty((len(starts), each, grid.size), grid.dtype)
     with ThreadPoolExecutor(1) as pool:
         for index, (start, own) in enumerate(zip(starts, frames, strict=True)):
             own[0], seed = start, [*entropy, index]
             if settle:
                 _run(Chain(system, [*seed, 1], Bookmark(start), 1, pool), own[:1], settling)
             _run(Chain(system, seed, Bookmark(own[0].copy()), 1, pool), own[1:], stride)
+    return frames.reshape(-1, grid.size)
+
+
+def draw_run_frames(
+    system: System, start: Callable[[int, list[int]], Array], steps: int, entropy: list[int]
+) -> Array:
+    """Frames from which steps begin, each equally likely, of RUNS fresh runs, one after another.
+
+    `start` gives a run's states from its number and its entropy.
+    """
+    grid, random = grid_for(system), np.random.default_rng(entropy)
+    each = min(max(_most_frames(grid.frame_bytes) // RUNS, 1), MOST_FRAMES_OF_A_RUN, steps)
+    frames = np.empty((RUNS, each, grid.size), grid.dtype)
+    with ThreadPoolExecutor(1) as pool:
+        for index, own in enumerate(frames):
+            seed = [*entropy, index]
+            chosen = ((np.arange(each) + random.random()) * steps / each).astype(np.int64)
+            own[0] = grid.pack(start(index, seed))
+            times, filled = np.union1d([0], chosen) * system.dt, int(chosen[0] == 0)
+            chain = timed_chain(system, times, True, bookmark := Bookmark(own[0].copy()), 1, pool)
+            chain.follow(seed, bookmark)
+            while filled < each:
+                for batch in chain.run_leg(len(times) - 1):
+                    own[filled : filled + len(batch.frames)] = batch.frames
+                    filled += len(batch.frames)
     return frames.reshape(-1, grid.size)

@@ -1,5 +1,6 @@
 """Poisson variates of one fixed mean, by table inversion (Chen and Asau's guide table)."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ class PoissonTable(NamedTuple):
     guide: Array
 
 
+@lru_cache(maxsize=64)
 def poisson_table(mean: float) -> PoissonTable:
     spread = 10 * mean**0.5 + 30  # the tails beyond weigh less than one 53-bit step
     lowest = int(max(mean - spread, 0))

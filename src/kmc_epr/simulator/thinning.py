@@ -14,10 +14,18 @@ from kmc_epr.kernels.random import bernoulli, exponential, new_streams, open_str
 from kmc_epr.kernels.sites import Geometry
 from kmc_epr.models.tables import ON_SITE, Channels
 from kmc_epr.simulator.attempts import Outcomes, make_attempts, new_queues, tabulate_outcomes
+from kmc_epr.simulator.engine import Counts, Engine, new_tallies
 from kmc_epr.simulator.lanes import Lanes, build_lanes
 from kmc_epr.simulator.poisson import PoissonTable, poisson, poisson_table
 from kmc_epr.simulator.team import claim_lane, end_window, new_board, wait_for_all
-from kmc_epr.simulator.windows import Windows, copy_part, order_step, skip_quiet_steps, windows_of
+from kmc_epr.simulator.windows import (
+    Windows,
+    copy_part,
+    one_window,
+    order_step,
+    skip_quiet_steps,
+    windows_of,
+)
 from kmc_epr.splitting.system import System
 
 SPARSE_ATTEMPTS_PER_STEP = 1.0
@@ -63,6 +71,8 @@ def advance_by_thinning(
     hazard: Array,
     frames: Array,
     steps_per_frame: int,
+    move_of: Any,
+    tallies: Array,
     board: Array,
     thread: int,
     threads: int,
@@ -74,7 +84,7 @@ def advance_by_thinning(
         step_hazard += pace.rate * duration
     clock, hazard_left, events, windows_done = open_stream(clock_stream), hazard[0], 0, 0
     for row in range(len(frames)):
-        steps = steps_per_frame
+        steps, tally = steps_per_frame, tallies[thread, row]
         while steps > 0:
             if pace.sparse:
                 hazard_left, steps = skip_quiet_steps(hazard_left, step_hazard, steps)
@@ -100,7 +110,7 @@ def advance_by_thinning(
                         count = _count_attempts(pace, window, queue)
                     events += make_attempts(
                         frame, geometry, channels, partner_offsets, lanes, outcomes,
-                        queue, colour, lane, count,
+                        queue, colour, lane, count, move_of, tally,
                     )  # fmt: skip
                 end_window(board, threads, thread, windows_done)
                 windows_done += 1
@@ -111,45 +121,56 @@ def advance_by_thinning(
     return events
 
 
-class Thinning:
-    def __init__(self, system: System, grid: Grid, threads: int, pool: Executor) -> None:
-        channels, largest = system.tables.channels, system.tables.largest_rate
-        lanes, windows = build_lanes(system, grid), windows_of(system)
+def _pace(rate: float, durations: Array, sparse: bool) -> Pace:
+    unit = max(durations.min(), durations.max() / 2)
+    fractions, units = np.modf(durations / unit)
+    return Pace(rate, sparse, poisson_table(rate * unit), units.astype(np.int64), fractions)
+
+
+class Thinning(Engine):
+    def __init__(
+        self, system: System, grid: Grid, threads: int, pool: Executor, counts_moves: bool = False
+    ) -> None:
+        channels, lanes = system.tables.channels, build_lanes(system, grid)
         colours, lane_total, rows, _ = lanes.rows.shape
-        rate = rows * lanes.span * largest
-        unit = max(windows.durations.min(), windows.durations.max() / 2)
-        fractions, units = np.modf(windows.durations / unit)
-        pace = Pace(
-            rate=rate,
-            sparse=lane_total == 1 and rate * system.dt * colours < SPARSE_ATTEMPTS_PER_STEP,
-            counts=poisson_table(rate * unit),
-            units=units.astype(np.int64),
-            fractions=fractions,
-        )
+        rate = rows * lanes.span * system.tables.largest_rate
+        sparse = lane_total == 1 and rate * system.dt * colours < SPARSE_ATTEMPTS_PER_STEP
+        self._pace = _pace(rate, windows_of(system).durations, sparse)
         outcomes, partner_offsets = tabulate_outcomes(system.tables), None
         if system.tables.has_pair_moves:
             ahead = grid.geometry.offsets[:, direction_of(channels.axis, forwards=True)]
             partner_offsets = np.ascontiguousarray(np.where(channels.axis == ON_SITE, 0, ahead))
-        self._fixed = (grid.geometry, channels, partner_offsets, lanes, outcomes, pace)
+        self._fixed = (grid.geometry, channels, partner_offsets, lanes, outcomes)
+        self._move_of = system.tables.move_by_rate_index() if counts_moves else None
         self._system, self._pool = system, pool
         self._stream_count, self._threads = colours * lane_total, min(threads, lane_total)
 
     def begin(self, frame: Array, seed: np.random.SeedSequence, hazard: float) -> None:
         streams = new_streams(seed, self._stream_count + 1)
         self._frame, self._queues = frame, new_queues(streams[1:])
-        self._clocks = [
-            (windows_of(self._system), streams[0].copy(), np.array([hazard]))
-            for _ in range(self._threads)
-        ]
+        self._windows = [windows_of(self._system) for _ in range(self._threads)]
+        self._clocks = [(streams[0].copy(), np.array([hazard])) for _ in range(self._threads)]
 
-    def advance(self, frames: Array, steps_per_frame: int) -> int:
+    def _run(
+        self, pace: Pace, windows: list[Windows], frames: Array, steps_per_frame: int
+    ) -> Counts:
         board = new_board(self._threads)
+        tallies = new_tallies(self._system, self._move_of, self._threads, len(frames))
 
         def run(thread: int) -> int:
             return advance_by_thinning(
-                self._frame, *self._fixed, self._queues, *self._clocks[thread],
-                frames, steps_per_frame, board, thread, self._threads,
+                self._frame, *self._fixed, pace, self._queues, windows[thread],
+                *self._clocks[thread], frames, steps_per_frame, self._move_of, tallies,
+                board, thread, self._threads,
             )  # fmt: skip
 
         others = [self._pool.submit(run, thread) for thread in range(1, self._threads)]
-        return run(0) + sum(other.result() for other in others)
+        return Counts(run(0) + sum(other.result() for other in others), tallies.sum(axis=0))
+
+    def advance(self, frames: Array, steps_per_frame: int) -> Counts:
+        return self._run(self._pace, self._windows, frames, steps_per_frame)
+
+    def run_window(self, colour: int, duration: float, out: Array, hazard: float) -> Counts:
+        window = one_window(colour, duration)
+        pace = _pace(self._pace.rate, window.durations, sparse=False)
+        return self._run(pace, [window] * self._threads, out[None], 1)

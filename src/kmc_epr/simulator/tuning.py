@@ -11,11 +11,15 @@ MOST_LISTED_SLOTS = 2**31
 MOST_ATTEMPTS_PER_STEP = 1e11  # thinning's table of Poisson counts grows with the root of this
 ATTEMPTS_PER_LANE = 2048  # per window; fewer would not repay a barrier
 MOST_LANES = 128
+RUNS = 32  # of a transient, for a surveyor's frames; as many as a survey has batches
 
 
 def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
     """Each engine's cost per unit of simulated time, at this mean rate per slot."""
-    tables, directions = system.tables, len(system.lattice.unit_cell.offsets)
+    directions = len(system.lattice.unit_cell.offsets)
+    if system.potts:
+        return {"potts": system.slots * mean_rate * (40e-9 + 6e-9 * directions)}
+    tables = system.tables
     attempt = 9e-9 if tables.has_pair_moves else 5e-9
     relisted = (directions + 1) * len(tables.channels.axis)
     event = 30e-9 + 10e-9 * relisted * (4 if tables.has_pair_moves else 1)

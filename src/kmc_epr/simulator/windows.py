@@ -6,7 +6,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import copy_bytes, i64, u64
+from kmc_epr.kernels.machine import copy_items, i64, u64
 from kmc_epr.kernels.random import Stream, below
 from kmc_epr.splitting.system import System
 
@@ -22,6 +22,10 @@ def windows_of(system: System) -> Windows:
     colours, shares = zip(*system.scheme.windows(system.partition.colour_count), strict=True)
     durations = np.array(shares) * system.dt
     return Windows(np.array(colours), durations, system.scheme.shuffled, np.arange(len(colours)))
+
+
+def one_window(colour: int, duration: float) -> Windows:
+    return Windows(np.array([colour]), np.array([duration], float), False, np.zeros(1, np.int64))
 
 
 @helper
@@ -51,4 +55,4 @@ def skip_quiet_steps(hazard_left: float, step_hazard: float, steps: int) -> tupl
 @helper
 def copy_part(source: Array, frames: Array, row: int, part: int, parts: int) -> None:
     first, last = len(source) * part // parts, len(source) * (part + 1) // parts
-    copy_bytes(frames, row * len(source) + first, source, first, last - first)
+    copy_items(frames, row * len(source) + first, source, first, last - first)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations_with_replacement, permutations, product
-from math import factorial, isclose, prod
+from math import factorial, inf, isclose, prod
 
 import numpy as np
 
@@ -63,6 +63,13 @@ SCHEMES = {
         Scheme("random_lie", 3, _in_turn, 0.001, shuffled=True),
     )
 }
+
+# The unsplit process. It runs on an uncut lattice, whose one colour has the whole step.
+SERIAL = Scheme("serial", 2, _in_turn, inf)
+
+
+def scheme_named(name: str) -> Scheme:
+    return SERIAL if name == SERIAL.name else SCHEMES[name]
 
 
 def _word_weight(windows: list[Window], word: tuple[int, ...]) -> float:

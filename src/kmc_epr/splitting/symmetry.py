@@ -13,14 +13,17 @@ class Symmetry(StrEnum):
 
 
 def symmetries_of(system: System) -> frozenset[Symmetry]:
-    tables, found = system.tables, set()
-    if not tables.sites_interact:
+    rates, found = system.rates, set()
+    if system.is_serial or not rates.sites_interact:
         found |= {Symmetry.COMMUTING, Symmetry.SAME_LAW}
     # Where a move and its reverse have one owner, each colour is in detailed balance by itself.
-    if system.reversible and (not tables.has_pair_moves or tables.hop_owner == "bond"):
+    has_one_owner = system.is_serial or not rates.has_pair_moves or rates.hop_owner == "bond"
+    if system.reversible and has_one_owner:
         found.add(Symmetry.SAME_LAW)
         if Symmetry.COMMUTING in found or system.scheme.is_symmetric(system.partition.colour_count):
             found |= {Symmetry.BALANCED, Symmetry.TWO_WAY}
-        if not tables.has_pair_moves and tables.unconstrained:  # its moves go in any order
+        if rates.moves_in_any_order:
             found.add(Symmetry.TWO_WAY)
+    if system.nstop:  # a step whose length depends on the state weighs the states anew
+        found.discard(Symmetry.SAME_LAW)
     return frozenset(found)

@@ -6,17 +6,41 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.conflicts import find_conflict
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition
+from kmc_epr.models.potts import PottsRates
+from kmc_epr.models.rates import Rates
 from kmc_epr.models.tables import RateTables
-from kmc_epr.splitting.schemes import Scheme, word_weights
+from kmc_epr.splitting.schemes import SERIAL, Scheme, word_weights
 
 
 @dataclass(frozen=True)
 class System:
-    tables: RateTables
+    rates: Rates
     partition: Partition
     scheme: Scheme
-    dt: float
+    dt: float  # with `nstop`, the shortest that a step can be
     reversible: bool  # whether the model itself is in detailed balance
+    nstop: float | None = None  # if set, each step's length follows SPPARKS's rule
+    # For the unsplit process: the partitions of the splittings that it is compared with.
+    views: tuple[Partition, ...] = ()
+
+    @property
+    def tables(self) -> RateTables:
+        """For code that does not serve the Potts model."""
+        assert isinstance(self.rates, RateTables)
+        return self.rates
+
+    @property
+    def potts(self) -> PottsRates | None:
+        return self.rates if isinstance(self.rates, PottsRates) else None
+
+    @property
+    def profiled(self) -> tuple[Partition, ...]:
+        """The partitions across whose cells profiles run."""
+        return self.views or (self.partition,)
+
+    @property
+    def is_serial(self) -> bool:
+        return self.scheme is SERIAL
 
     @property
     def lattice(self) -> Lattice:
@@ -29,14 +53,9 @@ class System:
     @property
     def conflict(self) -> str | None:
         """Why cells of one colour cannot run at the same time, or None."""
-        return find_conflict(self.partition, self.tables.conflict_bonds)
-
-    @property
-    def most_site_rate(self) -> float:
-        """A bound on the rate at which the moves anchored at one site happen."""
-        return self.tables.largest_rate * len(self.tables.channels.axis)
+        return find_conflict(self.partition, self.rates.conflict_bonds)
 
     @property
     def slots(self) -> int:
         """The places at which a move can happen: channels × sites."""
-        return len(self.tables.channels.axis) * self.lattice.sites
+        return (1 if self.potts else len(self.tables.channels.axis)) * self.lattice.sites

@@ -5,11 +5,12 @@ are an upper estimate for stiff models.
 """
 
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, exp, log
 
-from kmc_epr.methods.protocol import Goal, Solver, Surveyor, Task
+from kmc_epr.methods.protocol import Solver, Surveyor, Task
 from kmc_epr.methods.registry import samplers
-from kmc_epr.simulator.tuning import seconds_per_time
+from kmc_epr.models.potts import PottsRates
+from kmc_epr.simulator.tuning import RUNS, seconds_per_time
 from kmc_epr.splitting.system import System
 from kmc_epr.study.jobs import Job
 
@@ -17,6 +18,7 @@ START_UP_SECONDS = 1.3
 COMPILE_SECONDS = 20.0
 BASE_MB = 250
 STORE_MB = 0.2  # some forty small files
+CHAIN_SECONDS, CALL_SECONDS = 2e-3, 60e-6  # in Python, for a chain with given sample times
 SHORT_JOB_SECONDS = 60.0
 ADVICE_SECONDS, ADVICE_WORKERS = 10.0, 2
 
@@ -46,31 +48,66 @@ def solving_cost(solver: Solver, task: Task) -> Cost:
     return Cost(START_UP_SECONDS + effort.seconds, BASE_MB + effort.bytes / 1e6, STORE_MB)
 
 
-def surveying_cost(surveyor: Surveyor, task: Task, goal: Goal) -> Cost:
+def surveying_cost(surveyor: Surveyor, task: Task, job: Job) -> Cost:
     """At most: it stops early once it is accurate enough."""
     bytes_used = surveyor.cost(task).bytes + _simulator_bytes(task.system)
-    return Cost(START_UP_SECONDS + goal.seconds, BASE_MB + bytes_used / 1e6, STORE_MB)
+    assert job.survey
+    seconds = START_UP_SECONDS + job.survey.budget
+    if job.is_transient:
+        seconds += RUNS * chain_seconds(job, task.system)
+        bytes_used += RUNS * task.system.lattice.sites * (4 if task.system.potts else 1)
+    return Cost(seconds, BASE_MB + bytes_used / 1e6, STORE_MB)
 
 
 def _simulator_bytes(system: System) -> float:
     rows = system.slots / system.partition.narrowest[-1]
-    return 12 * system.lattice.sites + 9 * system.slots + 16 * rows
+    return (28 if system.potts else 12) * system.lattice.sites + 9 * system.slots + 16 * rows
 
 
 def _profile_bins(job: Job) -> int:
     return 2 * min(job.point.partition.narrowest[0], 32)
 
 
+def _potts_attempts(potts: PottsRates, time: float) -> float:
+    """Per site, from a random start: a burst while grains form, and then their boundaries."""
+    z, temperature = potts.coordination, potts.temperature
+    foreign = potts.count - 1 if potts.moves == "any" else 0
+    if foreign and temperature > z / 4 / log(1 + potts.count**0.5):  # too hot for grains
+        return 1.5 * foreign * time
+    heat = exp(-z / 6 / temperature) if temperature else 0.0
+    burst = (6 + 3 * foreign / z) * min(z * time, 1)
+    return burst + (1.5 + z * heat) * time**0.5 + foreign * heat**3 * time
+
+
+def chain_seconds(job: Job, system: System) -> float:
+    """To simulate one, without measuring it."""
+    rate = system.rates.largest_rate
+    if system.potts:
+        rate = _potts_attempts(system.potts, job.duration) / job.duration
+    seconds = min(seconds_per_time(system, rate).values()) * job.duration
+    if job.times:
+        seconds += CHAIN_SECONDS + job.samples * CALL_SECONDS
+    if system.nstop:
+        typical_rate = 1 if system.potts else system.rates.largest_rate
+        steps = 2 * job.duration * typical_rate / system.nstop + (
+            job.samples if job.is_transient else 0
+        )
+        windows = system.scheme.windows(system.partition.colour_count)
+        seconds += steps * (len(windows) * 2 * CALL_SECONDS + system.lattice.bonds * 15e-9)
+    return seconds
+
+
 def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
-    system, lattice, chains = task.system, task.system.lattice, len(job.starts)
+    system, lattice, chains = task.system, task.system.lattice, job.chain_count
     efforts = [method.cost(task) for method in samplers(job.methods)]
-    per_time = min(seconds_per_time(system, system.tables.largest_rate).values())
-    seconds = per_time * job.steps * system.dt + lattice.sites * 3e-8
+    seconds = chain_seconds(job, system) + lattice.sites * 3e-8
     seconds += sum(effort.seconds for effort in efforts)
     bytes_per_worker = _simulator_bytes(system) + sum(effort.bytes for effort in efforts)
     if chains * seconds < START_UP_SECONDS:  # more cores would only idle
         threads = 1
-    stored = chains * (job.samples * (90 + 4 * _profile_bins(job)) + lattice.sites / 4)
+    stored = chains * (
+        job.samples * (90 + 4 * _profile_bins(job)) + lattice.sites * (2 if system.potts else 0.25)
+    )
     return Cost(
         seconds=START_UP_SECONDS + chains * seconds,
         memory_mb=BASE_MB + min(threads, chains) * (50 + bytes_per_worker / 1e6),
@@ -82,7 +119,7 @@ def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
 def summary_cost(jobs_by_point: list[list[Job]]) -> Cost:
     """Aggregation, which holds one point's samples at a time, with the figures and the report."""
     values = [
-        sum(len(j.starts) * j.samples * (12 + _profile_bins(j)) for j in jobs if j.runs_chains)
+        sum(j.chain_count * j.samples * (12 + _profile_bins(j)) for j in jobs if j.runs_chains)
         for jobs in jobs_by_point
     ]
     seconds = 20 + 0.03 * sum(map(len, jobs_by_point)) + 2e-7 * sum(values)

@@ -27,9 +27,9 @@ class Facts:
         return cls(
             sites=system.lattice.sites,
             length=system.lattice.length,
-            cell_width=partition.width,
+            cell_width=system.profiled[0].width,
             order=system.scheme.order,
-            largest_rate=system.tables.largest_rate,
+            largest_rate=system.rates.largest_rate,
             synchronisations_per_step=windows,
             exchanged_per_step=windows * partition.boundary_sites // partition.colour_count,
             conflict=system.conflict or "",

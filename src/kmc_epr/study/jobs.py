@@ -5,12 +5,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
+from kmc_epr.base.arrays import Array
 from kmc_epr.base.version import NUMERICS_VERSION
 from kmc_epr.methods.protocol import Goal, Solver, Surveyor
 from kmc_epr.methods.registry import solvers, surveyors
 from kmc_epr.study.names import TRACES_FOLDER
 from kmc_epr.study.point import Point, describe_partition, digest
 from kmc_epr.study.starts import Start
+from kmc_epr.study.timing import SampleTimes, merged_times
+
+# Left out while they have their defaults, so that the jobs of earlier releases keep their names.
+LATER_FIELDS = ("survey", "times", "is_transient", "copies", "observes")
 
 
 class Survey(NamedTuple):
@@ -34,6 +41,10 @@ class Job:
     steps: int = 0
     stride: int = 1  # steps between samples
     survey: Survey | None = None
+    times: tuple[SampleTimes, ...] = ()  # if set, chains are sampled at all of these
+    is_transient: bool = False
+    copies: int = 1  # chains from each start
+    observes: bool = False  # a solver adds the observables
 
     @property
     def solver(self) -> Solver | None:
@@ -48,14 +59,38 @@ class Job:
         return not (self.solver or self.surveyor)
 
     @property
+    def chain_count(self) -> int:
+        return len(self.starts) * self.copies
+
+    def start_of(self, chain: int) -> Start:
+        """They take turns, so that more copies leave the earlier chains as they were."""
+        return self.starts[chain % len(self.starts)]
+
+    @cached_property
+    def sample_times(self) -> Array:
+        if self.times:
+            return merged_times(self.times)
+        return np.arange(self.samples) * self.stride * self.point.dt
+
+    @property
     def samples(self) -> int:
-        return self.steps // self.stride + 1
+        return len(self.sample_times) if self.times else self.steps // self.stride + 1
+
+    @property
+    def last_mark(self) -> int:
+        """The `step` of a finished chain's bookmark."""
+        return self.samples - 1 if self.times else self.steps
+
+    @property
+    def duration(self) -> float:
+        return max((own.end for own in self.times), default=self.steps * self.point.dt)
 
     def as_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        if not self.survey:  # so that other jobs keep their names
-            del own["survey"]
-        return own | {"point": self.point.as_dict(), "starts": [vars(s) for s in self.starts]}
+        for name in LATER_FIELDS:
+            if own[name] == self.__dataclass_fields__[name].default:
+                del own[name]
+        return own | {"point": self.point.as_dict(), "starts": [s.as_dict() for s in self.starts]}
 
     def to_json(self) -> str:
         return json.dumps(self.as_dict())
@@ -63,8 +98,8 @@ class Job:
     @classmethod
     def from_json(cls, text: str) -> Self:
         fields = json.loads(text)
-        starts = (s | {"values": s["values"] and tuple(s["values"])} for s in fields["starts"])
-        fields["starts"] = tuple(Start(**start) for start in starts)
+        fields["starts"] = tuple(map(Start.from_dict, fields["starts"]))
+        fields["times"] = tuple(SampleTimes(*own) for own in fields.get("times", ()))
         fields["point"] = Point.from_dict(fields["point"])
         fields["methods"] = tuple(fields["methods"])
         if survey := fields.get("survey"):
@@ -77,7 +112,10 @@ class Job:
         point, partition, identity = self.point, self.point.partition, self.as_dict()
         identity["point"]["file"] = None
         identity["starts"] = [start.content or start.label for start in self.starts]
-        label = f"{partition.decomposition}-w{partition.width}-{point.scheme}-dt{point.dt:g}"
+        step = f"nstop{point.nstop:g}" if point.nstop else f"dt{point.dt:g}"
+        label = f"{partition.decomposition}-w{partition.width}-{point.scheme}-{step}"
+        if point.is_serial:
+            label = point.scheme
         seed = f"seed{self.seed}" if self.runs_chains else self.methods[0]
         return f"{label}-{seed}-{digest([NUMERICS_VERSION, identity])[:12]}"
 

@@ -19,6 +19,11 @@ RESERVED_NAMES = frozenset(
 )
 LATER_NAMES = ("status", "keeps_stationary_law")
 
+# Newer names have a dot, which no parameter's name has.
+CHAINS, END = "run.chains", "run.end"  # of a point: its chains, and a transient's last time
+# Curves of the split and the serial process, with the name of their x and their file.
+CURVE_KINDS = {"course": ("time", "course.csv"), "across": ("position", "bias_profile.csv")}
+
 
 def axis_name(parameter: str) -> str:
     """A swept parameter's name in the summary."""

@@ -1,49 +1,28 @@
 """Expands a study into its points and jobs, refusing what cannot run."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
 from itertools import product
 from math import prod
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import shape_label
-from kmc_epr.geometry.partition import Partition
-from kmc_epr.methods.protocol import Task
-from kmc_epr.methods.registry import METHODS, samplers, solvers, surveyors
-from kmc_epr.models.loading import ModelFile
-from kmc_epr.splitting.schemes import SCHEMES, find_fault
-from kmc_epr.splitting.system import System
-from kmc_epr.study.cost import (
-    Cost,
-    advice_cost,
-    sampling_cost,
-    solving_cost,
-    summary_cost,
-    surveying_cost,
-)
-from kmc_epr.study.facts import Facts
-from kmc_epr.study.jobs import Job, Survey
+from kmc_epr.methods.observables import every_observable, observable_named
+from kmc_epr.methods.registry import BIAS_METHOD
+from kmc_epr.models.loading import ModelFile, has_empty_state
+from kmc_epr.splitting.schemes import SERIAL
+from kmc_epr.study.cost import Cost, advice_cost, summary_cost
+from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.partitions import divisions_of, lattices_of, partition_of
-from kmc_epr.study.point import Point, model_content
-from kmc_epr.study.schema import RunSection, Study
-from kmc_epr.study.subject import Subject, read_starts, subject_of
+from kmc_epr.study.planned_point import PlannedPoint, PointPlanner
+from kmc_epr.study.schema import ReportSection, SweepSection
+from kmc_epr.study.subject import read_starts, subject_of
 from kmc_epr.study.variants import Label, model_of, variants_of
 
-SLOW_SECONDS = 3600
-
-
-@dataclass(frozen=True)
-class PlannedPoint:
-    coordinates: dict[str, Label]
-    point: Point
-    facts: Facts
-    skipped: dict[str, str]  # method: why it is out of reach
-    slow: list[str]  # the methods that take over SLOW_SECONDS for one chain
-    chains: Job  # the first seed's job, even where only solvers run
-    jobs: list[tuple[Job, Cost]]
+FEW_CHAINS = 8
 
 
 @dataclass(frozen=True)
@@ -52,6 +31,7 @@ class Plan:
     model: ModelFile
     points: list[PlannedPoint]  # in C order over the axes
     balance_was_checked: bool  # on patches, at every point
+    move_names: tuple[str, ...]
 
     @cached_property
     def axes(self) -> dict[str, list[Label]]:
@@ -61,17 +41,37 @@ class Plan:
         }
 
     def jobs(self) -> Iterator[tuple[Job, Cost]]:
-        """Each once, although two densities can round to the same number of particles."""
-        return iter({job.name: (job, cost) for p in self.points for job, cost in p.jobs}.values())
+        """Each once: points share their serial reference, and two densities can round alike."""
+        every = (own for planned in self.points for own in (*planned.jobs, *planned.reference))
+        return iter({job.name: (job, cost) for job, cost in every}.values())
+
+    @property
+    def steps(self) -> list[Label]:
+        """The values of dt or nstop."""
+        return list(self.axes.values())[-1]
+
+    @property
+    def main_observable(self) -> str:
+        """The one whose course tells most."""
+        varies = has_empty_state(self.model.states) and not self.model.conserves_particles
+        return "coverage" if varies else "unlike_neighbours"
+
+    @property
+    def judged_observable(self) -> str:
+        """The one whose bias the report's verdict is about."""
+        names = [own.name for own in every_observable(self.model.states, self.move_names)]
+        return observable_named(self.loaded.study.report.observable or self.main_observable, names)
 
     @cached_property
     def summary_cost(self) -> Cost:
-        return summary_cost([[job for job, _ in planned.jobs] for planned in self.points])
+        return summary_cost(
+            [[job for job, _ in (*planned.jobs, *planned.reference)] for planned in self.points]
+        )
 
     @cached_property
     def advice_cost(self) -> Cost:
         largest = max((cost for _, cost in self.jobs()), key=lambda cost: cost.memory_mb)
-        return advice_cost(len(self.points) // len(self.axes["dt"]), largest)
+        return advice_cost(len(self.points) // len(self.steps), largest)
 
     def warnings(self) -> list[str]:
         found = []
@@ -84,119 +84,111 @@ class Plan:
                 "smaller lattice or fewer samples cost less, and `kmc-epr check` predicts the time"
                 for method in planned.slow
             ]
-        if violation := next((p.facts.violation for p in self.points if p.facts.violation), None):
+        study, chains = self.loaded.study, self.points[0].chains.chain_count
+        if (
+            study.run.is_transient
+            and (chains := chains * len(study.sweep.seed)) < FEW_CHAINS
+            and any(job.runs_chains for job, _ in self.jobs())
+        ):
+            found.append(
+                f"a transient's intervals come from independent chains alone, and there are "
+                f"only {chains}; raise run.chains"
+            )
+        violation = next((p.facts.violation for p in self.points if p.facts.violation), None)
+        if violation and not study.run.is_transient:  # a transient has no EPR in any case
             found.append(
                 f"the model breaks detailed balance, so only the RER is reported: {violation}"
             )
         return list(dict.fromkeys(found))
 
 
-def _steps_and_stride(run: RunSection, dt: float) -> tuple[int, int]:
-    if run.time / dt > limits.STEPS_PER_CHAIN:
+def step_axis(sweep: SweepSection) -> tuple[str, list[float]]:
+    """The key that sets the step, and its values. The unsplit process alone has a Δt of 0."""
+    if sweep.dt and sweep.nstop:
+        raise KmcEprError("sweep.nstop: give either dt or nstop, not both")
+    if not (sweep.dt or sweep.nstop or sweep.scheme == [SERIAL.name]):
         raise KmcEprError(
-            f"sweep.dt: run.time / dt = {run.time / dt:.3g} steps is past the limit of "
-            f"{limits.STEPS_PER_CHAIN:.0e}; raise dt or shorten the run"
+            "sweep.dt: this key is required, or else nstop; `kmc-epr init` writes an example"
         )
-    steps = max(round(run.time / dt), 1)
-    every = run.sample_every or min(run.time / 200, max(0.5, run.time / 2000))
-    stride = max(round(min(every / dt, steps)), 1)
-    if steps // stride > limits.SAMPLES_PER_CHAIN:
-        raise KmcEprError(
-            f"run.sample_every: {steps // stride:,} samples per chain are past the limit of "
-            f"{limits.SAMPLES_PER_CHAIN:,}; sample less often"
-        )
-    if run.burn_in is not None and run.burn_in >= run.time:
-        raise KmcEprError(f"run.burn_in: {run.burn_in:g} leaves no samples; keep it below run.time")
-    return steps, stride
+    return ("nstop", sorted(sweep.nstop)) if sweep.nstop else ("dt", sorted(sweep.dt or [0.0]))
 
 
-def _point(
-    study: Study, model: ModelFile, subject: Subject, partition: Partition, scheme: str, dt: float
-) -> Point:
-    if fault := find_fault(SCHEMES[scheme], partition.colour_count):
-        raise KmcEprError(f"sweep.scheme: {scheme} cannot run on {partition}: {fault}")
-    is_custom = study.model.kind == "custom"
-    return Point(
-        kind=study.model.kind,
-        file=str(model.path) if is_custom else None,
-        content=model_content(model.source if is_custom else "", subject.tables.fingerprint),
-        parameters=subject.variant.parameters,
-        hop_owner=subject.variant.hop_owner,
-        particles=subject.particles,
-        reversible=subject.violation is None,
-        partition=partition,
-        scheme=scheme,
-        dt=dt,
-    )
-
-
-def _plan_point(
-    study: Study, model: ModelFile, subject: Subject, point: Point, coordinates: dict[str, Label]
-) -> PlannedPoint:
-    scheme = SCHEMES[point.scheme]
-    system = System(subject.tables, point.partition, scheme, point.dt, point.reversible)
-    steps, stride = _steps_and_stride(study.run, point.dt)
-    chains = Job(point, subject.starts, (), study.sweep.seed[0], steps, stride)
-    task = Task(system, model.conserved, subject.start_counts, chains.steps, chains.samples)
-    reasons = {name: METHODS[name].out_of_reach(task) for name in METHODS if name in study.methods}
-    able = [name for name, reason in reasons.items() if not reason]
-    watching = tuple(method.name for method in samplers(able) if method.name in able)
-    chains = replace(chains, methods=watching)
-
-    jobs = []
-    if chains.methods or surveyors(able) or not study.methods:
-        if study.run.time < point.dt:
+def _check_methods(plan: Plan) -> None:
+    for method in plan.loaded.study.methods:
+        if all(method in planned.skipped for planned in plan.points):
             raise KmcEprError(
-                f"run.time: it is shorter than one step of dt = {point.dt:g}; raise it"
+                f"methods: {method} can serve no point of this study: "
+                f"{plan.points[0].skipped[method]}. Change that, or remove {method}."
             )
-        cost = sampling_cost(chains, task, study.run.threads)
-        jobs += [(replace(chains, seed=seed), cost) for seed in study.sweep.seed]
-    sampled = [job for job, _ in jobs]
-    for surveyor in surveyors(able):
-        survey = Survey(tuple(job.name for job in sampled), study.run.accuracy, study.run.budget)
-        job = replace(chains, methods=(surveyor.name,), survey=survey)
-        jobs.append((job, surveying_cost(surveyor, task, survey.goal)))
-    for solver in solvers(able):
-        jobs.append((Job(point, subject.starts[:1], (solver.name,)), solving_cost(solver, task)))
-    skipped = {name: reason for name, reason in reasons.items() if reason}
-    facts = Facts.of(system, subject.violation)
-    slow = [name for name in chains.methods if METHODS[name].cost(task).seconds > SLOW_SECONDS]
-    return PlannedPoint(coordinates, point, facts, skipped, slow, chains, jobs)
+
+
+def _check_report(plan: Plan) -> None:
+    study = plan.loaded.study
+    for key in sorted({"observable", "within", "current_step"} & study.report.model_fields_set):
+        is_default = getattr(study.report, key) == ReportSection.model_fields[key].default
+        if not is_default and BIAS_METHOD not in study.methods:
+            raise KmcEprError(f"report.{key}: it needs `{BIAS_METHOD}` among the methods")
+    if study.report.observable:
+        names = [own.name for own in every_observable(plan.model.states, plan.move_names)]
+        try:
+            observable_named(study.report.observable, names)
+        except KmcEprError as error:
+            raise KmcEprError(f"report.observable: {error}") from None
+    key, steps = step_axis(study.sweep)
+    if study.report.current_step and study.report.current_step not in steps:
+        raise KmcEprError(
+            f"report.current_step: {study.report.current_step:g} is not in sweep.{key}; add it"
+        )
 
 
 def plan_study(loaded: LoadedStudy) -> Plan:
     study, sweep, model = loaded.study, loaded.study.sweep, model_of(loaded)
     variants, lattices = variants_of(loaded, model), lattices_of(study.lattice)
-    divisions = divisions_of(sweep, lattices)
-    splittings = (sweep.decomposition, divisions, sweep.scheme, sorted(sweep.dt))
+    divisions, (step_key, steps) = divisions_of(sweep, lattices), step_axis(sweep)
+    if step_key in variants[0].coordinates:
+        raise KmcEprError(
+            f"model.{step_key}: it cannot be swept along with sweep.{step_key}; rename it"
+        )
+    splittings = (sweep.decomposition, divisions, sweep.scheme, steps)
     jobs = prod(len(values) for values in (variants, lattices, *splittings, sweep.seed))
     if jobs > limits.JOBS:
         raise KmcEprError(
             f"sweep: {jobs:,} jobs are past the limit of {limits.JOBS:,}; split the study"
         )
 
-    starts = {lattice: read_starts(loaded, model, lattice) for lattice in lattices}
+    starts_of = cache(partial(read_starts, loaded, model))
+    planners: dict[object, PointPlanner] = {}
     points, checked = [], True
     for variant, lattice in product(variants, lattices):
-        subject = subject_of(model, study.model.kind == "custom", variant, lattice, starts[lattice])
+        starts = starts_of(lattice, len(model.states) or dict(variant.parameters)["states"])
+        subject = subject_of(model, study.model.kind == "custom", variant, lattice, starts)
         checked &= subject.balance_was_checked
         shape = {"shape": shape_label(lattice.shape)} if len(lattices) > 1 else {}
-        for decomposition, division, scheme, dt in product(*splittings):
-            partition = partition_of(lattice, decomposition, division)
+        partitions = {
+            key: partition_of(lattice, *key) for key in product(sweep.decomposition, divisions)
+        }
+        # Who owns a hop belongs to the splitting, so both owners share a serial reference.
+        planner = planners.setdefault(
+            (variant.parameters, subject.particles, lattice),
+            PointPlanner(study, model, subject, tuple(dict.fromkeys(partitions.values())), steps),
+        )
+        for decomposition, division, scheme, step in product(*splittings):
             coordinates = {
                 **variant.coordinates,
                 **shape,
                 "decomposition": decomposition,
                 division.key: division.label,
                 "scheme": scheme,
-                "dt": dt,
+                step_key: step,
             }
-            point = _point(study, model, subject, partition, scheme, dt)
-            points.append(_plan_point(study, model, subject, point, coordinates))
-    for method in study.methods:
-        if all(method in planned.skipped for planned in points):
-            raise KmcEprError(
-                f"methods: {method} can serve no point of this study: "
-                f"{points[0].skipped[method]}. Change that, or remove {method}."
+            points.append(
+                planner.plan(
+                    subject, partitions[decomposition, division], scheme, step, coordinates
+                )
             )
-    return Plan(loaded, model, points, checked)
+    plan = Plan(
+        loaded, model, points, checked, tuple(name for name, _ in subject.rates.move_groups)
+    )
+    _check_methods(plan)
+    _check_report(plan)
+    return plan

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from kmc_epr.base.errors import KmcEprError
@@ -10,8 +10,9 @@ from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition, divided_axes
 from kmc_epr.models.loading import ModelFile, load_model
-from kmc_epr.models.tabulate import Parameters, tabulate
-from kmc_epr.splitting.schemes import SCHEMES
+from kmc_epr.models.rates import Rates
+from kmc_epr.models.tabulate import Parameters, rates_of
+from kmc_epr.splitting.schemes import SERIAL, scheme_named
 from kmc_epr.splitting.system import System
 
 
@@ -67,18 +68,23 @@ class Point:
     reversible: bool
     partition: Partition
     scheme: str
-    dt: float
+    dt: float  # with `nstop`, the shortest that a step can be
+    nstop: float | None = None
+    views: tuple[Partition, ...] = ()  # if it is serial: the partitions that it is compared on
 
     def as_dict(self) -> dict[str, Any]:
         model = ("kind", "file", "content", "parameters", "hop_owner", "particles", "reversible")
         splitting = describe_partition(self.partition) | {"scheme": self.scheme, "dt": self.dt}
-        return {name: getattr(self, name) for name in model} | splitting
+        views = list(map(describe_partition, self.views))
+        more = {key: value for key, value in (("nstop", self.nstop), ("views", views)) if value}
+        return {name: getattr(self, name) for name in model} | splitting | more
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Self:
         own = {name: fields.get(name) for name in cls.__dataclass_fields__}
         own["parameters"] = tuple(map(tuple, fields["parameters"]))
         own["partition"] = _read_partition(fields)
+        own["views"] = tuple(map(_read_partition, fields.get("views", ())))
         return cls(**own)  # type: ignore[arg-type]
 
     def to_json(self) -> str:
@@ -92,12 +98,32 @@ class Point:
     def lattice(self) -> Lattice:
         return self.partition.lattice
 
+    @property
+    def is_serial(self) -> bool:
+        return self.scheme == SERIAL.name
+
     def model(self) -> ModelFile:
         return load_model(self.kind, self.file)
 
-    def system(self) -> System:
+    def rates(self) -> Rates:
         model = self.model()
-        tables = tabulate(model, self.parameters, self.lattice, self.hop_owner)
-        if model_content(model.source if self.file else "", tables.fingerprint) != self.content:
+        rates = rates_of(model, self.parameters, self.lattice, self.hop_owner)
+        if model_content(model.source if self.file else "", rates.fingerprint) != self.content:
             raise changed_since_planning(self.file)
-        return System(tables, self.partition, SCHEMES[self.scheme], self.dt, self.reversible)
+        return rates
+
+    def system(self, rates: Rates | None = None) -> System:
+        """With these rates, or else with those of its model."""
+        system = System(
+            rates or self.rates(),
+            self.partition,
+            scheme_named(self.scheme),
+            self.dt,
+            self.reversible,
+            self.nstop,
+        )
+        if not self.is_serial:
+            return system
+        return replace(
+            system, partition=Partition.uncut(self.lattice), views=self.views or (self.partition,)
+        )

@@ -3,19 +3,30 @@
 import re
 from collections.abc import Mapping
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from kmc_epr.base import limits
 from kmc_epr.geometry.catalogue import CATALOGUE, UNIT_CELLS
 from kmc_epr.geometry.partition import DECOMPOSITIONS
 from kmc_epr.methods.protocol import DEFAULT_GOAL
-from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS
+from kmc_epr.methods.registry import BIAS_METHOD, DEFAULT_METHOD, METHODS
 from kmc_epr.models.loading import BUILTIN_KINDS
 from kmc_epr.models.ownership import HOP_OWNERS
-from kmc_epr.splitting.schemes import SCHEMES
+from kmc_epr.models.potts import MOVES, POTTS
+from kmc_epr.splitting.schemes import SCHEMES, SERIAL
 from kmc_epr.study.values import (
+    BiasLimit,
     Number,
     Positive,
     WholeNumber,
@@ -49,6 +60,10 @@ if TYPE_CHECKING:  # mypy cannot evaluate the calls below
     HopOwners = list[str]
     Decompositions = list[str]
     Schemes = list[str]
+    Regime = str
+    PottsMoves = list[str]
+    Chains = int
+    Shares = list[float]
     Methods = list[str]
     Starts = list[str]
     Counts = list[int]
@@ -76,7 +91,13 @@ else:
     Decompositions = several(
         _choice(DECOMPOSITIONS, checkerboard="blocks", block="blocks", stripe="stripes")
     )
-    Schemes = several(_choice(tuple(SCHEMES)))
+    Schemes = several(_choice((*SCHEMES, SERIAL.name)))
+    Regime = _choice(("stationary", "transient"))
+    PottsMoves = several(
+        _choice(MOVES, neighbor="neighbour", neighbours="neighbour", neighbors="neighbour")
+    )
+    Chains = whole(1, limits.CHAINS_PER_JOB)
+    Shares = Annotated[list[bounded(0)], Field(min_length=1, max_length=2**16)]
     Methods = several(_choice(tuple(METHODS)), least=0)
     Starts = Annotated[
         list[Text],
@@ -124,6 +145,17 @@ class ModelSection(Section):
     hop_owner: HopOwners | None = Field(
         default=None, description="The colour that owns a two-site move."
     )
+    moves: list[str | float] | None = Field(
+        default=None, description="For potts: to a neighbour's state, or to any."
+    )
+
+    @field_validator("moves", mode="before")
+    @classmethod
+    def _words_for_potts(cls, value: Any, info: ValidationInfo) -> Any:
+        """For a custom model it is a parameter like any other."""
+        return TypeAdapter(
+            PottsMoves if info.data.get("kind", POTTS) == POTTS else Numbers
+        ).validate_python(value)
 
 
 class LatticeSection(Section):
@@ -147,18 +179,31 @@ class SweepSection(Section):
     scheme: Schemes = Field(
         default=["lie", "strang"], description="The order in which colours run."
     )
-    dt: Steps = Field(description="The splitting's time step.")
+    dt: Steps | None = Field(default=None, description="The splitting's time step.")
+    nstop: Steps | None = Field(
+        default=None, description="In place of dt: SPPARKS's rule for the step under a solver."
+    )
     seed: Seeds = Field(default=[1], description="One job per seed.")
 
 
 class RunSection(Section):
+    regime: Regime = Field(
+        default="stationary", description="Averages over time, or the course from the start."
+    )
     time: Positive = Field(
         default=100.0, description="Simulated time of each chain, burn-in included."
     )
     sample_every: Positive | None = Field(default=None, description="Time between samples.")
     burn_in: Duration | None = Field(default=None, description="Time to discard, or auto.")
     start: Starts | None = Field(
-        default=None, description="full, empty, random or a file; a chain each."
+        default=None,
+        description="full, empty, random, independent, unique or a file; a chain each.",
+    )
+    start_shares: Shares | None = Field(
+        default=None, description="The chances of the first states in an independent start."
+    )
+    chains: Chains = Field(
+        default=1, description="Independent chains from each start, in each job."
     )
     start_values: list[WholeNumber] | None = Field(
         default=None, description="The value that stands for each state in start files."
@@ -173,6 +218,10 @@ class RunSection(Section):
         description="The most work for a point's true rates, in seconds of one core.",
     )
 
+    @property
+    def is_transient(self) -> bool:
+        return self.regime == "transient"
+
     @field_validator("burn_in", mode="before")
     @classmethod
     def _auto(cls, value: Any) -> Any:
@@ -184,6 +233,15 @@ class ReportSection(Section):
         default=1e-6, description="The verdict's limit, per site and unit time."
     )
     quantity: Quantity = Field(default="epr", description="What the tolerance applies to.")
+    observable: str | None = Field(default=None, description="Whose bias the verdict is about.")
+    within: BiasLimit = Field(
+        default="1%", description="The verdict's limit on the bias: a percentage, or an amount."
+    )
+    current_step: Positive | None = Field(
+        default=None,
+        description="The swept dt or nstop that you run now; the report opens with it.",
+    )
+    remark: str | None = Field(default=None, description="Shown below the verdict.")
 
 
 class FiguresSection(Section):
@@ -201,6 +259,12 @@ class Study(Section):
     methods: Methods = Field(default=[DEFAULT_METHOD], description="What is estimated.")
     report: ReportSection = ReportSection()
     figures: FiguresSection = FiguresSection()
+
+    @model_validator(mode="after")
+    def _transients_are_compared(self) -> Self:
+        if self.run.is_transient and "methods" not in self.model_fields_set:
+            self.methods.append(BIAS_METHOD)
+        return self
 
     @field_validator("name", mode="before")
     @classmethod
@@ -237,4 +301,5 @@ def _loosen(schema: Any) -> Any:
 def json_schema() -> dict[str, Any]:
     schema = _loosen(Study.model_json_schema())
     schema["$defs"]["RunSection"]["properties"]["burn_in"]["anyOf"].append({"const": "auto"})
+    schema["$defs"]["ReportSection"]["properties"]["within"]["type"] = ["string", "number"]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

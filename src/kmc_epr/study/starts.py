@@ -1,16 +1,21 @@
 """The states from which chains start."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.formats.reading import last_frame
 from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.models.rates import Rates
 from kmc_epr.study.point import Point, changed_since_planning, digest
 
 NAMED_STARTS = ("full", "empty", "random")
+INDEPENDENT, UNIQUE = LATER_STARTS = ("independent", "unique")  # a file of such a name comes first
 SHUFFLED_BLOCK = 2**15
 
 
@@ -26,8 +31,8 @@ def _shuffled(counts: tuple[int, ...], random: np.random.Generator) -> Array:
 
 
 def named_counts(label: str, sites: int, states: int, particles: int | None) -> tuple[int, ...]:
-    """The sites in each state, for one of NAMED_STARTS."""
-    if label != "random":
+    """The sites in each state, for a named start; for an independent one, a likely number."""
+    if label in ("full", "empty"):
         only = 1 if label == "full" else 0
         return tuple(sites if state == only else 0 for state in range(states))
     # Even shares, so that all chains agree on whatever the moves conserve.
@@ -35,33 +40,84 @@ def named_counts(label: str, sites: int, states: int, particles: int | None) -> 
     return (sites - filled, *(len(range(n, filled, states - 1)) for n in range(states - 1)))
 
 
-def count_states(states: Array, count: int) -> tuple[int, ...]:
-    return tuple(int(np.count_nonzero(states == state)) for state in range(count))
+def count_states(states: Array, rates: Rates) -> tuple[int, ...]:
+    """The sites in each named state."""
+    return tuple(int(np.count_nonzero(states == state)) for state in range(len(rates.states)))
 
 
 def random_states(
-    lattice: Lattice, count: int, particles: int | None, entropy: int | list[int]
+    lattice: Lattice, rates: Rates, particles: int | None, entropy: int | list[int]
 ) -> Array:
-    counts = named_counts("random", lattice.sites, count, particles)
-    return _shuffled(counts, np.random.default_rng(entropy)).reshape(lattice.state_shape)
+    random = np.random.default_rng(entropy)
+    if not rates.states:
+        return random.integers(rates.state_count, size=lattice.state_shape, dtype=np.uint32)
+    counts = named_counts("random", lattice.sites, rates.state_count, particles)
+    return _shuffled(counts, random).reshape(lattice.state_shape)
+
+
+def _arrangements(counts: tuple[int, ...]) -> Iterator[Array]:
+    """Every order of so many of each state."""
+    if len(counts) == 1:
+        yield np.zeros(counts[0], np.uint8)
+        return
+    for rest in _arrangements(counts[:-1]):
+        for places in combinations(range(sum(counts)), counts[-1]):
+            states = np.full(sum(counts), len(counts) - 1, np.uint8)
+            states[np.delete(np.arange(len(states)), list(places))] = rest
+            yield states
 
 
 @dataclass(frozen=True)
 class Start:
-    label: str  # one of NAMED_STARTS, or the file as the study names it
+    label: str  # a named start, or the file as the study names it
     file: str | None = None
     values: tuple[int, ...] | None = None  # the file's value for each state
-    content: str | None = None  # a digest of the file's states
+    content: str | None = None  # a digest of the file's states, or of the shares
+    shares: tuple[float, ...] | None = None  # of the first states, if INDEPENDENT; else all alike
+
+    def as_dict(self) -> dict[str, Any]:
+        """An earlier release's jobs would rerun if this changed for them."""
+        return {key: value for key, value in vars(self).items() if key != "shares" or value}
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Self:
+        return cls(**{key: tuple(x) if isinstance(x, list) else x for key, x in fields.items()})  # type: ignore[arg-type]
 
     def states(self, point: Point, entropy: int | list[int] = 0) -> Array:
         """The lattice's states. `entropy` seeds a random start."""
-        lattice, count = point.lattice, len(point.model().states)
+        lattice, rates = point.lattice, point.rates()
         if self.file:
-            states = last_frame(Path(self.file), lattice, count, self.values)
+            states = last_frame(
+                Path(self.file), lattice, rates.state_count, self.values, not rates.states
+            )
             if digest(states.tobytes()) != self.content:
                 raise changed_since_planning(self.file)
             return states
         if self.label == "random":
-            return random_states(lattice, count, point.particles, entropy)
-        counts = named_counts(self.label, lattice.sites, count, point.particles)
-        return np.full(lattice.state_shape, np.argmax(counts), np.uint8)
+            return random_states(lattice, rates, point.particles, entropy)
+        if self.label == INDEPENDENT:
+            count = len(self.shares) if self.shares else rates.state_count
+            return np.random.default_rng(entropy).choice(count, lattice.state_shape, p=self.shares)
+        if self.label == UNIQUE:
+            return np.arange(lattice.sites, dtype=np.uint32).reshape(lattice.state_shape)
+        return np.full(lattice.state_shape, self.label == "full", np.uint8)
+
+    def law(self, point: Point) -> tuple[Array, Array]:
+        """On a small lattice: all that it can give, as [start, site], and the chance of each."""
+        sites, rates = point.lattice.sites, point.rates()
+        if self.file or self.label not in ("random", INDEPENDENT):
+            return self.states(point).reshape(1, sites), np.ones(1)
+        if self.label == "random" and rates.states:
+            counts = named_counts("random", sites, rates.state_count, point.particles)
+            every = np.array(list(_arrangements(counts)))
+            return every, np.full(len(every), 1 / len(every))
+        shares = np.array(self.shares or [1 / rates.state_count] * rates.state_count)
+        every = np.indices((len(shares),) * sites).reshape(sites, -1).T
+        return every, shares[every].prod(axis=1)
+
+
+def mixed_law(starts: tuple[Start, ...], point: Point) -> tuple[Array, Array]:
+    """The same for an even mixture, with each lattice once."""
+    states, chances = map(np.concatenate, zip(*(start.law(point) for start in starts), strict=True))
+    distinct, numbers = np.unique(states, axis=0, return_inverse=True)
+    return distinct, np.bincount(numbers, chances) / len(starts)

@@ -1,6 +1,7 @@
 """What a study's splittings are tried on: one variant of the model, on one lattice."""
 
 from dataclasses import dataclass
+from math import isclose
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,19 @@ from kmc_epr.formats.reading import last_frame
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.models.balance import find_violation
 from kmc_epr.models.loading import ModelFile
-from kmc_epr.models.tables import RateTables
-from kmc_epr.models.tabulate import tabulate
+from kmc_epr.models.potts import PottsRates
+from kmc_epr.models.rates import Rates
+from kmc_epr.models.tabulate import rates_of, tabulate
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.point import digest
-from kmc_epr.study.starts import NAMED_STARTS, Start, named_counts
+from kmc_epr.study.starts import (
+    INDEPENDENT,
+    LATER_STARTS,
+    NAMED_STARTS,
+    UNIQUE,
+    Start,
+    named_counts,
+)
 from kmc_epr.study.variants import Variant
 
 DEFAULT_DENSITY = 0.5
@@ -29,7 +38,7 @@ class ReadStarts(NamedTuple):
 class Subject:
     variant: Variant
     lattice: Lattice
-    tables: RateTables
+    rates: Rates
     balance_was_checked: bool
     violation: str | None
     particles: int | None
@@ -37,25 +46,53 @@ class Subject:
     start_counts: tuple[int, ...]  # the first start's sites in each state
 
 
-def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice) -> ReadStarts:
+def _named_start(
+    word: str, loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states: int
+) -> Start:
+    if model.conserves_particles and word in ("full", "empty"):
+        raise KmcEprError(
+            f"run.start: this model conserves its particles, so a {word} lattice would "
+            "stay so; use random or a file"
+        )
+    if model.conserves_particles and word == INDEPENDENT:
+        raise KmcEprError(
+            "run.start: this model conserves its particles; use random, with model.density"
+        )
+    if word == UNIQUE and not (model.is_potts and states >= lattice.sites):
+        raise KmcEprError(
+            f"run.start: unique needs `kind: potts`, with a state for each of the "
+            f"{lattice.sites:,} sites"
+        )
+    if word != INDEPENDENT or not (given := loaded.study.run.start_shares):
+        return Start(word)
+    if len(given) > states or not isclose(sum(given), 1, rel_tol=1e-3):
+        raise KmcEprError(f"run.start_shares: give up to {states} shares, which add up to 1")
+    shares = tuple(share / sum(given) for share in given)
+    return Start(word, content=digest(shares), shares=shares)
+
+
+def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states: int) -> ReadStarts:
+    """`states` is their number."""
     run, starts, counts = loaded.study.run, [], {}
     values = tuple(run.start_values) if run.start_values else None
-    for label in run.start or ["random" if model.conserves_particles else "full"]:
-        if (word := label.strip().lower()) in NAMED_STARTS:
-            if model.conserves_particles and word != "random":
-                raise KmcEprError(
-                    f"run.start: this model conserves its particles, so a {word} lattice would "
-                    "stay so; use random or a file"
-                )
-            starts.append(Start(word))
+    for label in run.start or ["random" if model.conserves_particles or model.is_potts else "full"]:
+        word, path = label.strip().lower(), loaded.locate(label)
+        if word in NAMED_STARTS or (word in LATER_STARTS and not path.is_file()):
+            starts.append(_named_start(word, loaded, model, lattice, states))
             continue
-        if not (path := loaded.locate(label)).is_file():
-            raise KmcEprError(
-                f"run.start: there is no file {path}; {suggestion(label, NAMED_STARTS)}"
-            )
-        states = last_frame(path, lattice, len(model.states), values)
-        starts.append(start := Start(label, str(path), values, digest(states.tobytes())))
-        counts[start] = tuple(int(np.count_nonzero(states == n)) for n in range(len(model.states)))
+        if not path.is_file():
+            mend = suggestion(label, NAMED_STARTS + LATER_STARTS)
+            raise KmcEprError(f"run.start: there is no file {path}; {mend}")
+        found = last_frame(path, lattice, states, values, model.is_potts)
+        starts.append(start := Start(label, str(path), values, digest(found.tobytes())))
+        counts[start] = tuple(int(np.count_nonzero(found == n)) for n in range(len(model.states)))
+    if run.start_shares and not any(start.shares for start in starts):
+        raise KmcEprError("run.start_shares: they need `start: independent`")
+    if run.is_transient and len({"" if start.file else start.label for start in starts}) > 1:
+        raise KmcEprError(
+            "run.start: a transient study follows one kind of start, since the errors of two could "
+            "cancel; give one name, or only files"
+        )
     return ReadStarts(tuple(starts), counts)
 
 
@@ -82,6 +119,10 @@ def subject_of(
 ) -> Subject:
     if not lattice.bonds:
         raise KmcEprError(f"lattice.shape: no two sites of {lattice} are neighbours")
+    if isinstance(
+        rates := rates_of(model, variant.parameters, lattice, variant.hop_owner), PottsRates
+    ):
+        return Subject(variant, lattice, rates, False, rates.violation, None, read.starts, ())
     tables = tabulate(model, variant.parameters, lattice, variant.hop_owner)
     if tables.pair_reads_neighbours and lattice.has_double_bonds:
         raise KmcEprError(
@@ -95,7 +136,7 @@ def subject_of(
     return Subject(
         variant=variant,
         lattice=lattice,
-        tables=tables,
+        rates=tables,
         balance_was_checked=is_suspect,
         violation=find_violation(tables, lattice) if is_suspect else None,
         particles=particles,

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from kmc_epr.base.errors import suggestion
+from kmc_epr.estimates.limit import Limit
 
 IS_PERIODIC = {
     **dict.fromkeys(("true", "yes", "1", "p", "periodic"), True),
@@ -95,6 +96,14 @@ def several(item: Any, least: int = 1, convert: Callable[[Any], list[Any]] = _as
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
 Positive = Annotated[float, Field(allow_inf_nan=False, gt=0), BeforeValidator(_number)]
 WholeNumber = Annotated[int, BeforeValidator(_whole_number)]
+
+
+def _limit(value: Any) -> str:
+    Limit.parse(str(value))
+    return str(value)
+
+
+BiasLimit = Annotated[str, BeforeValidator(_limit)]
 
 
 def bounded(least: float, most: float | None = None) -> Any:

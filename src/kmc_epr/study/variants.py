@@ -34,9 +34,19 @@ def model_of(loaded: LoadedStudy) -> ModelFile:
     if section.file and not loaded.locate(section.file).is_file():
         raise KmcEprError(f"model.file: there is no file {loaded.locate(section.file)}")
     model = load_model(section.kind, section.file and str(loaded.locate(section.file)))
-    for name in sorted(model.defaults.keys() & (RESERVED_NAMES | set(ModelSection.model_fields))):
+    keys = set(ModelSection.model_fields) - {"moves"}
+    for name in sorted(model.defaults.keys() & (RESERVED_NAMES | keys)):
         raise KmcEprError(f"{model.path}: '{name}' has a meaning in studies; rename the parameter")
     return model
+
+
+def _state_count(value: float) -> int:
+    if value % 1 or not 2 <= value <= limits.POTTS_STATES:
+        raise KmcEprError(
+            f"model.states: {value:.10g} is not allowed; it must be a whole number from 2 to "
+            f"{limits.POTTS_STATES:,}"
+        )
+    return int(value)
 
 
 def _given_values(section: ModelSection, model: ModelFile) -> dict[str, list[Any]]:
@@ -54,6 +64,8 @@ def _given_values(section: ModelSection, model: ModelFile) -> dict[str, list[Any
             raise KmcEprError(f"model.{name}: {min(values):g} is not allowed; it must be above 0")
         if name in model.non_negative and min(values) < 0:
             raise KmcEprError(f"model.{name}: {min(values):g} is negative; it must be 0 or more")
+    if model.is_potts and "states" in given:
+        given["states"] = list(map(_state_count, given["states"]))
     if "density" in given and "particles" in given:
         raise KmcEprError("model.density: give either density or particles, not both")
     return given

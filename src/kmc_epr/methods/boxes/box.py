@@ -6,7 +6,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.unit_cell import MISSING
-from kmc_epr.kernels.bits import COLOURS, STATE_BITS, STATES, colour_at, state_at
+from kmc_epr.kernels.bits import COLOURS, STATE_BITS, STATES, colour_at, content_at
 from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.hashing import mix
 from kmc_epr.kernels.jit import helper
@@ -61,10 +61,11 @@ def new_layer_map(layers: Layers, grid: Grid) -> LayerMap:
     return LayerMap(counts, per_cell, strides, layers.basis_at.reshape(per_cell), origin)
 
 
-def new_box(channels: Channels, grid: Grid) -> Box:
-    directions, random = channels.weights.shape[2], np.random.default_rng(0)
-    factors = random.integers(2**63, size=(*channels.weights.shape[:2], 1, 1), dtype=np.uint64)
-    frozen_tags = (channels.weights.astype(np.uint64) * factors).sum(axis=(0, 1))
+def new_box(channels: Channels | None, grid: Grid) -> Box:
+    directions, random = len(grid.lattice.unit_cell.offsets), np.random.default_rng(0)
+    weights = channels.weights if channels else np.zeros((0, 0, directions, STATES))
+    factors = random.integers(2**63, size=(*weights.shape[:2], 1, 1), dtype=np.uint64)
+    frozen_tags = (weights.astype(np.uint64) * factors).sum(axis=(0, 1))
     return Box(
         positions=np.zeros(MOST_SITES, np.int64),
         states=np.zeros(MOST_SITES, np.int64),
@@ -120,7 +121,7 @@ def copy_box(
     for member in range(members):
         site = box.positions[member]
         kind = kind_at(geometry, site)
-        box.states[member], box.colours[member] = state_at(frame, site), colour_at(frame, site)
+        box.states[member], box.colours[member] = content_at(frame, site), colour_at(frame, site)
         box.kinds[member] = kind
         for direction in range(direction_count(geometry)):
             box.neighbours[member, direction] = MISSING
@@ -128,7 +129,7 @@ def copy_box(
                 other = neighbour(frame, geometry, site, direction)
                 number = i64(box.member_at[other])
                 box.neighbours[member, direction] = number - 1 if number else OUTSIDE
-                box.neighbour_states[member, direction] = state_at(frame, other)
+                box.neighbour_states[member, direction] = content_at(frame, other)
     for member in range(members):
         box.member_at[box.positions[member]] = 0
 

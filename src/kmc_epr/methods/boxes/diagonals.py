@@ -33,10 +33,10 @@ class Diagonals(NamedTuple):
     words: Array  # scratch [state]
 
 
-def new_diagonals(tables: RateTables) -> Diagonals:
-    site_states = len(tables.states)
+def new_diagonals(tables: RateTables | None) -> Diagonals:
+    site_states = len(tables.states) if tables else 0
     return Diagonals(
-        are_used=tables.unconstrained and tables.complete and not tables.has_pair_moves,
+        are_used=bool(tables and tables.moves_in_any_order and tables.complete),
         site_states=site_states,
         start=np.zeros(1, np.int64),
         pair_count=np.zeros(1, np.int64),

@@ -3,7 +3,7 @@
 The other form stays empty.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,15 @@ from kmc_epr.methods.boxes.moves import (
     list_moves,
     new_moves,
 )
-from kmc_epr.methods.boxes.slots import Slots, list_slots, new_slots
-from kmc_epr.methods.boxes.work import DIAGONAL_FLOW, DIAGONAL_RATE, LISTED_FLOW, LISTED_RATE
+from kmc_epr.methods.boxes.potts import PottsPart, list_potts_moves
+from kmc_epr.methods.boxes.slots import list_slots, new_slots
+from kmc_epr.methods.boxes.work import (
+    DIAGONAL_FLOW,
+    DIAGONAL_RATE,
+    LISTED_FLOW,
+    LISTED_RATE,
+    POTTS_RATE,
+)
 from kmc_epr.models.tables import Channels
 from kmc_epr.splitting.system import System
 
@@ -34,15 +41,20 @@ EVERY_COLOUR = -1  # as a mask
 
 
 class Generator(NamedTuple):
-    slots: Slots
+    slots: Any  # Slots; None for the Potts model
     moves: Moves
     diagonals: Diagonals
     work: Array  # [1]: a running total
 
 
 def new_generator(system: System) -> Generator:
-    slots, moves = new_slots(system.tables.channels), new_moves(system.partition.colour_count)
-    return Generator(slots, moves, new_diagonals(system.tables), np.zeros(1))
+    tables, moves = (
+        None if system.potts else system.tables,
+        new_moves(system.partition.colour_count),
+    )
+    return Generator(
+        tables and new_slots(tables.channels), moves, new_diagonals(tables), np.zeros(1)
+    )
 
 
 @helper
@@ -79,6 +91,14 @@ def build(box: Box, part: int, channels: Channels, generator: Generator) -> int:
             LISTED_RATE,
         )
     generator.work[0] += each * size_of(generator, states, EVERY_COLOUR)
+    return states
+
+
+@subroutine
+def build_potts(potts: PottsPart, generator: Generator) -> int:
+    """The same for the part of the Potts model that was last read."""
+    states = list_potts_moves(potts, generator.moves)
+    generator.work[0] += POTTS_RATE * size_of(generator, states, EVERY_COLOUR)
     return states
 
 

@@ -58,6 +58,34 @@ def _number(moves: Moves, word: int, states: int) -> int:
 
 
 @helper
+def begin_moves(moves: Moves, start: int) -> None:
+    for colour in range(len(moves.counts)):
+        moves.counts[colour] = 0
+    _number(moves, start, 0)
+
+
+@helper
+def add_move(
+    moves: Moves, source: int, word: int, owner: int, rate: float, states: int
+) -> tuple[int, bool]:
+    """To the state with this word. Returns the new number of states, and whether there was room."""
+    target, move = _number(moves, word, states), moves.counts[owner]
+    if target == MOST_STATES:
+        return states, False
+    if move < MOST_MOVES:
+        moves.sources[owner, move], moves.targets[owner, move] = source, target
+        moves.rates[owner, move], moves.counts[owner] = rate, move + 1
+    return max(states, target + 1), move < MOST_MOVES
+
+
+@helper
+def end_moves(moves: Moves, states: int, is_complete: bool) -> int:
+    for state in range(states):
+        moves.buckets[moves.bucket_of[state]] = 0
+    return states if is_complete else TOO_MANY
+
+
+@helper
 def _explore(box: Box, channels: Channels, slots: Slots, moves: Moves) -> tuple[int, bool]:
     """From state 0. Returns the number of states, and whether there was room for all."""
     source, states = 0, 1
@@ -74,18 +102,12 @@ def _explore(box: Box, channels: Channels, slots: Slots, moves: Moves) -> tuple[
             )
             change = at_member(channels.change[entry][0], anchor)
             change |= at_member(channels.change[entry][1], partner)
-            target = _number(moves, word ^ change, states)
             owner = channels.owners[
                 channels.origin[entry], box.colours[anchor], box.colours[partner]
             ]
-            move = moves.counts[owner]
-            if target == MOST_STATES:
+            states, fits = add_move(moves, source, word ^ change, owner, rate, states)
+            if not fits:
                 return states, False
-            states = max(states, target + 1)
-            if move == MOST_MOVES:
-                return states, False
-            moves.sources[owner, move], moves.targets[owner, move] = source, target
-            moves.rates[owner, move], moves.counts[owner] = rate, move + 1
         source += 1
     return states, True
 
@@ -97,13 +119,9 @@ def list_moves(box: Box, part: int, channels: Channels, slots: Slots, moves: Mov
     for member in range(MOST_SITES):
         if has(part, member):
             start |= at_member(box.states[member], member)
-    for colour in range(len(moves.counts)):
-        moves.counts[colour] = 0
-    _number(moves, start, 0)
+    begin_moves(moves, start)
     states, is_complete = _explore(box, channels, slots, moves)
-    for state in range(states):
-        moves.buckets[moves.bucket_of[state]] = 0
-    return states if is_complete else TOO_MANY
+    return end_moves(moves, states, is_complete)
 
 
 @helper

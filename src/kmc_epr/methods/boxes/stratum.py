@@ -65,13 +65,14 @@ class Stratum:
             self.new_boxes += weighed.new_boxes
         return bool(weighed)
 
-    def try_on(self, jumble: Array, allowance: float) -> None:
-        """Learn from a frame of random states what a neighbourhood that was not seen could add."""
+    def try_on(self, frame: Array, allowance: float) -> bool:
+        """Learn from a rough frame what a neighbourhood that was not seen could add, if it fits."""
         corners = self._places.corners(self._random.integers(self._places.count, size=TRIAL_BOXES))
         frames = np.zeros(TRIAL_BOXES, np.int64)
-        if weighed := self._scales.weigh(jumble[None], self._pattern, frames, corners, allowance):
+        if weighed := self._scales.weigh(frame[None], self._pattern, frames, corners, allowance):
             sizes = np.nan_to_num(np.abs(weighed.weights), posinf=0)
-            self._largest = sizes.max(axis=0) * self._places.count
+            self._largest = np.maximum(self._largest, sizes.max(axis=0) * self._places.count)
+        return bool(weighed)
 
     @property
     def batch_means(self) -> Array:

@@ -22,6 +22,7 @@ LEAST_SHARE = 0.6  # of a level's walks, if only some of its shapes fit
 FIRST_DRAWS = 256  # from each batch, while they keep finding the same few boxes
 TRIED_LEVELS = 3  # their small boxes hold the terms that rare neighbourhoods can dominate
 TRIED_STATES = 1024
+JUMBLED_LABELS = 3
 NOISE_WEIGHT = 2.5  # what a level's standard error adds to the interval, through its size too
 
 
@@ -40,11 +41,17 @@ class Survey:
     ) -> None:
         self._system, self._frames, self._scales, self._layers = system, frames, scales, layers
         self._rates, self._goal, self._random = rates, goal, random
-        self._states = len(system.tables.states)
+        self._states = system.rates.state_count
         self._is_one_box = False
         self._waiting: Iterator[dict[Shape, int]] = iter([])
-        states = random.integers(self._states, size=system.lattice.state_shape, dtype=np.uint8)
+        self._jumbled = min(self._states, JUMBLED_LABELS) if system.potts else self._states
+        states = random.integers(self._jumbled, size=system.lattice.state_shape, dtype=np.uint8)
         self._jumble = grid_for(system).pack(states)
+        # How many states a box of the Potts model has depends on the labels round it. A shape
+        # must fit everywhere, or else its samples would leave the finest grains out.
+        self._finest = (
+            max(frames, key=lambda own: np.count_nonzero(np.diff(own))) if system.potts else None
+        )
         self.levels: list[Level] = []
         self.is_whole = False
 
@@ -59,10 +66,14 @@ class Survey:
     @property
     def has_enough_levels(self) -> bool:
         """To show a correction beyond the smallest boxes in which two moves can interact."""
-        return self.is_whole or len(self.levels) >= (3 if self._system.tables.has_pair_moves else 2)
+        return self.is_whole or len(self.levels) >= (3 if self._system.rates.has_pair_moves else 2)
+
+    @property
+    def _has_outgrown(self) -> bool:
+        return bool(self._system.potts) and self._scales.was_too_large
 
     def sum(self, rate: int) -> Sum:
-        moves_per_step = self._system.dt * self._system.most_site_rate
+        moves_per_step = self._system.dt * self._system.rates.most_site_rate
         return sum_levels(self.levels, rate, moves_per_step, self.is_whole)
 
     def _first_samples(self, shape: Shape, places: Placements, allowance: float) -> Stratum | None:
@@ -73,13 +84,17 @@ class Survey:
         terms = (masks[:1], signs[:1]) if self._is_one_box else (masks, signs)
         pattern = Pattern.of(shape, *terms)
         stratum = Stratum(self._scales, self._frames, pattern, places, self._random)
+        if self._finest is not None and not stratum.try_on(self._finest, 2 * allowance):
+            return None
         if not stratum.draw(1, allowance):
             return None
         while stratum.new_boxes < BATCHES and stratum.drawn < FIRST_DRAWS and not stratum.is_closed:
             stratum.draw(stratum.drawn, self._left)
+            if self._has_outgrown:
+                return None
             if self._scales.work > last_work:
                 break
-        if len(self.levels) < TRIED_LEVELS and self._states**sites <= TRIED_STATES:
+        if len(self.levels) < TRIED_LEVELS and self._jumbled**sites <= TRIED_STATES:
             stratum.try_on(self._jumble, self._left)
         return stratum
 
@@ -140,9 +155,14 @@ class Survey:
             return False
         best = max(useful, key=gain)
         best.draw(affordable(best), self._left)
+        if self._has_outgrown:
+            kept = next(n for n, level in enumerate(self.levels) if best in level.strata)
+            self.levels, self._waiting, self.is_whole = self.levels[:kept], iter([]), False
         return True
 
     def _improve(self, rate: int) -> bool:
+        if not self.strata:
+            return False
         total = self.sum(rate)
         if total.value == inf or total.half_width <= self._goal.half_width(total.value) > 0:
             return False

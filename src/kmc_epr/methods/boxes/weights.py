@@ -1,6 +1,6 @@
 """A box's weight: what it adds to the rates beyond all the smaller boxes inside it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,19 +24,21 @@ from kmc_epr.methods.boxes.generator import (
     EVERY_COLOUR,
     Generator,
     build,
+    build_potts,
     fastest_exit,
     new_generator,
     work_of_flows,
 )
 from kmc_epr.methods.boxes.moves import TOO_MANY
+from kmc_epr.methods.boxes.potts import new_potts_part, read_part
 from kmc_epr.methods.boxes.shapes import Layers, Shape
 from kmc_epr.methods.boxes.step import Step, new_step, step_divergences
 from kmc_epr.methods.boxes.work import KEY_READ, SAMPLE, TERM
-from kmc_epr.models.tables import Channels
 from kmc_epr.splitting.system import System
 
 RER, EPR = range(2)  # the last axis of weights
 IN_ORDER = EPR  # what a shuffled scheme has in that place; see `step_divergences`
+FITTED, TOO_COSTLY, TOO_LARGE = range(3)
 MEMO_BUCKETS = 2**19
 # An allowance is spread over the first samples, of which the very first may use several shares.
 PACED_SAMPLES, HEAD_START = 32, 3
@@ -55,7 +57,6 @@ class Pattern(NamedTuple):
 
 
 class Workshop(NamedTuple):
-    channels: Channels
     box: Box
     generator: Generator
     step: Step
@@ -64,12 +65,9 @@ class Workshop(NamedTuple):
 
 
 @subroutine
-def _solve(shop: Workshop, part: int, bucket: int, most_work: float) -> bool:
-    """Fills in a bucket's divergences, unless the part is too large or the work too much."""
+def _solve(shop: Workshop, states: int, bucket: int, most_work: float) -> bool:
+    """Fills in a bucket's divergences from the generator, unless the work is too much."""
     generator, every_colour = shop.generator, i64(EVERY_COLOUR)
-    states = build(shop.box, part, shop.channels, generator)
-    if states == TOO_MANY:
-        return False
     fastest = fastest_exit(generator, states, every_colour, shop.step.stays)
     least_terms = 2 * fastest * shop.step.dt
     work_of_term = TERM + work_of_flows(generator, states, every_colour)
@@ -88,12 +86,17 @@ def weigh_boxes(
     pattern: Pattern,
     frame_numbers: Array,
     corners: Array,
+    channels: Any,
+    potts: Any,
     shop: Workshop,
     allowance: float,
     weights: Array,
-) -> tuple[bool, int]:
-    """Returns whether all fitted, and how many of the boxes were new."""
-    work, new_boxes, box = shop.generator.work, 0, shop.box
+) -> tuple[int, int]:
+    """Returns FITTED or why not, and how many of the boxes were new.
+
+    One of `channels` and `potts` is None, which compiles its code away.
+    """
+    work, new_boxes, box, key, states = shop.generator.work, 0, shop.box, u64(0), 0
     work[0] = 0.0
     for sample in range(len(corners)):
         frame = frames[frame_numbers[sample]]
@@ -105,17 +108,26 @@ def weigh_boxes(
             part = part_within(box, pattern.layer_masks[term])
             if not has_two_colours(box, part):
                 continue
-            key = key_of(box, part)
+            if channels is not None:
+                key = key_of(box, part)
+            if potts is not None:
+                key = read_part(box, part, potts)
             work[0] += KEY_READ * count_bits(u64(part)) * box.neighbours.shape[1]
             bucket = key & u64(MEMO_BUCKETS - 1)
             if shop.keys[bucket] != key:
-                if not _solve(shop, part, bucket, most_work):
-                    return False, new_boxes
+                if channels is not None:
+                    states = build(box, part, channels, shop.generator)
+                if potts is not None:
+                    states = build_potts(potts, shop.generator)
+                if states == TOO_MANY:
+                    return TOO_LARGE, new_boxes
+                if not _solve(shop, states, bucket, most_work):
+                    return TOO_COSTLY, new_boxes
                 shop.keys[bucket] = key
                 new_boxes += term == 0
             for rate in (RER, EPR):
                 weights[sample, rate] += pattern.signs[term] * shop.divergences[bucket, rate]
-    return True, new_boxes
+    return FITTED, new_boxes
 
 
 class Weighed(NamedTuple):
@@ -128,10 +140,10 @@ class Scales:
     """Weighs boxes of one system, and keeps account of the work."""
 
     def __init__(self, system: System, layers: Layers, with_entropy: bool) -> None:
-        grid, channels = grid_for(system), system.tables.channels
+        grid, channels = grid_for(system), None if system.potts else system.tables.channels
+        self._model = (channels, system.potts and new_potts_part(system.potts))
         self._lattice = grid.geometry, new_layer_map(layers, grid)
         self._shop = Workshop(
-            channels,
             new_box(channels, grid),
             new_generator(system),
             new_step(system, with_entropy),
@@ -139,6 +151,7 @@ class Scales:
             divergences=np.zeros((MEMO_BUCKETS, 2)),
         )
         self.work = 0.0
+        self.was_too_large = False  # a box of the last weighing had too many states
 
     def weigh(
         self,
@@ -150,9 +163,18 @@ class Scales:
     ) -> Weighed | None:
         """None if a box has too many states, or if they take more work than is allowed."""
         weights, corners = np.zeros((len(corners), 2)), along_all_axes(corners, 0)
-        fitted, new_boxes = weigh_boxes(
-            frames, *self._lattice, pattern, frame_numbers, corners, self._shop, allowance, weights
+        outcome, new_boxes = weigh_boxes(
+            frames,
+            *self._lattice,
+            pattern,
+            frame_numbers,
+            corners,
+            *self._model,
+            self._shop,
+            allowance,
+            weights,
         )
         work = float(self._shop.generator.work[0])
         self.work += work
-        return Weighed(weights, work, new_boxes) if fitted else None
+        self.was_too_large = outcome == TOO_LARGE
+        return Weighed(weights, work, new_boxes) if outcome == FITTED else None

@@ -1,4 +1,4 @@
-"""EPR, RER and I from whole transition matrices, on small lattices."""
+"""EPR, RER, I and the observables from whole transition matrices, on small lattices."""
 
 from collections.abc import Mapping
 from math import comb, lgamma, log
@@ -10,15 +10,17 @@ from kmc_epr.splitting.system import System
 
 MOST_STATES = 8192
 MOST_SITES = 256
+MOST_PRODUCTS = 10**11  # steps × states², in a transient run
 HUGE = 10**18
 ROUNDING = 1e-7  # generous, for a probability; an entropy per step goes as its square
 
 
 def state_count(task: Task) -> int:
     """An upper bound on the states that the start leads to; at most HUGE."""
-    sites, (empty, *others) = task.system.lattice.sites, task.start_counts
+    sites = task.system.lattice.sites
     if not task.conserved.particles:
-        return min(len(task.start_counts) ** min(sites, 64), HUGE)
+        return min(task.system.rates.state_count ** min(sites, 64), HUGE)
+    empty, *others = task.start_counts
     counts, relabellings = task.start_counts, 1
     if not task.conserved.every_state:
         counts, relabellings = (empty, sites - empty), len(others) ** min(sites - empty, 64)
@@ -35,6 +37,7 @@ class Exact(Solver):
     name = "exact"
     role = Role.TRUE_RATE
     rank = 3
+    serves_potts = serves_transients = True
 
     def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
         zero_by = {
@@ -44,7 +47,10 @@ class Exact(Solver):
             "one_way_flux": Symmetry.TWO_WAY,
             "tv": Symmetry.SAME_LAW,
         }
-        return [Quantity(name, name, Section.RATES, zero) for name, zero in zero_by.items()]
+        return [
+            Quantity(name, name, Section.RATES, zero, has_run_mean=name == "rer")
+            for name, zero in zero_by.items()
+        ]
 
     def out_of_reach(self, task: Task) -> str | None:
         if (states := state_count(task)) > MOST_STATES:
@@ -55,23 +61,32 @@ class Exact(Solver):
             )
         if task.system.lattice.sites > MOST_SITES:
             return f"the lattice is past the limit of {MOST_SITES} sites"
+        if task.is_transient and task.steps * max(states, 100) ** 2 > MOST_PRODUCTS:
+            return f"it follows every step, and {task.steps:,} are too many for {states:,} states"
         return None
 
     def cost(self, task: Task) -> Effort:
         entries = state_count(task) ** 2
-        return Effort(1e-6 * entries, 50 * entries)
+        return Effort(
+            (1e-6 + (1e-9 * task.steps if task.is_transient else 0)) * entries, 50 * entries
+        )
 
-    def solve(self, system: System, start: Array) -> dict[str, float]:
+    def solve(self, system: System, start: Array, observes: bool = False) -> dict[str, float]:
         from kmc_epr.methods.exact.solver import solve
 
-        return solve(system, start)
+        return solve(system, start, observes)
+
+    def follow(self, system: System, starts: Array, chances: Array, steps: int) -> dict[str, float]:
+        from kmc_epr.methods.exact.solver import follow
+
+        return follow(system, starts, chances, steps)
 
     def refutes(self, values: Mapping[str, float], dt: float) -> set[Symmetry]:
         """The whole lattice can show a cycle that the check of the model on patches missed."""
         shown = {
             Symmetry.BALANCED: values.get("epr", 0) * dt > ROUNDING**2,
             Symmetry.TWO_WAY: values.get("one_way_flux", 0) > 0,
-            Symmetry.SAME_LAW: values["tv"] > ROUNDING,
+            Symmetry.SAME_LAW: values.get("tv", 0) > ROUNDING,
         }
         return {symmetry for symmetry, refuted in shown.items() if refuted}
 

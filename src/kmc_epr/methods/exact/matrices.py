@@ -19,6 +19,7 @@ Matrix = Any  # dense or sparse
 
 COLUMN_BLOCK = 16
 LONGEST_SERIES_MEAN = 16.0
+MOST_HALVINGS_IN_TURN = 6  # beyond these, squaring a matrix costs less
 
 
 def _poisson_weights(mean: float) -> list[float]:
@@ -65,6 +66,34 @@ def exponential(rates: sparse.csr_array, time: float, stays_sparse: bool = False
     for _ in range(squarings):
         result = result @ result
     return result
+
+
+def gathered(rates: sparse.csr_array, time: float, income: Array, later: Array) -> Array:
+    """By start state, what is earned in `time` at the rates `income`, and then `later`.
+
+    Both are [state, account]. The sum is ∫ exp(t L) dt · income + exp(time · L) · later.
+    """
+    exits = rates.sum(axis=1)
+    if not exits.any():
+        return time * income + later
+    fastest = exits.max()
+    halvings = max(0, ceil(log2(fastest * time / LONGEST_SERIES_MEAN)))
+    weights = _poisson_weights(fastest * time / 2**halvings)
+    tails = [*np.cumsum(weights[:0:-1])[::-1] / fastest, 0.0]  # the time spent after so many jumps
+    jump = ((rates + sparse.diags_array(fastest - exits)) / fastest).tocsr()
+
+    def piece(after: Array) -> Array:
+        total = np.zeros_like(income)
+        for weight, tail in zip(weights[::-1], tails[::-1], strict=True):
+            total = jump @ total + weight * after + tail * income
+        return total
+
+    if halvings <= MOST_HALVINGS_IN_TURN:
+        return reduce(lambda after, _: piece(after), range(2**halvings), later)
+    earned, step = piece(np.zeros_like(income)), exponential(rates, time / 2**halvings)
+    for _ in range(halvings):
+        earned, step = earned + step @ earned, step @ step
+    return earned + step @ later
 
 
 def step_matrix(scheme: Scheme, colours: int, factor: Callable[[int, float], Matrix]) -> Array:

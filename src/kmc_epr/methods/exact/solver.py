@@ -1,12 +1,20 @@
-"""The exact rates of one system."""
+"""The exact rates and observables of one system."""
 
 import numpy as np
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.methods.exact.matrices import Matrix, compact, dense, exponential, step_matrix
-from kmc_epr.methods.exact.state_space import colour_rates
+from kmc_epr.methods.exact.matrices import (
+    Matrix,
+    compact,
+    dense,
+    exponential,
+    gathered,
+    step_matrix,
+)
+from kmc_epr.methods.exact.observing import moves_in_split_step, observed
+from kmc_epr.methods.exact.state_space import reachable_space, recurrent_space
 from kmc_epr.models.stationary import stationary_law
 from kmc_epr.splitting.system import System
 
@@ -41,23 +49,52 @@ def splitting_step(system: System, rates: list[sparse.csr_array]) -> Array:
     return np.maximum(step, FLOOR, out=step, where=possible)
 
 
-def solve(system: System, start: Array) -> dict[str, float]:
-    _, rates = colour_rates(system, start)
-    total_rates = sum(rates[1:], rates[0])
-    q = splitting_step(system, rates)
-    law = np.maximum(stationary_law(q), FLOOR)
-    tv = float(np.abs(law - stationary_law(total_rates.toarray())).sum() / 2)
-    p = dense(exponential(total_rates, system.dt))
+def _relative_entropies(q: Array, p: Array) -> Array:
+    """Of each row of Q from that of P."""
+    blocks = (slice(first, first + ROW_BLOCK) for first in range(0, len(q), ROW_BLOCK))
+    return np.concatenate(
+        [divergence(q[rows], np.maximum(p[rows], FLOOR)).sum(axis=1) for rows in blocks]
+    )
 
-    # As sums of f(a, b) ≥ 0: the added −a + b cancel, and no term has a sign.
-    rer = epr = one_way = 0.0
-    for first in range(0, len(q), ROW_BLOCK):
-        rows = slice(first, first + ROW_BLOCK)
-        rer += law[rows] @ divergence(q[rows], np.maximum(p[rows], FLOOR)).sum(axis=1)
-        flux, reverse_flux = law[rows, None] * q[rows], law * q[:, rows].T
-        epr += divergence(flux, reverse_flux).sum()
-        one_way += flux[reverse_flux == 0].sum()
-    per_step = {"rer": rer}
+
+def solve(system: System, start: Array, observes: bool = False) -> dict[str, float]:
+    space = recurrent_space(system, start)
+    total_rates = sum(space.rates[1:], space.rates[0])
+    q = splitting_step(system, space.rates)
+    law, serial_law = np.maximum(stationary_law(q), FLOOR), stationary_law(total_rates.toarray())
+    per_step = {
+        "rer": float(law @ _relative_entropies(q, dense(exponential(total_rates, system.dt))))
+    }
+
     if system.reversible:
-        per_step |= {"epr": epr, "discrepancy": epr - rer, "one_way_flux": one_way}
-    return {name: float(value / system.dt) for name, value in per_step.items()} | {"tv": tv}
+        # As sums of f(a, b) ≥ 0: the added −a + b cancel, and no term has a sign.
+        epr = one_way = 0.0
+        for first in range(0, len(q), ROW_BLOCK):
+            rows = slice(first, first + ROW_BLOCK)
+            flux, reverse_flux = law[rows, None] * q[rows], law * q[:, rows].T
+            epr += divergence(flux, reverse_flux).sum()
+            one_way += flux[reverse_flux == 0].sum()
+        per_step |= {"epr": epr, "discrepancy": epr - per_step["rer"], "one_way_flux": one_way}
+    values = {name: float(value / system.dt) for name, value in per_step.items()}
+    values["tv"] = float(np.abs(law - serial_law).sum() / 2)
+    if observes:
+        split_moves = law @ moves_in_split_step(system, space) / system.dt
+        moves = np.stack([split_moves, serial_law @ space.move_rates.sum(axis=0)])
+        values |= observed(system, space.states, np.stack([law, serial_law]), moves)
+    return values
+
+
+def follow(system: System, starts: Array, chances: Array, steps: int) -> dict[str, float]:
+    """The RER and the moves' rates as means over a run, and the other observables at its end."""
+    space, duration = reachable_space(system, starts), steps * system.dt
+    total_rates, first = sum(space.rates[1:], space.rates[0]), np.zeros(len(space.states))
+    first[: len(starts)] = chances
+    q, p = splitting_step(system, space.rates), dense(exponential(total_rates, system.dt))
+    law, serial_law, visits = first, first, np.zeros_like(first)
+    for _ in range(steps):
+        visits, law, serial_law = visits + law, law @ q, serial_law @ p
+    income = space.move_rates.sum(axis=0)
+    serial_moves = first @ gathered(total_rates, duration, income, np.zeros_like(income))
+    moves = np.stack([visits @ moves_in_split_step(system, space), serial_moves]) / duration
+    rer = float(visits @ _relative_entropies(q, p)) / duration
+    return {"rer": rer} | observed(system, space.states, np.stack([law, serial_law]), moves)

@@ -1,43 +1,63 @@
 """The states that a start leads to, and each colour's rates between them."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.protocol import OutOfReach
-from kmc_epr.models.generator import transitions
+from kmc_epr.models.generator import all_transitions
+from kmc_epr.models.ownership import owner_table
 from kmc_epr.splitting.system import System
 
 
-def colour_rates(system: System, start: Array) -> tuple[Array, list[sparse.csr_array]]:
-    """The recurrent states [state, site], and each colour's generator without its diagonal."""
-    tables, colours = system.tables, system.partition.colours()
-    frontier = start.astype(np.uint8).reshape(1, -1)
-    numbers, layers = {frontier.tobytes(): 0}, []
+class StateSpace(NamedTuple):
+    states: Array  # [state, site]
+    rates: list[sparse.csr_array]  # each colour's generator, without its diagonal
+    move_rates: Array  # [colour, state, declared move]
+
+
+def reachable_space(system: System, starts: Array) -> StateSpace:
+    """The states that [start, site] lead to, the starts first."""
+    colours, owner_of = system.partition.colours(), owner_table(system.rates.hop_owner)
+    frontier = starts.astype(np.uint8)
+    numbers, layers = {start.tobytes(): n for n, start in enumerate(frontier)}, []
     edges = []
     while len(frontier):
         first, found = len(numbers) - len(frontier), []
         layers.append(frontier)
-        for moves in transitions(tables, system.lattice, frontier):
-            ends = colours[moves.anchor], colours[moves.partner]
-            owners = tables.channels.owners[moves.origins, *ends]
-            for row, target, rate, owner in zip(
-                moves.rows, moves.targets, moves.rates, owners, strict=True
+        for moves in all_transitions(system.rates, system.lattice, frontier):
+            owners = owner_of[moves.origins, colours[moves.anchor], colours[moves.partner]]
+            for row, target, *more in zip(
+                moves.rows, moves.targets, moves.rates, owners, moves.moves, strict=True
             ):
                 if (key := target.tobytes()) not in numbers:
                     numbers[key] = len(numbers)
                     found.append(target)
-                edges.append((first + row, numbers[key], rate, owner))
+                edges.append((first + row, numbers[key], *more))
         frontier = np.array(found, np.uint8)
 
-    rows, columns, rates, owners = np.reshape(edges, (-1, 4)).T
-    rows, columns = rows.astype(int), columns.astype(int)
+    table = np.reshape(edges, (-1, 5)).T
+    rates, (rows, columns, owners, declared) = table[2], table[[0, 1, 3, 4]].astype(int)
     matrices = [
         sparse.csr_array((rates[own], (rows[own], columns[own])), shape=(len(numbers),) * 2)
         for own in (owners == colour for colour in range(system.partition.colour_count))
     ]
-    classes = csgraph.connected_components(sum(matrices), connection="strong")[1]
+    move_rates = np.zeros((len(matrices), len(numbers), max(system.rates.move_count, 1)))
+    np.add.at(move_rates, (owners, rows, declared), rates)
+    return StateSpace(np.concatenate(layers), matrices, move_rates)
+
+
+def recurrent_space(system: System, start: Array) -> StateSpace:
+    """The states to which a chain from this start keeps coming back."""
+    states, matrices, move_rates = reachable_space(system, start.reshape(1, -1))
+    total = sum(matrices[1:], matrices[0])
+    classes, (rows, columns) = (
+        csgraph.connected_components(total, connection="strong")[1],
+        total.nonzero(),
+    )
     closed = np.setdiff1d(classes, classes[rows[classes[rows] != classes[columns]]])
     if len(closed) > 1:
         raise OutOfReach(
@@ -45,4 +65,8 @@ def colour_rates(system: System, start: Array) -> tuple[Array, list[sparse.csr_a
             "so there is no single stationary law"
         )
     kept = np.flatnonzero(classes == closed[0])
-    return np.concatenate(layers)[kept], [matrix[kept][:, kept] for matrix in matrices]
+    return StateSpace(states[kept], [own[kept][:, kept] for own in matrices], move_rates[:, kept])
+
+
+def colour_rates(system: System, start: Array) -> tuple[Array, list[sparse.csr_array]]:
+    return recurrent_space(system, start)[:2]

@@ -39,20 +39,51 @@ def _path_effort(task: Task) -> Effort:
     return Effort(task.samples * targets * 2e-6, 80 * system.partition.cut_bonds + targets)
 
 
+def _estimator(system: System) -> Observer:
+    if system.potts:
+        from kmc_epr.methods.expansion.potts import PottsEstimator
+
+        return PottsEstimator(system)
+    from kmc_epr.methods.expansion.clusters import ClusterEstimator
+    from kmc_epr.methods.expansion.paths import PathEstimator
+
+    if system.tables.splits_into_clusters:
+        return ClusterEstimator(system, printed=False)
+    return PathEstimator(system)
+
+
+def _potts_effort(task: Task) -> Effort:
+    system, clusters, solving = task.system, task.system.partition.cut_bonds, 0.01
+    if system.scheme.order == 3:
+        clusters, solving = clusters * 2 * system.lattice.unit_cell.coordination, 0.03
+    return Effort(task.samples * (clusters * 5e-9 + min(clusters * 1e-6, solving)), 30 * clusters)
+
+
 class Expansion(Sampler):
     name = "expansion"
     role = Role.LEADING_TERM
     rank = 1
     decides_burn_in = ("A",)
+    serves_potts = serves_transients = serves_nstop = True
 
     def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
         coefficient, rate = Section.COEFFICIENTS, Section.RATES
         return [
-            Quantity("A", "A", coefficient, Symmetry.COMMUTING, non_negative=True),
+            Quantity(
+                "A", "A", coefficient, Symmetry.COMMUTING, non_negative=True, has_run_mean=True
+            ),
             Quantity("D", "D", coefficient, Symmetry.COMMUTING),
             Quantity("E", "E", coefficient, Symmetry.BALANCED, non_negative=True),
             Quantity("W", "W", coefficient, Symmetry.TWO_WAY, non_negative=True),
-            Quantity("rer", "A", rate, Symmetry.COMMUTING, non_negative=True, is_leading_term=True),
+            Quantity(
+                "rer",
+                "A",
+                rate,
+                Symmetry.COMMUTING,
+                non_negative=True,
+                is_leading_term=True,
+                has_run_mean=True,
+            ),
             Quantity("discrepancy", "D", rate, Symmetry.COMMUTING, is_leading_term=True),
             Quantity("epr", "E", rate, Symmetry.BALANCED, non_negative=True, is_leading_term=True),
         ]
@@ -61,20 +92,15 @@ class Expansion(Sampler):
         return super().traces(system) if system.reversible else [Trace("A")]
 
     def cost(self, task: Task) -> Effort:
+        if task.system.potts:
+            return _potts_effort(task)
         return (cluster_effort if task.system.tables.splits_into_clusters else _path_effort)(task)
 
     def caveat(self, quantity: Quantity, symmetries: frozenset[Symmetry]) -> str:
         return MAY_HIDE if quantity.trace == "E" and Symmetry.TWO_WAY not in symmetries else ""
 
     def observer(self, system: System) -> Observer:
-        from kmc_epr.methods.expansion.clusters import ClusterEstimator
-        from kmc_epr.methods.expansion.paths import PathEstimator
-
-        by_clusters = system.tables.splits_into_clusters
-        estimator = (
-            ClusterEstimator(system, printed=False) if by_clusters else PathEstimator(system)
-        )
-        names = [trace.name for trace in self.traces(system)]
+        estimator, names = _estimator(system), [trace.name for trace in self.traces(system)]
 
         def observe(frames: Array) -> Samples:
             terms = estimator(frames)

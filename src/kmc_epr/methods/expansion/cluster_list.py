@@ -37,7 +37,7 @@ def _links(lattice: Lattice, places: list[Place]) -> Array:
     return links
 
 
-def _by_shape(grid: Grid, order: int) -> Iterator[tuple[Array, Array]]:
+def clusters_by_shape(grid: Grid, order: int) -> Iterator[tuple[Array, Array]]:
     """For each shape of cluster, its links and the positions [cluster, member] of its copies."""
     lattice, near = grid.lattice, grid.positions(grid.partition.near_a_cut(1))
     for basis in range(lattice.basis):
@@ -64,7 +64,7 @@ def list_clusters(grid: Grid, order: int, weights: Array) -> ClusterList:
     number_of: dict[tuple[tuple[int, ...], bytes], int] = {}
     coupling_of: dict[int, Array] = {}
     positions, patterns = [], []
-    for links, members in _by_shape(grid, order):
+    for links, members in clusters_by_shape(grid, order):
         size, coupling = 3 if links[2].any() else 2, links.astype(np.int64) @ weights
         palette = (COLOURS,) * size
         colourings = np.ravel_multi_index(tuple(grid.colours(members[:, :size]).T), palette)

@@ -103,10 +103,12 @@ class Counter:
         states = np.zeros((count, self._listed_states), np.int64)
         count_sites(frames, self._grid.geometry, self._segments, profile, bonds, states)
         coverage = profile.sum(axis=(1, 2)) / lattice.sites
-        return {
+        samples = {
             "coverage": coverage,
             "unlike_neighbours": 2 * bonds[:, 0] / lattice.sites,
             "correlation": bonds[:, 1] / lattice.bonds - coverage**2,
             **{f"fraction_{i}": column / lattice.sites for i, column in enumerate(states.T)},
-            "profile": (profile / self._bin_sites).reshape(count, -1).astype(np.float32),
         }
+        if self._grid.partition.cut_axes:
+            samples["profile"] = (profile / self._bin_sites).reshape(count, -1).astype(np.float32)
+        return samples

@@ -1,6 +1,6 @@
 """One set-up's Δt, with its evidence, cost and caveats."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Estimate, Status
-from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.methods.protocol import Role
-from kmc_epr.methods.registry import DEFAULT_METHOD, solvers, with_role
+from kmc_epr.methods.registry import BIAS_METHOD, DEFAULT_METHOD, solvers, with_role
 from kmc_epr.present.advice.probes import NoEntropy, Probe, solving_probe, surveying_probe
 from kmc_epr.present.advice.search import Cap, Outcome, Reading, first_crossing
+from kmc_epr.present.advice.spparks import SpparksAdvice
 from kmc_epr.present.advice.studied import last_safe_reading, true_readings, within_leading_range
 from kmc_epr.results.notes import HOW_TO_OBSERVE, STUCK
 from kmc_epr.results.rate_tables import rebuild_system
 from kmc_epr.results.tables import entropy_status, rows_of
+from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
 from kmc_epr.splitting.system import System
 from kmc_epr.study.point import Point
@@ -29,6 +30,7 @@ WHY_RER = {
     Status.INFINITE: "its EPR is infinite, since some steps have no reverse",
 }
 IRREVERSIBLE = "the model itself breaks detailed balance"
+TRANSIENT = "a transient run has no EPR; this is its mean over the run"
 UNMEASURED = "its true EPR cannot be measured, and may be infinite"
 
 
@@ -38,6 +40,7 @@ class Question(NamedTuple):
     folder: Path | None  # the results
     traces: dict[str, list[Path]]  # by point
     budget: float
+    is_transient: bool = False
 
 
 @dataclass
@@ -56,7 +59,7 @@ class Evidence:
 
 
 @dataclass
-class Option:
+class Option(SpparksAdvice):
     setup: dict[str, Any]
     quantity: str
     reason: str  # why the RER decides although the EPR was asked for
@@ -71,8 +74,6 @@ class Option:
     peak: Evidence | None = None  # if even that is within the tolerance
     synchronisations_per_time: float | None = None
     sites_exchanged_per_time: float | None = None
-    spparks: str | None = None
-    spparks_subdomain: str | None = None
     obstacle: str = ""  # why there is no Δt
     flags: list[str] = field(default_factory=list)  # those of the estimates that Δt rests on
     marks: list[str] = field(default_factory=list)
@@ -94,17 +95,6 @@ def _why_no_step(quantity: str, rows: pd.DataFrame) -> str:
     return f"the study gives no upper limit on the {quantity.upper()}; run it for longer"
 
 
-def _spparks_advice(option: Option, point: Point) -> None:
-    """SPPARKS halves each rank's subdomain along every axis."""
-    partition = point.partition
-    is_its_schedule = (point.scheme, point.hop_owner) == ("lie", "origin")
-    halved = all(count % 2 == 0 for count in partition.cells)
-    if is_its_schedule and partition.decomposition == "sectors" and halved:
-        option.spparks = f"sector yes tstop {option.dt:g}"
-        sides = tuple(2 * width for width in partition.mean_widths)
-        option.spparks_subdomain = shape_label(sides if len(set(sides)) > 1 else sides[:1])
-
-
 def _saw_something(rows: pd.DataFrame) -> bool:
     """A frozen run says nothing of the rare states that make the error.
 
@@ -116,7 +106,7 @@ def _saw_something(rows: pd.DataFrame) -> bool:
 
 
 def _probe(rows: pd.DataFrame, point: Point, question: Question) -> tuple[System, Probe] | None:
-    if not (rebuilt := rebuild_system(question.folder, point)):
+    if question.is_transient or not (rebuilt := rebuild_system(question.folder, point)):
         return None
     system, conserved = rebuilt
     stores = {
@@ -133,13 +123,13 @@ def _probe(rows: pd.DataFrame, point: Point, question: Question) -> tuple[System
 def _search(
     system: System, probe: Probe, rows: pd.DataFrame, quantity: str, limit: float
 ) -> tuple[Outcome, str] | None:
-    rates, studied = system.tables.channels.rates, true_readings(rows, quantity)
-    slowest = max(rates[rates > 0].min(), SLOWEST_FOLLOWED * system.tables.largest_rate)
+    rates, studied = system.rates, true_readings(rows, quantity)
+    slowest = max(rates.smallest_rate, SLOWEST_FOLLOWED * rates.largest_rate)
     outcome = first_crossing(
         partial(probe.rate, quantity, limit),
         limit,
         power=system.scheme.order - 1,
-        first_dt=FIRST_STEP / system.most_site_rate,
+        first_dt=FIRST_STEP / rates.most_site_rate,
         longest=max(rows["dt"].max(), 2 / slowest),  # a move of this rate may have its own peak
         known_unsafe=next((own for own in studied if own.rate.ci_low > limit), None),
     )
@@ -193,9 +183,13 @@ def _mark(option: Option, outcome: Outcome, rows: pd.DataFrame) -> None:
 
 def option_for(setup: dict[str, Any], rows: pd.DataFrame, question: Question) -> Option:
     """`rows` are the summary's for one set-up, at every Δt."""
+    rows = rows[~rows["method"].isin([SERIAL.name, BIAS_METHOD])]
     first, point = rows.iloc[0], Point.from_json(rows["point"].iloc[0])
     rows, reason = rows[~rows["method"].isin(with_role(Role.AS_PUBLISHED))], ""
-    if question.quantity == "epr":
+    point = replace(point, dt=float(first["dt"]), nstop=None)  # the advice is a fixed step
+    if question.quantity == "epr" and question.is_transient:
+        reason = TRANSIENT
+    elif question.quantity == "epr":
         reason = WHY_RER.get(entropy_status(rows), "") if point.reversible else IRREVERSIBLE
     option = Option(
         setup,
@@ -218,6 +212,6 @@ def option_for(setup: dict[str, Any], rows: pd.DataFrame, question: Question) ->
     option.peak = Evidence.of(outcome.peak, point.lattice.sites) if outcome.peak else None
     option.synchronisations_per_time = float(first["synchronisations_per_step"] / option.dt)
     option.sites_exchanged_per_time = float(first["exchanged_per_step"] / option.dt)
-    _spparks_advice(option, point)
+    option.advise_spparks(point, option.dt, first["largest_rate"])
     _mark(option, outcome, rows)
     return option

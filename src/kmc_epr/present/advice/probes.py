@@ -68,17 +68,16 @@ def solving_probe(
     system: System, conserved: Conserved, point: Point, traces: list[Path], rows: pd.DataFrame
 ) -> Probe | None:
     """None unless the lattice is small enough to be solved many times."""
-    states = len(system.tables.states)
     able = solvers(with_role(Role.TRUE_RATE))
     if traces:
         start = load_ends(traces[:1]).states[0]
     elif point.kind != "custom" or rows["method"].isin([solver.name for solver in able]).any():
-        start = random_states(point.lattice, states, point.particles, entropy=0)
+        start = random_states(point.lattice, system.rates, point.particles, entropy=0)
     else:  # nothing tells how many of each state it conserves
         return None
-    task = Task(system, conserved, count_states(start, states))
+    task = Task(system, conserved, count_states(start, system.rates))
     for solver in able:
-        if not solver.out_of_reach(task) and solver.cost(task).seconds <= SOLVING_SECONDS:
+        if not solver.why_not(task) and solver.cost(task).seconds <= SOLVING_SECONDS:
             return _solver_probe(solver, system, start, rows)
     return None
 
@@ -96,7 +95,7 @@ def surveying_probe(
 
     @cache
     def shared_frames() -> Array:
-        dt = nearest(1 / system.tables.largest_rate)
+        dt = nearest(1 / system.rates.largest_rate)
         return draw_frames(replace(system, dt=dt), ends_at(dt), budget, entropy)
 
     def measure(dt: float, quantity: str, limit: float) -> dict[str, Estimate]:

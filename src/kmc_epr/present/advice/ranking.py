@@ -5,6 +5,7 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError
@@ -13,7 +14,7 @@ from kmc_epr.methods.protocol import DEFAULT_GOAL
 from kmc_epr.present.advice.options import Option, Question, option_for
 from kmc_epr.present.advice.search import Cap
 from kmc_epr.results.ends import traces_by_point
-from kmc_epr.results.tables import estimates_table, groups, varying_axes
+from kmc_epr.results.tables import estimates_table, groups, is_transient, split_only, varying_axes
 
 SETUP_AXES = ("hop_owner", "width", "cells")
 
@@ -37,6 +38,19 @@ def _rank(option: Option) -> tuple[float, ...]:
     return (not option.parallel, not is_free, *costs, option.peak.value if option.peak else 0)
 
 
+def systems_and_setups(
+    summary: xr.Dataset, table: pd.DataFrame
+) -> tuple[list[dict[str, Any]], list[tuple[int, dict[str, Any], pd.DataFrame]]]:
+    """The physical systems; and each splitting of one, with that one's number and its rows."""
+    if (table := split_only(table)).empty:
+        raise KmcEprError("the study has only the serial process, so there is no set-up to choose")
+    varying = varying_axes(summary)
+    choices = ["scheme", "decomposition", "width", *({"hop_owner"} & set(varying))]
+    systems = list(groups(table, [a for a in varying if a not in SETUP_AXES]))
+    setups = [(n, *setup) for n, (_, rows) in enumerate(systems) for setup in groups(rows, choices)]
+    return [system for system, _ in systems], setups
+
+
 def rank_options(
     summary: xr.Dataset, tolerance: float, quantity: str, folder: Path | None = None, cores: int = 1
 ) -> list[Ranking]:
@@ -45,13 +59,10 @@ def rank_options(
         raise KmcEprError(f"the tolerance must be a number above 0, not {tolerance:g}")
     traces = traces_by_point(folder, summary) if folder else {}
     budget = summary.attrs.get("budget", DEFAULT_GOAL.seconds)
-    question = Question(tolerance, quantity, folder, traces, budget)
-    varying = varying_axes(summary)
-    choices = ["scheme", "decomposition", "width", *({"hop_owner"} & set(varying))]
-    systems = list(groups(estimates_table(summary), [a for a in varying if a not in SETUP_AXES]))
-    setups = [(n, *setup) for n, (_, rows) in enumerate(systems) for setup in groups(rows, choices)]
+    question = Question(tolerance, quantity, folder, traces, budget, is_transient(summary))
+    systems, setups = systems_and_setups(summary, estimates_table(summary))
     options = share_cores(lambda n, _: option_for(*setups[n][1:], question), len(setups), cores)
-    rankings = [Ranking(system, []) for system, _ in systems]
+    rankings = [Ranking(system, []) for system in systems]
     for (number, _, _), option in sorted(
         zip(setups, options, strict=True), key=lambda x: _rank(x[1])
     ):

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from typing import Any
 
 import pandas as pd
 
@@ -11,8 +12,7 @@ from kmc_epr.present.advice.search import Cap
 from kmc_epr.results.tables import describe
 
 
-def setup_name(option: Option) -> str:
-    setup = option.setup
+def setup_name(setup: dict[str, Any]) -> str:
     owner = f" (hops owned by their {setup['hop_owner']})" if "hop_owner" in setup else ""
     return f"{setup['scheme']} on {setup['decomposition']} of width {setup['width']}{owner}"
 
@@ -52,7 +52,7 @@ def verdict_sentences(ranking: Ranking, tolerance: float) -> list[str]:
     step = f"Δt = {best.dt:g}"
     if best.capped_by == Cap.NOTHING:
         step = "any Δt that resolves the times you study"
-    sentences = [f"{opening}Run {setup_name(best)} at {step}.", _evidence(best, tolerance)]
+    sentences = [f"{opening}Run {setup_name(best.setup)} at {step}.", _evidence(best, tolerance)]
     if best.capped_by == Cap.EVIDENCE:
         sentences.append("A larger Δt may do.")
     if best.flags:
@@ -75,16 +75,13 @@ def options_table(ranking: Ranking) -> tuple[pd.DataFrame, list[str]]:
     for rank, option in enumerate(ranking.options, 1):
         own = [f"the RER decides: {option.reason}"] if option.reason else []
         own += option.marks
-        if option.spparks:
-            own.append(
-                f"in SPPARKS, with subdomains {option.spparks_subdomain} wide: {option.spparks}"
-            )
+        own += option.spparks_notes()
         numbers = (option.dt, option.synchronisations_per_time, option.sites_exchanged_per_time)
         dt, synchronisations, exchanged = ("–" if n is None else f"{n:.4g}" for n in numbers)
         rows.append(
             {
                 "rank": rank,
-                "set-up": setup_name(option),
+                "set-up": setup_name(option.setup),
                 "Δt": dt,
                 "by": option.quantity.upper(),
                 "at most": f"{option.error.ci_high:.3g}" if option.error else "–",

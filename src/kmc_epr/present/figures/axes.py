@@ -41,7 +41,9 @@ class SweptAxis:
             plot.set_xlim(-0.5, len(self._values) - 0.5)
             return
         values = np.sort(self._values)
-        is_log = values[0] > 0 and (self.name in ("dt", *SIZES) or values[-1] > 30 * values[0])
+        is_log = values[0] > 0 and (
+            self.name in ("dt", "nstop", *SIZES) or values[-1] > 30 * values[0]
+        )
         places = np.log(values) if is_log else values
         margin = 0.06 * np.ptp(places) or 0.5
         limits = np.array([places[0] - margin, places[-1] + margin])

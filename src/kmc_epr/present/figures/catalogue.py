@@ -4,18 +4,20 @@ from typing import NamedTuple
 
 from kmc_epr.base.bundled_files import WORKFLOW
 from kmc_epr.methods.protocol import Role
-from kmc_epr.methods.registry import METHODS, solvers, with_role
+from kmc_epr.methods.registry import BIAS_METHOD, METHODS, solvers, with_role
 from kmc_epr.models.loading import has_empty_state
+from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.plan import Plan
 
 FORMATS = ("pdf", "png")
 PAPERS_THREE = ("epr_points", "epr_comparison", "rer_comparison")
+COMPARISONS = ("course", "bias_by_step", "bias_profile")
 
 
 class Figure(NamedTuple):
     name: str
     kind: str  # which drawing
-    subject: str = ""  # the axis or decomposition that it shows
+    subject: str = ""  # the axis, decomposition or observable that it shows
     is_published: bool = False
 
     @property
@@ -33,24 +35,47 @@ def _papers_three(methods: list[str]) -> list[str]:
     return [kind for kind in PAPERS_THREE if kind.split("_")[0] in given]
 
 
+def _comparisons(plan: Plan, is_split: bool) -> list[Figure]:
+    """Of the verdict's observable, and of the grain size."""
+    study, observables = plan.loaded.study, {"": plan.judged_observable}
+    if plan.model.is_potts:
+        observables |= {
+            f"_{n}": n for n in ("unlike_neighbours", "grain_size") if n != observables[""]
+        }
+    has_bias = is_split and BIAS_METHOD in study.methods
+    kinds = (["course"] if study.run.is_transient else []) + (["bias_by_step"] if has_bias else [])
+    figures = [
+        Figure(kind + ending, kind, name) for ending, name in observables.items() for kind in kinds
+    ]
+    return [*figures, Figure("bias_profile", "bias_profile")] if has_bias else figures
+
+
 def list_figures(plan: Plan) -> list[Figure]:
-    methods = plan.loaded.study.methods
+    study, is_split = plan.loaded.study, plan.axes["scheme"] != [SERIAL.name]
+    methods = study.methods if is_split else []
     leading, true, published = (
         [name for name in with_role(role) if name in methods]
         for role in (Role.LEADING_TERM, Role.TRUE_RATE, Role.AS_PUBLISHED)
     )
     figures = [Figure(kind, kind) for kind in _papers_three(leading + true)]
-    if leading and true:
+    if study.run.is_transient:
+        figures = [own for own in figures if own.kind == "rer_comparison"]
+    elif leading and true:
         figures.append(Figure("finite_dt", "finite_dt"))
-    for axis, values in plan.axes.items():
-        if len(values) > 1 and axis not in ("decomposition", "scheme", "dt"):
+    for axis, values in list(plan.axes.items())[:-1]:  # the last is the step
+        if len(values) > 1 and axis not in ("decomposition", "scheme"):
             if leading or true:
                 figures.append(Figure(f"rates_{axis}", "rates", axis))
             if leading:
                 figures.append(Figure(f"coefficients_{axis}", "coefficients", axis))
-    if not methods or len(solvers(methods)) < len(methods):
-        history = "coverage" if has_empty_state(plan.model.states) else "history"
-        figures += [Figure(history, "history"), Figure("profile", "profile")]
+    if not study.methods or len(solvers(study.methods)) < len(study.methods):
+        figures = _comparisons(plan, is_split) + figures
+        if not study.run.is_transient:
+            figures.append(
+                Figure("coverage" if has_empty_state(plan.model.states) else "history", "history")
+            )
+        if not plan.model.is_potts:
+            figures.append(Figure("profile", "profile"))
     figures += [
         Figure(f"decomposition_{d}", "decomposition", str(d)) for d in plan.axes["decomposition"]
     ]

@@ -7,13 +7,13 @@ from kmc_epr.estimates.estimate import Status
 from kmc_epr.methods.protocol import Role
 from kmc_epr.present.figures.axes import SIZES, SweptAxis, use_log_scale
 from kmc_epr.present.figures.panels import MARKERS, Panels, interval_bars, per_length, setup_colour
-from kmc_epr.results.tables import entropy_status, groups, rows_of
+from kmc_epr.results.tables import STEP, entropy_status, groups, rows_of, step_label
 
 MISSING_E = {Status.ZERO: "E = 0", Status.INFINITE: "E = ∞", Status.UNDEFINED: "E is not defined"}
 
 
 def coefficients_figure(table: pd.DataFrame, varying: list[str], axis: str) -> Figure:
-    table = rows_of(table[table["dt"] == table["dt"].min()], Role.LEADING_TERM)
+    table = rows_of(table[table[STEP] == table[STEP].min()], Role.LEADING_TERM)
     x, decompositions = SweptAxis(table, axis), list(table["decomposition"].unique())
     is_size = axis in SIZES  # here the scaling itself is the subject
     has_e = ((table["quantity"] == "E") & (table["status"] == Status.FINITE)).any()
@@ -41,5 +41,5 @@ def coefficients_figure(table: pd.DataFrame, varying: list[str], axis: str) -> F
             if use_log_scale(plot):
                 x.arrange(plot)
             plot.set(xlabel=x.label, ylabel=quantity if is_size else f"{quantity} / N")
-    panels.notes.append(f"Sampled at Δt = {table['dt'].min():g}. Bars: 95%.")
+    panels.notes.append(f"Sampled at {step_label(table, table[STEP].min())}. Bars: 95%.")
     return panels.finish()

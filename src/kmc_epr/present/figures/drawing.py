@@ -7,6 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from kmc_epr.base.workers import share_cores
+from kmc_epr.estimates.limit import Limit
+from kmc_epr.present.figures.bias import bias_figure, bias_profile_figure, course_figure
 from kmc_epr.present.figures.catalogue import FORMATS, Figure
 from kmc_epr.present.figures.coefficients import coefficients_figure
 from kmc_epr.present.figures.decomposition import decomposition_figure
@@ -14,7 +16,7 @@ from kmc_epr.present.figures.panels import use_style
 from kmc_epr.present.figures.rates import View, rates_figure
 from kmc_epr.present.figures.states import history_figure, profile_figure
 from kmc_epr.results.store import load_dataset
-from kmc_epr.results.tables import estimates_table, varying_axes
+from kmc_epr.results.tables import estimates_table, split_only, varying_axes
 
 ALONG_DT = {
     "epr_points": View("epr", splits_decompositions=True),
@@ -25,12 +27,18 @@ ALONG_DT = {
 
 
 def draw(
-    figure: Figure, summary: xr.Dataset, table: pd.DataFrame, tolerance: float
+    figure: Figure, summary: xr.Dataset, table: pd.DataFrame, tolerance: float, within: str = "1%"
 ) -> matplotlib.figure.Figure:
     varying = varying_axes(summary)
     match figure.kind:
+        case "bias_by_step":
+            return bias_figure(summary, table, varying, figure.subject, Limit.parse(within))
+        case "course":
+            return course_figure(summary, varying, figure.subject, Limit.parse(within))
+        case "bias_profile":
+            return bias_profile_figure(summary, varying)
         case "coefficients":
-            return coefficients_figure(table, varying, figure.subject)
+            return coefficients_figure(split_only(table), varying, figure.subject)
         case "history":
             return history_figure(summary, varying)
         case "profile":
@@ -41,7 +49,7 @@ def draw(
             view = View("epr", axis=figure.subject)
         case kind:
             view = ALONG_DT[kind]._replace(is_published=figure.is_published)
-    return rates_figure(table, varying, view, tolerance)
+    return rates_figure(split_only(table), varying, view, tolerance)
 
 
 def _remove_outdated(folder: Path, names: list[str]) -> None:
@@ -55,7 +63,13 @@ def _remove_outdated(folder: Path, names: list[str]) -> None:
 
 
 def write_figures(
-    summary_path: Path, figures: list[Figure], folder: Path, dpi: int, tolerance: float, cores: int
+    summary_path: Path,
+    figures: list[Figure],
+    folder: Path,
+    dpi: int,
+    tolerance: float,
+    cores: int,
+    within: str = "1%",
 ) -> None:
     use_style()
     summary = load_dataset(summary_path)
@@ -64,7 +78,7 @@ def write_figures(
     _remove_outdated(folder, [figure.name for figure in figures])
 
     def save(number: int, _threads: int) -> None:
-        drawn = draw(figures[number], summary, table, tolerance)
+        drawn = draw(figures[number], summary, table, tolerance, within)
         drawn.get_layout_engine().execute(drawn)  # type: ignore[union-attr]
         drawn.set_layout_engine(None)  # or else each format would be drawn twice
         for suffix in FORMATS:

@@ -17,7 +17,7 @@ from kmc_epr.methods.registry import solvers, with_role
 from kmc_epr.present.figures.axes import SweptAxis, use_log_scale
 from kmc_epr.present.figures.panels import Panels, interval_bars, per_length, setup_colour
 from kmc_epr.present.figures.series import WHY_RER, rates_to_draw
-from kmc_epr.results.tables import groups, rows_of
+from kmc_epr.results.tables import STEP, groups, rows_of, step_label
 
 Style = dict[str, Any]
 
@@ -140,8 +140,8 @@ def rates_figure(table: pd.DataFrame, varying: list[str], view: View, tolerance:
     table = rows_of(table, *roles)
     rates, axis = rates_to_draw(table, varying, view.quantity), view.axis
     if axis != "dt":
-        rates = rates[rates["dt"] == table["dt"].max()]
-    elif table["dt"].nunique() == 1:
+        rates = rates[rates[STEP] == table[STEP].max()]
+    elif table[STEP].nunique() == 1:
         rates, axis = (
             rates.assign(**{"set-up": rates["scheme"] + "\n" + rates["decomposition"]}),
             "set-up",
@@ -175,7 +175,7 @@ def rates_figure(table: pd.DataFrame, varying: list[str], view: View, tolerance:
                 x.arrange(plot)
             plot.set_xlabel(x.label if plot is plots[-1] else "")
     if axis != "dt":
-        panels.notes.append(f"At Δt = {table['dt'].max():g}.")
+        panels.notes.append(f"At {step_label(table, table[STEP].max())}.")
     panels.notes.append("Bars and bands: 95%.")
     if view.is_published:
         return panels.finish(PUBLISHED_TITLE, color="firebrick", fontweight="bold")

@@ -5,12 +5,15 @@ import pandas as pd
 from kmc_epr.estimates.estimate import Status
 from kmc_epr.methods.protocol import Role
 from kmc_epr.results.tables import entropy_status, groups, rows_of
+from kmc_epr.study.names import END
 
 WHY_RER = "why RER"  # a column; no model parameter can have this name
 REASONS = {Status.ZERO: "EPR = 0", Status.INFINITE: "EPR = ∞"}
 
 
 def _why_rer(rows: pd.DataFrame) -> str:
+    if END in rows:
+        return "transient"
     if (rows["violation"] != "").any():
         return "irreversible model"
     if reason := REASONS.get(entropy_status(rows)):

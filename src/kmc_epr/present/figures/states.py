@@ -3,59 +3,89 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import seaborn as sns
 import xarray as xr
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kmc_epr.present.figures.panels import Panels
-from kmc_epr.results.tables import coverage_name, groups, history_table, profile_table
+from kmc_epr.results.tables import (
+    STEP,
+    coverage_name,
+    describe,
+    groups,
+    history_table,
+    is_transient,
+    profile_table,
+    step_axis,
+)
+from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.point import Point
 
 DT_IN_LEGEND = 10
 
 
-def _dt_styles(summary: xr.Dataset) -> dict[float, dict[str, Any]]:
-    steps = summary["dt"].to_numpy().tolist()
+def step_styles(summary: xr.Dataset) -> dict[float, dict[str, Any]]:
+    steps = summary[key := step_axis(summary)].to_numpy().tolist()
     labelled = steps[:: -(-len(steps) // DT_IN_LEGEND)]
     colours = colormaps["plasma"](np.linspace(0, 0.85, len(steps)))
     return {
-        dt: {"color": colour, "label": f"Δt = {dt:g}" if dt in labelled else None}
-        for dt, colour in zip(steps, colours, strict=True)
+        step: {"color": colour, "label": describe({key: step}) if step in labelled else None}
+        for step, colour in zip(steps, colours, strict=True)
     }
 
 
+def draw_band(plot: Axes, x: pd.Series, rows: pd.DataFrame, **style: Any) -> None:
+    """A line through the values, in the band of their intervals."""
+    sns.lineplot(x=x.to_numpy(), y=rows["value"].to_numpy(), errorbar=None, ax=plot, **style)
+    plot.fill_between(
+        x, rows["ci_low"], rows["ci_high"], color=style["color"], alpha=0.15, linewidth=0
+    )
+
+
+def mark_cut(plot: Axes, rows: pd.DataFrame) -> None:
+    """In a profile."""
+    cells = Point.from_json(rows["point"].iloc[0]).partition
+    label = "cut" if 0 in cells.cut_axes else "change of colour"
+    plot.axvline(cells.narrowest[0] - 0.5, color="grey", linestyle=":", label=label)
+    plot.set_xlabel("unit cell along axis 0")
+    plot.locator_params(axis="x", integer=True)
+
+
+def _style(setting: dict[str, Any], styles: dict[float, dict[str, Any]]) -> dict[str, Any]:
+    return (
+        {"color": "black", "label": "serial"}
+        if setting["scheme"] == SERIAL.name
+        else styles[setting[STEP]]
+    )
+
+
 def history_figure(summary: xr.Dataset, varying: list[str]) -> Figure:
-    panels, styles = Panels(history_table(summary), varying or ["scheme"]), _dt_styles(summary)
+    panels, styles = Panels(history_table(summary), varying or ["scheme"]), step_styles(summary)
     for panel_rows, (plot,) in panels:
-        for setting, rows in groups(panel_rows, ["dt", "scheme", "decomposition", "start"]):
-            plot.plot(rows["history_time"], rows["history"], linewidth=0.7, **styles[setting["dt"]])
+        for setting, rows in groups(panel_rows, [STEP, "scheme", "decomposition", "start"]):
+            plot.plot(
+                rows["history_time"], rows["history"], linewidth=0.7, **_style(setting, styles)
+            )
         burn_in = panel_rows["burn_in"].max()
         plot.axvspan(0, burn_in, color="0.9", zorder=0, label="longest burn-in")
         plot.set(xlabel="time", ylabel=summary.attrs["history"].replace("_", " "))
-    panels.notes.append("A line for each Δt, set-up and start: the mean over seeds.")
+    panels.notes.append("A line for each step, set-up and start: the mean over its chains.")
     return panels.finish()
 
 
 def profile_figure(summary: xr.Dataset, varying: list[str]) -> Figure:
     keys = [*varying, "decomposition", "scheme"]
-    panels, styles = Panels(profile_table(summary), keys), _dt_styles(summary)
+    panels, styles = Panels(profile_table(summary), keys), step_styles(summary)
     for panel_rows, (plot,) in panels:
-        for setting, rows in groups(panel_rows, ["dt"]):
-            style = styles[setting["dt"]]
-            sns.lineplot(rows, x="profile_position", y="value", errorbar=None, ax=plot, **style)
-            plot.fill_between(
-                rows["profile_position"], rows["ci_low"], rows["ci_high"],
-                color=style["color"], alpha=0.15, linewidth=0,
-            )  # fmt: skip
-        cells = Point.from_json(panel_rows["point"].iloc[0]).partition
-        label = "cut" if 0 in cells.cut_axes else "change of colour"
-        plot.axvline(cells.narrowest[0] - 0.5, color="grey", linestyle=":", label=label)
-        plot.set_xlabel("unit cell along axis 0")
+        for setting, rows in groups(panel_rows, [STEP, "scheme"]):
+            draw_band(plot, rows["profile_position"], rows, **_style(setting, styles))
+        mark_cut(plot, panel_rows)
         plot.set_ylabel(coverage_name(summary, "density"), parse_math=False)
-        plot.locator_params(axis="x", integer=True)
     panels.notes.append("Left of the dotted line: cells of even colour; right: odd. Bands: 95%.")
-    if summary["keeps_stationary_law"].all():
+    if summary["keeps_stationary_law"].all() and not is_transient(summary):
         panels.notes.append(
             "These splittings keep the stationary law: the lines differ by noise alone."
         )

@@ -5,7 +5,7 @@ import platform
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
@@ -13,8 +13,11 @@ import xarray as xr
 
 from kmc_epr.base.version import __version__
 from kmc_epr.estimates.estimate import NOT_CONVERGED, Status
+from kmc_epr.estimates.limit import Limit
 from kmc_epr.methods.protocol import Role, Section
-from kmc_epr.methods.registry import METHODS
+from kmc_epr.methods.registry import BIAS_METHOD, METHODS
+from kmc_epr.present.advice.bias import rank_by_bias
+from kmc_epr.present.advice.bias_wording import bias_sentences, bias_table
 from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.present.advice.wording import options_table, verdict_sentences
 from kmc_epr.present.figures.catalogue import Figure
@@ -22,12 +25,13 @@ from kmc_epr.present.report.selection import figures_to_show
 from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.store import load_dataset, write_text
 from kmc_epr.results.tables import (
-    SPLITTING_AXES,
     convergence_warnings,
     coverage_name,
     estimates_table,
     notes_table,
     rows_of,
+    splitting_axes,
+    step_axis,
     varying_axes,
 )
 
@@ -65,32 +69,61 @@ def _section(method: str, quantity: str) -> Section:
 def _heading(method: str, quantity: str) -> str:
     section = _section(method, quantity)
     name = RATE_HEADINGS.get(METHODS[method].role, section) if section == Section.RATES else section
-    return f"{method}: {name}"
+    return f"{method}: {'split less serial' if method == BIAS_METHOD else name}"
 
 
 def _tables(summary: xr.Dataset, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     """For each method and section, a heading and a table with a line per point."""
-    keys = [*varying_axes(summary), *SPLITTING_AXES]
+    keys = [*varying_axes(summary), *splitting_axes(summary)]
+    keys += [] if "dt" in keys else ["dt"]
     tables: dict[str, dict[tuple[Any, ...], dict[str, Any]]] = {}
     true = rows_of(table, Role.TRUE_RATE)
     for row in pd.concat([true, table.drop(true.index)]).to_dict("records"):
         heading = _heading(row["method"], row["quantity"])
         point = {key: row[key] for key in keys}
+        if step_axis(summary) != "dt":
+            point["dt"] = f"{row['dt']:.4g}"
         line = tables.setdefault(heading, {}).setdefault(tuple(point.values()), point)
         line[row["quantity"]] = _cell(row)
     return [(heading, pd.DataFrame(lines.values()).fillna("")) for heading, lines in tables.items()]
 
 
-def _notes(table: pd.DataFrame) -> pd.DataFrame:
+def _notes(table: pd.DataFrame, step: str) -> pd.DataFrame:
     """Each note once for a method and scheme, with the steps at which it occurs."""
 
     def listed(steps: pd.Series) -> str:
-        is_all = len(steps) == table["dt"].nunique()
+        is_all = len(steps) == table[step].nunique()
         return "all" if is_all else ", ".join(f"{dt:g}" for dt in sorted(steps))
 
-    notes = notes_table(table, ["method", "scheme", "dt"])
-    steps = notes.groupby(["method", "scheme", "quantity", "note"], sort=False)["dt"].agg(listed)
+    notes = notes_table(table, ["method", "scheme", step])
+    steps = notes.groupby(["method", "scheme", "quantity", "note"], sort=False)[step].agg(listed)
     return steps.reset_index()[notes.columns].sort_values(["method", "scheme"])
+
+
+class Verdict(NamedTuple):
+    sentences: list[str]
+    table: pd.DataFrame
+    footnotes: list[str]
+    is_about_bias: bool = False
+
+
+def _verdicts(
+    summary: xr.Dataset, settings: ReportSettings, folder: Path, cores: int
+) -> list[Verdict]:
+    verdicts, limit, tolerance = [], Limit.parse(settings.within), settings.tolerance
+    if settings.observable:
+        verdicts += [
+            Verdict(
+                bias_sentences(own, limit, settings.current_step), *bias_table(own, limit), True
+            )
+            for own in rank_by_bias(summary, settings.observable, limit)
+        ]
+    if settings.judges_rates:
+        verdicts += [
+            Verdict(verdict_sentences(own, tolerance), *options_table(own))
+            for own in rank_options(summary, tolerance, settings.quantity, folder, cores)
+        ]
+    return verdicts
 
 
 def write_report(
@@ -98,10 +131,8 @@ def write_report(
 ) -> list[str]:
     """Returns the verdicts."""
     summary = load_dataset(folder / "summary.zarr")
-    table, tolerance = estimates_table(summary), settings.tolerance
-    rankings = rank_options(summary, tolerance, settings.quantity, folder, cores)
+    table, verdicts = estimates_table(summary), _verdicts(summary, settings, folder, cores)
     table["quantity"] = table["quantity"].replace("coverage", coverage_name(summary, "coverage"))
-    verdicts = [(verdict_sentences(r, tolerance), *options_table(r)) for r in rankings]
     pictures = [
         (
             figure,
@@ -120,7 +151,7 @@ def write_report(
         verdicts=verdicts,
         pictures=pictures,
         tables=_tables(summary, table),
-        notes=_notes(table),
+        notes=_notes(table, step_axis(summary)),
         warnings=convergence_warnings(summary, table),
         most_rows=MOST_ROWS,
         versions={"kmc-epr": __version__, "Python": platform.python_version()}
@@ -128,4 +159,4 @@ def write_report(
     )
     write_text(folder / "study.yaml", settings.resolved)
     write_text(folder / "report.html", page)
-    return [" ".join(sentences) for sentences, _, _ in verdicts]
+    return [("\n" if own.is_about_bias else " ").join(own.sentences) for own in verdicts]

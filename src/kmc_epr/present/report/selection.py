@@ -1,18 +1,20 @@
 """The figures that the report shows, with the study's main axis first and nothing shown twice."""
 
+from math import inf
+
 import pandas as pd
 import xarray as xr
 
 from kmc_epr.methods.protocol import Role
-from kmc_epr.present.figures.catalogue import PAPERS_THREE, Figure
+from kmc_epr.present.figures.catalogue import COMPARISONS, PAPERS_THREE, Figure
 from kmc_epr.present.figures.series import rates_to_draw
-from kmc_epr.results.tables import rows_of, varying_axes
+from kmc_epr.results.tables import is_transient, rows_of, split_only, step_axis, varying_axes
 
 ALONG_AN_AXIS = ("rates", "coefficients")
 
 
 def _adds_something(figure: Figure, summary: xr.Dataset, has_epr: bool) -> bool:
-    has_steps = summary.sizes["dt"] > 1
+    has_steps = summary.sizes[step_axis(summary)] > 1
     if figure.kind in ALONG_AN_AXIS:  # two values are better seen as two panels
         return summary.sizes[figure.subject] > 2 or not has_steps
     if figure.kind in PAPERS_THREE and not has_steps and varying_axes(summary):
@@ -25,7 +27,8 @@ def _adds_something(figure: Figure, summary: xr.Dataset, has_epr: bool) -> bool:
         case "finite_dt":  # the comparisons have its ratios
             return False
         case "profile":
-            return not summary["keeps_stationary_law"].all()
+            is_flat = summary["keeps_stationary_law"].all() and not is_transient(summary)
+            return not (is_flat or "across.value" in summary)
     return True
 
 
@@ -33,15 +36,19 @@ def figures_to_show(
     figures: list[Figure], summary: xr.Dataset, table: pd.DataFrame
 ) -> list[Figure]:
     rates = rates_to_draw(
-        rows_of(table, Role.LEADING_TERM, Role.TRUE_RATE), varying_axes(summary), "epr"
+        rows_of(split_only(table), Role.LEADING_TERM, Role.TRUE_RATE), varying_axes(summary), "epr"
     )
     has_epr = bool((rates["quantity"] == "epr").any())
 
     def values_along(figure: Figure) -> float:
+        if figure.kind in COMPARISONS:
+            return inf
         if figure.kind in ALONG_AN_AXIS:
             return summary.sizes[figure.subject]
         if figure.kind in PAPERS_THREE and not figure.is_published:
-            return summary.sizes["dt"] + (0.5 if figure.kind == "epr_comparison" else 0)
+            return summary.sizes[step_axis(summary)] + (
+                0.5 if figure.kind == "epr_comparison" else 0
+            )
         return 0
 
     shown = [own for own in figures if _adds_something(own, summary, has_epr or own.is_published)]

@@ -5,6 +5,8 @@ from typing import Self
 import yaml
 from pydantic import BaseModel
 
+from kmc_epr.methods.registry import BIAS_METHOD
+from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.names import axis_name
 from kmc_epr.study.plan import Plan
 
@@ -27,6 +29,11 @@ def _resolved(plan: Plan) -> str:
 class ReportSettings(BaseModel, frozen=True):
     tolerance: float
     quantity: str
+    judges_rates: bool  # the verdict has a part on the EPR or RER
+    observable: str | None  # if it has a part on the bias
+    within: str
+    current_step: float | None
+    remark: str | None
     dpi: int
     text: str | None  # the study file as written
     resolved: str  # the study with its defaults filled in, as a study file
@@ -36,7 +43,16 @@ class ReportSettings(BaseModel, frozen=True):
     @classmethod
     def of(cls, plan: Plan) -> Self:
         study = plan.loaded.study
+        is_split, has_bias = plan.axes["scheme"] != [SERIAL.name], BIAS_METHOD in study.methods
+        measures_rates = study.methods != [BIAS_METHOD] and bool(
+            study.methods or not study.run.is_transient
+        )
         return cls(
+            judges_rates=is_split and measures_rates,
+            observable=plan.judged_observable if is_split and has_bias else None,
+            within=study.report.within,
+            current_step=study.report.current_step,
+            remark=study.report.remark,
             tolerance=study.report.tolerance,
             quantity=study.report.quantity,
             dpi=study.figures.dpi,

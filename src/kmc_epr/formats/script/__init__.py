@@ -1,0 +1,1 @@
+"""Reads a SPPARKS input script as text, and says what run it describes. Nothing is executed."""

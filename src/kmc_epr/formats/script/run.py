@@ -1,0 +1,233 @@
+"""Follows a script's commands to the one run that they describe, or refuses by name and line."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.formats.script.box import Box, Scale
+from kmc_epr.formats.script.commands import Command, Script
+from kmc_epr.formats.script.filling import Filling
+from kmc_epr.geometry.lattice import Lattice
+
+APPS = ("ising", "potts", "potts/neigh", "diffusion off hop", "diffusion linear hop")
+SOLVERS = ("linear", "tree", "group")
+CONTROL = ("if", "jump", "next", "clear")
+HARMLESS = (("barrier", "none"), ("deposition", "off"), ("app_update_only", "no"))
+
+
+class Sectors(NamedTuple):
+    command: Command
+    cut_axes: int | None  # the first so many are halved; None for all
+    key: str  # nstop or tstop
+    value: float
+
+
+@dataclass
+class ScriptRun:
+    """A method `_on_<name>` takes the command of that name."""
+
+    app: str = ""
+    states: int = 2
+    temperature: float = 0.0
+    solver: Command | None = None
+    sweep: Command | None = None
+    sectors: Sectors | None = None
+    processors: Command | None = None
+    box: Box | None = None
+    lattice: Lattice | None = None
+    is_aligned: bool = True  # the box's sides lie on the faces of unit cells
+    filling: Filling | None = None
+    runs: list[float] = field(default_factory=list)  # their durations
+
+    def __post_init__(self) -> None:
+        self._dimension, self._clock = 3, 0.0
+        self._periodic: tuple[bool, ...] = (True,) * 3
+        self._scale: Scale | None = None
+        self._regions: dict[str, tuple[Command, Scale]] = {}
+
+    def _before_the_box(self, command: Command) -> None:
+        if self.box:
+            raise command.refusal("it must come before create_box")
+
+    def _on_app_style(self, command: Command) -> None:
+        self._before_the_box(command)
+        self.app = (
+            " ".join(command.arguments) if command.word(0) == "diffusion" else command.word(0)
+        )
+        if self.app not in APPS:
+            raise command.refusal(
+                f"this application is not supported; those that are: {', '.join(APPS)}"
+            )
+        if self.app == "ising":
+            command.ends_at(1)
+        if self.app.startswith("potts"):
+            command.ends_at(2)
+            self.states = command.whole(1)
+        if self.states < 2:
+            raise command.refusal("nothing can happen with fewer than 2 states")
+
+    def _on_dimension(self, command: Command) -> None:
+        self._before_the_box(command)
+        self._dimension = command.whole(0)
+
+    def _on_boundary(self, command: Command) -> None:
+        self._before_the_box(command)
+        if len(command.arguments) != 3 or not set(command.arguments) <= {"p", "n"}:
+            raise command.refusal("it needs p or n for each of x, y and z")
+        self._periodic = tuple(word == "p" for word in command.arguments)
+
+    def _on_processors(self, command: Command) -> None:
+        self._before_the_box(command)
+        self.processors = command
+
+    def _on_lattice(self, command: Command) -> None:
+        self._scale = Scale.of(command, self._dimension)
+
+    def _on_region(self, command: Command) -> None:
+        if not self._scale:
+            raise command.refusal("it needs a lattice command before it")
+        self._regions[command.word(0)] = (command, self._scale)
+
+    def _on_create_box(self, command: Command) -> None:
+        self._before_the_box(command)
+        if command.word(0) not in self._regions:
+            raise command.refusal("no region has this name")
+        self.box = Box.of(*self._regions[command.word(0)])
+
+    def _on_create_sites(self, command: Command) -> None:
+        if self.lattice or not (self.box and self._scale and self.app):
+            raise command.refusal("it must come once, after app_style and create_box")
+        fills_region = command.word(0) == "region"
+        if command.word(0) != "box" and not (
+            fills_region and command.word(1) == self.box.region.word(0)
+        ):
+            raise command.refusal("the sites must fill the whole box")
+        self.lattice = self.box.lattice(self._scale, self._periodic)
+        self.is_aligned = self.box.is_aligned(self._scale, self._periodic)
+        self.filling = Filling.created_by(command, 2 if fills_region else 1)
+
+    def _on_set(self, command: Command) -> None:
+        if not (self.filling and self.box):
+            raise command.refusal("it must come after create_sites")
+        self.filling = self.filling.after(command, self.box.region.word(0))
+
+    def _on_read_sites(self, command: Command) -> None:
+        if not self.lattice:
+            raise command.refusal(
+                "sites that a file defines are not supported; make them with lattice, region, "
+                "create_box and create_sites, and read only their values"
+            )
+        self.filling = Filling(command, [], file=command.beside(command.word(0)))
+
+    def _on_temperature(self, command: Command) -> None:
+        command.ends_at(1)
+        self.temperature = command.number(0)
+        if self.temperature < 0:
+            raise command.refusal("it must be 0 or more")
+
+    def _on_solve_style(self, command: Command) -> None:
+        if command.word(0) not in (*SOLVERS, "none"):
+            raise command.refusal(
+                f"this solver is not supported; those that are: {', '.join(SOLVERS)}"
+            )
+        self.solver = None if command.word(0) == "none" else command
+
+    def _on_sweep(self, command: Command) -> None:
+        self.sweep = None if command.word(0) == "none" else command
+
+    def _on_sector(self, command: Command) -> None:
+        cut_axes = {"yes": None, "no": 0, "2": 1, "4": 2, "8": 3}
+        if command.word(0) not in cut_axes:
+            raise command.refusal("it must begin with yes, no, 2, 4 or 8")
+        key, value = "nstop", 1.0
+        for index in range(1, len(command.arguments), 2):
+            key, value = command.word(index), command.number(index + 1)
+            if key not in ("nstop", "tstop") or value <= 0:
+                raise command.refusal("only nstop or tstop can follow, with a number above 0")
+        is_off = command.word(0) == "no"
+        self.sectors = None if is_off else Sectors(command, cut_axes[command.word(0)], key, value)
+
+    def _on_reset_time(self, command: Command) -> None:
+        command.ends_at(1)
+        self._clock = command.number(0)
+
+    def _check_sweep(self, sweep: Command) -> None:
+        if sweep.word(0) != "random":
+            raise sweep.refusal(
+                "an ordered sweep has other dynamics than kinetic Monte Carlo; only `sweep "
+                "random` and the solvers are supported"
+            )
+        if sweep.arguments[1:] == ("mask", "yes") and self.temperature > 0:
+            raise sweep.refusal("above temperature 0, a mask suppresses moves")
+        if sweep.arguments[1:] not in (("mask", "yes"), ("mask", "no")):
+            sweep.ends_at(1)
+        if self.solver or self.app == "diffusion off hop":
+            raise sweep.refusal(
+                f"SPPARKS cannot sweep with {'a solver' if self.solver else self.app}"
+            )
+
+    def _on_run(self, command: Command) -> None:
+        options = list(command.arguments[1:])
+        duration = command.number(0) - (self._clock if "upto" in options else 0)
+        if not set(options) <= {"upto", "pre", "post", "yes", "no"} or duration < 0:
+            raise command.refusal("it needs a time, which only upto, pre and post can follow")
+        self._clock += duration
+        if not duration:
+            return
+        if not (self.lattice and self.filling):
+            raise command.refusal("no sites have been created")
+        if self.sweep:
+            self._check_sweep(self.sweep)
+        elif not self.solver:
+            raise command.refusal("it needs a solve_style or `sweep random` before it")
+        self.filling.check(self.states, self.lattice.sites)
+        self.runs.append(duration)
+
+    def take(self, command: Command) -> None:
+        if (command.name, *command.arguments) in HARMLESS:
+            return
+        if not hasattr(self, f"_on_{command.name}"):
+            raise command.refusal("this command may change the dynamics, and is not supported")
+        getattr(self, f"_on_{command.name}")(command)
+
+    def dynamics(self) -> tuple[object, ...]:
+        """All that can still change once there are sites."""
+        sectors = self.sectors and self.sectors[1:]
+        return (
+            self.temperature,
+            sectors,
+            self.filling,
+            self.sweep and self.sweep.arguments,
+            bool(self.solver),
+        )
+
+
+def read_script(path: Path, variables: Mapping[str, str]) -> ScriptRun:
+    run, waiting = ScriptRun(), list[Command]()  # the commands since the last run
+    for command in Script(variables).commands(path):
+        if command.name in CONTROL:
+            raise command.refusal(
+                "branches and loops are not followed; write out the one run to study"
+            )
+        if not run.runs:
+            run.take(command)
+        elif command.name != "run":
+            waiting.append(command)
+        else:
+            for earlier in waiting:
+                before = run.dynamics()
+                run.take(earlier)
+                if run.dynamics() != before:
+                    raise earlier.refusal(
+                        "it changes the dynamics between two runs; study each in a script of its "
+                        "own"
+                    )
+            run.take(command)
+            waiting = []
+    if not run.runs:
+        raise KmcEprError(
+            f"{path} has no `run` command that lasts any time; is it a SPPARKS input script?"
+        )
+    return run

@@ -1,0 +1,34 @@
+"""Each observable under the splitting, less its value in the unsplit process.
+
+It adds the observables that show a splitting most; results/comparison.py takes the differences.
+"""
+
+from kmc_epr.methods.observables import ENERGY_PROFILE, profile_traces
+from kmc_epr.methods.protocol import Effort, Observer, Quantity, Sampler, Task, Trace
+from kmc_epr.splitting.system import System
+
+
+class Bias(Sampler):
+    name = "bias"
+    rank = 6
+    compares_with_serial = serves_potts = serves_transients = serves_nstop = True
+
+    def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
+        return []
+
+    def traces(self, system: System) -> list[Trace]:
+        return profile_traces(ENERGY_PROFILE, system)
+
+    def cost(self, task: Task) -> Effort:
+        lattice = task.system.lattice
+        return Effort(
+            task.samples * (lattice.bonds * 2e-9 + lattice.sites * 4e-9), 3 * lattice.sites
+        )
+
+    def observer(self, system: System) -> Observer:
+        from kmc_epr.methods.observables.profiles import ProfileCounter
+
+        return ProfileCounter(system, ENERGY_PROFILE, of_energy=True)
+
+
+METHOD = Bias()

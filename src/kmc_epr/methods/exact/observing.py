@@ -1,0 +1,81 @@
+"""The observables of whole laws, in plain NumPy, so that they check the kernels."""
+
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.geometry.profile import unit_cell_bins
+from kmc_epr.geometry.unit_cell import MISSING
+from kmc_epr.methods.exact.matrices import gathered
+from kmc_epr.methods.exact.state_space import StateSpace
+from kmc_epr.methods.observables import BIAS_PREFIX, DENSITY_PROFILE, ENERGY_PROFILE, edge_values
+from kmc_epr.methods.protocol import Samples
+from kmc_epr.splitting.system import System
+
+
+def _grain_counts(states: Array, near: Array, far: Array) -> Array:
+    """All states make one graph, of which no grain spans two."""
+    rows, bonds = np.nonzero(states[:, near] == states[:, far])
+    ends = (rows * states.shape[1] + near[bonds], rows * states.shape[1] + far[bonds])
+    graph = sparse.csr_array((np.ones(len(rows)), ends), shape=(states.size,) * 2)
+    grains = np.sort(csgraph.connected_components(graph)[1].reshape(states.shape))
+    return 1 + np.count_nonzero(np.diff(grains), axis=1)
+
+
+def state_values(system: System, states: Array) -> Samples:
+    """Each observable of each of [state, site], by the name of its trace."""
+    lattice, partition, table = system.lattice, system.profiled[0], system.lattice.neighbour_table()
+    near, far = np.nonzero(table != MISSING)[0], table[table != MISSING]
+    unlike = (states[:, near] != states[:, far]) @ np.eye(lattice.sites)[near]
+    in_bin = np.repeat(unit_cell_bins(partition).ravel(), lattice.basis)
+    averaging = np.eye(in_bin.max() + 1)[in_bin] / np.bincount(in_bin)
+    values, profiles = (
+        {"unlike_neighbours": unlike.mean(axis=1)},
+        {ENERGY_PROFILE: unlike @ averaging},
+    )
+    if system.potts:
+        values["grain_size"] = lattice.sites / _grain_counts(states, near, far)
+    else:
+        filled, count = states != 0, system.rates.state_count
+        values["coverage"], profiles[DENSITY_PROFILE] = filled.mean(axis=1), filled @ averaging
+        both = (filled[:, near] & filled[:, far]).mean(axis=1)
+        values["correlation"] = both - values["coverage"] ** 2
+        for state in range(count if count > 2 else 0):
+            values[f"fraction_{state}"] = (states == state).mean(axis=1)
+    return values | edge_values(profiles, partition)
+
+
+def moves_in_split_step(system: System, space: StateSpace) -> Array:
+    """[start state, declared move]: how often each is expected to happen."""
+
+    @cache
+    def in_windows(left: tuple[int, ...]) -> Array:
+        if not left:
+            return np.zeros_like(space.move_rates[0])
+        choices = []
+        for first in left if system.scheme.shuffled else left[:1]:
+            (colour, share), later = (
+                windows[first],
+                in_windows(tuple(n for n in left if n != first)),
+            )
+            choices.append(
+                gathered(space.rates[colour], share * system.dt, space.move_rates[colour], later)
+            )
+        return np.mean(choices, axis=0)
+
+    windows = system.scheme.windows(system.partition.colour_count)
+    return in_windows(tuple(range(len(windows))))
+
+
+def observed(system: System, states: Array, laws: Array, move_rates: Array) -> dict[str, float]:
+    """The observables and their biases. Both arrays have a split and then a serial row."""
+    both = {name: laws @ values for name, values in state_values(system, states).items()}
+    for name, moves in system.rates.move_groups:
+        both[name] = move_rates[:, moves].sum(axis=1) / system.lattice.sites
+    found = {name: float(split) for name, (split, _) in both.items()}
+    return found | {
+        BIAS_PREFIX + name: float(split - serial) for name, (split, serial) in both.items()
+    }

@@ -1,0 +1,201 @@
+"""The largest studied step whose bias in one observable is shown to be within a limit."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum, auto
+from math import inf, isfinite
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
+from kmc_epr.estimates.limit import Limit
+from kmc_epr.methods.observables import observable_named
+from kmc_epr.methods.registry import BIAS_METHOD
+from kmc_epr.present.advice.ranking import systems_and_setups
+from kmc_epr.present.advice.spparks import SpparksAdvice
+from kmc_epr.results.tables import STEP, curves_table, estimates_table, is_transient, step_axis
+from kmc_epr.splitting.schemes import SERIAL
+from kmc_epr.study.names import CHAINS, END
+from kmc_epr.study.point import Point
+
+# A run can be expected to decide, four times in five, if the limit is so many of its half-widths
+# from the bias.
+DECISIVE_WIDTHS = 1.65
+CLOSEST = 0.25  # as a share of the limit: a bias nearer to it than this may never be decided
+
+
+class Judgement(StrEnum):
+    PROVED = auto()  # a symmetry leaves no bias
+    WITHIN = auto()
+    BEYOND = auto()
+    UNDECIDED = auto()  # the interval straddles the limit, or cannot be trusted
+
+
+@dataclass
+class Excess:
+    """Where a transient's bias is most clearly beyond the limit, before its end."""
+
+    time: float
+    bias: float
+    serial: float
+
+
+@dataclass
+class StepBias:
+    step: float  # the value of dt or nstop
+    dt: float
+    time: float | None  # the end of a transient
+    bias: float
+    ci_low: float
+    ci_high: float
+    serial: float
+    chains: int
+    judgement: Judgement
+    flag: str  # why the interval cannot be trusted, if so
+    more_samples: float | None = None  # the factor that would decide, if it can be told
+    is_close: bool = False  # to the limit, so that the factor is a least one
+    earlier: Excess | None = None
+    within_until: float | None = None  # every sample time up to this is shown to be within
+
+
+@dataclass
+class BiasOption(SpparksAdvice):
+    setup: dict[str, Any]
+    conflict: str
+    keeps_stationary_law: bool
+    steps: list[StepBias] = field(default_factory=list)
+    chosen: StepBias | None = None
+    synchronisations_per_time: float | None = None
+
+
+@dataclass
+class BiasRanking:
+    """The options for one physical system, best first."""
+
+    system: dict[str, Any]
+    observable: str
+    step_key: str  # dt or nstop
+    options: list[BiasOption] = field(default_factory=list)
+    first: BiasOption | None = None  # the study's first set-up
+
+
+def _judge(bias: dict[str, Any], serial: dict[str, Any], limit: Limit) -> Judgement:
+    """Each way, the doubt about the serial value counts against the claim."""
+    if bias["status"] == Status.ZERO:
+        return Judgement.PROVED
+    if bias["flag"]:
+        return Judgement.UNDECIDED
+    doubt, half_width = serial["ci_high"] - serial["value"], bias["ci_high"] - bias["value"]
+    if abs(bias["value"]) + half_width <= limit.amount(max(abs(serial["value"]) - doubt, 0)):
+        return Judgement.WITHIN
+    if abs(bias["value"]) - half_width > limit.amount(abs(serial["value"]) + doubt):
+        return Judgement.BEYOND
+    return Judgement.UNDECIDED
+
+
+def _step_bias(bias: dict[str, Any], serial: dict[str, Any], limit: Limit) -> StepBias:
+    flag = Status.UNOBSERVED.value if bias["status"] == Status.UNOBSERVED else bias["flag"]
+    found = StepBias(
+        bias[STEP], bias["dt"], bias.get(END), bias["value"], bias["ci_low"], bias["ci_high"],
+        serial["value"], bias[CHAINS], _judge(bias, serial, limit), flag,
+    )  # fmt: skip
+    half_width, amount = found.ci_high - found.bias, limit.amount(found.serial)
+    if (
+        found.judgement == Judgement.UNDECIDED
+        and isfinite(half_width)
+        and amount
+        and flag != NOT_EQUILIBRATED
+    ):
+        # What noise alone could have added to the estimate's size is taken off.
+        likely_size = max(found.bias**2 - half_width**2, 0) ** 0.5
+        gap = abs(amount - likely_size)
+        found.is_close = gap < CLOSEST * amount
+        found.more_samples = max(
+            (DECISIVE_WIDTHS * half_width / max(gap, CLOSEST * amount)) ** 2, 2
+        )
+    return found
+
+
+def _read_course(found: StepBias, course: pd.DataFrame, limit: Limit) -> None:
+    """Notes what a transient shows before its end."""
+    parts = (course[course["curve.part"] == part] for part in (BIAS_METHOD, SERIAL.name))
+    bias, serial = (own.drop_duplicates("curve.x").set_index("curve.x") for own in parts)
+    # Both processes start from one law.
+    if (bias := bias[(bias.index > 0) & (bias.index < bias.index.max())]).empty:
+        return
+    size, half_width = bias["value"].abs(), bias["ci_high"] - bias["value"]
+    amount = serial["value"][bias.index].map(limit.amount)
+    is_within = ((size + half_width <= amount) & (half_width > 0)).cummin()
+    if is_within.any():
+        found.within_until = float(is_within.index[is_within][-1])
+    # One time out of many may stray by chance, so here the intervals hold at all times at once.
+    at_once, at_one = special.stdtrit(found.chains - 1, [1 - 0.025 / len(bias), 0.975])
+    least = ((size - half_width * at_once / at_one) / amount)[half_width > 0]
+    if (least > 1).any():
+        time = least.idxmax()
+        found.earlier = Excess(time, bias["value"][time], serial["value"][time])
+
+
+def _largest_shown(steps: list[StepBias], limit: Limit) -> StepBias | None:
+    """Not past a step that seems beyond the limit: a bias can change its sign on the way."""
+    chosen = None
+    for own in steps:
+        if own.judgement in (Judgement.PROVED, Judgement.WITHIN):
+            chosen = own
+        elif abs(own.bias) > limit.amount(own.serial):
+            break
+    return chosen
+
+
+def _option(
+    setup: dict[str, Any], rows: pd.DataFrame, course: pd.DataFrame | None, limit: Limit
+) -> BiasOption:
+    first = rows.iloc[0]
+    option = BiasOption(setup, first["conflict"], bool(first["keeps_stationary_law"]))
+    biases, serials = (
+        rows[rows["method"] == name].drop_duplicates(STEP).to_dict("records")
+        for name in (BIAS_METHOD, SERIAL.name)
+    )
+    for bias, serial in zip(biases, serials, strict=True):
+        option.steps.append(found := _step_bias(bias, serial, limit))
+        if course is not None and not found.flag and found.judgement != Judgement.PROVED:
+            _read_course(found, course[course["point"] == bias["point"]], limit)
+    if chosen := _largest_shown(option.steps, limit):
+        option.chosen = chosen
+        option.synchronisations_per_time = float(first["synchronisations_per_step"] / chosen.dt)
+        option.advise_spparks(Point.from_json(first["point"]), chosen.step, first["largest_rate"])
+    return option
+
+
+def _rank(option: BiasOption) -> tuple[float, ...]:
+    is_free = bool(option.chosen and option.chosen.judgement == Judgement.PROVED)
+    return (
+        not option.chosen,
+        bool(option.conflict),
+        not is_free,
+        option.synchronisations_per_time or inf,
+    )
+
+
+def rank_by_bias(summary: xr.Dataset, observable: str, limit: Limit) -> list[BiasRanking]:
+    table = estimates_table(summary)
+    if not (measured := list(table.loc[table["method"] == BIAS_METHOD, "quantity"].unique())):
+        raise KmcEprError(
+            f"these results have no bias; add `{BIAS_METHOD}` to the study's methods, with a "
+            "scheme other than serial, and run it again"
+        )
+    name, course = observable_named(observable, measured), None
+    if is_transient(summary):
+        course = curves_table(summary.sel({"course.observable": [name]}), "course")
+    is_wanted = (table["quantity"] == name) & table["method"].isin([BIAS_METHOD, SERIAL.name])
+    systems, setups = systems_and_setups(summary, table[is_wanted])
+    rankings = [BiasRanking(system, name, step_axis(summary)) for system in systems]
+    for number, setup, rows in setups:
+        rankings[number].options.append(_option(setup, rows, course, limit))
+    for ranking in rankings:
+        ranking.first = ranking.options[0]
+        ranking.options.sort(key=_rank)
+    return rankings

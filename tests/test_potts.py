@@ -1,0 +1,241 @@
+"""`kind: potts` against the same model written as a file, which goes through rate tables."""
+
+import numpy as np
+import pytest
+from scipy import ndimage, stats
+from support import custom_model, frames_of, job_of, lattice, measure_states, study, surveyed
+
+import kmc_epr
+from kmc_epr import KmcEprError
+from kmc_epr.kernels.grid import grid_for
+from kmc_epr.methods.boxes.placements import Placements
+from kmc_epr.methods.boxes.shapes import Layers
+from kmc_epr.methods.boxes.weights import Pattern, Scales
+from kmc_epr.methods.exact.matrices import dense, exponential
+from kmc_epr.methods.exact.state_space import reachable_space
+from kmc_epr.methods.expansion import potts as potts_expansion
+from kmc_epr.simulator.potts import PottsEngine
+from kmc_epr.simulator.propensity import Propensities
+
+AS_A_FILE = """from itertools import permutations
+model = Model(states=list("abcdefgh"[:{states}]))
+def flip(site, p):
+    new, old = site.count(site.becomes), site.count(site.state)
+    if "{moves}" == "neighbour" and new == 0:
+        return 0
+    return 1 if new >= old else exp((new - old) / {temperature}) if {temperature} else 0
+for pair in permutations("abcdefgh"[:{states}], 2):
+    model.move(*pair)(flip)
+"""
+DYNAMICS = [("neighbour", 0), ("neighbour", 1.5), ("any", 0), ("any", 1.5)]
+dynamics = pytest.mark.parametrize(("moves", "temperature"), DYNAMICS)
+
+
+def potts(states, moves="neighbour", temperature=0):
+    return {"kind": "potts", "states": states, "moves": moves, "temperature": temperature}
+
+
+def twins(folder, states, moves, temperature, shape, **sweep):
+    """The built-in system, and the one from tables."""
+    source = AS_A_FILE.format(states=states, moves=moves, temperature=temperature)
+    models = potts(states, moves, temperature), custom_model(folder, source)
+    return [job_of(study(model, shape, **sweep)).point.system() for model in models]
+
+
+def patchy_states(system, labels, count=3):
+    """Mostly one label, so that sites with many like neighbours occur too."""
+    random, shape = np.random.default_rng(1), system.lattice.state_shape
+    return [
+        random.integers(labels, size=shape) * (random.random(shape) < n / count)
+        for n in range(1, count + 1)
+    ]
+
+
+SMALL = {
+    "ring": ([5], 3),
+    "sq/8n": (lattice("sq/8n", [3, 2]), 3),
+    "open": (lattice("sq/4n", [2, 2], False), 5),
+    "tri": (lattice("tri", [3, 1], [False, True]), 3),
+    "sc/26n": (lattice("sc/26n", [2, 2, 1], [True, True, False]), 4),
+    "bcc": (lattice("bcc", [3, 1, 1]), 3),
+}
+
+
+def step_p_value(system, table_system, dt_of_matrix, samples=6000):
+    """Of the states that one step from one start gives."""
+    start = (np.arange(system.lattice.sites) // 2 * 2 % 3).astype(np.uint8)
+    start[-1] = 1
+    space = reachable_space(table_system, start[None])
+    row = np.eye(len(space.states))[0]
+    for colour, share in system.scheme.windows(2):
+        row = row @ dense(exponential(space.rates[colour], share * dt_of_matrix))
+    number_of = {states.tobytes(): n for n, states in enumerate(space.states)}
+    grid, seen = grid_for(system), np.zeros(len(row))
+    engine, random, out = (
+        PottsEngine(system, grid),
+        np.random.default_rng(2),
+        frames_of(system, [start]),
+    )
+    first = out[0].copy()
+    for seed in np.random.SeedSequence(3).spawn(samples):
+        engine.begin(first.copy(), seed, random.exponential())
+        engine.advance(out, 1)
+        seen[number_of[grid.unpack(out[0]).astype(np.uint8).tobytes()]] += 1
+    assert np.array_equal(grid.pack(grid.unpack(out[0])), out[0]), "a stale halo"
+    rare = row * samples < 10
+    pooled = [np.append(x[~rare], x[rare].sum()) for x in (seen, row * samples)]
+    assert (~rare).sum() > 1, "something must happen"
+    return stats.chisquare(*(x[pooled[1] > 0] for x in pooled)).pvalue
+
+
+@dynamics
+@pytest.mark.parametrize("name", SMALL)
+def test_a_step_has_the_law_of_the_matrices(tmp_path, name, moves, temperature):
+    shape, states = SMALL[name]
+    scheme = "strang" if temperature else "lie"
+    systems = twins(tmp_path, states, moves, temperature, shape, cells=2, dt=0.5, scheme=scheme)
+    assert step_p_value(*systems, 0.5) > 1e-4
+
+
+def test_a_wrong_step_would_be_noticed(tmp_path):
+    assert step_p_value(*twins(tmp_path, 3, "any", 1.5, [5], cells=2, dt=0.5), 0.6) < 1e-6
+
+
+LARGER = {
+    "ring": ([8], 4),
+    "short": (lattice("sq/8n", [4, 2]), 5),
+    "sq/4n": (lattice("sq/4n", [6, 4], [False, True]), 8),
+    "sq/8n": (lattice("sq/8n", [4, 4]), 5),
+    "honeycomb": (lattice("honeycomb", [2, 2]), 4),
+    "bcc": (lattice("bcc", [2, 2, 2], [True, True, False]), 3),
+}
+
+
+@dynamics
+@pytest.mark.parametrize("scheme", ["lie", "strang", "random_lie"])
+@pytest.mark.parametrize("name", LARGER)
+def test_coefficients_and_observables_are_those_of_the_tables(
+    tmp_path, name, scheme, moves, temperature
+):
+    shape, states = LARGER[name]
+    systems = twins(
+        tmp_path, states, moves, temperature, shape, decomposition="sectors", cells=2, scheme=scheme
+    )
+    some = patchy_states(systems[0], states - 1)
+    found, wanted = (measure_states(system, some, ["expansion", "bias"]) for system in systems)
+    assert wanted["A"].max() > 1e-6
+    assert ("E" in found) == ("E" in wanted) == (moves == "any" and temperature > 0)
+    for name in found.keys() - {"grain_size"}:
+        np.testing.assert_allclose(found[name], wanted[name], rtol=1e-9, atol=1e-12, err_msg=name)
+
+
+def test_a_share_of_the_clusters_gives_their_sum(monkeypatch):
+    system = job_of(study(potts(20), [16, 16], width=4, scheme="strang")).point.system()
+    some = np.random.default_rng(0).integers(5, size=(60, 16, 16))
+    whole = measure_states(system, some)["A"]
+    monkeypatch.setitem(potts_expansion.MOST_CLUSTERS, 3, 50)
+    monkeypatch.setattr(potts_expansion, "MOST_HELPED_SITES", 20)
+    errors = measure_states(system, some)["A"] / whole - 1
+    assert abs(errors.mean()) < 4 * stats.sem(errors) < 0.15
+
+
+@dynamics
+def test_boxes_weigh_what_the_tables_weigh(tmp_path, moves, temperature):
+    systems = twins(
+        tmp_path, 6, moves, temperature, lattice("sq/8n", [6, 4], [False, True]), width=2, dt=0.3
+    )
+    layers, weights = Layers(systems[0].lattice), []
+    places = Placements(layers, systems[0].partition, (2, 2))
+    corners, some = places.corners(np.arange(places.count)), patchy_states(systems[0], 3)
+    for system in systems:
+        scales, numbers = Scales(system, layers, system.reversible), np.arange(len(corners)) % 3
+        pattern = Pattern.of((2, 2), *layers.terms((2, 2)))
+        weights.append(
+            scales.weigh(frames_of(system, some), pattern, numbers, corners, 1e3).weights
+        )
+    assert abs(weights[1]).max() > 1e-4
+    np.testing.assert_allclose(*weights, rtol=1e-5, atol=1e-7)
+
+
+def test_boxes_serve_coarse_grains_and_give_up_on_fine_ones(tmp_path):
+    np.save(
+        coarse := tmp_path / "coarse.npy",
+        np.arange(16).reshape(4, 4).repeat(4, 0).repeat(4, 1) * 10**5,
+    )
+    run = {"regime": "transient", "time": 1, "budget": 2, "sample_every": 0.05, "chains": 100}
+
+    def settings(shape, start, methods):
+        return study(
+            potts(10**7, temperature=1), shape, methods, run | {"start": start}, width=2, dt=0.01
+        )
+
+    trace = kmc_epr.simulate(settings([16, 16], str(coarse), ["expansion", "boxes"]))
+    assert trace["boxes_rer_low"] < 0.01 * trace["A"].integrate("time").mean() * 1.1
+    assert (
+        0.01 * trace["A"].integrate("time").mean() * 0.9
+        < trace["boxes_rer_high"]
+        < 1.5 * trace["boxes_rer_low"]
+    )
+    fine = surveyed(settings(lattice("sc/26n", [4, 4, 4]), "random", ["boxes"]))["rer"].estimate
+    assert not fine.ci_high < np.inf
+
+
+@dynamics
+def test_propensities_are_those_of_the_tables(tmp_path, moves, temperature):
+    systems = twins(tmp_path, 6, moves, temperature, lattice("sq/8n", [7, 4], False), cells=4)
+    for states in patchy_states(systems[0], 4):
+        found, wanted = (
+            [
+                Propensities(own, grid_for(own)).largest_mean(frames_of(own, [states])[0], c)
+                for c in (0, 1)
+            ]
+            for own in systems
+        )
+        assert found == pytest.approx(wanted) and max(wanted) > 0
+
+
+def test_grains_are_connected_sites_of_one_state():
+    system = job_of(study(potts(10**7), lattice("sq/8n", [12, 10], False), cells=2)).point.system()
+    some = [own * 3_000_000 for own in patchy_states(system, 4)]
+    grains = [
+        sum(ndimage.label(own == x, np.ones((3, 3)))[1] for x in np.unique(own)) for own in some
+    ]
+    assert measure_states(system, some, ())["grain_size"] == pytest.approx(120 / np.array(grains))
+    ring = job_of(study(potts(3), [6], cells=2)).point.system()
+    assert measure_states(ring, [np.array([2, 1, 1, 0, 1, 2])], ())["grain_size"] == 6 / 4
+
+
+def test_millions_of_states_start_from_a_dump_and_keep_their_labels(tmp_path):
+    labels = np.arange(16).reshape(4, 4) * 600_000
+    rows = "".join(f"{n + 1} {value + 1}\n" for n, value in enumerate(labels.T.ravel()))
+    (dump := tmp_path / "a.dump").write_text(
+        f"ITEM: NUMBER OF ATOMS\n16\nITEM: ATOMS id type\n{rows}"
+    )
+    run = {"start": str(dump), "time": 1e-9}
+    trace = kmc_epr.simulate(study(potts(10**7), [4, 4], (), run, dt=1e-9))
+    assert np.array_equal(trace["final_state"][0], labels)
+    with pytest.raises(KmcEprError, match=r"line \d+: site value 9000001 is not in 1 to 9000000"):
+        kmc_epr.simulate(study(potts(9_000_000), [4, 4], (), run, dt=1e-9))
+
+
+@pytest.mark.parametrize(
+    ("model", "more", "message"),
+    [
+        (potts(1), {}, "whole number from 2"),
+        (potts(2.5), {}, "whole number from 2"),
+        (potts(2**24 + 1), {}, "16,777,216"),
+        (potts(9, "nieghbour"), {}, "model.moves: .*did you mean 'neighbour'"),
+        (potts(9, temperature=-1), {}, "negative"),
+        (potts(7), {"run": {"start": "unique"}}, "a state for each of the 8 sites"),
+        (potts(9), {"methods": ["direct"]}, "rate tables"),
+        ({"kind": "ising", "moves": 1}, {}, "not a parameter"),
+    ],
+)
+def test_mistakes_are_named(model, more, message):
+    with pytest.raises(KmcEprError, match=message):
+        job_of(study(model, **more))
+
+
+def test_a_model_file_may_still_call_a_parameter_moves(tmp_path):
+    source = 'model = Model(["a", "b"], {"moves": 1})\nmodel.move("a", "b")(lambda s, p: p.moves)'
+    assert job_of(study(custom_model(tmp_path, source, moves=3))).point.rates().largest_rate == 3
