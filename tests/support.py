@@ -22,8 +22,9 @@ from kmc_epr.present.figures.catalogue import list_figures
 from kmc_epr.present.figures.drawing import write_figures
 from kmc_epr.present.report.page import write_report
 from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.results.aggregate import aggregate, summarise_chains
+from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.output import write_summary
+from kmc_epr.results.point_summary import summarise_chains
 from kmc_epr.results.request import SummaryRequest
 from kmc_epr.simulator.frames import Ends
 from kmc_epr.study.loading import load_study

@@ -129,6 +129,15 @@ def test_no_bias_is_claimed_just_where_the_theory_proves_it(tmp_path):
         assert "zero" not in set(table_of(other, tmp_path)["status"])
 
 
+def test_a_clear_bias_overrules_a_balance_that_the_patches_wrongly_passed(tmp_path, monkeypatch):
+    monkeypatch.setattr("kmc_epr.study.subject.find_violation", lambda *_: None)
+    settings = study(
+        REACTION | {"hop_owner": "bond"}, [8], ["bias"], {"time": 20_000}, cells=4, dt=2
+    )
+    table = table_of(settings, tmp_path)
+    assert "zero" not in set(table["status"]) and not table["keeps_stationary_law"].any()
+
+
 def test_what_never_varies_has_no_known_bias(tmp_path):
     frozen = study(
         {"kind": "ising", "temperature": 0}, [8], ["bias"], {"regime": "transient", "chains": 9}

@@ -4,7 +4,7 @@ import json
 import re
 
 import pytest
-from support import job_of, lattice, plan, run_to_report, study, write_results
+from support import REACTION, job_of, lattice, plan, run_to_report, study, write_results
 
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
@@ -82,6 +82,25 @@ def test_a_proof_needs_no_samples_and_a_bad_run_proves_nothing(tmp_path):
     )
 
 
+def test_one_observable_does_not_vouch_for_the_others(tmp_path):
+    summary, limit = (
+        write_results(study(REACTION, [8], ["bias"], {"time": 20_000}, cells=4, dt=2), tmp_path),
+        Limit.parse("2%"),
+    )
+    verdict = " ".join(bias_sentences(rank_by_bias(summary, "coverage", limit)[0], limit, 2))
+    assert re.search("That step changes .*rate_react by −[6-9]", verdict)
+
+
+def test_a_proof_of_the_stationary_mean_does_not_hide_a_run_that_is_not_stationary(tmp_path):
+    run, limit = {"time": 40, "start": "random"}, Limit.parse("1%")
+    summary = write_results(
+        study({"kind": "ising", "temperature": 0.5}, [64, 64], ["bias"], run), tmp_path
+    )
+    assert "not equilibrated" in " ".join(
+        bias_sentences(rank_by_bias(summary, "energy", limit)[0], limit)
+    )
+
+
 def test_the_report_opens_with_the_users_own_step_and_tells_of_earlier_times(tmp_path):
     run = {"regime": "transient", "time": 40, "sample_every": 2, "chains": 500, "start": "full"}
     settings = study(
@@ -100,6 +119,7 @@ def test_the_report_opens_with_the_users_own_step_and_tells_of_earlier_times(tmp
     assert re.search(
         r"That is within 2%.\nEarlier in the run it is beyond 2%: .* at time 2\.", by_bias
     )
+    assert "To keep every sampled time within 2%, use Δt = 0.1." in by_bias
     assert "RER" in by_rates
     page = (tmp_path / "report.html").read_text()
     assert "&lt;b&gt;mine" in page and "figures/course.pdf" in page

@@ -33,3 +33,21 @@ def test_the_report_is_whole_offline_and_shows_users_text_as_text(tmp_path):
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
         assert MARKUP in page.locator("body").inner_text()
         assert page.locator("#convergence + ul li").count() > 0
+
+
+def test_a_report_of_the_bias_fits_a_phone_and_shows_users_text_as_text(tmp_path):
+    run = {"regime": "transient", "time": 2, "chains": 20}
+    report = {"observable": f"fraction_{MARKUP}", "current_step": 0.1, "remark": MARKUP}
+    save(
+        study(custom_model(tmp_path, SOURCE), [8], ["bias"], run) | {"report": report},
+        tmp_path / "s.yaml",
+    )
+    command("kmc-epr", "run", "s.yaml", cwd=tmp_path)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 420, "height": 800})
+        page.goto((tmp_path / "results" / "test" / "report.html").as_uri())
+        verdict = page.locator(".verdict").inner_text()
+        assert verdict.startswith("Your settings") and MARKUP in verdict
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")

@@ -3,7 +3,9 @@
 import json
 import re
 import shlex
+import shutil
 import tomllib
+from pathlib import Path
 
 import jsonschema
 import pytest
@@ -39,11 +41,27 @@ def test_the_published_schema_is_current_and_takes_the_examples():
         jsonschema.validate(settings | {"sweep": {"dt": 0}}, published)
 
 
+def run_commands(text, folder):
+    lines = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()
+    return "".join(command(*shlex.split(line), cwd=folder) for line in lines)
+
+
+def test_the_script_tutorial_reaches_the_verdict_that_it_shows(tmp_path):
+    text = (ROOT / "docs" / "tutorial-script.md").read_text()
+    script = shutil.copy(ROOT / "config" / "in.grains", tmp_path)
+    assert Path(script).read_text() in text
+    printed = run_commands(text, tmp_path)
+    shown = "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
+    assert shown.startswith("Your settings")
+    for sentence in re.split(r"\n(?! )", shown):
+        assert " ".join(sentence.split()) in printed
+    assert (tmp_path / "results" / "grains" / "figures" / "course.png").exists()
+
+
 def test_the_tutorials_commands_run(tmp_path):
     text = (ROOT / "docs" / "tutorial.md").read_text()
     assert (ROOT / "config" / "models" / "potts.py").read_text() in text
-    lines = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()
-    printed = "".join(command(*shlex.split(line), cwd=tmp_path) for line in lines)
+    printed = run_commands(text, tmp_path)
     assert "With temperature = 3: Run strang" in printed
     assert "breaks detailed balance" in printed
 

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.estimates.limit import Limit
+from kmc_epr.estimates.limit import DEFAULT_LIMIT, Limit
 from kmc_epr.present.advice.bias import rank_by_bias
 from kmc_epr.present.advice.bias_wording import bias_as_json, bias_as_text
 from kmc_epr.present.advice.ranking import rank_options
@@ -27,7 +27,7 @@ def advise(
             "give either --tolerance, for the entropy rates, or --observable and --within, for "
             "the bias"
         )
-    limit = Limit.parse(within or "1%")
+    limit = Limit.parse(within or DEFAULT_LIMIT)
     folder = results.parent if results.name in ("summary.zarr", "summary.csv") else results
     found = [*folder.glob("summary.zarr")] or sorted(folder.glob("*/summary.zarr"))
     if len(found) != 1:

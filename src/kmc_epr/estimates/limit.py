@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 
 from kmc_epr.base.errors import KmcEprError
 
+DEFAULT_LIMIT = "1%"
+
 
 class Limit(NamedTuple):
     size: float

@@ -35,7 +35,7 @@ def _sample(job: Job, cores: int) -> tuple[Samples, int]:
 def _biases(plan: Plan, samples: Samples) -> dict[str, Finding]:
     """Against a serial reference, which is run for this."""
     # These take a second to import, which a study without `bias` is spared.
-    from kmc_epr.results.aggregate import summarise_chains
+    from kmc_epr.results.point_summary import summarise_chains
     from kmc_epr.results.request import SummaryRequest
 
     def as_stored(job: Job, arrays: Samples) -> Samples:

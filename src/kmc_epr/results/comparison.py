@@ -1,6 +1,7 @@
 """The bias: each observable under a splitting, less its value in the serial reference."""
 
 from dataclasses import replace
+from itertools import starmap
 from math import inf
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from kmc_epr.splitting.schemes import SERIAL
 
 PARTS, BOUNDS = ("split", SERIAL.name, BIAS_METHOD), ("value", "ci_low", "ci_high")
 MOST_TIMES = 201
+REFUTING_WIDTHS = 3  # half-widths from 0: a bias so clear overrules a symmetry
 
 
 class Curves(NamedTuple):
@@ -35,12 +37,17 @@ def _is_conserved(observable: str, states: tuple[str, ...], conserved: Conserved
 
 
 def _bias(
-    split: Estimate, serial: Estimate, name: str, setting: Setting, conserved: Conserved
+    split: Estimate,
+    serial: Estimate,
+    name: str,
+    setting: Setting,
+    conserved: Conserved,
+    is_proved: bool,
 ) -> tuple[Estimate, str]:
     bias, symmetry = difference(split, serial), bias_is_zero_by(setting)
     if _is_conserved(name, setting.states, conserved):
         return replace(Estimate.certain(0.0), status=Status.ZERO), notes.CONSERVED
-    if symmetry in setting.facts.symmetries:
+    if is_proved:
         return replace(bias, flag="", status=Status.ZERO), notes.NO_BIAS.format(
             notes.ZERO[symmetry]
         )
@@ -58,13 +65,15 @@ def bias_rows(
 ) -> list[Row]:
     """From the rows of both processes' observables. The serial ones follow, under that name."""
     estimates = {row.quantity: row.estimate for row in split}
+    pairs = {own.quantity: (estimates[own.quantity], own.estimate) for own in serial}
+    # The check of the model's detailed balance sees only small patches, so it can be wrong.
+    is_proved = bias_is_zero_by(setting) in setting.facts.symmetries and not any(
+        not own.flag and 0 < REFUTING_WIDTHS * (own.ci_high - own.value) < abs(own.value)
+        for own in starmap(difference, pairs.values())
+    )
     rows = [
-        Row(
-            BIAS_METHOD,
-            own.quantity,
-            *_bias(estimates[own.quantity], own.estimate, own.quantity, setting, conserved),
-        )
-        for own in serial
+        Row(BIAS_METHOD, name, *_bias(*pair, name, setting, conserved, is_proved))
+        for name, pair in pairs.items()
     ]
     return rows + [own._replace(method=SERIAL.name, note=notes.REFERENCE) for own in serial]
 

@@ -242,7 +242,6 @@ def surveyed_rows(
 def skipped_row(method: str, reason: str, setting: Setting) -> Row:
     names = [quantity.name for quantity in METHODS[method].quantities(setting.states)]
     nothing = Estimate(nan, nan, nan, flag=OUT_OF_REACH, status=Status.UNDEFINED)
-    quantity = next(
-        (own for own in ("epr", "rer")[setting.times is not None :] if own in names), names[0]
-    )
+    main = "epr" if setting.times is None else "rer"
+    quantity = main if main in names else names[0]
     return Row(method, quantity, nothing, notes.OUT_OF_REACH.format(reason))

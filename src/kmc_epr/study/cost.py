@@ -76,7 +76,7 @@ def _potts_attempts(potts: PottsRates, time: float) -> float:
         return 1.5 * foreign * time
     heat = exp(-z / 6 / temperature) if temperature else 0.0
     burst = (6 + 3 * foreign / z) * min(z * time, 1)
-    return burst + (1.5 + z * heat) * time**0.5 + foreign * heat**3 * time
+    return burst + (1.5 + z * heat) * time**0.5 + (foreign + 0.7 * z) * heat**3 * time
 
 
 def chain_seconds(job: Job, system: System) -> float:

@@ -56,11 +56,18 @@ class Plan:
         varies = has_empty_state(self.model.states) and not self.model.conserves_particles
         return "coverage" if varies else "unlike_neighbours"
 
-    @property
     def judged_observable(self) -> str:
-        """The one whose bias the report's verdict is about."""
-        names = [own.name for own in every_observable(self.model.states, self.move_names)]
-        return observable_named(self.loaded.study.report.observable or self.main_observable, names)
+        """The one whose bias the report's verdict is about. It refuses an unknown name."""
+        has_edges = any(0 in planned.point.partition.cut_axes for planned in self.points)
+        names = [
+            own.name for own in every_observable(self.model.states, self.move_names, has_edges)
+        ]
+        try:
+            return observable_named(
+                self.loaded.study.report.observable or self.main_observable, names
+            )
+        except KmcEprError as error:
+            raise KmcEprError(f"report.observable: {error}") from None
 
     @cached_property
     def summary_cost(self) -> Cost:
@@ -95,7 +102,8 @@ class Plan:
                 f"only {chains}; raise run.chains"
             )
         violation = next((p.facts.violation for p in self.points if p.facts.violation), None)
-        if violation and not study.run.is_transient:  # a transient has no EPR in any case
+        could_have_epr = not study.run.is_transient and study.methods != [BIAS_METHOD]
+        if violation and could_have_epr:
             found.append(
                 f"the model breaks detailed balance, so only the RER is reported: {violation}"
             )
@@ -128,12 +136,7 @@ def _check_report(plan: Plan) -> None:
         is_default = getattr(study.report, key) == ReportSection.model_fields[key].default
         if not is_default and BIAS_METHOD not in study.methods:
             raise KmcEprError(f"report.{key}: it needs `{BIAS_METHOD}` among the methods")
-    if study.report.observable:
-        names = [own.name for own in every_observable(plan.model.states, plan.move_names)]
-        try:
-            observable_named(study.report.observable, names)
-        except KmcEprError as error:
-            raise KmcEprError(f"report.observable: {error}") from None
+    plan.judged_observable()
     key, steps = step_axis(study.sweep)
     if study.report.current_step and study.report.current_step not in steps:
         raise KmcEprError(

@@ -17,6 +17,7 @@ from pydantic import (
 )
 
 from kmc_epr.base import limits
+from kmc_epr.estimates.limit import DEFAULT_LIMIT
 from kmc_epr.geometry.catalogue import CATALOGUE, UNIT_CELLS
 from kmc_epr.geometry.partition import DECOMPOSITIONS
 from kmc_epr.methods.protocol import DEFAULT_GOAL
@@ -235,7 +236,8 @@ class ReportSection(Section):
     quantity: Quantity = Field(default="epr", description="What the tolerance applies to.")
     observable: str | None = Field(default=None, description="Whose bias the verdict is about.")
     within: BiasLimit = Field(
-        default="1%", description="The verdict's limit on the bias: a percentage, or an amount."
+        default=DEFAULT_LIMIT,
+        description="The verdict's limit on the bias: a percentage, or an amount.",
     )
     current_step: Positive | None = Field(
         default=None,

@@ -1,7 +1,7 @@
 """Writes the study of a SPPARKS script's run, as a short file with comments."""
 
 import os
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from math import floor, inf, log10, prod
 from pathlib import Path
 from textwrap import wrap
@@ -12,6 +12,7 @@ import yaml
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.script.run import ScriptRun
+from kmc_epr.formats.script.sweeps import sweeps_per_time
 from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.registry import BIAS_METHOD
@@ -24,13 +25,13 @@ from kmc_epr.study.script_layout import (
     with_fewer_cells,
     with_narrower_cells,
 )
+from kmc_epr.study.script_model import Keys, model_and_start, tidy
 
 STEP_FACTORS = (0.25, 1, 4, 10)
 SEEDS = [1, 2]
 SAMPLES = {"dt": 20, "nstop": 10}  # under nstop, each costs a step of its own
 SECONDS_OF_CHAINS = 50.0  # on one core, in all
 FEWEST_CHAINS, MOST_CHAINS = 4, 1000  # in a job
-MOST_SHARES = 32
 COMMENTS = {
     "moves": "to a neighbour's state, or to any other",
     "hop_rate": "SPPARKS's unit of time",
@@ -47,144 +48,66 @@ COMMENTS = {
     "within": "the verdict's limit on the bias",
     "current_step": "the script's own",
 }
+SHIFTED_CUTS = "Cuts follow whole unit cells, so some lie one layer from SPPARKS's."
+SMALLER_BOX = (
+    "The script's box of {} is very large, so the study has a smaller one, of {}, with {}. It "
+    "tells nothing of grains or domains that outgrow it."
+)
+NARROWER = "narrower cells, which overstates the error at the cuts"
+MORE_SURFACE = "A larger share of its sites lie at a surface."
+FEWER_STATES = (
+    "The study has {:,} states, the most that it can; neighbours almost never start alike."
+)
+NO_SECTORS = "The script has no sectors, {}; the study shows what `sector yes` would do."
+GROUP_SOLVER = (
+    "The study is of an exact solver. `solve_style group` has been seen to sample another law; "
+    "prefer `tree`."
+)
+JOINED_RUNS = "Its {} runs are studied as one, with no shortened step between them."
 
 
-def _tidy(number: float) -> float:
-    """Without the last digits of rounding, and whole if it can be."""
-    number = float(f"{number:.12g}")
-    return int(number) if number.is_integer() and abs(number) < 1e15 else number
+def _studied_partition(run: ScriptRun, whole: Partition, remarks: list[str]) -> Partition:
+    if not run.is_aligned or (whole.lattice.basis > 1 and not whole.is_even):
+        remarks.append(SHIFTED_CUTS)
+    if run.filling and run.filling.file:
+        return whole
+    fewer = with_fewer_cells(whole)
+    if (smaller := with_narrower_cells(fewer)) != whole:
+        shapes = (shape_label(own.lattice.shape) for own in (whole, smaller))
+        remarks.append(
+            SMALLER_BOX.format(*shapes, "the same cells" if smaller == fewer else NARROWER)
+        )
+        remarks += [] if all(whole.lattice.periodic) else [MORE_SURFACE]
+    return smaller
 
 
-@dataclass
-class Draft:
-    """A study in the making, and what its reader must be told."""
+def _own_step(run: ScriptRun, model: Keys, whole: Partition) -> tuple[str, float]:
+    """The study's key that sets the script's step, and its value."""
+    key, value = (run.sectors.key, run.sectors.value) if run.sectors else ("nstop", 1.0)
+    if not run.sweep:
+        return ("nstop", value) if key == "nstop" else ("dt", min(value, sum(run.runs)))
+    per_time = sweeps_per_time(model["kind"], model, whole.lattice.unit_cell.coordination)
+    assert per_time
+    dt, command = (
+        value / per_time if key == "nstop" else value,
+        run.sectors.command if run.sectors else run.sweep,
+    )
+    if dt * per_time * whole.lattice.sites < prod(whole.cells):
+        raise command.refusal("`sweep` rounds so short a step to nothing, and SPPARKS stops")
+    if dt > sum(run.runs):
+        raise command.refusal("one step is longer than the whole run")
+    return "dt", dt
 
-    run: ScriptRun
-    remarks: list[str] = field(default_factory=list)
 
-    def model(self) -> dict[str, Any]:
-        run, temperature = self.run, {"temperature": _tidy(self.run.temperature)}
-        if run.app == "diffusion off hop":
-            return {"kind": "exclusion", "hop_rate": 1}
-        if not run.app.startswith("potts"):
-            return {"kind": "ising" if run.app == "ising" else "kawasaki"} | temperature
-        moves = "any" if run.app == "potts" and run.sweep else "neighbour"
-        return {"kind": "potts", "states": run.states, "moves": moves} | temperature
-
-    def start(self, model: dict[str, Any]) -> dict[str, Any]:
-        """It may change the model's density, or its number of states."""
-        filling, is_potts = self.run.filling, model["kind"] == "potts"
-        assert filling
-        if filling.file:
-            return {"start": str(filling.file.absolute())}
-        if filling.is_unique:
-            return {"start": "unique"}
-        values = filling.shares[0].values
-        if (
-            is_potts
-            and len(filling.shares) == 1
-            and (
-                len(values) == model["states"]
-                or (model["moves"] == "neighbour" and len(values) > 1)
-            )
-        ):
-            model["states"] = len(values)  # no other state can ever appear
-            return {"start": "random"}
-        if sum(len(own.values) for own in filling.shares) > MOST_SHARES:
-            raise filling.command.refusal(
-                "a start from many of the states, but not all alike, is not supported"
-            )
-        chances = filling.chances()
-        if model["kind"] in ("exclusion", "kawasaki"):
-            if len(chances) == 1:
-                raise filling.command.refusal("it leaves every site alike, so nothing can hop")
-            model["density"] = _tidy(chances[2])
-            return {"start": "random"}
-        if len(chances) == 1:
-            return {"start": "empty" if 1 in chances else "full"}
-        return {"start": "independent", "start_shares": list(map(_tidy, chances.values()))}
-
-    def limit_states(self, model: dict[str, Any]) -> None:
-        if (
-            model.get("moves") == "neighbour"
-            and model["states"] > limits.POTTS_STATES
-            and not (self.run.filling and self.run.filling.file)
-        ):
-            model["states"] = limits.POTTS_STATES
-            self.remarks.append(
-                f"The study has {limits.POTTS_STATES:,} states, the most that it can; with so "
-                "many, neighbours almost never start alike."
-            )
-
-    def partition(self, grid: tuple[int, ...]) -> Partition:
-        whole = script_partition(self.run, grid)
-        if not self.run.is_aligned or (whole.lattice.basis > 1 and not whole.is_even):
-            self.remarks.append(
-                "Cuts follow whole unit cells, so some lie one layer from SPPARKS's."
-            )
-        if self.run.filling and self.run.filling.file:
-            return whole
-        fewer = with_fewer_cells(whole)
-        smaller = with_narrower_cells(fewer)
-        if smaller != whole:
-            cells = (
-                "the same cells"
-                if smaller == fewer
-                else "narrower cells, which overstates the error at the cuts"
-            )
-            self.remarks.append(
-                f"The script's box of {shape_label(whole.lattice.shape)} is very large, so the "
-                "study has a smaller one, of "
-                f"{shape_label(smaller.lattice.shape)}, with {cells}. It tells nothing of grains "
-                "or domains that outgrow it"
-                + (
-                    "."
-                    if all(whole.lattice.periodic)
-                    else ", and more of its sites lie at a surface."
-                )
-            )
-        return smaller
-
-    def own_step(self, partition: Partition) -> tuple[str, float]:
-        """The key that sets it, and its value."""
-        run = self.run
-        key, value = (run.sectors.key, run.sectors.value) if run.sectors else ("nstop", 1.0)
-        if not run.sweep:
-            return ("nstop", value) if key == "nstop" else ("dt", min(value, sum(run.runs)))
-        # Each sector gets a whole number of attempts.
-        coordination = partition.lattice.unit_cell.coordination
-        per_time = {"ising": 2, "potts": run.states}.get(run.app, coordination)
-        sweeps = value if key == "nstop" else value * per_time
-        if run.sectors and sweeps * partition.lattice.sites < prod(partition.cells):
-            raise run.sectors.command.refusal(
-                "`sweep` rounds so short a step to nothing, and SPPARKS stops"
-            )
-        if sweeps / per_time > sum(run.runs):
-            raise (run.sectors.command if run.sectors else run.sweep).refusal(
-                "one step is longer than the whole run"
-            )
-        return "dt", sweeps / per_time
-
-    def note_differences(self, ranks: int) -> None:
-        run = self.run
-        if not run.sectors:
-            lack = (
-                "so on one rank it has no splitting error"
-                if ranks == 1
-                else "without which SPPARKS cannot use several ranks"
-            )
-            self.remarks.append(
-                f"The script has no sectors, {lack}; the study shows what `sector yes` would do."
-            )
-        if run.solver and run.solver.word(0) == "group":
-            self.remarks.append(
-                "The study is of an exact solver. `solve_style group` has been seen to sample "
-                "another law; prefer `tree`."
-            )
-        if len(run.runs) > 1:
-            self.remarks.append(
-                f"Its {len(run.runs)} runs are studied as one, with no shortened step between them."
-            )
+def _other_remarks(run: ScriptRun, ranks: int) -> Iterator[str]:
+    if not run.sectors and ranks == 1:
+        yield NO_SECTORS.format("so on one rank it has no splitting error")
+    elif not run.sectors:
+        yield NO_SECTORS.format("without which SPPARKS cannot use several ranks")
+    if run.solver and run.solver.word(0) == "group":
+        yield GROUP_SOLVER
+    if len(run.runs) > 1:
+        yield JOINED_RUNS.format(len(run.runs))
 
 
 def _chains(settings: dict[str, Any]) -> int:
@@ -218,28 +141,24 @@ def script_study(
     run: ScriptRun, script: Path, ranks: int | None, name: str, folder: Path
 ) -> tuple[str, list[str]]:
     """The text of a study that will lie in `folder`, and the remarks in it."""
-    grid, time = rank_grid(run, ranks), _tidy(sum(run.runs))
+    grid, time, file = rank_grid(run, ranks), tidy(sum(run.runs)), run.filling and run.filling.file
     shown = "".join(letter if letter.isprintable() else "?" for letter in script.name)
-    draft = Draft(run, [f"From {shown}, on {prod(grid)} rank(s) in a grid of {shape_label(grid)}."])
-    model, partition = draft.model(), draft.partition(grid)
-    start, lattice = draft.start(model), partition.lattice
-    key, step = draft.own_step(script_partition(run, grid))
-    draft.limit_states(model)
-    draft.note_differences(prod(grid))
-    steps = [
-        _tidy(step * factor)
-        for factor in STEP_FACTORS
-        if key == "nstop" or factor <= 1 or step * factor <= time
-    ]
+    remarks = [f"From {shown}, on {prod(grid)} rank(s) in a grid of {shape_label(grid)}."]
+    (model, start), whole = model_and_start(run), script_partition(run, grid)
+    partition, (key, step) = _studied_partition(run, whole, remarks), _own_step(run, model, whole)
+    if model.get("moves") == "neighbour" and model["states"] > limits.POTTS_STATES and not file:
+        model["states"] = limits.POTTS_STATES
+        remarks.append(FEWER_STATES.format(limits.POTTS_STATES))
+    remarks += _other_remarks(run, prod(grid))
+    steps = [tidy(step * n) for n in STEP_FACTORS if key == "nstop" or n <= 1 or step * n <= time]
+    lattice, periodic = partition.lattice, list(partition.lattice.periodic)
     settings: dict[str, Any] = {
         "name": name,
         "model": model,
         "lattice": {
             "kind": lattice.unit_cell.name,
             "shape": list(lattice.shape),
-            "periodic": lattice.periodic[0]
-            if len(set(lattice.periodic)) == 1
-            else list(lattice.periodic),
+            "periodic": periodic if len(set(periodic)) > 1 else periodic[0],
         },
         "sweep": {
             "decomposition": partition.decomposition,
@@ -251,7 +170,7 @@ def script_study(
         "run": {
             "regime": "transient",
             "time": time,
-            "sample_every": _tidy(time / SAMPLES[key]),
+            "sample_every": tidy(time / SAMPLES[key]),
             **start,
         },
         "methods": [BIAS_METHOD],
@@ -261,9 +180,9 @@ def script_study(
         settings["run"]["chains"] = _chains(settings)
     except KmcEprError as error:
         raise KmcEprError(f"{script} gives no valid study: {error}") from error
-    if run.filling and run.filling.file:  # the dot keeps it from being read as a named start
-        settings["run"]["start"] = f"./{os.path.relpath(run.filling.file, folder)}"
+    if file:  # the dot keeps it from being read as a named start
+        settings["run"]["start"] = f"./{os.path.relpath(file, folder)}"
     if run.sectors:
-        settings["report"]["current_step"] = _tidy(step)
-    settings["report"]["remark"] = " ".join(draft.remarks)
-    return _as_text(settings), draft.remarks
+        settings["report"]["current_step"] = tidy(step)
+    settings["report"]["remark"] = " ".join(remarks)
+    return _as_text(settings), remarks

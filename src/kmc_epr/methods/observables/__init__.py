@@ -87,6 +87,11 @@ class Observables(Sampler):
 OBSERVABLES = Observables()
 
 
+def is_headline(name: str) -> bool:
+    """Whether a percentage of it speaks for the whole lattice. A correlation is often near 0."""
+    return name != "correlation" and not name.endswith(EDGES)
+
+
 def observable_named(word: str, names: Sequence[str]) -> str:
     """It also takes a move's name, and `energy` and `density`."""
     plain = {"energy": "unlike_neighbours", "density": "coverage"}
@@ -99,9 +104,11 @@ def observable_named(word: str, names: Sequence[str]) -> str:
     raise KmcEprError(f"there is no observable '{word}'; {suggestion(word, names)}")
 
 
-def every_observable(states: tuple[str, ...], moves: Iterable[str]) -> list[Quantity]:
+def every_observable(
+    states: tuple[str, ...], moves: Iterable[str], has_edges: bool = True
+) -> list[Quantity]:
     """With those that only `bias` and `exact` measure. `moves` names the rates of the moves."""
     plain = OBSERVABLES.quantities(states)
     resolved = [own.name for own in plain if own.name in PROFILES.values()]
-    edges = [f"{name}_{edge}" for name in resolved for edge in EDGES]
+    edges = [f"{name}_{edge}" for name in resolved for edge in EDGES if has_edges]
     return [*plain, *(Quantity(name, name) for name in (*moves, *edges))]

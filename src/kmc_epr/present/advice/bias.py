@@ -12,11 +12,18 @@ from scipy import special
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
 from kmc_epr.estimates.limit import Limit
-from kmc_epr.methods.observables import observable_named
+from kmc_epr.methods.observables import is_headline, observable_named
 from kmc_epr.methods.registry import BIAS_METHOD
 from kmc_epr.present.advice.ranking import systems_and_setups
 from kmc_epr.present.advice.spparks import SpparksAdvice
-from kmc_epr.results.tables import STEP, curves_table, estimates_table, is_transient, step_axis
+from kmc_epr.results.tables import (
+    STEP,
+    curves_table,
+    estimates_table,
+    groups,
+    is_transient,
+    step_axis,
+)
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.names import CHAINS, END
 from kmc_epr.study.point import Point
@@ -59,6 +66,9 @@ class StepBias:
     is_close: bool = False  # to the limit, so that the factor is a least one
     earlier: Excess | None = None
     within_until: float | None = None  # every sample time up to this is shown to be within
+    within_throughout: bool = False  # and so are all later ones, the end included
+    # Other observables whose bias is beyond the same percentage, with that bias as a share.
+    others_beyond: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass
@@ -102,21 +112,23 @@ def _step_bias(bias: dict[str, Any], serial: dict[str, Any], limit: Limit) -> St
         bias[STEP], bias["dt"], bias.get(END), bias["value"], bias["ci_low"], bias["ci_high"],
         serial["value"], bias[CHAINS], _judge(bias, serial, limit), flag,
     )  # fmt: skip
-    half_width, amount = found.ci_high - found.bias, limit.amount(found.serial)
-    if (
-        found.judgement == Judgement.UNDECIDED
-        and isfinite(half_width)
-        and amount
-        and flag != NOT_EQUILIBRATED
-    ):
-        # What noise alone could have added to the estimate's size is taken off.
-        likely_size = max(found.bias**2 - half_width**2, 0) ** 0.5
-        gap = abs(amount - likely_size)
-        found.is_close = gap < CLOSEST * amount
-        found.more_samples = max(
-            (DECISIVE_WIDTHS * half_width / max(gap, CLOSEST * amount)) ** 2, 2
-        )
+    if found.judgement == Judgement.PROVED and serial["flag"] == NOT_EQUILIBRATED:
+        found.flag = NOT_EQUILIBRATED
+    if found.judgement == Judgement.UNDECIDED and flag != NOT_EQUILIBRATED:
+        _count_samples(found, limit.amount(found.serial))
     return found
+
+
+def _count_samples(found: StepBias, amount: float) -> None:
+    """Enough to decide if the bias is as measured, less its noise; and also if it is 0."""
+    half_width = found.ci_high - found.bias
+    if not (isfinite(half_width) and amount):
+        return
+    gap = abs(amount - max(found.bias**2 - (half_width / 2) ** 2, 0) ** 0.5)
+    if found.ci_low <= 0 <= found.ci_high:
+        gap = min(gap, amount)
+    found.is_close, gap = gap < CLOSEST * amount, max(gap, CLOSEST * amount)
+    found.more_samples = max((DECISIVE_WIDTHS * half_width / gap) ** 2, 2)
 
 
 def _read_course(found: StepBias, course: pd.DataFrame, limit: Limit) -> None:
@@ -129,6 +141,7 @@ def _read_course(found: StepBias, course: pd.DataFrame, limit: Limit) -> None:
     size, half_width = bias["value"].abs(), bias["ci_high"] - bias["value"]
     amount = serial["value"][bias.index].map(limit.amount)
     is_within = ((size + half_width <= amount) & (half_width > 0)).cummin()
+    found.within_throughout = bool(is_within.all()) and found.judgement == Judgement.WITHIN
     if is_within.any():
         found.within_until = float(is_within.index[is_within][-1])
     # One time out of many may stray by chance, so here the intervals hold at all times at once.
@@ -151,18 +164,29 @@ def _largest_shown(steps: list[StepBias], limit: Limit) -> StepBias | None:
 
 
 def _option(
-    setup: dict[str, Any], rows: pd.DataFrame, course: pd.DataFrame | None, limit: Limit
+    setup: dict[str, Any], rows: pd.DataFrame, name: str, course: pd.DataFrame | None, limit: Limit
 ) -> BiasOption:
+    """`rows` hold every observable, of which `name` is judged."""
     first = rows.iloc[0]
     option = BiasOption(setup, first["conflict"], bool(first["keeps_stationary_law"]))
-    biases, serials = (
-        rows[rows["method"] == name].drop_duplicates(STEP).to_dict("records")
-        for name in (BIAS_METHOD, SERIAL.name)
-    )
-    for bias, serial in zip(biases, serials, strict=True):
-        option.steps.append(found := _step_bias(bias, serial, limit))
+    for _, at_step in groups(rows, [STEP]):
+        biases, serials = (
+            {
+                row["quantity"]: row
+                for row in at_step[at_step["method"] == method].to_dict("records")
+            }
+            for method in (BIAS_METHOD, SERIAL.name)
+        )
+        option.steps.append(found := _step_bias(biases[name], serials[name], limit))
         if course is not None and not found.flag and found.judgement != Judgement.PROVED:
-            _read_course(found, course[course["point"] == bias["point"]], limit)
+            _read_course(found, course[course["point"] == biases[name]["point"]], limit)
+        for other in filter(is_headline, biases if limit.is_relative else ()):
+            if (
+                other != name
+                and serials[other]["value"]
+                and _judge(biases[other], serials[other], limit) == Judgement.BEYOND
+            ):
+                found.others_beyond[other] = biases[other]["value"] / abs(serials[other]["value"])
     if chosen := _largest_shown(option.steps, limit):
         option.chosen = chosen
         option.synchronisations_per_time = float(first["synchronisations_per_step"] / chosen.dt)
@@ -190,11 +214,12 @@ def rank_by_bias(summary: xr.Dataset, observable: str, limit: Limit) -> list[Bia
     name, course = observable_named(observable, measured), None
     if is_transient(summary):
         course = curves_table(summary.sel({"course.observable": [name]}), "course")
-    is_wanted = (table["quantity"] == name) & table["method"].isin([BIAS_METHOD, SERIAL.name])
-    systems, setups = systems_and_setups(summary, table[is_wanted])
+    table = table[table["method"].isin([BIAS_METHOD, SERIAL.name])]
+    table = table[table["point"].isin(table.loc[table["quantity"] == name, "point"])]
+    systems, setups = systems_and_setups(summary, table)
     rankings = [BiasRanking(system, name, step_axis(summary)) for system in systems]
     for number, setup, rows in setups:
-        rankings[number].options.append(_option(setup, rows, course, limit))
+        rankings[number].options.append(_option(setup, rows, name, course, limit))
     for ranking in rankings:
         ranking.first = ranking.options[0]
         ranking.options.sort(key=_rank)

@@ -13,6 +13,11 @@ from kmc_epr.present.advice.bias import BiasOption, BiasRanking, Judgement, Step
 from kmc_epr.present.advice.wording import setup_name
 from kmc_epr.results.tables import describe
 
+MOST_OTHERS = 3
+NOT_YET_STATIONARY = (
+    "But these runs are not equilibrated, and the way to equilibrium does depend on Δt; "
+    "`regime: transient` measures that."
+)
 EXACT_AVERAGES = "Once it is stationary, all its averages are exact at any Δt."
 
 
@@ -78,6 +83,15 @@ def _earlier(own: StepBias, limit: Limit) -> list[str]:
     return []
 
 
+def _caveats(own: StepBias, limit: Limit) -> list[str]:
+    """With the other observables that are furthest off, so that one does not vouch for all."""
+    worst = sorted(own.others_beyond.items(), key=lambda other: -abs(other[1]))[:MOST_OTHERS]
+    others = " and ".join(f"{name} by {_size(share, 1, limit)}" for name, share in worst)
+    return _earlier(own, limit) + (
+        [f"That step changes {others}, though: beyond {limit}."] if worst else []
+    )
+
+
 def _current(ranking: BiasRanking, own: StepBias, limit: Limit) -> list[str]:
     assert ranking.first
     settings = f"Your settings, {setup_name(ranking.first.setup)} at {_step(ranking, own)},"
@@ -96,7 +110,7 @@ def _current(ranking: BiasRanking, own: StepBias, limit: Limit) -> list[str]:
         change = f"{settings} change {subject} by {measured}, but that cannot be trusted."
     if own.judgement == Judgement.UNDECIDED:
         judged = f"Too few samples to tell whether that is within {limit}: {_needed(own)}."
-    return [change, judged, *_earlier(own, limit)]
+    return [change, judged, *_caveats(own, limit)]
 
 
 def _no_step(ranking: BiasRanking, limit: Limit, current: StepBias | None) -> list[str]:
@@ -133,25 +147,28 @@ def _choice(ranking: BiasRanking, limit: Limit, current: StepBias | None) -> lis
     best = ranking.options[0]
     if not (own := best.chosen):
         return _no_step(ranking, limit, current)
+    setup, subject = setup_name(best.setup), _subject(ranking, own)
     if own.judgement == Judgement.PROVED:
         sentences = [
-            f"Run {setup_name(best.setup)} at any step that resolves the times you study.",
-            f"By symmetry, {_subject(ranking, own)} has no bias at any Δt.",
+            f"Run {setup} at any step that resolves the times you study.",
+            f"By symmetry, {subject} has no bias at any Δt.",
+            *([NOT_YET_STATIONARY] if own.flag else []),
         ]
     else:
         sentences = [
-            f"The largest step shown to keep {_subject(ranking, own)} within {limit} is "
-            f"{_step(ranking, own)}, with {setup_name(best.setup)}.",
-            *(
-                [f"Its bias there is {_measured(own, limit)}.", *_earlier(own, limit)]
-                if own is not current
-                else []
-            ),
-            _beyond_chosen(ranking, best, limit),
+            f"The largest step shown to keep {subject} within {limit} is {_step(ranking, own)}, "
+            f"with {setup}."
         ]
+        if own is not current:
+            sentences += [f"Its bias there is {_measured(own, limit)}.", *_caveats(own, limit)]
+        if own.earlier and (safer := [step for step in best.steps if step.within_throughout]):
+            sentences.append(
+                f"To keep every sampled time within {limit}, use {_step(ranking, safer[-1])}."
+            )
+        sentences.append(_beyond_chosen(ranking, best, limit))
     if best.conflict:
         sentences.append("But its cells conflict, so it cannot run in parallel.")
-    return sentences + [note[0].upper() + note[1:] for note in best.spparks_notes()]
+    return sentences
 
 
 def bias_sentences(
@@ -160,16 +177,14 @@ def bias_sentences(
     """The error of the user's own settings if they are known, and then the choice."""
     assert ranking.first
     current = next((own for own in ranking.first.steps if own.step == current_step), None)
-    sentences = (_current(ranking, current, limit) if current else []) + _choice(
-        ranking, limit, current
-    )
+    sentences = _current(ranking, current, limit) if current else []
+    sentences += _choice(ranking, limit, current)
     if ranking.system:
         sentences[0] = f"With {describe(ranking.system)}: {sentences[0]}"
-    if ranking.first.steps[0].time is not None and all(
-        own.keeps_stationary_law for own in ranking.options
-    ):
-        sentences.insert(len(sentences) - len(ranking.options[0].spparks_notes()), EXACT_AVERAGES)
-    return sentences
+    is_transient = ranking.first.steps[0].time is not None
+    if is_transient and all(own.keeps_stationary_law for own in ranking.options):
+        sentences.append(EXACT_AVERAGES)
+    return sentences + [note[0].upper() + note[1:] for note in ranking.options[0].spparks_notes()]
 
 
 def bias_table(ranking: BiasRanking, limit: Limit) -> tuple[pd.DataFrame, list[str]]:

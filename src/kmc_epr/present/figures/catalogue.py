@@ -37,7 +37,7 @@ def _papers_three(methods: list[str]) -> list[str]:
 
 def _comparisons(plan: Plan, is_split: bool) -> list[Figure]:
     """Of the verdict's observable, and of the grain size."""
-    study, observables = plan.loaded.study, {"": plan.judged_observable}
+    study, observables = plan.loaded.study, {"": plan.judged_observable()}
     if plan.model.is_potts:
         observables |= {
             f"_{n}": n for n in ("unlike_neighbours", "grain_size") if n != observables[""]

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from kmc_epr.base.workers import share_cores
-from kmc_epr.estimates.limit import Limit
+from kmc_epr.estimates.limit import DEFAULT_LIMIT, Limit
 from kmc_epr.present.figures.bias import bias_figure, bias_profile_figure, course_figure
 from kmc_epr.present.figures.catalogue import FORMATS, Figure
 from kmc_epr.present.figures.coefficients import coefficients_figure
@@ -27,14 +27,20 @@ ALONG_DT = {
 
 
 def draw(
-    figure: Figure, summary: xr.Dataset, table: pd.DataFrame, tolerance: float, within: str = "1%"
+    figure: Figure,
+    summary: xr.Dataset,
+    table: pd.DataFrame,
+    tolerance: float,
+    within: str = DEFAULT_LIMIT,
 ) -> matplotlib.figure.Figure:
-    varying = varying_axes(summary)
+    varying, limit = varying_axes(summary), Limit.parse(within)
+    if figure.name != figure.kind and not limit.is_relative:  # it is in another observable's units
+        limit = Limit.parse(DEFAULT_LIMIT)
     match figure.kind:
         case "bias_by_step":
-            return bias_figure(summary, table, varying, figure.subject, Limit.parse(within))
+            return bias_figure(summary, table, varying, figure.subject, limit)
         case "course":
-            return course_figure(summary, varying, figure.subject, Limit.parse(within))
+            return course_figure(summary, varying, figure.subject, limit)
         case "bias_profile":
             return bias_profile_figure(summary, varying)
         case "coefficients":
@@ -69,7 +75,7 @@ def write_figures(
     dpi: int,
     tolerance: float,
     cores: int,
-    within: str = "1%",
+    within: str = DEFAULT_LIMIT,
 ) -> None:
     use_style()
     summary = load_dataset(summary_path)

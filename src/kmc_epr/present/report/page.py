@@ -77,8 +77,8 @@ def _tables(summary: xr.Dataset, table: pd.DataFrame) -> list[tuple[str, pd.Data
     keys = [*varying_axes(summary), *splitting_axes(summary)]
     keys += [] if "dt" in keys else ["dt"]
     tables: dict[str, dict[tuple[Any, ...], dict[str, Any]]] = {}
-    true = rows_of(table, Role.TRUE_RATE)
-    for row in pd.concat([true, table.drop(true.index)]).to_dict("records"):
+    first = pd.concat([table[table["method"] == BIAS_METHOD], rows_of(table, Role.TRUE_RATE)])
+    for row in pd.concat([first, table.drop(first.index)]).to_dict("records"):
         heading = _heading(row["method"], row["quantity"])
         point = {key: row[key] for key in keys}
         if step_axis(summary) != "dt":

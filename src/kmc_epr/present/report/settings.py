@@ -49,7 +49,7 @@ class ReportSettings(BaseModel, frozen=True):
         )
         return cls(
             judges_rates=is_split and measures_rates,
-            observable=plan.judged_observable if is_split and has_bias else None,
+            observable=plan.judged_observable() if is_split and has_bias else None,
             within=study.report.within,
             current_step=study.report.current_step,
             remark=study.report.remark,
