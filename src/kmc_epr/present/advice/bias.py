@@ -5,6 +5,7 @@ from enum import StrEnum, auto
 from math import inf, isfinite
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
@@ -135,8 +136,9 @@ def _read_course(found: StepBias, course: pd.DataFrame, limit: Limit) -> None:
     """Notes what a transient shows before its end."""
     parts = (course[course["curve.part"] == part] for part in (BIAS_METHOD, SERIAL.name))
     bias, serial = (own.drop_duplicates("curve.x").set_index("curve.x") for own in parts)
-    # Both processes start from one law.
-    if (bias := bias[(bias.index > 0) & (bias.index < bias.index.max())]).empty:
+    # Both processes start from one law, and the extra early samples are there for the RER.
+    times, interval = bias.index, np.diff(bias.index, prepend=0).max()
+    if (bias := bias[(times >= interval * (1 - 1e-9)) & (times < times.max())]).empty:
         return
     size, half_width = bias["value"].abs(), bias["ci_high"] - bias["value"]
     amount = serial["value"][bias.index].map(limit.amount)

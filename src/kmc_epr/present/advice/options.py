@@ -20,6 +20,7 @@ from kmc_epr.results.tables import entropy_status, rows_of
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
 from kmc_epr.splitting.system import System
+from kmc_epr.study.names import END
 from kmc_epr.study.point import Point
 
 PROVED = "symmetry"  # the basis of a splitting that has no error
@@ -92,7 +93,8 @@ def _why_no_step(quantity: str, rows: pd.DataFrame) -> str:
             f"no Δt is shown to keep the {quantity.upper()} within the tolerance; add "
             f"`{DEFAULT_METHOD}` to the study's methods"
         )
-    return f"the study gives no upper limit on the {quantity.upper()}; run it for longer"
+    mend = "raise run.chains" if END in rows else "run it for longer"
+    return f"the study gives no upper limit on the {quantity.upper()}; {mend}"
 
 
 def _saw_something(rows: pd.DataFrame) -> bool:
