@@ -19,6 +19,7 @@ from kmc_epr.methods.exact.state_space import reachable_space
 from kmc_epr.results.store import staging_path
 from kmc_epr.results.tables import estimates_table
 from kmc_epr.simulator import chain
+from kmc_epr.simulator.thinning import Thinning
 
 HOPS = {"kind": "kawasaki", "particles": 3, "temperature": 8}
 POTTS = {"kind": "potts", "states": 3, "temperature": 1}
@@ -269,6 +270,16 @@ def test_a_frozen_lattice_ends_in_one_step():
         study(POTTS, [8], (), {"start": "full", "regime": "transient"}, dt=None, nstop=1)
     )
     assert trace["steps_taken"][0, -1] == 1 and trace.attrs["events"] == 0
+
+
+def test_a_lattice_that_freezes_is_not_thinned_for_the_rest_of_the_run(monkeypatch):
+    durations, run_window = [], Thinning.run_window
+    monkeypatch.setattr(
+        Thinning, "run_window", lambda own, *a: durations.append(a[1]) or run_window(own, *a)
+    )
+    run = {"regime": "transient", "time": 1e6, "start": "empty", "chains": 20}
+    trace = kmc_epr.simulate(study({"kind": "adsorption", "c2": 0}, [2], (), run, dt=None, nstop=1))
+    assert (trace["coverage"][:, -1] == 1).all() and 0 < max(durations) < 100
 
 
 TIMED = {

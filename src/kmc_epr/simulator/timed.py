@@ -14,6 +14,7 @@ from kmc_epr.simulator.propensity import Propensities
 from kmc_epr.splitting.system import System
 
 SAME_TIME = 1e-12  # as a share of the time
+LONG_STEP = 8  # legs
 
 
 class TimedChain(Chain, ABC):
@@ -28,7 +29,7 @@ class TimedChain(Chain, ABC):
     def run_leg(self, last_step: int, stride: int = 1) -> Iterator[Batch]:
         bookmark = self.bookmark
         engine, duration = self._begin_leg(bookmark.time)
-        deadline, samples = bookmark.time + duration, list[Batch]()
+        self._leg_began, deadline, samples = bookmark.time, bookmark.time + duration, list[Batch]()
         while bookmark.step < last_step:
             out = self._frames[len(samples)]
             sample = self._approach(engine, float(self.times[bookmark.step + 1]), deadline, out)
@@ -124,7 +125,9 @@ class Adaptive(TimedChain):
         bookmark, end = self.bookmark, float(self.times[-1])
         self.first_step_length()
         while bookmark.time < target * (1 - SAME_TIME):
-            if bookmark.time >= deadline:
+            # If the lattice has frozen, so long a step may need another engine.
+            is_long = bookmark.step_length > LONG_STEP * (deadline - self._leg_began)
+            if bookmark.time >= deadline or (is_long and bookmark.time > self._leg_began):
                 return None
             overshoots = target < end and bookmark.time + bookmark.step_length > target * (
                 1 + SAME_TIME

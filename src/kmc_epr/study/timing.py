@@ -1,15 +1,19 @@
 """How long a job's chains run, and when they are sampled."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from math import ceil
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.study.schema import RunSection
+
+if TYPE_CHECKING:  # a job is spared the import of the schema
+    from kmc_epr.study.schema import RunSection
 
 TRANSIENT_SAMPLES = 50
 EARLY_GROWTH = 0.25

@@ -64,7 +64,7 @@ class StepBias:
     judgement: Judgement
     flag: str  # why the interval cannot be trusted, if so
     more_samples: float | None = None  # the factor that would decide, if it can be told
-    is_close: bool = False  # to the limit, so that the factor is a least one
+    may_need_more: bool = False  # the factor is a least one
     earlier: Excess | None = None
     within_until: float | None = None  # every sample time up to this is shown to be within
     within_throughout: bool = False  # and so are all later ones, the end included
@@ -121,14 +121,13 @@ def _step_bias(bias: dict[str, Any], serial: dict[str, Any], limit: Limit) -> St
 
 
 def _count_samples(found: StepBias, amount: float) -> None:
-    """Enough to decide if the bias is as measured, less its noise; and also if it is 0."""
+    """Enough to decide if the bias is as measured; or is 0, where the measurement allows that."""
     half_width = found.ci_high - found.bias
     if not (isfinite(half_width) and amount):
         return
-    gap = abs(amount - max(found.bias**2 - (half_width / 2) ** 2, 0) ** 0.5)
-    if found.ci_low <= 0 <= found.ci_high:
-        gap = min(gap, amount)
-    found.is_close, gap = gap < CLOSEST * amount, max(gap, CLOSEST * amount)
+    size = 0.0 if found.ci_low <= 0 <= found.ci_high else abs(found.bias)
+    gap = max(abs(amount - size), CLOSEST * amount)
+    found.may_need_more = not size or gap == CLOSEST * amount
     found.more_samples = max((DECISIVE_WIDTHS * half_width / gap) ** 2, 2)
 
 

@@ -66,7 +66,7 @@ def _needed(own: StepBias) -> str:
         if isfinite(own.ci_high):
             return "its serial value is 0, so give the limit as an amount"
         return "one chain or sample gives no interval; begin with `chains: 16` under `run`"
-    about = "at least" if own.is_close or own.flag else "about"
+    about = "at least" if own.may_need_more or own.flag else "about"
     if own.time is None:
         return f"it needs {about} {_rounded_up(own.more_samples)} times the samples (run.time)"
     chains = _rounded_up(own.more_samples * own.chains)
