@@ -24,6 +24,9 @@ def job_log(path: str) -> Iterator[None]:
         file = logging.FileHandler(path, encoding="utf-8")
         file.setFormatter(logging.Formatter("%(asctime)s %(levelname)s: %(message)s"))
         log.addHandler(file)
+    # Zarr writes several files at once and raises the first failure. The others would be printed
+    # with tracebacks, as exceptions that nobody retrieved.
+    logging.getLogger("asyncio").setLevel(logging.CRITICAL)
     zarr.config.set({"threading.max_workers": 1})
     try:
         yield
