@@ -33,11 +33,12 @@ def _from_script(
     script: Path, ranks: int | None, variables: dict[str, str], output: Path | None
 ) -> None:
     from kmc_epr.formats.script.run import read_script
+    from kmc_epr.study.loading import name_from_stem
     from kmc_epr.study.script_study import script_study
 
     run = read_script(script, variables)
     stem = output.stem if output else re.sub(r"^in\.|\.(in|spk|spkin|txt)$", "", script.name)
-    name = re.sub(r"\W+", "_", stem)[:100] or "study"
+    name = name_from_stem(stem) or "study"
     _refuse_to_replace(output := output or Path(f"{name}.yaml"))
     text, remarks = script_study(run, script, ranks, name, output.absolute().parent)
     output.parent.mkdir(parents=True, exist_ok=True)

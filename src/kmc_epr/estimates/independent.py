@@ -13,14 +13,14 @@ FEWEST_CONTRIBUTIONS = 4
 ROUNDING = 1e-13
 
 
-def bounds_between(values: Array, confidence: float = 0.95) -> Array:
+def bounds_between(values: Array) -> Array:
     """Student's interval, from [chain, ...], as [(value, low, high), ...]."""
     mean, chains = values.mean(axis=0, dtype=float), len(values)
     half_width = np.full(mean.shape, inf)
     if chains > 1:
         error = values.std(axis=0, ddof=1, dtype=float) / chains**0.5
         error = np.where(np.ptp(values, axis=0) <= ROUNDING * abs(mean), 0.0, error)
-        half_width = special.stdtrit(chains - 1, (1 + confidence) / 2) * error
+        half_width = special.stdtrit(chains - 1, 0.975) * error
     return np.stack([mean, mean - half_width, mean + half_width])
 
 

@@ -57,12 +57,18 @@ class RateTables(Rates):
     def state_count(self) -> int:
         return len(self.states)
 
-    def move_by_rate_index(self) -> Array:
-        """Each move has a block of rates to itself, which begins at its base."""
-        assert self.declared is not None
+    def by_rate_index(self, values: Array) -> Array:
+        """Spreads values, one for each of the flattened bases, over their moves' rates.
+
+        Each move has a block of rates to itself, which begins at its base.
+        """
         bases, entries = np.unique(self.channels.base, return_index=True)
         sizes = np.diff(bases, append=len(self.channels.rates))
-        return np.repeat(self.declared.ravel()[entries], sizes)
+        return np.repeat(values[entries], sizes, axis=0)
+
+    def move_by_rate_index(self) -> Array:
+        assert self.declared is not None
+        return self.by_rate_index(self.declared.ravel())
 
     @property
     def moves_in_any_order(self) -> bool:

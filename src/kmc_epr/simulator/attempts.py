@@ -49,13 +49,10 @@ class Outcomes(NamedTuple):
 def tabulate_outcomes(tables: RateTables) -> Outcomes:
     channels = tables.channels
     remainders, thresholds = np.modf(channels.rates / tables.largest_rate * 2**ACCEPT_BITS)
-    # Each move has a block of rates to itself, which begins at its base.
-    bases, entries = np.unique(channels.base, return_index=True)
-    sizes = np.diff(bases, append=len(thresholds))
-    origins = np.repeat(channels.origin.ravel()[entries], sizes)
+    origins = tables.by_rate_index(channels.origin.ravel())
     changes = channels.change.copy()
     changes[channels.axis == ON_SITE, ..., 1] = 0  # its own partner must not change it again
-    changes = np.repeat(changes.reshape(-1, 2)[entries], sizes, axis=0)
+    changes = tables.by_rate_index(changes.reshape(-1, 2))
     return Outcomes(pack_outcomes(thresholds.astype(np.int32) + 1, origins, changes), remainders)
 
 

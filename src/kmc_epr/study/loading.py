@@ -67,6 +67,10 @@ def _problem(error: Mapping[str, Any]) -> str:
     return f"{'.'.join(place)}: {mend}"
 
 
+def name_from_stem(stem: str) -> str:
+    return re.sub(r"\W+", "_", stem)[:100]
+
+
 def load_study(
     source: Mapping[str, Any] | str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
 ) -> LoadedStudy:
@@ -74,7 +78,7 @@ def load_study(
     if not isinstance(source, Mapping):
         path = Path(source).absolute()
         (source, text), folder = read_study_file(path), path.parent
-        source.setdefault("name", re.sub(r"\W+", "_", path.stem)[:100])
+        source.setdefault("name", name_from_stem(path.stem))
     settings = overlay(source, overrides or {})
     try:
         study = Study.model_validate(settings)

@@ -17,13 +17,13 @@ from kmc_epr.methods.registry import solvers, with_role
 from kmc_epr.present.figures.axes import SweptAxis, use_log_scale
 from kmc_epr.present.figures.panels import Panels, interval_bars, per_length, setup_colour
 from kmc_epr.present.figures.series import WHY_RER, rates_to_draw
+from kmc_epr.results.comparison import BOUNDS
 from kmc_epr.results.tables import STEP, groups, rows_of, step_label
 
 Style = dict[str, Any]
 
 PUBLISHED_TITLE = "As printed in the paper: not the true values"
 MAY_HIDE = "{}: a finite leading term can hide one-way steps, and an infinite true EPR."
-BOUNDS = ("value", "ci_low", "ci_high")
 LEADING: Style = {"linestyle": "--", "linewidth": 1.1}
 LEADING_POINT: Style = {"marker": "x", "markersize": 4, "markeredgewidth": 0.9}
 TOLERANCE: Style = {"color": "0.25", "linestyle": ":", "linewidth": 1.3}
