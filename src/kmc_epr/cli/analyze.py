@@ -152,7 +152,14 @@ def _for_snapshots(path: Path) -> LoadedStudy:
     return load_study(path, overrides)
 
 
-def analyze(study: Path, files: list[Path], values: list[int] | None, json: bool) -> None:
+def analyze(
+    study: Path,
+    files: list[Path],
+    values: list[int] | None,
+    json: bool,
+    column: str | None = None,
+    force: bool = False,
+) -> None:
     loaded = _for_snapshots(study)
     surveying = surveyors(loaded.study.methods)
     plan, sample = plan_study(loaded), FrameSample(KEPT_BYTES if surveying else 0)

@@ -70,6 +70,10 @@ def _parser() -> argparse.ArgumentParser:
         metavar="V,V,…",
         help="each state's site value (default: 1,2,…); --values=-1,1 for spins",
     )
+    analyze.add_argument("--column", metavar="NAME", help="the column that holds the site values")
+    analyze.add_argument(
+        "--force", action="store_true", help="go on although a file contradicts the study"
+    )
     for with_json in (advise, analyze):
         with_json.add_argument("--json", action="store_true", help="print JSON")
 

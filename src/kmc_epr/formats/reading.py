@@ -58,7 +58,12 @@ def read_frames(
 
 
 def last_frame(
-    path: Path, lattice: Lattice, states: int, values: Sequence[int] | None, are_alike: bool = False
+    path: Path,
+    lattice: Lattice,
+    states: int,
+    values: Sequence[int] | None,
+    are_alike: bool = False,
+    force: bool = False,
 ) -> Array:
     for _, frame in deque(read_frames(path, lattice, states, values, are_alike), maxlen=1):
         return frame
