@@ -1,96 +1,142 @@
-"""The JIT options and the kernel cache, in one place.
+"""The JIT options, and all that we use of Numba's internals, in one place.
 
-Numba's own cache sits beside the source, misses edits to callees and races between processes.
-Ours is in a writable folder named after all kernels' source, and a lock guards each.
+A kernel starts with no cache, and is lent one for each compilation. So where the internals are not
+as we expect, it is merely compiled anew in each process.
 """
 
-import hashlib
-import os
-import tempfile
-from collections.abc import Callable
+import logging
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from filelock import FileLock
-from numba.core.runtime import rtsys
+
+from kmc_epr.kernels.cache import cache_entry
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels allocate nothing, so reference counting (_nrt) would only slow them.
 # No fastmath: inf carries meaning.
-OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+OPTIONS = {"nogil": True, "error_model": "numpy"}
+# Kernels allocate nothing, so reference counting (_nrt) would only slow them.
+SPEED_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}
 
+# The newest Numba that is known to run cached code without its compiler. A mistake there would be
+# a crash, not an exception, so later ones load in the ordinary way.
+QUICK_LOAD_UNTIL = (0, 68)
 
-def _source_digest() -> str:
-    """Of the files that hold kernels, and of the tables that they read."""
-    digest = hashlib.sha256(numba.__version__.encode())
-    package = Path(__file__).parent.parent
-    digest.update((package / "models" / "tables.py").read_bytes())
-    for folder in ("kernels", "simulator", "methods"):
-        for path in sorted((package / folder).rglob("*.py")):
-            source = path.read_bytes()
-            if folder == "kernels" or b"kmc_epr.kernels" in source:
-                digest.update(source)
-    return digest.hexdigest()[:16]
+_settings_lock = threading.RLock()
 
 
 @cache
-def cache_folder() -> Path:
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    # The last resort is beside the results: cached code must not come from a shared /tmp.
-    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), user_cache, ".snakemake")):
-        folder = Path(root).absolute() / "kmc-epr" / _source_digest()
+def _warn_once(message: str) -> None:
+    log.warning(message)
+
+
+@contextmanager
+def _numba_settings(**settings: Any) -> Iterator[None]:
+    with _settings_lock:
+        with suppress(AttributeError):
+            numba.config.reload_config()  # or the compiler would, and undo ours
+        users = {name: getattr(numba.config, name, None) for name in settings}
+        vars(numba.config).update(settings)
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return Path(tempfile.mkdtemp(prefix="kmc-epr-"))
+            yield
+        finally:
+            vars(numba.config).update(users)
+
+
+def _known_options(options: dict[str, bool]) -> dict[str, bool]:
+    try:
+        known = numba.core.cpu.CPUTargetOptions
+    except AttributeError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
+def _jit(function: Function, **speed_options: bool) -> Any:
+    # Intrinsics and integers that wrap have no meaning in plain Python.
+    if numba.config.DISABLE_JIT:
+        _warn_once(
+            "kmc-epr compiles its kernels despite NUMBA_DISABLE_JIT: they cannot run without"
+        )
+    with _numba_settings(DISABLE_JIT=0):
+        return numba.njit(**OPTIONS, **_known_options(SPEED_OPTIONS | speed_options))(function)
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call, into its callers."""
-    return cast(
-        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)(function)
-    )
+    return cast(Function, _jit(function, forceinline=True, no_cpython_wrapper=True))
 
 
 def subroutine(function: Function) -> Function:
     """Like `helper`, but left as a call: for code that is long or seldom reached."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **OPTIONS)(function))
+    return cast(Function, _jit(function, no_cpython_wrapper=True))
 
 
-def _load_without_compiler(cache: Any) -> None:
+def _load_without_compiler(numba_cache: Any) -> None:
     """Before a cache hit Numba imports its whole compiler, and SciPy: a third of a short job."""
+    ordinary_load = numba_cache.load_overload
 
-    def load(signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        return cache._load_overload(signature, context)
+    def load(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            from numba.core.runtime import rtsys
 
-    if hasattr(cache, "_load_overload"):
-        cache.load_overload = load
+            _signature, context = arguments
+            rtsys.initialize(context)
+            return numba_cache._load_overload(*arguments, **keywords)
+        except (ImportError, AttributeError, TypeError, ValueError):
+            return ordinary_load(*arguments, **keywords)
+
+    numba_cache.load_overload = load
+
+
+@contextmanager
+def _caching_in(entry: Path, dispatcher: Any) -> Iterator[None]:
+    no_cache = dispatcher._cache
+    try:
+        with _numba_settings(CACHE_DIR=str(entry), CACHE_LOCATOR_CLASSES=""):
+            dispatcher.enable_caching()
+        if not Path(dispatcher.stats.cache_path).is_relative_to(entry):
+            raise RuntimeError("it chose a folder of its own")
+        if numba.version_info.short <= QUICK_LOAD_UNTIL:
+            _load_without_compiler(dispatcher._cache)
+        yield
+    finally:
+        dispatcher._cache = no_cache
 
 
 def kernel(function: Function) -> Function:
     """Compile and cache a function that Python calls."""
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
-    try:
-        dispatcher = numba.njit(cache=True, **OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = users_folder
-    _load_without_compiler(dispatcher._cache)
-    load_or_compile = dispatcher.compile
+    dispatcher = _jit(function)
 
-    def under_lock(signature: Any) -> Any:
-        with FileLock(cache_folder() / f"{function.__name__}.lock"):
+    def load_or_compile(*arguments: Any, **keywords: Any) -> Any:
+        # Numba tells variants apart by itself. Giving each an entry leaves little to check.
+        variant = repr((arguments, keywords, function.__code__.co_filename, sys.version))
+        # Numba compiles parts of itself on demand, and looks at DISABLE_JIT again for those.
+        with _numba_settings(DISABLE_JIT=0):
             try:
-                return load_or_compile(signature)
-            except OSError:  # a full disk: go on without the cache
-                dispatcher._cache.disable()
-                return load_or_compile(signature)
+                with (
+                    cache_entry(function.__name__, variant) as entry,
+                    _caching_in(entry, dispatcher),
+                ):
+                    return plain_compile(*arguments, **keywords)
+            except OSError:  # such as a full disk
+                return plain_compile(*arguments, **keywords)
+            except Exception as error:
+                compiled = plain_compile(*arguments, **keywords)  # raises a kernel's own fault
+                _warn_once(
+                    f"the kernel cache failed with Numba {numba.__version__} ({error}), "
+                    "so kernels are compiled anew"
+                )
+                return compiled
 
-    dispatcher.compile = under_lock
+    with suppress(AttributeError):
+        plain_compile = dispatcher.compile
+        dispatcher.compile = load_or_compile
     return cast(Function, dispatcher)
