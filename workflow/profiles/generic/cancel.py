@@ -4,6 +4,8 @@
 import subprocess
 import sys
 
-from schedulers import CANCEL, scheduler
+from schedulers import CANCEL, require, scheduler
 
-sys.exit(subprocess.call([CANCEL[scheduler()], *sys.argv[1:]]))
+program, jobs = CANCEL[scheduler()], sys.argv[1:]
+require(program)
+sys.exit(subprocess.call([program, *jobs]) if jobs else 0)

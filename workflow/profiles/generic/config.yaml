@@ -1,4 +1,4 @@
-# PBS, SGE or LSF. schedulers.py says how to choose one and to pass it options.
+# PBS Pro, Torque, SGE or LSF. docs/schedulers.md says how to choose one and to pass it options.
 executor: cluster-generic
 cluster-generic-submit-cmd: submit.py
 cluster-generic-status-cmd: status.py
