@@ -16,7 +16,9 @@ from kmc_epr.geometry.unit_cell import MISSING, direction_of
 from kmc_epr.models.coding import Coding
 from kmc_epr.models.definition import Move
 from kmc_epr.models.loading import ModelFile, describe_failure
+from kmc_epr.models.lookups import compares_identities
 from kmc_epr.models.site import Reading, ReadsMore, Site
+from kmc_epr.models.state_names import Watch
 from kmc_epr.models.tables import ON_SITE
 
 
@@ -82,9 +84,15 @@ class Block:
     rates: Array  # NaN marks the codes that no neighbourhood has
 
 
-def _rate(model: ModelFile, move: Move, sites: list[Site], parameters: SimpleNamespace) -> float:
+def _rate(
+    model: ModelFile, move: Move, sites: list[Site], parameters: SimpleNamespace, watch: Watch
+) -> float:
     try:
-        rate = move.rate(*sites, parameters)
+        try:
+            rate = move.rate(*sites, parameters)
+        finally:
+            if watch.stopped_by:  # even if the function caught it
+                raise watch.stopped_by
         if not hasattr(rate, "__float__"):
             problem = f"{model.path}: the rate is {rate!r}; return a number"
         elif not 0 <= float(rate) < inf:
@@ -100,29 +108,50 @@ def _rate(model: ModelFile, move: Move, sites: list[Site], parameters: SimpleNam
     )
 
 
-def _sites(layout: Layout, placement: Placement, end: int, variant: int) -> list[tuple[int, Site]]:
+def _sites(
+    layout: Layout, placement: Placement, watch: Watch, end: int, variant: int
+) -> list[tuple[int, Site]]:
     """Each distinct neighbourhood of one end, with its share of the index into the block."""
     coding, move = layout.codings[end], placement.move
     before, after = placement.by_end(move.before), placement.by_end(move.after)
     other_end = {} if coding.towards is None else {coding.towards: before[1 - end]}
-    fixed = (coding.towards, end, coding.reading, coding.states, coding.lattice.unit_cell)
+    fixed = (coding.towards, end, coding.reading, watch, coding.lattice.unit_cell)
+    state, becomes = watch.names[before[end]], watch.names[after[end]]
     return [
-        (code * layout.place_value(end), Site(before[end], after[end], around | other_end, *fixed))
+        (code * layout.place_value(end), Site(state, becomes, around | other_end, *fixed))
         for code, around in coding.neighbourhoods(variant)
     ]
 
 
 def _fill(
-    model: ModelFile, layout: Layout, placement: Placement, parameters: SimpleNamespace
+    model: ModelFile,
+    layout: Layout,
+    placement: Placement,
+    parameters: SimpleNamespace,
+    watch: Watch,
 ) -> Block:
     rates = np.full(layout.size, np.nan)
     for variants in layout.variants:
-        for ends in product(*(_sites(layout, placement, *end) for end in enumerate(variants))):
+        by_end = (_sites(layout, placement, watch, *end) for end in enumerate(variants))
+        for ends in product(*by_end):
             sites = [site for _, site in ends]
             if placement.origin:
                 sites.reverse()
-            rates[sum(code for code, _ in ends)] = _rate(model, placement.move, sites, parameters)
+            rate = _rate(model, placement.move, sites, parameters, watch)
+            rates[sum(code for code, _ in ends)] = rate
     return Block(placement, layout, rates)
+
+
+def _check_names(
+    model: ModelFile, layout: Layout, placement: Placement, parameters: SimpleNamespace
+) -> None:
+    """Calls a rate function only to find a misspelt state."""
+    watch = Watch(model.states, checks_names=True)
+    try:
+        _fill(model, layout, placement, parameters, watch)
+    except (KmcEprError, ReadsMore):
+        if isinstance(watch.stopped_by, KmcEprError):
+            raise
 
 
 def _check_size(model: ModelFile, layout: Layout, move: Move, rivals: int) -> None:
@@ -150,10 +179,19 @@ def fill_blocks(
     axis = placements[0].axis
     towards = [None] if axis == ON_SITE else [direction_of(axis, ahead) for ahead in (True, False)]
     codings = [Coding(model.states, lattice, direction, Reading()) for direction in towards]
+    # `site.state is FULL` holds for the model's own string alone, so such a file's rates come
+    # from those.
+    needs_own_strings = compares_identities(model)
     while True:
+        watch = Watch(model.states, checks_names=not needs_own_strings)
         layout = Layout(axis, tuple(codings))
         _check_size(model, layout, placements[0].move, rivals)
         try:
-            return [_fill(model, layout, placement, parameters) for placement in placements]
+            blocks = [_fill(model, layout, own, parameters, watch) for own in placements]
+            break
         except ReadsMore as more:
             codings[more.end] = replace(codings[more.end], reading=more.reading)
+    if needs_own_strings:
+        for placement in placements:
+            _check_names(model, layout, placement, parameters)
+    return blocks

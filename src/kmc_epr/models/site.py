@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cache
+from typing import NoReturn
 
 import numpy as np
 
-from kmc_epr.base.errors import KmcEprError, suggestion
+from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.unit_cell import UnitCell, Vector
+from kmc_epr.models.state_names import StateName, Watch
 
 OFFSET_TOLERANCE = 0.02  # so that a sixth may be written 0.167
 
@@ -21,7 +23,7 @@ class Reading:
 
 
 class ReadsMore(BaseException):
-    """Restarts tabulation with a finer table. Not an Exception, so no rate function catches it."""
+    """Restarts tabulation with a finer table. Not an Exception, which is commonly caught."""
 
     def __init__(self, end: int, reading: Reading) -> None:
         self.end, self.reading = end, reading
@@ -65,6 +67,8 @@ def _axes_and_steps(unit_cell: UnitCell) -> list[tuple[int, int]]:
 class Site:
     """A site just before a move.
 
+    The states that it gives are strings that refuse comparison with a name that is no state.
+
     Attributes:
         state: Its state before the move.
         becomes: Its state afterwards.
@@ -76,7 +80,7 @@ class Site:
     _towards: int | None  # the direction of a two-site move's other site
     _end: int
     _reading: Reading
-    _states: tuple[str, ...]
+    _watch: Watch = field(repr=False)
     _unit_cell: UnitCell = field(repr=False)
 
     @property
@@ -88,7 +92,7 @@ class Site:
     def offsets(self) -> list[Vector]:
         """The offsets of this site's neighbours, as fractions of the unit cell's sides."""
         if not self._reading.offsets:
-            raise ReadsMore(self._end, replace(self._reading, offsets=True))
+            self._read_more(replace(self._reading, offsets=True))
         return [_offsets(self._unit_cell)[direction] for direction in sorted(self._neighbours)]
 
     @property
@@ -103,13 +107,16 @@ class Site:
 
     def count(self, state: str) -> int:
         """How many neighbours are in `state`, a move's other site included."""
-        if state not in self._states:
-            raise KmcEprError(f"no state is called {state!r}; {suggestion(state, self._states)}")
+        states = self._watch.states
+        if type(state) is StateName:
+            state = str(state)  # which compares faster
+        if state not in states:
+            self._watch.refuse(state)
         if state not in self._reading.counted:
             counted = self._reading.counted | {state}
-            if len(counted) == len(self._states) - 1:  # the last count follows from the others
-                counted = frozenset(self._states)
-            raise ReadsMore(self._end, replace(self._reading, counted=counted))
+            if len(counted) == len(states) - 1:  # the last count follows from the others
+                counted = frozenset(states)
+            self._read_more(replace(self._reading, counted=counted))
         return list(self._neighbours.values()).count(state)
 
     def at(self, *offset: float | Vector) -> str | None:
@@ -137,8 +144,12 @@ class Site:
     def _read(self, direction: int) -> str | None:
         if direction not in self._reading.directions and direction != self._towards:
             directions = self._reading.directions | {direction}
-            raise ReadsMore(self._end, replace(self._reading, directions=directions))
-        return self._neighbours.get(direction)
+            self._read_more(replace(self._reading, directions=directions))
+        state = self._neighbours.get(direction)
+        return None if state is None else self._watch.names[state]
+
+    def _read_more(self, reading: Reading) -> NoReturn:
+        self._watch.stop(ReadsMore(self._end, reading))
 
     def __str__(self) -> str:
         if not (self._reading.counted or self._reading.directions):
