@@ -9,7 +9,9 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from kmc_epr.base.errors import KmcEprError, suggestion
+from kmc_epr.base.errors import KmcEprError, meant_choice, suggestion
+from kmc_epr.base.false_friends import false_friends
+from kmc_epr.models.loading import BUILTIN_KINDS, load_model
 from kmc_epr.study.reading import overlay, read_study_file
 from kmc_epr.study.schema import Study
 from kmc_epr.study.values import is_list
@@ -35,15 +37,31 @@ class LoadedStudy:
         return here if here.exists() and not beside.exists() else beside
 
 
-def _unknown_key(place: list[str]) -> str:
-    if homes := [
-        f"'{name}'" for name, model in SECTIONS.items() if place[-1] in model.model_fields
-    ]:
-        return f"unknown key here; it belongs under {' or '.join(homes)}"
-    known = (SECTIONS[place[0]] if len(place) > 1 else Study).model_fields
-    if place[-1] in Study.model_fields:
+def _meaning(section: type[BaseModel], key: str) -> str:
+    """For a hint to quote, so that no value is carried over to a key that means something else."""
+    description = section.model_fields[key].description
+    return f" ({description.removesuffix('.')})" if description else ""
+
+
+def _unknown_key(place: list[str], value: Any) -> str:
+    key, here = place[-1], place[0] if len(place) > 1 else None
+    section = SECTIONS[here] if here else Study
+    homes = [name for name, model in SECTIONS.items() if key in model.model_fields]
+    parameters = {name for kind in BUILTIN_KINDS for name in load_model(kind).defaults}
+    for friend, home, difference in false_friends(key):
+        if home == here or not (homes or home == "model"):
+            return f"unknown key; the nearest is {home}.{friend}, which {difference}"
+    if not homes and (key in parameters or false_friends(key)):
+        return "unknown key here; a model's parameters belong under 'model'"
+    if homes:
+        places = (f"'{home}'{_meaning(SECTIONS[home], key)}" for home in homes)
+        return f"unknown key here; it belongs under {' or '.join(places)}"
+    if key in Study.model_fields:
         return "unknown key here; it belongs at the top level"
-    return f"unknown key; {suggestion(place[-1], known)}"
+    if meant := meant_choice(key, section.model_fields):
+        return f"unknown key; did you mean '{meant}'{_meaning(section, meant)}?"
+    stray = ". Within { }, a list needs its brackets" if value is None else ""
+    return f"unknown key; {suggestion(key, section.model_fields)}{stray}"
 
 
 def _problem(error: Mapping[str, Any]) -> str:
@@ -51,7 +69,7 @@ def _problem(error: Mapping[str, Any]) -> str:
     given, kind = f"{error['input']!r:.60}".strip("'"), error["type"]
     given = "an empty value" if given in ("None", "") else given
     if kind == "extra_forbidden":
-        mend = _unknown_key(place)
+        mend = _unknown_key(place, error["input"])
     elif kind == "missing":
         mend = "this key is required; `kmc-epr init` writes an example"
     elif kind == "value_error":
@@ -65,6 +83,12 @@ def _problem(error: Mapping[str, Any]) -> str:
         wanted = error["msg"].split(", ")[0].replace("Input should be", "it must be")
         mend = f"{given} is not allowed; {wanted}"
     return f"{'.'.join(place)}: {mend}"
+
+
+def _problems(error: ValidationError) -> list[str]:
+    # A tuple that has lost a faulty item is reported as too short as well.
+    faults = (e for e in error.errors() if not (e["type"] == "too_short" and len(e["input"])))
+    return list(dict.fromkeys(map(_problem, faults)))[:MOST_PROBLEMS]
 
 
 def name_from_stem(stem: str) -> str:
@@ -83,7 +107,10 @@ def load_study(
     try:
         study = Study.model_validate(settings)
     except ValidationError as error:
-        problems = list(dict.fromkeys(map(_problem, error.errors(include_url=False))))
-        raise KmcEprError("\n".join(problems[:MOST_PROBLEMS])) from None
-    listed = frozenset(key for key, value in settings["model"].items() if is_list(value))
+        raise KmcEprError("\n".join(_problems(error))) from None
+    listed = frozenset(
+        key
+        for key, values in study.model
+        if is_list(settings["model"].get(key)) or (is_list(values) and len(values) > 1)
+    )
     return LoadedStudy(study, folder, listed, text)

@@ -32,7 +32,8 @@ def _lattice(section: LatticeSection, shape: tuple[int, ...]) -> Lattice:
     if cell.dimension != len(shape):
         raise KmcEprError(
             f"lattice.shape: {cell.name} has {cell.dimension} axes, but {shape_label(shape)} "
-            f"has {len(shape)}"
+            f"has {len(shape)}; a sweep of sizes is a list of shapes, such as "
+            f"{[[side] * cell.dimension for side in (16, 32)]}"
         )
     if len(section.periodic) not in (1, len(shape)):
         raise KmcEprError(
@@ -49,7 +50,7 @@ def _lattice(section: LatticeSection, shape: tuple[int, ...]) -> Lattice:
     if lattice.has_self_bonds:
         raise KmcEprError(
             f"lattice.shape: on {lattice}, a periodic side of 1 makes each site its own "
-            "neighbour; lengthen that axis, open it, or leave it out"
+            "neighbour; lengthen that axis, or open it"
         )
     return lattice
 
@@ -107,9 +108,9 @@ def partition_of(lattice: Lattice, decomposition: str, division: Division) -> Pa
         return Partition(lattice, decomposition, cells)
     fitting = list(_fitting([lattice], [decomposition], key))
     nearest = sorted(sorted(fitting, key=lambda n: abs(n - division.numbers[0]))[:MOST_HINTS])
-    mends = [", ".join(map(str, nearest))] if nearest else []
+    mends = [f"one of {', '.join(map(str, nearest))}"] if nearest else []
     if _cells(lattice, decomposition, uneven := _uneven_cells(lattice)):
-        mends.append(f"cells that need not divide the sides, such as `cells: {uneven.label}`")
+        mends.append(f"in its place `cells: {uneven.label}`, which need not divide the sides")
     raise KmcEprError(
         f"sweep.{key}: {label} does not tile {lattice} into {decomposition}: a cut axis needs 2 "
         f"or more, and an even number if it is periodic; use {', or '.join(mends) or 'more sites'}"
@@ -126,3 +127,22 @@ def divisions_of(sweep: SweepSection, lattices: list[Lattice]) -> list[Division]
     if widths:
         return [Division("width", (widths[-1],))]
     return [_uneven_cells(min(lattices, key=lambda lattice: lattice.sites))]
+
+
+def wider_than_default(sweep: SweepSection, lattices: list[Lattice]) -> Division | None:
+    """A better division, if the sides leave the default far narrower than WIDEST_DEFAULT."""
+    default = divisions_of(sweep, lattices)[0]
+    width = default.numbers[0]
+    if sweep.width or default.key != "width" or 2 * width >= WIDEST_DEFAULT:
+        return None
+    for wider in _fitting(lattices, sweep.decomposition, "width"):
+        if width < wider <= 2 * WIDEST_DEFAULT:
+            return Division("width", (wider,))
+    smallest = min(lattices, key=lambda lattice: lattice.sites)
+    uneven = _uneven_cells(smallest)
+    fits = all(
+        lattice.dimension == smallest.dimension and _cells(lattice, decomposition, uneven)
+        for lattice in lattices
+        for decomposition in sweep.decomposition
+    )
+    return uneven if fits and smallest.shape[0] // uneven.numbers[0] > width else None

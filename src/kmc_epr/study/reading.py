@@ -11,50 +11,113 @@ import yaml
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.text_files import read_text
+from kmc_epr.study.schema import Study
+from kmc_epr.study.spelling import comma_advice, may_be_one_formula
 
 DEEPEST = 4  # lattice.shape's list of shapes
 WHOLE_NUMBER_KEYS = {"shape", "width", "cells", "seed", "particles", "start_values"}
 NULLS = {"", "~", "null", "Null", "NULL"}
+MERGE = "<<"
+# Not 1,500 or 100,050, which can be two values. It may be the end of a range.
+HAS_THOUSANDS = re.compile(r"(\d+(-|\.\.))?([1-9]\d?,0\d\d|[1-9]\d\d,000)(\.\d+)?")
+
+Done = dict[yaml.Node, Any]  # the nodes read so far, which aliases lead to again
 
 
-def _check_decimal_commas(key: str, node: yaml.SequenceNode) -> None:
-    """[0,1] and [1,5, 2,5] are valid YAML, but were probably meant as 0.1, 1.5 and 2.5."""
-    pairs = list(pairwise(node.value))
-    tight = [(a, b) for a, b in pairs if b.start_mark.index - a.end_mark.index == 1]
+def _touch(a: yaml.Node, b: yaml.Node) -> bool:
+    """Whether only a comma lies between them."""
+    return b.start_mark.index - a.end_mark.index == 1
+
+
+def _check_commas(key: str, node: yaml.SequenceNode) -> None:
+    """[0,1], [1,5, 2,5] and [1,000] are valid YAML, but probably not meant as it reads them."""
+    if not all(isinstance(item, yaml.ScalarNode) for item in node.value):
+        return
+    pairs, is_whole = list(pairwise(node.value)), key in WHOLE_NUMBER_KEYS
+    tight = [(a.value, b.value) for a, b in pairs if _touch(a, b)]
+    lone_or_mixed = len(pairs) == 1 or len(tight) < len(pairs)
     for a, b in tight:
-        if not re.fullmatch(r"-?\d+,\d+(e-?\d+)?", f"{a.value},{b.value}"):
-            continue
-        lone_or_mixed = len(pairs) == 1 or len(tight) < len(pairs)
-        if lone_or_mixed or re.match(r"0\d", b.value) or (key, a.value) == ("dt", "0"):
+        word = f"{a},{b}"
+        is_number = re.fullmatch(r"-?\d+,\d+(e-?\d+)?", word, re.I) or may_be_one_formula(word)
+        is_odd_as_list = lone_or_mixed or re.match(r"0\d", b) or (key, a) == ("dt", "0")
+        if HAS_THOUSANDS.fullmatch(word) or (is_number and is_odd_as_list and not is_whole):
+            text = node.value[0].value + "".join(_as_continued(*pair) for pair in pairs)
             raise KmcEprError(
-                f"line {a.start_mark.line + 1}: '{a.value},{b.value}' in {key} looks like a "
-                f"decimal comma; write {a.value}.{b.value}, or put a space after the comma "
-                "if these are two values"
+                f"line {node.start_mark.line + 1}: {key}: {comma_advice(text, is_whole)}"
             )
 
 
-def _plain(node: yaml.Node, key: str, depth: int, done: dict[int, Any]) -> Any:
+def _as_continued(before: yaml.Node, node: yaml.Node) -> str:
+    return f"{',' if _touch(before, node) else ', '}{node.value}"
+
+
+def _entries(node: yaml.MappingNode) -> list[tuple[yaml.Node, yaml.Node]]:
+    """To YAML, {time: 10,000} has a key 000. Such a number goes back to the value before it."""
+    entries: list[tuple[yaml.Node, yaml.Node]] = []
+    for key, value in node.value:
+        is_stray = node.flow_style and value.value == "" and re.match(r"-?\.?\d", str(key.value))
+        if is_stray and entries and isinstance(last := entries[-1][1], yaml.ScalarNode):
+            text = last.value + _as_continued(last, key)
+            entries[-1] = (
+                entries[-1][0],
+                yaml.ScalarNode(last.tag, text, last.start_mark, key.end_mark),
+            )
+        else:
+            entries.append((key, value))
+    return entries
+
+
+def _merged(node: yaml.Node, key: str, depth: int, done: Done) -> dict[str, Any]:
+    """What `<<` brings in. Of several mappings, the earlier ones win."""
+    merged: dict[str, Any] = {}
+    for source in node.value if isinstance(node, yaml.SequenceNode) else [node]:
+        if not isinstance(source, yaml.MappingNode):
+            raise KmcEprError(f"line {node.start_mark.line + 1}: {MERGE} needs keys to merge")
+        for name, value in _plain(source, key, depth, done).items():
+            merged.setdefault(name, value)
+    return merged
+
+
+def _mapping(node: yaml.MappingNode, key: str, depth: int, done: Done) -> dict[str, Any]:
+    merged: dict[str, Any] = {}
+    own: dict[str, Any] = {}
+    first_lines: dict[str, int] = {}
+    for key_node, value in _entries(node):
+        name, line = str(key_node.value), key_node.start_mark.line + 1
+        if name in first_lines:
+            raise KmcEprError(
+                f"line {line}: the key '{name}' is given twice (also on line {first_lines[name]}); "
+                + ("join the two" if isinstance(value, yaml.MappingNode) else "keep one")
+            )
+        first_lines[name] = line
+        if name == MERGE:
+            merged = _merged(value, key, depth, done)
+        else:
+            own[name] = _plain(value, name, depth + 1, done)
+    return merged | own
+
+
+def _plain(node: yaml.Node, key: str, depth: int, done: Done) -> Any:
     if depth > DEEPEST:
         raise KmcEprError(f"line {node.start_mark.line + 1}: {key} is nested too deeply")
     if isinstance(node, yaml.ScalarNode):
-        return None if node.value in NULLS and not node.style else node.value
-    if id(node) in done:  # an alias
-        return done[id(node)]
+        return done.setdefault(node, None if node.value in NULLS and not node.style else node.value)
+    if node in done:  # an alias
+        return done[node]
     if isinstance(node, yaml.SequenceNode):
-        if key not in WHOLE_NUMBER_KEYS:
-            _check_decimal_commas(key, node)
-        return done.setdefault(id(node), [_plain(x, key, depth + 1, done) for x in node.value])
-    mapping: dict[str, Any] = {}
-    first_lines: dict[str, int] = {}
-    for key_node, value in node.value:
-        name, line = str(key_node.value), key_node.start_mark.line + 1
-        if name in mapping:
-            raise KmcEprError(
-                f"line {line}: the key '{name}' is given twice (also on line "
-                f"{first_lines[name]}); keep one"
-            )
-        mapping[name], first_lines[name] = _plain(value, name, depth + 1, done), line
-    return done.setdefault(id(node), mapping)
+        _check_commas(key, node)
+        return done.setdefault(node, [_plain(x, key, depth + 1, done) for x in node.value])
+    assert isinstance(node, yaml.MappingNode)
+    return done.setdefault(node, _mapping(node, key, depth, done))
+
+
+def _settings(root: yaml.MappingNode) -> dict[str, Any]:
+    """A key that is not ours is left out if it only holds what the study uses by an alias."""
+    done: Done = {}
+    ours = [entry for entry in root.value if str(entry[0].value) in (*Study.model_fields, MERGE)]
+    _mapping(yaml.MappingNode(root.tag, ours), "the study", 0, done)
+    root.value = [entry for entry in root.value if entry in ours or entry[1] not in done]
+    return _mapping(root, "the study", 0, done)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -83,7 +146,7 @@ def _parse(text: str) -> Any:
             cause = ", ".join(filter(None, (error.context, error.problem)))
             raise KmcEprError(f"line {error.problem_mark.line + 1}: {cause}") from error
         raise KmcEprError("this is not a YAML or JSON text file") from error
-    return node and _plain(node, "the study", 0, {})
+    return _settings(node) if isinstance(node, yaml.MappingNode) else None
 
 
 def read_study_file(path: Path) -> tuple[dict[str, Any], str]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import partial
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -26,18 +27,25 @@ from kmc_epr.models.loading import BUILTIN_KINDS
 from kmc_epr.models.ownership import HOP_OWNERS
 from kmc_epr.models.potts import MOVES, POTTS
 from kmc_epr.splitting.schemes import SCHEMES, SERIAL
+from kmc_epr.study.flat_axes import division_without, flat_axes, without
+from kmc_epr.study.starts import LATER_STARTS, NAMED_STARTS
 from kmc_epr.study.values import (
     BiasLimit,
+    Duration,
     Number,
     Positive,
     WholeNumber,
     as_boundaries,
+    as_numbers,
+    as_seeds,
     as_shapes,
-    bounded,
+    as_whole_numbers,
+    as_words,
     is_list,
     one_of,
     per_axis,
     several,
+    share,
     whole,
 )
 
@@ -46,6 +54,18 @@ NAME_PATTERN = r"\w[\w.+-]{0,99}"
 
 def _choice(choices: tuple[str, ...], **aliases: str) -> Any:
     return Annotated[Literal[choices], one_of(choices, **aliases)]
+
+
+def _choices(choices: tuple[str, ...], *, least: int = 1, **aliases: str) -> Any:
+    return several(_choice(choices, **aliases), partial(as_words, choices=choices), least)
+
+
+def _as_starts(value: Any) -> list[Any]:
+    """A file's name may hold a comma, so only named starts can do without brackets."""
+    words = as_words(value, names := NAMED_STARTS + LATER_STARTS)
+    if isinstance(value, str) and not {word.lower() for word in words} <= set(names):
+        return [value]
+    return words
 
 
 def _path_as_text(value: Any) -> Any:
@@ -76,7 +96,7 @@ if TYPE_CHECKING:  # mypy cannot evaluate the calls below
     Shapes = list[tuple[int, ...]]
     Threads = int
     Dpi = int
-    Duration = float
+    StartValues = list[int]
     Accuracy = float
 else:
     Text = Annotated[str, BeforeValidator(_path_as_text)]
@@ -88,34 +108,36 @@ else:
         list[bool], Field(min_length=1, max_length=3), BeforeValidator(as_boundaries)
     ]
     Quantity = _choice(("epr", "rer"))
-    HopOwners = several(_choice(HOP_OWNERS))
-    Decompositions = several(
-        _choice(DECOMPOSITIONS, checkerboard="blocks", block="blocks", stripe="stripes")
+    HopOwners = _choices(HOP_OWNERS)
+    Decompositions = _choices(
+        DECOMPOSITIONS, checkerboard="blocks", block="blocks", stripe="stripes", sector="sectors"
     )
-    Schemes = several(_choice((*SCHEMES, SERIAL.name)))
+    Schemes = _choices((*SCHEMES, SERIAL.name))
     Regime = _choice(("stationary", "transient"))
-    PottsMoves = several(
-        _choice(MOVES, neighbor="neighbour", neighbours="neighbour", neighbors="neighbour")
+    PottsMoves = _choices(
+        MOVES, neighbor="neighbour", neighbours="neighbour", neighbors="neighbour"
     )
     Chains = whole(1, limits.CHAINS_PER_JOB)
-    Shares = Annotated[list[bounded(0)], Field(min_length=1, max_length=2**16)]
-    Methods = several(_choice(tuple(METHODS)), least=0)
+    Shares = Annotated[
+        list[share()], Field(min_length=1, max_length=2**16), BeforeValidator(as_numbers)
+    ]
+    Methods = _choices(tuple(METHODS), least=0)
     Starts = Annotated[
         list[Text],
         Field(min_length=1, max_length=limits.CHAINS_PER_JOB),
-        BeforeValidator(lambda value: list(value) if is_list(value) else [value]),
+        BeforeValidator(_as_starts),
     ]
-    Counts = several(whole(0))
-    Widths = several(per_axis(whole(1)))
-    Seeds = several(whole(0, 2**64))
-    Numbers = several(Number)
-    Steps = several(Positive)
-    Densities = several(bounded(0, 1))
-    Shapes = several(per_axis(whole(1)), convert=as_shapes)
+    Counts = several(whole(0), as_whole_numbers)
+    Widths = several(per_axis(whole(1)), as_whole_numbers)
+    Seeds = several(whole(0, 2**64), as_seeds)
+    Numbers = several(Number, as_numbers)
+    Steps = several(Positive, as_numbers)
+    Densities = several(share(1), as_numbers)
+    Shapes = several(per_axis(whole(1)), as_shapes)
     Threads = whole(1, limits.THREADS)
     Dpi = whole(30, 1200)
-    Duration = bounded(0)
-    Accuracy = bounded(0, 0.5)
+    StartValues = Annotated[list[WholeNumber], BeforeValidator(as_whole_numbers)]
+    Accuracy = share(0.5)
 
 
 class Section(BaseModel):
@@ -172,7 +194,7 @@ class SweepSection(Section):
         default=["blocks"], description="How the cells are coloured."
     )
     width: Widths | None = Field(
-        default=None, description="In unit cells, such as 8 or 16x8; by default about 10."
+        default=None, description="A cell's side in unit cells: 8 or 16x8; by default about 10."
     )
     cells: Widths | None = Field(
         default=None, description="In place of width: cells along axis 0, or along each, as 4x2."
@@ -184,7 +206,7 @@ class SweepSection(Section):
     nstop: Steps | None = Field(
         default=None, description="In place of dt: SPPARKS's rule for the step under a solver."
     )
-    seed: Seeds = Field(default=[1], description="One job per seed.")
+    seed: Seeds = Field(default=[1], description="The seeds, such as 7 or 1-10; one job for each.")
 
 
 class RunSection(Section):
@@ -206,7 +228,7 @@ class RunSection(Section):
     chains: Chains = Field(
         default=1, description="Independent chains from each start, in each job."
     )
-    start_values: list[WholeNumber] | None = Field(
+    start_values: StartValues | None = Field(
         default=None, description="The value that stands for each state in start files."
     )
     threads: Threads = Field(default=1, description="Cores per job.")
@@ -268,6 +290,30 @@ class Study(Section):
             self.methods.append(BIAS_METHOD)
         return self
 
+    @model_validator(mode="after")
+    def _without_flat_axes(self) -> Self:
+        lattice, sweep = self.lattice, self.sweep
+        flat = {shape: flat_axes(lattice.kind, shape, lattice.periodic) for shape in lattice.shape}
+        if not any(flat.values()):
+            return self
+        shapes = list(dict.fromkeys(without(axes, shape) for shape, axes in flat.items()))
+        changes: dict[str, Any] = {"shape": shapes}
+        if lattice.kind and UNIT_CELLS[lattice.kind].is_hypercubic:
+            changes["kind"] = None  # the same kind, in the dimensions that are left
+        # Values per axis serve all shapes, so they lose an axis only if all of those do.
+        (dimension, axes), *others = {(len(shape), axes) for shape, axes in flat.items()}
+        if not others:
+            if len(lattice.periodic) == dimension:
+                changes["periodic"] = list(without(axes, lattice.periodic))
+            divisions = {
+                key: list(dict.fromkeys(division_without(axes, dimension, own) for own in given))
+                for key, given in (("width", sweep.width), ("cells", sweep.cells))
+                if given
+            }
+            sweep = sweep.model_copy(update=divisions)
+        lattice = lattice.model_copy(update=changes)
+        return self.model_copy(update={"lattice": lattice, "sweep": sweep})
+
     @field_validator("name", mode="before")
     @classmethod
     def _one_safe_folder(cls, value: Any) -> str:
@@ -280,7 +326,7 @@ class Study(Section):
 
 
 def _loosen(schema: Any) -> Any:
-    """Let the schema take what `several` takes: a single value in place of a list."""
+    """Let the schema take a single value in place of a list, and numbers or lists as text."""
     if isinstance(schema, list):
         return [_loosen(item) for item in schema]
     if not isinstance(schema, dict):
@@ -293,10 +339,10 @@ def _loosen(schema: Any) -> Any:
             if key in schema
         }
         schema["anyOf"] = [as_list, as_list["items"]]
-        if as_list["items"].get("type") == "integer" and "maxItems" in as_list:  # one per axis
-            schema["anyOf"].append({"type": "string", "pattern": r"^\d+(x\d+){1,2}$"})
-    if schema.get("type") == "number":  # YAML 1.1 reads 1e-3 as text
-        schema |= {"type": ["number", "string"], "pattern": r"^[-+]?[0-9.]+([eE][-+]?[0-9]+)?$"}
+        if words := "|".join(as_list["items"].get("enum", ())):
+            schema["anyOf"].append({"type": "string", "pattern": f"^({words})(, *({words}))+$"})
+    if schema.get("type") in ("number", "integer"):  # to YAML, 1e-3, 1/3, 1-10 and 8x8 are text
+        schema |= {"type": [schema["type"], "string"], "pattern": r"^[-+(]?\.?[0-9]"}
     return schema
 
 

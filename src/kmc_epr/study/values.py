@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from kmc_epr.base import limits
 from kmc_epr.base.errors import suggestion
 from kmc_epr.estimates.limit import Limit
+from kmc_epr.study.spelling import real_number, split_numbers, whole_number, whole_range
 
 IS_PERIODIC = {
-    **dict.fromkeys(("true", "yes", "1", "p", "periodic"), True),
-    **dict.fromkeys(("false", "no", "0", "n", "open"), False),
+    **dict.fromkeys(("true", "yes", "on", "1", "p", "periodic"), True),
+    **dict.fromkeys(("false", "no", "off", "0", "n", "open"), False),
 }
 
 
@@ -24,28 +27,60 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if is_list(value) else [value]
 
 
+def as_words(value: Any, choices: tuple[str, ...]) -> list[Any]:
+    """A list, or text such as `lie, strang`. Spaces part only what are choices by themselves."""
+    if not isinstance(value, str):
+        return _as_list(value)
+    words = re.split(r"[,;\s]+", value.strip())
+    return words if set(map(_plain_word, words)) <= set(choices) else re.split("[,;]", value)
+
+
+def as_numbers(value: Any, is_whole: bool = False) -> list[Any]:
+    """A list, or text such as `1, 2`. To YAML, `[1 2]` is a list of one such text."""
+    items = _as_list(value)
+    is_text = len(items) == 1 and isinstance(items[0], str)
+    return split_numbers(items[0], is_whole) if is_text else items
+
+
+as_whole_numbers = partial(as_numbers, is_whole=True)
+
+
+def as_seeds(value: Any) -> list[Any]:
+    """Whole numbers, and ranges of them."""
+    seeds: list[Any] = []
+    for item in [value] if isinstance(value, range) else as_whole_numbers(value):
+        span = whole_range(item) if isinstance(item, str) else item
+        if not isinstance(span, range):
+            seeds.append(item)
+        elif span[max(limits.JOBS - len(seeds), 0) :]:
+            raise ValueError(f"so many seeds are past the limit of {limits.JOBS:,} jobs")
+        else:
+            seeds += span
+    return seeds
+
+
 def _distinct(values: list[Any]) -> list[Any]:
     return list(dict.fromkeys(values))
 
 
-def _number(value: Any) -> Any:
+def _single(value: Any) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, bool):
         raise ValueError(f"{value} is not a number")
-    if isinstance(value, str):
-        value = value.strip().replace("−", "-")
-        if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", value):
-            raise ValueError(f"'{value}' has a decimal comma; write {value.replace(',', '.')}")
-        if "," in value:
-            raise ValueError(f"'{value}' is not a number; a list needs brackets: [{value}]")
+    if isinstance(value, list):
+        raise ValueError("give a single value here, not a list")
     return value
 
 
+def _number(value: Any, is_share: bool = False) -> Any:
+    value = _single(value)
+    return real_number(value, is_share) if isinstance(value, str) else value
+
+
 def _whole_number(value: Any) -> Any:
-    value = _number(value)
-    is_scientific = isinstance(value, str) and re.fullmatch(r"\d+\.?\d*[eE]\+?\d\d?", value)
-    return float(value) if is_scientific else value
+    value = _single(value)
+    return whole_number(value) if isinstance(value, str) else value
 
 
 def _plain_word(value: Any) -> str:
@@ -65,25 +100,41 @@ def one_of(choices: tuple[str, ...], **aliases: str) -> BeforeValidator:
 
 
 def _by_axis(value: Any) -> list[Any]:
-    return re.split("[x×]", value, flags=re.I) if isinstance(value, str) else _as_list(value)
+    return re.split("[x×*]", value, flags=re.I) if isinstance(value, str) else _as_list(value)
+
+
+def _sides(value: Any) -> Any:
+    """Also those of text such as `16, 8` or `(16, 8)`."""
+    if not isinstance(value, str):
+        return value
+    text = value.strip()
+    text = text[1:-1] if text.startswith("(") and text.endswith(")") else text
+    # 100,100 could be one number, but not as a lattice's size.
+    if len(equal_sides := re.split("[, ]", text)) > 1 and len(set(equal_sides)) == 1:
+        return equal_sides
+    return sides if len(sides := as_whole_numbers(text)) > 1 else sides[0]
 
 
 def as_shapes(value: Any) -> list[Any]:
     """One shape or several, each a list of sides or text such as 100x100."""
-    items = _as_list(value)
-    return items if any(is_list(item) or len(_by_axis(item)) > 1 for item in items) else [items]
+    items = [_sides(item) for item in _as_list(_sides(value))]
+    if any(is_list(item) or len(_by_axis(item)) > 1 for item in items):
+        return items
+    if len(items) > 3:
+        raise ValueError("give at most 3 sides; a sweep of sizes is written [16x16, 32x32]")
+    return [items]
 
 
 def as_boundaries(value: Any) -> list[bool]:
     """Whether each axis is periodic. SPPARKS's `n p p` is understood too."""
-    words = value.split() if isinstance(value, str) else _as_list(value)
+    words = value.replace(",", " ").split() if isinstance(value, str) else _as_list(value)
     for word in words:
         if _plain_word(word) not in IS_PERIODIC:
             raise ValueError(f"'{word}' is not known; use true or false, or a list of them")
     return [IS_PERIODIC[_plain_word(word)] for word in words]
 
 
-def several(item: Any, least: int = 1, convert: Callable[[Any], list[Any]] = _as_list) -> Any:
+def several(item: Any, convert: Callable[[Any], list[Any]], least: int = 1) -> Any:
     """A list without repeats; a single value counts as a list of one."""
     return Annotated[
         list[item],
@@ -95,6 +146,7 @@ def several(item: Any, least: int = 1, convert: Callable[[Any], list[Any]] = _as
 
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
 Positive = Annotated[float, Field(allow_inf_nan=False, gt=0), BeforeValidator(_number)]
+Duration = Annotated[float, Field(allow_inf_nan=False, ge=0), BeforeValidator(_number)]
 WholeNumber = Annotated[int, BeforeValidator(_whole_number)]
 
 
@@ -106,8 +158,10 @@ def _limit(value: Any) -> str:
 BiasLimit = Annotated[str, BeforeValidator(_limit)]
 
 
-def bounded(least: float, most: float | None = None) -> Any:
-    return Annotated[float, Field(allow_inf_nan=False, ge=least, le=most), BeforeValidator(_number)]
+def share(most: float | None = None) -> Any:
+    """It may be written as a percentage."""
+    convert = BeforeValidator(partial(_number, is_share=True))
+    return Annotated[float, Field(allow_inf_nan=False, ge=0, le=most), convert]
 
 
 def whole(least: int, most: int | None = None) -> Any:
