@@ -8,13 +8,13 @@ dependencies:
   - python>=3.11
   - pip
   - arviz-stats>=0.8
-  - filelock>=3.16
   - jinja2>=3.1
   - matplotlib>=3.10
   - numba>=0.68
   - numcodecs>=0.14
   - numpy>=2.2
   - pandas>=2.2
+  - psutil>=6
   - pydantic>=2.10
   - pygments>=2.18
   - pyyaml>=6

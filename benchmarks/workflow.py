@@ -93,7 +93,7 @@ from kmc_epr.results.output import write_summary
 from kmc_epr.results.request import SummaryRequest
 with job_log("summary.log"):
     request = SummaryRequest.model_validate_json(Path("request.json").read_text())
-    write_summary(request, list(Path().glob("*-seed*.zarr")), Path())"""
+    write_summary(request, list(Path().glob("*-seed*.zarr")), Path(), {}.get)"""
     began = time.perf_counter()
     memory = peak_mb(code, folder)
     return time.perf_counter() - began, memory

@@ -10,10 +10,9 @@ import pandas as pd
 import yaml
 
 import kmc_epr
+from kmc_epr.execution.any_job import runner_of
 from kmc_epr.execution.sampling import observer_of_all
-from kmc_epr.execution.sampling_job import run_sampling_job
-from kmc_epr.execution.solving_job import run_solving_job
-from kmc_epr.execution.surveying_job import run_surveying_job, survey_point
+from kmc_epr.execution.surveying_job import survey_point
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.exact.solver import solve
 from kmc_epr.methods.exact.state_space import colour_rates
@@ -117,8 +116,7 @@ def run_jobs(planned, folder):
     stores = {}
     for job, _ in planned.jobs():
         stores[job.name] = path = folder / job.store
-        own_job = run_solving_job if job.solver else run_surveying_job
-        (run_sampling_job if job.runs_chains else own_job)(job, path, 1)
+        runner_of(job)(job, path, 1)
     return stores
 
 
@@ -131,7 +129,8 @@ def summarise(settings, folder):
 def write_results(settings, folder):
     """A study's results folder up to the summary, without Snakemake. Returns the summary."""
     planned = plan(settings)
-    write_summary(SummaryRequest.of(planned), list(run_jobs(planned, folder).values()), folder)
+    stores = list(run_jobs(planned, folder).values())
+    write_summary(SummaryRequest.of(planned), stores, folder, planned.users_inputs().get)
     return kmc_epr.open_store(folder / "summary.zarr")
 
 
@@ -143,7 +142,7 @@ def run_to_report(settings, folder):
     write_figures(
         folder / "summary.zarr", figures, folder / "figures", dpi=30, tolerance=1e-6, cores=1
     )
-    return write_report(folder, figures, ReportSettings.of(planned))
+    return write_report(folder, figures, ReportSettings.of(planned)).verdicts
 
 
 def surveyed(settings):

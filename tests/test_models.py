@@ -202,8 +202,8 @@ def test_the_reaction_example_is_irreversible():
     assert "[A B] → [empty empty]" in plan(study(REACTION)).points[0].facts.violation
 
 
-def test_a_changed_file_makes_new_jobs_and_stops_old_ones(tmp_path):
-    before = job_of(study(custom_model(tmp_path, FILL.format(1))))
-    assert job_of(study(custom_model(tmp_path, FILL.format(2)))).name != before.name
-    with pytest.raises(KmcEprError, match="has changed since"):
-        before.point.system()
+def test_a_changed_file_makes_new_jobs_and_leaves_planned_ones_as_they_were(tmp_path):
+    before = job_of(study(custom_model(tmp_path, FILL.format(3))))
+    after = job_of(study(custom_model(tmp_path, FILL.format(5))))
+    assert after.name != before.name
+    assert [job.point.rates().largest_rate for job in (before, after)] == [3, 5]

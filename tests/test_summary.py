@@ -7,15 +7,12 @@ import pandas as pd
 import pytest
 from support import (
     REACTION,
-    plan,
-    run_jobs,
     study,
     summarise,
+    write_results,
 )
 
 from kmc_epr.cli import main
-from kmc_epr.results.output import write_summary
-from kmc_epr.results.request import SummaryRequest
 from kmc_epr.results.tables import convergence_warnings, estimates_table
 
 SCHEMES = ["lie", "strang", "random_lie"]
@@ -26,8 +23,8 @@ def diffusion(tmp_path_factory):
     folder = tmp_path_factory.mktemp("diffusion")
     model = {"kind": "exclusion", "particles": 4, "hop_owner": ["origin", "bond"]}
     run = {"time": 4000, "sample_every": 4}
-    planned = plan(study(model, [8], ["expansion", "exact"], run, scheme=SCHEMES[:2], dt=[0.1, 1]))
-    write_summary(SummaryRequest.of(planned), list(run_jobs(planned, folder).values()), folder)
+    settings = study(model, [8], ["expansion", "exact"], run, scheme=SCHEMES[:2], dt=[0.1, 1])
+    write_results(settings, folder)
     return folder
 
 

@@ -7,20 +7,17 @@ from pathlib import Path
 
 def main(description: str, store: str, log: str, cores: str) -> None:
     gc.disable()  # imports make no garbage, and are most of a short job
+    from kmc_epr.execution.any_job import run_any_job, runner_of
     from kmc_epr.execution.job_log import job_log
+    from kmc_epr.execution.run_folder import with_inputs
     from kmc_epr.study.jobs import Job
 
     with job_log(log):
-        job = Job.from_json(description)
-        if job.solver:
-            from kmc_epr.execution.solving_job import run_solving_job as run
-        elif job.surveyor:
-            from kmc_epr.execution.surveying_job import run_surveying_job as run
-        else:
-            from kmc_epr.execution.sampling_job import run_sampling_job as run
+        job = with_inputs(Job.from_json(description))
+        runner_of(job)
         gc.freeze()
         gc.enable()
-        run(job, Path(store), int(cores))
+        run_any_job(job, Path(store), int(cores))
 
 
 if __name__ == "__main__":

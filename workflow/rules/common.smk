@@ -3,22 +3,19 @@ import json
 
 from snakemake.exceptions import WorkflowError
 from snakemake.logging import logger
+from snakemake.settings.types import DeploymentMethod
 
 from kmc_epr import KmcEprError, __version__
-from kmc_epr.present.figures.catalogue import FORMATS, list_figures
+from kmc_epr.cli.workflow import begin_run, export_interpreter, open_study
+from kmc_epr.execution.run_folder import RUN_VARIABLE
 from kmc_epr.methods.registry import METHODS, solvers, surveyors
-from kmc_epr.study.plan import plan_study
-from kmc_epr.cli.workflow import export_interpreter, study_from_config
-from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.results.request import SummaryRequest
+from kmc_epr.present.figures.catalogue import FORMATS
+from kmc_epr.present.report.outcome import OUTCOME_FILE
 
 
-def plan_from_config():
-    # As a module, this workflow gets its config from its parent, not from the command line.
-    from_command_line = config == workflow.config_settings.overwrite_config
-    files = workflow.config_settings.configfiles if from_command_line else []
+def without_traceback(function, *arguments):
     try:
-        return plan_study(study_from_config(config, list(files), workflow.config_settings.config))
+        return function(*arguments)
     except KmcEprError as error:
         problem = str(error)
     raise WorkflowError(problem)
@@ -26,18 +23,24 @@ def plan_from_config():
 
 # Planning makes many objects and little garbage.
 gc.set_threshold(100_000)
-PLAN = plan_from_config()
-STUDY = PLAN.loaded.study
-RESULTS = f"results/{STUDY.name}"
-JOBS = {job.name: job for job, _ in PLAN.jobs()}
-COSTS = {job.name: cost for job, cost in PLAN.jobs()}
+# There is no plan where the study was frozen before: in a job, or under `kmc-epr run`.
+STUDY, PLAN = without_traceback(open_study, workflow, config)
+RESULTS, JOBS, FIGURES = STUDY.results, STUDY.jobs, STUDY.figures
 STORES = [f"{RESULTS}/{job.store}" for job in JOBS.values()]
-FIGURES = list_figures(PLAN)
-export_interpreter()
+export_interpreter(DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method)
 
-if workflow.is_main_process:
-    for warning in PLAN.warnings():
+if PLAN and workflow.is_main_process:
+    for warning in STUDY.settings.warnings:
         logger.warning(f"WARNING: {warning}")
+
+
+envvars:
+    RUN_VARIABLE,
+
+
+onstart:
+    if PLAN:
+        without_traceback(begin_run, STUDY, PLAN, workflow.cores if workflow.local_exec else None)
 
 
 wildcard_constraints:
@@ -47,47 +50,47 @@ wildcard_constraints:
 
 
 def job_description(wildcards):
-    return JOBS[wildcards.job].to_json()
+    return JOBS[wildcards.job].description
 
 
 def job_sources(wildcards):
-    return [f"{RESULTS}/{JOBS[name].store}" for name in JOBS[wildcards.job].survey.sources]
+    return [f"{RESULTS}/{JOBS[name].store}" for name in JOBS[wildcards.job].sources]
 
 
 def job_threads(wildcards):
-    return COSTS[wildcards.job].threads
+    return JOBS[wildcards.job].cost.threads
 
 
 def job_group(wildcards):
-    return "short" if COSTS[wildcards.job].is_short else None
+    return "short" if JOBS[wildcards.job].cost.is_short else None
 
 
 def survey_group(wildcards):
-    return "survey" if COSTS[wildcards.job].is_short else None
+    return "survey" if JOBS[wildcards.job].cost.is_short else None
 
 
 def job_mb(wildcards, attempt):
-    return COSTS[wildcards.job].mb_to_request(attempt)
+    return JOBS[wildcards.job].cost.mb_to_request(attempt)
 
 
 def job_minutes(wildcards, attempt):
-    return COSTS[wildcards.job].minutes_to_request(attempt)
+    return JOBS[wildcards.job].cost.minutes_to_request(attempt)
 
 
 def study_mb(wildcards, attempt):
-    return PLAN.summary_cost.mb_to_request(attempt)
+    return STUDY.summary_cost.mb_to_request(attempt)
 
 
 def study_minutes(wildcards, attempt):
-    return PLAN.summary_cost.minutes_to_request(attempt)
+    return STUDY.summary_cost.minutes_to_request(attempt)
 
 
 def report_mb(wildcards, attempt):
-    return max(study_mb(wildcards, attempt), PLAN.advice_cost.mb_to_request(attempt))
+    return max(study_mb(wildcards, attempt), STUDY.advice_cost.mb_to_request(attempt))
 
 
 def report_minutes(wildcards, attempt):
-    return study_minutes(wildcards, attempt) + PLAN.advice_cost.minutes_to_request(attempt)
+    return study_minutes(wildcards, attempt) + STUDY.advice_cost.minutes_to_request(attempt)
 
 
 def figure_output(figure, suffix):

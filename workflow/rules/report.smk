@@ -15,9 +15,9 @@ rule figures:
         runtime=study_minutes,
     params:
         figures=json.dumps(FIGURES),
-        dpi=STUDY.figures.dpi,
-        tolerance=STUDY.report.tolerance,
-        within=STUDY.report.within,
+        dpi=STUDY.settings.dpi,
+        tolerance=STUDY.settings.tolerance,
+        within=STUDY.settings.within,
     script:
         "../scripts/figures.py"
 
@@ -29,6 +29,7 @@ rule report:
     output:
         page=report(f"{RESULTS}/report.html", caption="../report/report.rst", category="Report"),
         settings=f"{RESULTS}/study.yaml",
+        outcome=f"{RESULTS}/{OUTCOME_FILE}",
     log:
         f"{RESULTS}/logs/report.log",
     group:
@@ -41,6 +42,7 @@ rule report:
         runtime=report_minutes,
     params:
         figures=json.dumps(FIGURES),
-        settings=lambda wildcards: ReportSettings.of(PLAN).model_dump_json(),
+        settings=lambda wildcards: STUDY.settings.model_dump_json(),
+        stamp=STUDY.stamp,
     script:
         "../scripts/report.py"

@@ -15,7 +15,7 @@ rule summary:
         mem_mb=study_mb,
         runtime=study_minutes,
     params:
-        request=lambda wildcards: SummaryRequest.of(PLAN).model_dump_json(),
+        request=lambda wildcards: STUDY.request,
         version=__version__,
     script:
         "../scripts/summary.py"

@@ -10,5 +10,6 @@ with job_log(snakemake.log[0]):
     figures = [Figure(*fields) for fields in json.loads(snakemake.params.figures)]
     page = Path(snakemake.output.page)
     settings = ReportSettings.model_validate_json(snakemake.params.settings)
-    verdicts = write_report(page.parent, figures, settings, snakemake.threads)
-    print(*verdicts[:3], f"The report is {page}", sep="\n")
+    outcome = write_report(page.parent, figures, settings, snakemake.threads)
+    outcome.save(page.parent, snakemake.params.stamp)
+    print(outcome.text(page.parent))

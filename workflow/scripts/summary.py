@@ -1,10 +1,11 @@
 from pathlib import Path
 
 from kmc_epr.execution.job_log import job_log
+from kmc_epr.execution.run_folder import frozen
 from kmc_epr.results.output import write_summary
 from kmc_epr.results.request import SummaryRequest
 
 with job_log(snakemake.log[0]):
     stores = [Path(store) for store in snakemake.input]
     request = SummaryRequest.model_validate_json(snakemake.params.request)
-    write_summary(request, stores, Path(snakemake.output.store).parent)
+    write_summary(request, stores, Path(snakemake.output.store).parent, frozen)

@@ -1,6 +1,8 @@
 """Decodes the text files that users write, however their editor saved them."""
 
 import codecs
+import io
+import tokenize
 from pathlib import Path
 
 from kmc_epr.base import limits
@@ -17,7 +19,15 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: Path) -> str:
+def _python_encoding(raw: bytes) -> str:
+    """The one that a coding line declares. Unlike Python, we take UTF-16 and stray bytes too."""
+    if (marked := detect_encoding(raw)) != "utf-8-sig":
+        return marked
+    readable = raw.decode(errors="replace").encode()
+    return tokenize.detect_encoding(io.BytesIO(readable).readline)[0]
+
+
+def read_text(path: Path, is_python: bool = False) -> str:
     """A small file's text. Bytes of a legacy code page become U+FFFD, harmless in comments."""
     try:
         with path.open("rb") as file:
@@ -29,5 +39,9 @@ def read_text(path: Path) -> str:
             f"{path} is past the limit of {limits.TEXT_FILE_BYTES:,} bytes for a study or "
             "model file; is it the right file?"
         )
-    text = raw.decode(detect_encoding(raw), errors="replace")
+    try:
+        encoding = _python_encoding(raw) if is_python else detect_encoding(raw)
+        text = raw.decode(encoding, errors="replace")
+    except (SyntaxError, LookupError) as error:
+        raise KmcEprError(f"{path}: its coding line cannot be followed ({error})") from error
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,38 +1,63 @@
-"""`kmc-epr check`: validates a study and predicts what it costs."""
+"""`kmc-epr check`: validates a study, shows what it read, and predicts what it costs."""
 
+import signal
+import sys
+import threading
 from pathlib import Path
 
-from kmc_epr.study.cost import COMPILE_SECONDS
+from kmc_epr.base.amounts import duration, size
+from kmc_epr.base.machine import core_count
+from kmc_epr.base.workers import die_at_ctrl_c
+from kmc_epr.execution.forecast import Forecast, measured, rough_forecast
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
+from kmc_epr.study.readback import read_back
 
 CHECKED = "Detailed balance holds on small patches; longer cycles are not checked."
 ASSUMED = "The built-in rates derive from an energy, so their detailed balance needs no check."
+COMPILING = "Trying the study out. The first time, that compiles its kernels, for up to a minute…"
+QUIET_SECONDS = 6.0
 
 
-def _duration(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.3g} {unit}"
-    return f"{seconds:.0f} s"
+def with_pilot(forecast: Forecast) -> Forecast:
+    """Explains a long wait. Nothing is lost if Ctrl-C ends it, and the compiler would not heed."""
+    at_ctrl_c = signal.getsignal(signal.SIGINT)
+    die_at_ctrl_c()
+    notice = threading.Timer(QUIET_SECONDS, print, [COMPILING], {"file": sys.stderr})
+    notice.start()
+    try:
+        return measured(forecast)
+    finally:
+        notice.cancel()
+        signal.signal(signal.SIGINT, at_ctrl_c)
 
 
-def check(study: Path) -> None:
-    plan = plan_study(load_study(study))
-    costs = [cost for _, cost in plan.jobs()]
-    seconds = [cost.seconds for cost in costs]
-    total = sum(seconds) + plan.summary_cost.seconds + plan.advice_cost.seconds
-    print(f"The study '{plan.loaded.study.name}' is valid.")
-    print(f"jobs:   {len(costs):,}, at {len(plan.points):,} sweep point(s)")
-    print(
-        f"time:   about {_duration(total)} on one core, the longest job "
-        f"{_duration(max(seconds))}; {_duration(COMPILE_SECONDS)} more to compile, once"
+def _time_line(forecast: Forecast) -> str:
+    costs = [cost for _, cost in forecast.jobs]
+    total = sum(cost.seconds for cost in costs) + forecast.presenting.seconds
+    surveys = sum(cost.work_seconds for job, cost in forecast.jobs if job.surveyor)
+    work = sum(cost.work_seconds for cost in costs) - surveys
+    parts = [f"{duration(work)} to simulate and measure"]
+    parts += [f"up to {duration(surveys)} for boxes"] if surveys else []
+    return (
+        f"about {duration(total)} on one core: {', '.join(parts)}, and the rest to start jobs and "
+        f"write the report; the longest job {duration(max(cost.seconds for cost in costs))}"
     )
-    print(f"memory: about {max(cost.memory_mb for cost in costs):,.0f} MB for the largest job")
-    print(
-        f"disk:   about {sum(cost.disk_mb for cost in costs) + plan.summary_cost.disk_mb:,.0f} MB"
-    )
+
+
+def check(study: Path, force: bool) -> None:
+    plan = plan_study(load_study(study, force=force))
+    print(*read_back(plan), sep="\n", flush=True)
+    forecast = with_pilot(rough_forecast(plan))
+    print(f"jobs:    {len(forecast.jobs):,}, at {len(plan.points):,} sweep point(s)")
+    print(f"time:    {_time_line(forecast)}")
+    print(f"memory:  about {size(forecast.job_mb)} for the largest job")
+    print(f"disk:    about {size(forecast.disk_mb)}")
     if not any(planned.facts.violation for planned in plan.points):
         print(CHECKED if plan.balance_was_checked else ASSUMED)
     for warning in plan.warnings():
         print(f"warning: {warning}")
+    sys.stdout.flush()
+    if not force:
+        forecast.refuse_excess(core_count(), Path("results"), "--force")
+    print(f"The study '{plan.loaded.study.name}' is valid.")

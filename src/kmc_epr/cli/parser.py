@@ -51,6 +51,13 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", "run a study into ./results; arguments after -- go to Snakemake")
     run.add_argument("study", type=Path)
     run.add_argument("--cores", "-c", metavar="N", help="cores to use (default: all)")
+    run.add_argument("--verbose", action="store_true", help="show Snakemake's own output")
+    for guarded in (check, run):
+        guarded.add_argument(
+            "--force",
+            action="store_true",
+            help="go on although it is too large for this machine, or a start file does not fit",
+        )
 
     advise = command("advise", "the largest safe Δt for each scheme and decomposition")
     advise.add_argument("results", type=Path, help="the folder results/<name>")
@@ -91,8 +98,7 @@ def main(argv: list[str] | None = None) -> int:
     name = arguments.pop("command")
     if name == "run":
         arguments["snakemake_arguments"] = argv[split + 1 :]
-    else:
-        logging.basicConfig(format="warning: %(message)s")
+    logging.basicConfig(format="warning: %(message)s")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a terminal may lack Δ
     try:

@@ -1,32 +1,109 @@
-"""What the Snakefile needs: the study behind Snakemake's config."""
+"""What the Snakefile needs: the study behind Snakemake's config, frozen for the length of a run."""
 
+import atexit
 import os
+import shlex
+import shutil
 import sys
+import uuid
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import kmc_epr
 from kmc_epr.base.bundled_files import EXAMPLES
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.base.locks import Busy, locked
+from kmc_epr.cli.frozen_study import FrozenStudy
+from kmc_epr.execution.forecast import guard
+from kmc_epr.execution.run_folder import RUN_VARIABLE, freeze, frozen, is_frozen
 from kmc_epr.study.loading import LoadedStudy, load_study
+from kmc_epr.study.plan import Plan, plan_study
 
-STUDY_FILE_KEY = "study_file"
+# Keys of Snakemake's config that are not a study's.
+STUDY_FILE_KEY, FROZEN_KEY, FORCE_KEY = "study_file", "frozen_in", "force"
+STATE = Path(".snakemake", "kmc-epr-studies")
+
+_until_exit = ExitStack()
+atexit.register(_until_exit.close)
 
 
 def study_from_config(
     config: Mapping[str, Any], config_files: Sequence[Path], overrides: Mapping[str, Any]
 ) -> LoadedStudy:
     """`config_files` and `overrides` are --configfile and --config, if they made `config`."""
+    force = str(config.get(FORCE_KEY)).lower() in ("true", "yes", "1")
+    config, overrides = ({k: own[k] for k in own if k != FORCE_KEY} for own in (config, overrides))
     if STUDY_FILE_KEY in config:
         others = {key: value for key, value in config.items() if key != STUDY_FILE_KEY}
-        return load_study(config[STUDY_FILE_KEY], others)
+        return load_study(config[STUDY_FILE_KEY], others, force)
     if len(config_files) == 1:
         # Read again, since Snakemake's parser hides repeated keys and decimal commas.
-        return load_study(config_files[0], overrides)
+        return load_study(config_files[0], overrides, force)
     if config_files or {"model", "lattice", "sweep"} <= config.keys():
-        return load_study(config)
-    return load_study(EXAMPLES / "paper.yaml", config)
+        return load_study(config, force=force)
+    return load_study(EXAMPLES / "paper.yaml", config, force)
 
 
-def export_interpreter() -> None:
+def study_lock(name: str, directory: Path) -> AbstractContextManager[object]:
+    """Takes it at once. Snakemake's own lock survives a kill; this one ends with its holder."""
+    with ExitStack() as held:
+        try:
+            held.enter_context(locked(directory / STATE / f"{name}.lock", wait=False))
+        except Busy:
+            raise KmcEprError(f"the study '{name}' is already running here") from None
+        return held.pop_all()
+
+
+def freeze_study(folder: Path, study: FrozenStudy, plan: Plan, place: int = 0) -> None:
+    freeze(folder, plan.users_inputs() | {f"study{place}": study})
+
+
+@cache
+def _own_folder() -> Path:
+    """The run's folder where `kmc-epr run` has made none."""
+    folder = (STATE / f".run-{uuid.uuid4().hex}").absolute()
+    _until_exit.callback(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def open_study(workflow: Any, config: Mapping[str, Any]) -> tuple[FrozenStudy, Plan | None]:
+    """Also its plan, unless it was frozen before. Each cluster job reads the Snakefile again."""
+    place = len(workflow.rules)  # tells apart the studies of a workflow that imports several
+    if FROZEN_KEY in config:
+        os.environ[RUN_VARIABLE] = config[FROZEN_KEY]
+    if FROZEN_KEY in config or (not workflow.is_main_process and is_frozen(f"study{place}")):
+        return frozen(f"study{place}"), None
+    # As a module, this workflow gets its config from its parent, not from the command line.
+    given = workflow.config_settings
+    files = given.configfiles if config == given.overwrite_config else []
+    plan = plan_study(study_from_config(config, list(files), given.config))
+    study = FrozenStudy.of(plan)
+    os.environ[RUN_VARIABLE] = str(_own_folder())
+    if not workflow.output_settings.dryrun:
+        freeze_study(_own_folder(), study, plan, place)
+    return study, plan
+
+
+def begin_run(study: FrozenStudy, plan: Plan, cores: int | None) -> None:
+    """What `kmc-epr run` does before it starts Snakemake. No `cores` stands for a cluster."""
+    _until_exit.enter_context(study_lock(study.name, Path()))
+    guard(plan, cores, Path(study.results), f"--config {FORCE_KEY}=true")
+
+
+def export_interpreter(uses_conda: bool) -> None:
     """Tell jobs which Python to run. As part of their command, a new path would rerun them."""
-    os.environ["KMC_EPR_PYTHON"] = sys.executable
+    os.environ["KMC_EPR_PYTHON"] = str(_conda_launcher()) if uses_conda else sys.executable
+
+
+@cache
+def _conda_launcher() -> Path:
+    """Starts the Python of a job's environment, which has our dependencies but not our package."""
+    (packages := _own_folder() / "packages").mkdir(parents=True)
+    (packages / "kmc_epr").symlink_to(Path(kmc_epr.__file__).parent)
+    launcher = _own_folder() / "python"
+    launcher.write_text(f'#!/bin/sh\nPYTHONPATH={shlex.quote(str(packages))} exec python "$@"\n')
+    launcher.chmod(0o755)
+    return launcher

@@ -9,10 +9,13 @@ from contextlib import contextmanager, suppress
 import zarr
 
 from kmc_epr.base.errors import KmcEprError, describe_os_error
+from kmc_epr.base.workers import die_at_ctrl_c
+from kmc_epr.execution.status import announce, tell
 
 
 @contextmanager
 def job_log(path: str) -> Iterator[None]:
+    die_at_ctrl_c()
     log = logging.getLogger("kmc_epr")
     log.setLevel(logging.INFO)
     log.propagate = logging.raiseExceptions = False  # a full disk also fails the log
@@ -28,17 +31,20 @@ def job_log(path: str) -> Iterator[None]:
     # with tracebacks, as exceptions that nobody retrieved.
     logging.getLogger("asyncio").setLevel(logging.CRITICAL)
     zarr.config.set({"threading.max_workers": 1})
+    announce(path)
     try:
         yield
     except KmcEprError as error:
-        log.error(error)
+        log.error(problem := str(error))
     except OSError as error:
-        log.error(describe_os_error(error))
+        log.error(problem := describe_os_error(error))
     except MemoryError:
-        log.error("out of memory; `kmc-epr check` predicts what a job needs")
-    except Exception:
-        log.exception("an unexpected failure")
+        log.error(problem := "out of memory; `kmc-epr check` predicts what a job needs")
+    except Exception as error:
+        log.exception(problem := f"an unexpected {type(error).__name__}: {error}")
     else:
+        tell(share=1.0, is_done=True)
         gc.freeze()  # spares the exit a collection that costs as much as a short job
         return
+    tell(error=problem)
     sys.exit(1)

@@ -1,4 +1,4 @@
-"""Tells how far a long job is: a bar on a terminal, and a line in its log now and then."""
+"""Tells how far a long job is: a bar on a terminal, its status, and now and then its log."""
 
 import logging
 import mmap
@@ -10,11 +10,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from kmc_epr.execution.status import tell
 from kmc_epr.study.jobs import Job
 
 log = logging.getLogger(__name__)
 
-QUIET_SECONDS = 3.0
+QUIET_SECONDS, STATUS_SECONDS = 3.0, 1.0
 FIRST_LOG_SECONDS, LONGEST_LOG_SECONDS = 5.0, 60.0
 
 
@@ -36,6 +37,7 @@ class Progress:
 
     def _watch(self, finished: threading.Event) -> None:
         began, next_line, bar = time.monotonic(), FIRST_LOG_SECONDS, None
+        next_status = 0.0
         if finished.wait(QUIET_SECONDS):
             return
         from tqdm import tqdm
@@ -48,6 +50,9 @@ class Progress:
             gained = share - self._resumed.mean() / self._job.last_mark
             left = tqdm.format_interval(elapsed * (1 - share) / gained) if gained > 0 else "?"
             status = f"{share:.0%} done, {left} left"
+            if elapsed >= next_status:
+                tell(share)
+                next_status = elapsed + max(STATUS_SECONDS, elapsed / 100)
             if bar is not None:
                 bar.n, bar.postfix = share, [status]
                 bar.refresh()

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import zarr
-from filelock import FileLock
 
 from kmc_epr.base.workers import share_cores
 from kmc_epr.execution.bundles import bundle_size, run_bundle
@@ -66,26 +65,19 @@ def _open_arrays(job: Job, work: Path, bundle: int) -> dict[str, zarr.Array]:
 
 def run_sampling_job(job: Job, path: Path, cores: int) -> None:
     work, progress = staging_path(path), Progress(job)
-    work.parent.mkdir(parents=True, exist_ok=True)
-    # A job can outlive the Snakemake that was killed; its successor waits for it.
-    lock = work.with_suffix(".lock")
-    with FileLock(lock):
-        arrays = _open_arrays(job, work, bundle_size(job))
-        bundle = arrays["final_state"].chunks[0]  # an unfinished store keeps its own
+    arrays = _open_arrays(job, work, bundle_size(job))
+    bundle = arrays["final_state"].chunks[0]  # an unfinished store keeps its own
 
-        def run(number: int, threads: int) -> int:
-            if bundle > 1:
-                chains = range(job.chain_count)[number * bundle :][:bundle]
-                return run_bundle(
-                    job, chains, threads, arrays, work / f"chains{number}.json", progress
-                )
-            recorder = StoreRecorder(arrays, number, work / f"chain{number}.npz", progress)
-            sample_chains(job, threads, {number: recorder})
-            return recorder.events
+    def run(number: int, threads: int) -> int:
+        if bundle > 1:
+            chains = range(job.chain_count)[number * bundle :][:bundle]
+            return run_bundle(job, chains, threads, arrays, work / f"chains{number}.json", progress)
+        recorder = StoreRecorder(arrays, number, work / f"chain{number}.npz", progress)
+        sample_chains(job, threads, {number: recorder})
+        return recorder.events
 
-        with progress.shown():
-            events = sum(share_cores(run, -(-job.chain_count // bundle), cores))
-        publish(work / "store", path, layout.attributes(job, events))
-        shutil.rmtree(work)
-    lock.unlink(missing_ok=True)
+    with progress.shown():
+        events = sum(share_cores(run, -(-job.chain_count // bundle), cores))
+    publish(work / "store", path, layout.attributes(job, events))
+    shutil.rmtree(work)
     log.info("done: %d events", events)

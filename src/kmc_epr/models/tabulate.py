@@ -144,11 +144,12 @@ def _tabulate(
     model: ModelFile, parameters: Parameters, lattice: Lattice, hop_owner: str
 ) -> RateTables:
     values = SimpleNamespace(**dict(parameters))
-    blocks = [
-        block
-        for ends in (1, 2)
-        for block in _blocks(model, lattice, _placements(model, lattice, ends), values)
-    ]
+    with model.surroundings():
+        blocks = [
+            block
+            for ends in (1, 2)
+            for block in _blocks(model, lattice, _placements(model, lattice, ends), values)
+        ]
     live = [block for block in blocks if np.nanmax(block.rates) > 0]
     if not live:
         raise KmcEprError(f"{model.path}: every rate is 0 with {dict(parameters)}; nothing moves")

@@ -40,7 +40,7 @@ def state_dimensions(job: Job) -> tuple[str, ...]:
 
 
 def state_type(job: Job) -> type:
-    return np.uint32 if job.point.model().is_potts else np.uint8
+    return np.uint8 if job.point.rates().states else np.uint32
 
 
 def coordinates(job: Job) -> dict[str, Variable]:
@@ -66,7 +66,7 @@ def attributes(job: Job, events: int) -> dict[str, Any]:
         "job": job.name,
         "model": point["kind"],
         "model_file": point["file"] or "",
-        "states": list(job.point.model().states),
+        "states": list(job.point.rates().states),
         "parameters": dict(point["parameters"]),
         **{key: point[key] for key in ("hop_owner", "particles", "reversible", "shape")},
         "lattice": job.point.lattice.unit_cell.name,

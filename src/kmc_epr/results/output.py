@@ -1,19 +1,20 @@
 """Writes summary.zarr and the CSV files."""
 
-import logging
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
+from kmc_epr.models.rates import Rates
 from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.layout import versions
 from kmc_epr.results.rate_tables import save_tables
 from kmc_epr.results.request import SummaryRequest
+from kmc_epr.results.spares import drop_spares
 from kmc_epr.results.store import new_store, write_text
 from kmc_epr.results.tables import (
     axis_columns,
-    convergence_warnings,
     curves_table,
     estimates_table,
     profile_table,
@@ -21,18 +22,18 @@ from kmc_epr.results.tables import (
 from kmc_epr.study.names import CURVE_KINDS, ESTIMATE_COLUMNS, TEXT_COLUMNS
 from kmc_epr.study.point import Point
 
-log = logging.getLogger(__name__)
 
-WARNINGS_SHOWN = 6
-
-
-def write_summary(request: SummaryRequest, paths: list[Path], folder: Path) -> None:
+def write_summary(
+    request: SummaryRequest, paths: list[Path], folder: Path, custom_rates: Callable[[str], Rates]
+) -> None:
+    """`custom_rates` gives a custom model's for a point's `rates_key`."""
     stores = {path.stem: path for path in paths}
     summary = aggregate(request, stores)
-    if request.model_file:
+    if request.model == "custom":
         points = (Point.from_json(own.point) for own in request.points)
         for point in {point.content: point for point in points}.values():
-            save_tables(folder, replace(point, file=request.model_file))
+            rates = custom_rates(point.rates_key)
+            save_tables(folder, replace(point, planned_rates=rates), request.conserved)
     with new_store(folder / "summary.zarr", versions()) as staged:
         encoding = {name: {"chunks": array.shape} for name, array in summary.variables.items()}
         summary.to_zarr(
@@ -63,9 +64,4 @@ def write_summary(request: SummaryRequest, paths: list[Path], folder: Path) -> N
         for job in [*point.chains, *point.solutions.values(), *point.reference]
     ]
     write_text(folder / "jobs.csv", pd.DataFrame(jobs).to_csv(index=False))
-
-    warnings = convergence_warnings(summary, table)
-    for warning in warnings[:WARNINGS_SHOWN]:
-        log.warning(warning)
-    if len(warnings) > WARNINGS_SHOWN:
-        log.warning("%d more like these; see `flag` in summary.csv", len(warnings) - WARNINGS_SHOWN)
+    drop_spares(folder)

@@ -1,12 +1,13 @@
 """A custom model's rate tables, kept with its results so that advice never runs its file."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import zarr
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.models.loading import Conserved
+from kmc_epr.models.loading import Conserved, load_model
 from kmc_epr.models.tables import Channels, RateTables
 from kmc_epr.results.layout import versions
 from kmc_epr.results.store import add_values, load_arrays, new_store
@@ -21,10 +22,10 @@ def _path(folder: Path, point: Point) -> Path:
     return folder / TABLES_FOLDER / f"{point.content[:16]}.zarr"
 
 
-def save_tables(folder: Path, point: Point) -> None:
+def save_tables(folder: Path, point: Point, conserved: Conserved) -> None:
     tables = point.system().tables
     attributes = {name: np.array(getattr(tables, name)).item() for name in SCALARS}
-    attributes |= {"states": tables.states, "conserved": point.model().conserved}
+    attributes |= {"states": tables.states, "conserved": conserved}
     with new_store(_path(folder, point), versions() | attributes) as staged:
         group = zarr.create_group(staged, zarr_format=2)
         for name, values in tables.channels._asdict().items():
@@ -35,7 +36,7 @@ def rebuild_system(folder: Path | None, point: Point) -> tuple[System, Conserved
     """The system of a point in these results, or None if they do not tell its rates."""
     if point.kind != "custom":
         try:
-            return point.system(), point.model().conserved
+            return point.system(), load_model(point.kind).conserved
         except KmcEprError:  # from a release with other tables
             return None
     if not folder or not _path(folder, point).exists():
@@ -47,4 +48,4 @@ def rebuild_system(folder: Path | None, point: Point) -> tuple[System, Conserved
         channels=Channels(**arrays),
         **{name: attributes[name] for name in SCALARS},
     )
-    return point.system(tables), Conserved(*attributes["conserved"])
+    return replace(point, planned_rates=tables).system(), Conserved(*attributes["conserved"])

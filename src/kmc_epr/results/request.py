@@ -1,6 +1,5 @@
 """What aggregation needs to know about a study. It travels to the summary's job as JSON."""
 
-import os
 from dataclasses import replace
 from typing import Self
 
@@ -49,7 +48,6 @@ class PointRequest(BaseModel, frozen=True):
 class SummaryRequest(BaseModel, frozen=True):
     name: str
     model: str
-    model_file: str | None  # relative, so that moving the whole folder reruns nothing
     states: tuple[str, ...]
     moves: tuple[str, ...]  # the names of their rates
     methods: list[str]
@@ -68,7 +66,6 @@ class SummaryRequest(BaseModel, frozen=True):
         return cls(
             name=study.name,
             model=study.model.kind,
-            model_file=os.path.relpath(plan.model.path) if study.model.kind == "custom" else None,
             states=plan.model.states,
             moves=plan.move_names,
             methods=study.methods,

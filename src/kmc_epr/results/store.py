@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 CHECKSUMS = "checksums"
+STAGING_FOLDER = ".partial"
 
 
 def staging_path(path: Path) -> Path:
@@ -40,7 +41,7 @@ def staging_path(path: Path) -> Path:
         *METHODS,
     )
     study_folder = folder.parent if is_subfolder and path.suffix == ".zarr" else folder
-    return study_folder / ".partial" / f"{path.name}.unfinished"
+    return study_folder / STAGING_FOLDER / f"{path.name}.unfinished"
 
 
 def add_array(

@@ -1,7 +1,7 @@
 """Predicts a job's time, memory and disk, for `kmc-epr check` and for cluster requests.
 
-The constants are rough fits to the machine in docs/performance.md. Times assume thinning, so they
-are an upper estimate for stiff models.
+The constants are rough fits to the machine in docs/performance.md. A chain's time assumes thinning,
+which is far too long for stiff models; execution/pilot.py replaces it with a measured one.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ START_UP_SECONDS = 1.3
 COMPILE_SECONDS = 20.0
 BASE_MB = 250
 STORE_MB = 0.2  # some forty small files
-CHAIN_SECONDS, CALL_SECONDS = 2e-3, 60e-6  # in Python, for a chain with given sample times
+CHAIN_SECONDS, CALL_SECONDS = 2e-3, 60e-6  # in Python: for a chain, and for each given time
 SHORT_JOB_SECONDS = 60.0
 ADVICE_SECONDS, ADVICE_WORKERS = 10.0, 2
 
@@ -29,6 +29,11 @@ class Cost:
     memory_mb: float
     disk_mb: float
     threads: int = 1  # as many of run.threads as the job can use
+
+    @property
+    def work_seconds(self) -> float:
+        """Those of a job beyond its start."""
+        return self.seconds - START_UP_SECONDS
 
     @property
     def is_short(self) -> bool:
@@ -68,7 +73,7 @@ def _profile_bins(job: Job) -> int:
     return 2 * min(job.point.partition.narrowest[0], 32)
 
 
-def _potts_attempts(potts: PottsRates, time: float) -> float:
+def potts_attempts(potts: PottsRates, time: float) -> float:
     """Per site, from a random start: a burst while grains form, and then their boundaries."""
     z, temperature = potts.coordination, potts.temperature
     foreign = potts.count - 1 if potts.moves == "any" else 0
@@ -79,14 +84,19 @@ def _potts_attempts(potts: PottsRates, time: float) -> float:
     return burst + (1.5 + z * heat) * time**0.5 + (foreign + 0.7 * z) * heat**3 * time
 
 
+def python_seconds(job: Job) -> float:
+    """For one chain, whatever the size of its lattice."""
+    return CHAIN_SECONDS + (job.samples * CALL_SECONDS if job.times else 0)
+
+
 def chain_seconds(job: Job, system: System) -> float:
     """To simulate one, without measuring it."""
     rate = system.rates.largest_rate
     if system.potts:
-        rate = _potts_attempts(system.potts, job.duration) / job.duration
+        rate = potts_attempts(system.potts, job.duration) / job.duration
     seconds = min(seconds_per_time(system, rate).values()) * job.duration
     if job.times:
-        seconds += CHAIN_SECONDS + job.samples * CALL_SECONDS
+        seconds += python_seconds(job)
     if system.nstop:
         typical_rate = 1 if system.potts else system.rates.largest_rate
         steps = 2 * job.duration * typical_rate / system.nstop + (

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from kmc_epr.base.errors import KmcEprError, meant_choice, suggestion
 from kmc_epr.base.false_friends import false_friends
 from kmc_epr.models.loading import BUILTIN_KINDS, load_model
+from kmc_epr.study.inline import Inline, take_inline
 from kmc_epr.study.reading import overlay, read_study_file
 from kmc_epr.study.schema import Study
 from kmc_epr.study.values import is_list
@@ -30,6 +31,8 @@ class LoadedStudy:
     folder: Path  # where its relative paths begin
     listed: frozenset[str]  # the model's keys that were given as lists
     text: str | None  # the file as written
+    inline: Inline
+    is_forced: bool  # the user insists on a run that is too large, or on a start that does not fit
 
     def locate(self, name: str) -> Path:
         """A file that the study names: beside the study, or else in the working directory."""
@@ -96,14 +99,17 @@ def name_from_stem(stem: str) -> str:
 
 
 def load_study(
-    source: Mapping[str, Any] | str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
+    source: Mapping[str, Any] | str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    force: bool = False,
 ) -> LoadedStudy:
     text, folder = None, Path.cwd()
     if not isinstance(source, Mapping):
         path = Path(source).absolute()
         (source, text), folder = read_study_file(path), path.parent
         source.setdefault("name", name_from_stem(path.stem))
-    settings = overlay(source, overrides or {})
+    plain, inline = take_inline(source)
+    settings = overlay(plain, overrides or {})
     try:
         study = Study.model_validate(settings)
     except ValidationError as error:
@@ -113,4 +119,4 @@ def load_study(
         for key, values in study.model
         if is_list(settings["model"].get(key)) or (is_list(values) and len(values) > 1)
     )
-    return LoadedStudy(study, folder, listed, text)
+    return LoadedStudy(study, folder, listed, text, inline, force)

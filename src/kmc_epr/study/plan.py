@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from itertools import product
 from math import prod
+from typing import Any
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
@@ -44,6 +45,16 @@ class Plan:
         """Each once: points share their serial reference, and two densities can round alike."""
         every = (own for planned in self.points for own in (*planned.jobs, *planned.reference))
         return iter({job.name: (job, cost) for job, cost in every}.values())
+
+    def users_inputs(self) -> dict[str, Any]:
+        """A custom model's rates by their `rates_key`, and given starts by their `states_key`."""
+        inputs: dict[str, Any] = {}
+        for planned in self.points:
+            point, given = planned.point, [own for own in planned.chains.starts if own.file]
+            inputs |= {own.states_key(point.lattice): own.given_states for own in given}
+            if point.kind == "custom":
+                inputs[point.rates_key] = point.rates()
+        return inputs
 
     @property
     def steps(self) -> list[Label]:

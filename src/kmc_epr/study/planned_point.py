@@ -78,6 +78,7 @@ class PointPlanner:
             scheme=scheme,
             dt=dt,
             nstop=nstop,
+            planned_rates=subject.rates,
         )
 
     def _chains(self, point: Point, timing: Timing, methods: tuple[str, ...] = ()) -> Job:
@@ -95,7 +96,7 @@ class PointPlanner:
         )
 
     def _task(self, subject: Subject, job: Job) -> Task:
-        system, counts = job.point.system(subject.rates), subject.start_counts
+        system, counts = job.point.system(), subject.start_counts
         return Task(system, self.model.conserved, counts, job.steps, job.samples, job.is_transient)
 
     def _each_seed(self, chains: Job, task: Task) -> list[tuple[Job, Cost]]:

@@ -2,14 +2,14 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition, divided_axes
-from kmc_epr.models.loading import ModelFile, load_model
+from kmc_epr.models.loading import load_model
 from kmc_epr.models.rates import Rates
 from kmc_epr.models.tabulate import Parameters, rates_of
 from kmc_epr.splitting.schemes import SERIAL, scheme_named
@@ -23,12 +23,6 @@ def digest(content: Any) -> str:
 
 def model_content(source: str, fingerprint: str) -> str:
     return digest([source, fingerprint])
-
-
-def changed_since_planning(file: str | None) -> KmcEprError:
-    return KmcEprError(
-        f"{file or 'the model'} has changed since the study was planned; run it again"
-    )
 
 
 def describe_partition(partition: Partition) -> dict[str, Any]:
@@ -71,6 +65,8 @@ class Point:
     dt: float  # with `nstop`, the shortest that a step can be
     nstop: float | None = None
     views: tuple[Partition, ...] = ()  # if it is serial: the partitions that it is compared on
+    # Not in its JSON: a job gets a custom model's from its run's folder.
+    planned_rates: Rates | None = field(default=None, compare=False, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         model = ("kind", "file", "content", "parameters", "hop_owner", "particles", "reversible")
@@ -102,20 +98,23 @@ class Point:
     def is_serial(self) -> bool:
         return self.scheme == SERIAL.name
 
-    def model(self) -> ModelFile:
-        return load_model(self.kind, self.file)
+    @property
+    def rates_key(self) -> str:
+        """Points that share it have the same rates."""
+        return digest([self.content, self.parameters, self.lattice.miniature.shape])
 
     def rates(self) -> Rates:
-        model = self.model()
-        rates = rates_of(model, self.parameters, self.lattice, self.hop_owner)
-        if model_content(model.source if self.file else "", rates.fingerprint) != self.content:
-            raise changed_since_planning(self.file)
+        if self.planned_rates:
+            return self.planned_rates
+        assert self.kind != "custom", "a user's model is read only when its study is planned"
+        rates = rates_of(load_model(self.kind), self.parameters, self.lattice, self.hop_owner)
+        if model_content("", rates.fingerprint) != self.content:
+            raise KmcEprError("kmc-epr has changed since the study was planned; run it again")
         return rates
 
-    def system(self, rates: Rates | None = None) -> System:
-        """With these rates, or else with those of its model."""
+    def system(self) -> System:
         system = System(
-            rates or self.rates(),
+            self.rates(),
             self.partition,
             scheme_named(self.scheme),
             self.dt,

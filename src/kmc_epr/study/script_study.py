@@ -16,7 +16,6 @@ from kmc_epr.formats.script.sweeps import sweeps_per_time
 from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.registry import BIAS_METHOD
-from kmc_epr.study.cost import START_UP_SECONDS
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 from kmc_epr.study.script_layout import (
@@ -113,7 +112,7 @@ def _other_remarks(run: ScriptRun, ranks: int) -> Iterator[str]:
 def _chains(settings: dict[str, Any]) -> int:
     """So many that the study takes about a minute. It checks the study too."""
     plan = plan_study(load_study(settings))
-    seconds = sum(cost.seconds - START_UP_SECONDS for _, cost in plan.jobs())
+    seconds = sum(cost.work_seconds for _, cost in plan.jobs())
     chains = min(max(SECONDS_OF_CHAINS / seconds, FEWEST_CHAINS), MOST_CHAINS)
     return int(round(chains, -floor(log10(chains))))
 

@@ -1,18 +1,16 @@
 """The states from which chains start."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.formats.reading import last_frame
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.models.rates import Rates
-from kmc_epr.study.point import Point, changed_since_planning, digest
+from kmc_epr.study.point import Point, digest
 
 NAMED_STARTS = ("full", "empty", "random")
 INDEPENDENT, UNIQUE = LATER_STARTS = ("independent", "unique")  # a file of such a name comes first
@@ -69,30 +67,33 @@ def _arrangements(counts: tuple[int, ...]) -> Iterator[Array]:
 
 @dataclass(frozen=True)
 class Start:
-    label: str  # a named start, or the file as the study names it
+    label: str  # a named start, the file as the study names it, or the name of an array
     file: str | None = None
     values: tuple[int, ...] | None = None  # the file's value for each state
     content: str | None = None  # a digest of the file's states, or of the shares
     shares: tuple[float, ...] | None = None  # of the first states, if INDEPENDENT; else all alike
+    # Those of a file or an array. Not in its JSON: a job gets them from its run's folder.
+    given_states: Array | None = field(default=None, compare=False, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         """An earlier release's jobs would rerun if this changed for them."""
-        return {key: value for key, value in vars(self).items() if key != "shares" or value}
+        own = {key: getattr(self, key) for key in ("label", "file", "values", "content")}
+        return own | {"shares": self.shares} if self.shares else own
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Self:
         return cls(**{key: tuple(x) if isinstance(x, list) else x for key, x in fields.items()})  # type: ignore[arg-type]
 
+    def states_key(self, lattice: Lattice) -> str:
+        """Starts that share it have the same `given_states`."""
+        return digest([self.content, lattice.state_shape])
+
     def states(self, point: Point, entropy: int | list[int] = 0) -> Array:
         """The lattice's states. `entropy` seeds a random start."""
         lattice, rates = point.lattice, point.rates()
         if self.file:
-            states = last_frame(
-                Path(self.file), lattice, rates.state_count, self.values, not rates.states
-            )
-            if digest(states.tobytes()) != self.content:
-                raise changed_since_planning(self.file)
-            return states
+            assert self.given_states is not None
+            return self.given_states.copy()
         if self.label == "random":
             return random_states(lattice, rates, point.particles, entropy)
         if self.label == INDEPENDENT:

@@ -14,6 +14,7 @@ from kmc_epr.models.loading import ModelFile
 from kmc_epr.models.potts import PottsRates
 from kmc_epr.models.rates import Rates
 from kmc_epr.models.tabulate import rates_of, tabulate
+from kmc_epr.study.inline import states_of_array
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.point import digest
 from kmc_epr.study.starts import (
@@ -80,11 +81,19 @@ def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states:
         if word in NAMED_STARTS or (word in LATER_STARTS and not path.is_file()):
             starts.append(_named_start(word, loaded, model, lattice, states))
             continue
-        if not path.is_file():
+        if label in loaded.inline.arrays:
+            file, found = (
+                label,
+                states_of_array(loaded.inline.arrays[label], lattice, states, values),
+            )
+        elif path.is_file():
+            file = str(path)
+            found = last_frame(path, lattice, states, values, model.is_potts, loaded.is_forced)
+        else:
             mend = suggestion(label, NAMED_STARTS + LATER_STARTS)
             raise KmcEprError(f"run.start: there is no file {path}; {mend}")
-        found = last_frame(path, lattice, states, values, model.is_potts)
-        starts.append(start := Start(label, str(path), values, digest(found.tobytes())))
+        start = Start(label, file, values, digest(found.tobytes()), given_states=found)
+        starts.append(start)
         counts[start] = tuple(int(np.count_nonzero(found == n)) for n in range(len(model.states)))
     if run.start_shares and not any(start.shares for start in starts):
         raise KmcEprError("run.start_shares: they need `start: independent`")

@@ -7,7 +7,7 @@ from typing import Any
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError, suggestion
-from kmc_epr.models.loading import ModelFile, load_model
+from kmc_epr.models.loading import ModelFile, inline_model, load_model
 from kmc_epr.models.tabulate import Parameters
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.names import RESERVED_NAMES, axis_name
@@ -25,15 +25,23 @@ class Variant:
     particles: int | None
 
 
-def model_of(loaded: LoadedStudy) -> ModelFile:
+def _read_model(loaded: LoadedStudy) -> ModelFile:
     section = loaded.study.model
+    if loaded.inline.model and section.file:
+        raise KmcEprError("model.file: the model is given as an object already; leave one out")
+    if loaded.inline.model:
+        return inline_model(loaded.inline.model)
     if section.kind == "custom" and not section.file:
         raise KmcEprError("model.file: a custom model needs the path of its Python file")
     if section.kind != "custom" and section.file:
         raise KmcEprError(f"model.file: '{section.kind}' is built in; write `kind: custom`")
     if section.file and not loaded.locate(section.file).is_file():
         raise KmcEprError(f"model.file: there is no file {loaded.locate(section.file)}")
-    model = load_model(section.kind, section.file and str(loaded.locate(section.file)))
+    return load_model(section.kind, section.file and str(loaded.locate(section.file)))
+
+
+def model_of(loaded: LoadedStudy) -> ModelFile:
+    model = _read_model(loaded)
     keys = set(ModelSection.model_fields) - {"moves"}
     for name in sorted(model.defaults.keys() & (RESERVED_NAMES | keys)):
         raise KmcEprError(f"{model.path}: '{name}' has a meaning in studies; rename the parameter")

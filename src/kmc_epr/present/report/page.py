@@ -21,6 +21,7 @@ from kmc_epr.present.advice.bias_wording import bias_sentences, bias_table
 from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.present.advice.wording import options_table, verdict_sentences
 from kmc_epr.present.figures.catalogue import Figure
+from kmc_epr.present.report.outcome import Outcome
 from kmc_epr.present.report.selection import figures_to_show
 from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.store import load_dataset, write_text
@@ -128,8 +129,7 @@ def _verdicts(
 
 def write_report(
     folder: Path, figures: list[Figure], settings: ReportSettings, cores: int = 1
-) -> list[str]:
-    """Returns the verdicts."""
+) -> Outcome:
     summary = load_dataset(folder / "summary.zarr")
     table, verdicts = estimates_table(summary), _verdicts(summary, settings, folder, cores)
     table["quantity"] = table["quantity"].replace("coverage", coverage_name(summary, "coverage"))
@@ -152,11 +152,12 @@ def write_report(
         pictures=pictures,
         tables=_tables(summary, table),
         notes=_notes(table, step_axis(summary)),
-        warnings=convergence_warnings(summary, table),
+        warnings=(warnings := convergence_warnings(summary, table)),
         most_rows=MOST_ROWS,
         versions={"kmc-epr": __version__, "Python": platform.python_version()}
         | {library: version(library) for library in LIBRARIES},
     )
     write_text(folder / "study.yaml", settings.resolved)
     write_text(folder / "report.html", page)
-    return [("\n" if own.is_about_bias else " ").join(own.sentences) for own in verdicts]
+    texts = [("\n" if own.is_about_bias else " ").join(own.sentences) for own in verdicts]
+    return Outcome(texts, [*settings.warnings, *warnings])

@@ -1,0 +1,63 @@
+"""What a study in Python may hold that a file cannot: a `Model`, and arrays as starts."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.geometry.lattice import Lattice, shape_label
+from kmc_epr.models.definition import Model
+
+
+class Inline(NamedTuple):
+    model: Model | None
+    arrays: dict[str, Array]  # by the name that stands for each in run.start
+
+
+def _is_array_of_numbers(value: Any) -> bool:
+    return hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf"
+
+
+def take_inline(given: Mapping[str, Any]) -> tuple[dict[str, Any], Inline]:
+    """The settings with words in place of such objects, and the objects."""
+    settings, model, arrays = dict(given), None, {}
+    section = settings.get("model")
+    section = {"kind": section} if isinstance(section, Model) else section
+    if isinstance(section, Mapping) and isinstance(section.get("kind"), Model):
+        model, settings["model"] = section["kind"], {**section, "kind": "custom"}
+    if isinstance(run := settings.get("run"), Mapping):
+        start = run.get("start")
+        starts = list(start) if isinstance(start, list | tuple) else [start]
+        for number, own in enumerate(starts):
+            if _is_array_of_numbers(own):
+                starts[number] = name = f"array {number + 1}"
+                arrays[name] = np.asarray(own)
+        if arrays:
+            settings["run"] = {**run, "start": starts}
+    return settings, Inline(model, arrays)
+
+
+def states_of_array(
+    array: Array, lattice: Lattice, count: int, values: Sequence[int] | None
+) -> Array:
+    """It numbers the `count` states from 0, as `final_state` does, unless `values` are given."""
+    if array.shape not in (lattice.state_shape, (1, *lattice.state_shape)):
+        raise KmcEprError(
+            f"run.start: the array has the shape {shape_label(array.shape)}, but a state of this "
+            f"lattice has {shape_label(lattice.state_shape)}; give several starts as a list"
+        )
+    if values and not len(set(values)) == len(values) == count:
+        raise KmcEprError(f"run.start_values: give {count} different values, one for each state")
+    found, places = np.unique(array.ravel(), return_inverse=True)
+    known, found = values or range(count), found.astype(float).tolist()
+    for value in found:
+        if not (value.is_integer() and int(value) in known):
+            allowed = ", ".join(map(str, values)) if values else f"0 to {count - 1}"
+            raise KmcEprError(
+                f"run.start: the array holds {value:g}, but the states are {allowed}; "
+                "run.start_values lists the value of each state"
+            )
+    states = np.array([known.index(int(value)) for value in found], np.min_scalar_type(count))
+    return states[places].reshape(lattice.state_shape)
