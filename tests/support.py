@@ -1,8 +1,10 @@
 """Builders that the tests share."""
 
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -176,6 +178,24 @@ def save(settings, path):
 
 def environment(**more):
     return os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"} | more
+
+
+def wait_until(condition, seconds=300):
+    """The limit only keeps a broken test from hanging."""
+    end = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < end, "it never happened"
+        time.sleep(0.05)
+    return found
+
+
+def started(*arguments, cwd, **variables):
+    """A command that runs on, in a process group of its own as under a shell."""
+    return subprocess.Popen(
+        list(map(str, arguments)), cwd=cwd, env=environment(**variables), text=True,
+        stdout=subprocess.PIPE, stderr=subprocess.STDOUT, process_group=0,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )  # fmt: skip
 
 
 def command(*arguments, cwd, succeeds=True, **variables):

@@ -182,8 +182,8 @@ def test_every_kind_of_study_reaches_a_report(tmp_path, settings):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ([], "give either --tolerance"),
-        (["--tolerance", "1", "--within", "1%"], "give either --tolerance"),
+        ([], "give either a tolerance"),
+        (["--tolerance", "1", "--within", "1%"], "give either a tolerance"),
         (["--observable", "coverge"], "did you mean 'coverage'"),
         (["--within", "1,5%"], "is no limit"),
     ],

@@ -45,11 +45,13 @@ def test_a_full_disk_is_named_and_spoils_nothing(tmp_path):
         mkdir results && mount -t tmpfs -o size=20m tmpfs results
         kmc-epr run one.yaml && cp results/test/summary.csv before.csv
         cat /dev/zero > results/ballast || truncate --size=-60K results/ballast
-        if kmc-epr run two.yaml > full.log 2>&1; then exit 1; fi
+        if kmc-epr run two.yaml > refused.log 2>&1; then exit 1; fi
+        if kmc-epr run two.yaml --force > full.log 2>&1; then exit 1; fi
         cmp results/test/summary.csv before.csv
         rm results/ballast && kmc-epr run two.yaml > freed.log 2>&1
     """
     command("unshare", "--mount", "bash", "-c", script, cwd=tmp_path)
+    assert "MB of disk, and 0 MB is free" in (tmp_path / "refused.log").read_text()
     assert "the disk is full" in (tmp_path / "full.log").read_text()
     assert "Traceback" not in (tmp_path / "full.log").read_text()
-    assert (tmp_path / "freed.log").read_text().count("localrule simulate") == 1
+    assert (tmp_path / "freed.log").read_text().count("1 of 2 to run") == 1

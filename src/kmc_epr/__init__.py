@@ -11,17 +11,33 @@ from kmc_epr.base.version import __version__
 from kmc_epr.models.definition import Model
 
 if TYPE_CHECKING:
+    import matplotlib.figure
     import xarray as xr
 
-__all__ = ["KmcEprError", "Model", "__version__", "open_store", "simulate"]
+    from kmc_epr.present.advice.criterion import Advice
+
+__all__ = [
+    "KmcEprError",
+    "Model",
+    "__version__",
+    "advise",
+    "open_store",
+    "plot",
+    "simulate",
+    "sweep",
+]
 
 
 # Imports wait until the call, so that a job loads only what it uses.
-def simulate(study: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dataset:
+def simulate(
+    study: Mapping[str, Any] | str | os.PathLike[str], *, force: bool = False
+) -> xr.Dataset:
     """Run a study of one point and one seed in memory. No results are written.
 
     Args:
-        study: The path of a study file, or its keys as a mapping.
+        study: The path of a study file, or its keys as a mapping. In a mapping, `model` or
+            `model.kind` may be a `Model`, and `run.start` may hold arrays.
+        force: Go on although the run is too large for this machine, or a start file does not fit.
 
     Returns:
         The observables and the methods' traces over `chain` and `time`, and the `final_state`.
@@ -29,18 +45,103 @@ def simulate(study: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dataset:
         `boxes_rer_low` to `boxes_rer_high`. The attribute `events` counts the moves.
 
     Raises:
-        KmcEprError: If the study or its model has a mistake, or sweeps anything.
+        KmcEprError: If the study or its model has a mistake, is too large, or sweeps anything.
     """
     from kmc_epr.execution.memory import simulate_study
 
-    return simulate_study(study)
+    return simulate_study(study, force)
+
+
+def sweep(
+    study: Mapping[str, Any] | str | os.PathLike[str],
+    *,
+    cores: int | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    force: bool = False,
+) -> xr.Dataset:
+    """Run a whole study, with the numbers that `kmc-epr run` gives.
+
+    Args:
+        study: As for `simulate`, with any sweep.
+        cores: How many to use; by default all.
+        folder: Where the traces and the summary are kept, so that a later call runs only what is
+            new. By default a temporary folder, which ends with the program.
+        force: As for `simulate`.
+
+    Returns:
+        The summary: `value`, `ci_low`, `ci_high` and more, over the sweep's axes, `method` and
+        `quantity`.
+
+    Raises:
+        KmcEprError: If the study or its model has a mistake, or is too large.
+    """
+    from kmc_epr.notebook.sweeping import sweep_study
+
+    return sweep_study(study, cores, folder, force)
+
+
+def advise(
+    summary: xr.Dataset,
+    *,
+    tolerance: float | None = None,
+    quantity: str = "epr",
+    observable: str | None = None,
+    within: str | float | None = None,
+) -> Advice:
+    """The largest safe Δt of each set-up, as from `kmc-epr advise`.
+
+    Args:
+        summary: From `sweep` or `open_store`. Only a whole one, whose traces are still there, has
+            its Δt confirmed afresh; any other is judged by the steps that were studied.
+        tolerance: The limit on the entropy rate, per site and unit time.
+        quantity: That rate: "epr" or "rer".
+        observable: In place of a tolerance: the one whose bias decides.
+        within: The limit on that bias: "1%" by default, or an amount.
+
+    Returns:
+        An object that prints as the command does. Its `systems` is the list of that name in the
+        command's JSON, which `to_json()` gives whole.
+
+    Raises:
+        KmcEprError: If the arguments do not suit each other or the summary.
+    """
+    from kmc_epr.notebook.presenting import advise_on
+    from kmc_epr.present.advice.criterion import Criterion
+
+    return advise_on(summary, Criterion(tolerance, quantity, observable, within))
+
+
+def plot(
+    summary: xr.Dataset,
+    name: str | None = None,
+    *,
+    tolerance: float = 1e-6,
+    observable: str | None = None,
+    within: str | float = "1%",
+) -> matplotlib.figure.Figure:
+    """Draw one of the report's figures.
+
+    Args:
+        summary: From `sweep` or `open_store`.
+        name: The figure's, such as "epr_comparison"; by default the one that the report leads with.
+        tolerance: The line that figures of the rates show, per site and unit time.
+        observable: The one that figures of the bias show.
+        within: The band that they show.
+
+    Raises:
+        KmcEprError: If the summary has no such figure or observable.
+    """
+    from kmc_epr.notebook.presenting import plot_summary
+
+    return plot_summary(summary, name, tolerance, observable, within)
 
 
 def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
     """Load a trace or summary store, after checking its format version and every chunk.
 
     Args:
-        path: A `.zarr` folder that this or any earlier release wrote.
+        path: A `.zarr` folder that this or any earlier release wrote; a study's results, for
+            their summary; or a file that one of our datasets' `to_netcdf` saved.
 
     Returns:
         Its dataset, in memory. One in an earlier format is migrated; the files stay as they are.
@@ -48,6 +149,6 @@ def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
     Raises:
         KmcEprError: If the store is missing, damaged, or from a later release.
     """
-    from kmc_epr.results.store import load_dataset
+    from kmc_epr.results.datasets import load_dataset
 
     return load_dataset(path)

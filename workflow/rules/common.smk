@@ -40,7 +40,9 @@ envvars:
 
 onstart:
     if PLAN:
-        without_traceback(begin_run, STUDY, PLAN, workflow.cores if workflow.local_exec else None)
+        without_traceback(
+            begin_run, STUDY, PLAN, workflow.cores if workflow.local_exec else None
+        )
 
 
 wildcard_constraints:

@@ -49,10 +49,10 @@ def check(study: Path, force: bool) -> None:
     plan = plan_study(load_study(study, force=force))
     print(*read_back(plan), sep="\n", flush=True)
     forecast = with_pilot(rough_forecast(plan))
-    print(f"jobs:    {len(forecast.jobs):,}, at {len(plan.points):,} sweep point(s)")
-    print(f"time:    {_time_line(forecast)}")
-    print(f"memory:  about {size(forecast.job_mb)} for the largest job")
-    print(f"disk:    about {size(forecast.disk_mb)}")
+    print(f"\njobs:   {len(forecast.jobs):,}, at {len(plan.points):,} sweep point(s)")
+    print(f"time:   {_time_line(forecast)}")
+    print(f"memory: about {size(forecast.job_mb)} for the largest job")
+    print(f"disk:   about {size(forecast.disk_mb)}")
     if not any(planned.facts.violation for planned in plan.points):
         print(CHECKED if plan.balance_was_checked else ASSUMED)
     for warning in plan.warnings():

@@ -12,8 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import kmc_epr
-from kmc_epr.base.bundled_files import EXAMPLES
+from kmc_epr.base.bundled_files import EXAMPLES, PACKAGE
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.locks import Busy, locked
 from kmc_epr.cli.frozen_study import FrozenStudy
@@ -102,7 +101,7 @@ def export_interpreter(uses_conda: bool) -> None:
 def _conda_launcher() -> Path:
     """Starts the Python of a job's environment, which has our dependencies but not our package."""
     (packages := _own_folder() / "packages").mkdir(parents=True)
-    (packages / "kmc_epr").symlink_to(Path(kmc_epr.__file__).parent)
+    (packages / "kmc_epr").symlink_to(PACKAGE)
     launcher = _own_folder() / "python"
     launcher.write_text(f'#!/bin/sh\nPYTHONPATH={shlex.quote(str(packages))} exec python "$@"\n')
     launcher.chmod(0o755)

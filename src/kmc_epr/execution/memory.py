@@ -8,12 +8,14 @@ import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.workers import share_cores
+from kmc_epr.execution.forecast import guard
 from kmc_epr.execution.sampling import join, sample_in_memory
 from kmc_epr.execution.solving_job import solve_point
 from kmc_epr.execution.surveying_job import survey_point
 from kmc_epr.methods.protocol import Finding, Samples
 from kmc_epr.methods.registry import BIAS_METHOD
 from kmc_epr.results import layout
+from kmc_epr.results.datasets import Results
 from kmc_epr.results.findings import finding_values
 from kmc_epr.simulator.frames import Ends
 from kmc_epr.study.jobs import Job
@@ -55,11 +57,11 @@ def _biases(plan: Plan, samples: Samples) -> dict[str, Finding]:
     }
 
 
-def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dataset:
-    loaded = load_study(source)
+def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str], force: bool) -> xr.Dataset:
+    loaded = load_study(source, force=force)
     # The default of two schemes suits a sweep; one point takes the first.
     if "scheme" not in loaded.study.sweep.model_fields_set:
-        loaded = load_study(source, {"sweep": {"scheme": "lie"}})
+        loaded = load_study(source, {"sweep": {"scheme": "lie"}}, force)
     plan = plan_study(loaded)
     swept = [name for name, values in plan.axes.items() if len(values) > 1]
     if len(loaded.study.sweep.seed) > 1:
@@ -67,8 +69,9 @@ def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dat
     if swept:
         raise KmcEprError(
             f"simulate runs one point and one seed, but the study sweeps {', '.join(swept)}; "
-            "give one value each, or use `kmc-epr run`"
+            "give one value each, or use kmc_epr.sweep"
         )
+    guard(plan, loaded.study.run.threads, None, "force=True")
     planned, job = plan.points[0], plan.points[0].chains
     samples, events = _sample(job, loaded.study.run.threads)
     variables: dict[str, Any] = {
@@ -86,7 +89,7 @@ def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str]) -> xr.Dat
             found = survey_point(own, Ends(samples["final_state"], job.duration))
             findings |= {f"{own.surveyor.name}_{name}": finding for name, finding in found.items()}
     notes = {f"{name}_note": finding.note for name, finding in findings.items()}
-    return xr.Dataset(
+    return Results(
         variables | finding_values(findings),
         layout.coordinates(job),
         layout.attributes(job, events) | notes,

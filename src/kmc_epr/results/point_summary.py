@@ -46,7 +46,10 @@ class PointSummary:
 def load_job(path: Path, job: str) -> tuple[dict[str, Array], dict[str, Any]]:
     arrays, attributes = load_arrays(path, skip=("final_state", "chain"))
     if attributes["job"] != job:
-        raise KmcEprError(f"{path} holds another job. Delete this store and run the study again.")
+        raise KmcEprError(
+            f"{path} holds the job {attributes['job']}; give it that name again, or move it away, "
+            "and run the study again"
+        )
     return arrays, attributes
 
 

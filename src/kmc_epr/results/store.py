@@ -4,16 +4,14 @@ Zarr reads a missing chunk as fill values, so each store lists a checksum for ea
 Format 2 of Zarr is used because it has consolidated metadata and strings without warnings.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numcodecs
 import numpy as np
@@ -24,9 +22,6 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.version import FORMAT_VERSION
 from kmc_epr.methods.registry import METHODS
 from kmc_epr.study.names import TABLES_FOLDER, TRACES_FOLDER
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 CHECKSUMS = "checksums"
 STAGING_FOLDER = ".partial"
@@ -110,18 +105,49 @@ def write_text(path: Path, text: str) -> None:
         staged.unlink(missing_ok=True)
 
 
+def _not_a_store(path: Path) -> str | None:
+    """Why it is none of ours, if so. Only ours can be called damaged."""
+    if not path.is_dir():
+        return (
+            f"{path} is a file, and a store is a folder"
+            if path.exists()
+            else f"there is no store at {path}"
+        )
+    if (path / ".zarray").exists():
+        return f"{path} is one array of a store; open {path.parent}"
+    described = [file for name in (".zattrs", ".zmetadata") if (file := path / name).exists()]
+    if any(f'"{CHECKSUMS}"'.encode() in file.read_bytes() for file in described):
+        return None
+    if (path / "zarr.json").exists() or any(map(_is_json, described)):
+        return f"{path} is a Zarr store that kmc-epr has not sealed; xarray.open_zarr reads it"
+    if path.suffix == ".zarr":
+        return None
+    within = [own.as_posix() for depth in ("", "*/") for own in sorted(path.glob(f"{depth}*.zarr"))]
+    return f"{path} is not a store" + (f"; it holds some, such as {within[0]}" if within else "")
+
+
+def _is_json(file: Path) -> bool:
+    try:
+        json.loads(file.read_bytes())
+    except ValueError:
+        return False
+    return True
+
+
+def check_format(path: Path, attributes: Mapping[str, Any]) -> None:
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise KmcEprError(
+            f"{path} has format {attributes['format_version']}, but this release reads up "
+            f"to {FORMAT_VERSION}; upgrade kmc-epr"
+        )
+
+
 def verify(path: Path) -> dict[str, Any]:
     """A store's attributes, after checking its format version and all its files."""
-    if not path.is_dir():
-        raise KmcEprError(f"there is no store at {path}")
     name = ".zattrs"
     try:
         attributes = json.loads((path / name).read_bytes())
-        if attributes["format_version"] > FORMAT_VERSION:
-            raise KmcEprError(
-                f"{path} has format {attributes['format_version']}, but this release reads up "
-                f"to {FORMAT_VERSION}; upgrade kmc-epr"
-            )
+        check_format(path, attributes)
         checksums, name = attributes.pop(CHECKSUMS), ".zmetadata"
         consolidated = json.loads((path / name).read_bytes())["metadata"]
         for name, checksum in checksums.items():
@@ -133,10 +159,11 @@ def verify(path: Path) -> dict[str, Any]:
                 raise ValueError
     except KmcEprError:
         raise
-    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError) as error:
         state = "missing" if isinstance(error, FileNotFoundError) else "damaged"
         raise KmcEprError(
-            f"{path}: its file {name} is {state}. Delete this store and run the study again."
+            _not_a_store(path)
+            or f"{path}: its file {name} is {state}. Delete this store and run the study again."
         ) from error
     return attributes
 
@@ -166,14 +193,3 @@ def load_arrays(path: Path, skip: tuple[str, ...] = ()) -> tuple[dict[str, Array
 def load_array(path: Path, name: str) -> tuple[Array, dict[str, Any]]:
     attributes = verify(path)
     return _decode(path / name), attributes
-
-
-def load_dataset(path: str | os.PathLike[str]) -> xr.Dataset:
-    import xarray as xr
-
-    from kmc_epr.results.migrations import migrate
-
-    attributes = verify(Path(path))
-    dataset = xr.open_zarr(Path(path), chunks=None, zarr_format=2).load().drop_encoding()
-    dataset.attrs = attributes
-    return migrate(dataset)

@@ -1,5 +1,6 @@
 """Which figures a study gets. Imports no plotting library, since planning reads it."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from kmc_epr.base.bundled_files import WORKFLOW
@@ -35,50 +36,73 @@ def _papers_three(methods: list[str]) -> list[str]:
     return [kind for kind in PAPERS_THREE if kind.split("_")[0] in given]
 
 
-def _comparisons(plan: Plan, is_split: bool) -> list[Figure]:
+class Contents(NamedTuple):
+    """What of a study decides its figures."""
+
+    methods: list[str]
+    axes: Mapping[str, Sequence[object]]
+    states: Sequence[str]  # none for Potts
+    observable: str  # that of the verdict on the bias
+    is_transient: bool
+    has_chains: bool
+
+
+def _comparisons(study: Contents, is_split: bool) -> list[Figure]:
     """Of the verdict's observable, and of the grain size."""
-    study, observables = plan.loaded.study, {"": plan.judged_observable()}
-    if plan.model.is_potts:
+    observables = {"": study.observable}
+    if not study.states:
         observables |= {
             f"_{n}": n for n in ("unlike_neighbours", "grain_size") if n != observables[""]
         }
     has_bias = is_split and BIAS_METHOD in study.methods
-    kinds = (["course"] if study.run.is_transient else []) + (["bias_by_step"] if has_bias else [])
+    kinds = (["course"] if study.is_transient else []) + (["bias_by_step"] if has_bias else [])
     figures = [
         Figure(kind + ending, kind, name) for ending, name in observables.items() for kind in kinds
     ]
     return [*figures, Figure("bias_profile", "bias_profile")] if has_bias else figures
 
 
-def list_figures(plan: Plan) -> list[Figure]:
-    study, is_split = plan.loaded.study, plan.axes["scheme"] != [SERIAL.name]
+def figures_of(study: Contents) -> list[Figure]:
+    is_split = list(study.axes["scheme"]) != [SERIAL.name]
     methods = study.methods if is_split else []
     leading, true, published = (
         [name for name in with_role(role) if name in methods]
         for role in (Role.LEADING_TERM, Role.TRUE_RATE, Role.AS_PUBLISHED)
     )
     figures = [Figure(kind, kind) for kind in _papers_three(leading + true)]
-    if study.run.is_transient:
+    if study.is_transient:
         figures = [own for own in figures if own.kind == "rer_comparison"]
     elif leading and true:
         figures.append(Figure("finite_dt", "finite_dt"))
-    for axis, values in list(plan.axes.items())[:-1]:  # the last is the step
+    for axis, values in list(study.axes.items())[:-1]:  # the last is the step
         if len(values) > 1 and axis not in ("decomposition", "scheme"):
             if leading or true:
                 figures.append(Figure(f"rates_{axis}", "rates", axis))
             if leading:
                 figures.append(Figure(f"coefficients_{axis}", "coefficients", axis))
-    if not study.methods or len(solvers(study.methods)) < len(study.methods):
-        figures = _comparisons(plan, is_split) + figures
-        if not study.run.is_transient:
-            figures.append(
-                Figure("coverage" if has_empty_state(plan.model.states) else "history", "history")
-            )
-        if not plan.model.is_potts:
+    if study.has_chains:
+        figures = _comparisons(study, is_split) + figures
+        if not study.is_transient:
+            name = "coverage" if has_empty_state(study.states) else "history"
+            figures.append(Figure(name, "history"))
+        if study.states:
             figures.append(Figure("profile", "profile"))
     figures += [
-        Figure(f"decomposition_{d}", "decomposition", str(d)) for d in plan.axes["decomposition"]
+        Figure(f"decomposition_{d}", "decomposition", str(d)) for d in study.axes["decomposition"]
     ]
     for method in published:
         figures += [Figure(f"{k}_{method}", k, is_published=True) for k in _papers_three([method])]
     return figures
+
+
+def list_figures(plan: Plan) -> list[Figure]:
+    study = plan.loaded.study
+    contents = Contents(
+        study.methods,
+        plan.axes,
+        plan.model.states,
+        plan.judged_observable(),
+        study.run.is_transient,
+        has_chains=not study.methods or len(solvers(study.methods)) < len(study.methods),
+    )
+    return figures_of(contents)

@@ -15,7 +15,7 @@ from kmc_epr.present.figures.decomposition import decomposition_figure
 from kmc_epr.present.figures.panels import use_style
 from kmc_epr.present.figures.rates import View, rates_figure
 from kmc_epr.present.figures.states import history_figure, profile_figure
-from kmc_epr.results.store import load_dataset
+from kmc_epr.results.datasets import load_dataset
 from kmc_epr.results.tables import estimates_table, split_only, varying_axes
 
 ALONG_DT = {

@@ -24,7 +24,8 @@ from kmc_epr.present.figures.catalogue import Figure
 from kmc_epr.present.report.outcome import Outcome
 from kmc_epr.present.report.selection import figures_to_show
 from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.results.store import load_dataset, write_text
+from kmc_epr.results.datasets import load_dataset
+from kmc_epr.results.store import write_text
 from kmc_epr.results.tables import (
     convergence_warnings,
     coverage_name,

@@ -1,0 +1,1 @@
+"""The Python API beyond `simulate`: a whole sweep, its advice and its figures."""

@@ -1,0 +1,66 @@
+"""`kmc_epr.sweep`: every job of a study and its summary, without Snakemake."""
+
+import atexit
+import logging
+import os
+import shutil
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.base.machine import core_count
+from kmc_epr.base.workers import share_cores
+from kmc_epr.execution.any_job import run_any_job
+from kmc_epr.execution.forecast import guard
+from kmc_epr.results.datasets import load_dataset
+from kmc_epr.results.output import write_summary
+from kmc_epr.results.request import SummaryRequest
+from kmc_epr.results.tables import convergence_warnings, estimates_table
+from kmc_epr.study.jobs import Job
+from kmc_epr.study.loading import load_study
+from kmc_epr.study.plan import plan_study
+
+log = logging.getLogger(__name__)
+
+
+def _scratch_folder() -> Path:
+    """It lasts as long as the program, since the advice goes on from the traces."""
+    folder = tempfile.mkdtemp(prefix="kmc-epr-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def _run_jobs(jobs: list[Job], folder: Path, cores: int) -> None:
+    def run(number: int, threads: int) -> None:
+        run_any_job(jobs[number], folder / jobs[number].store, threads)
+
+    if jobs:
+        share_cores(run, len(jobs), cores)
+
+
+def sweep_study(
+    source: Mapping[str, Any] | str | os.PathLike[str],
+    cores: int | None,
+    folder: str | os.PathLike[str] | None,
+    force: bool,
+) -> xr.Dataset:
+    if cores is not None and cores < 1:
+        raise KmcEprError(f"cores: {cores} is not allowed; it must be 1 or more")
+    plan, cores = plan_study(load_study(source, force=force)), cores or core_count()
+    results = Path(folder) if folder else _scratch_folder()
+    forecast = guard(plan, cores, results, "force=True")
+    cores = cores if force else forecast.cores_that_fit(cores)
+    # The longest first. Surveys go on from where the chains ended.
+    jobs = [job for job, _ in sorted(forecast.jobs, key=lambda own: -own[1].seconds)]
+    _run_jobs([job for job in jobs if not job.survey], results, cores)
+    _run_jobs([job for job in jobs if job.survey], results, cores)
+    stores = [results / job.store for job, _ in plan.jobs()]
+    write_summary(SummaryRequest.of(plan), stores, results, plan.users_inputs().__getitem__)
+    summary = load_dataset(results)
+    for warning in [*plan.warnings(), *convergence_warnings(summary, estimates_table(summary))]:
+        log.warning(warning)
+    return summary
