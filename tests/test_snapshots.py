@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from support import DATA, job_of, lattice, measure_states, save, study
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.formats.reading import read_frames
+from kmc_epr.formats.reading import last_frame, read_frames
 from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
 from kmc_epr.geometry.lattice import Lattice
 
@@ -45,7 +46,11 @@ def npy(array):
 
 def with_geometry(text):
     sites = "".join(f"{33 - i} {x} {y} 0\n" for i, _, x, y, _ in ROWS)
-    neighbours = "".join(f"{i} 1 2 3 4\n" for i in ROWS[:, 0])
+    steps = ((1, 0), (0, -1), (-1, 0), (0, 1))
+    neighbours = "".join(
+        f"{33 - i} {' '.join(str(32 - (x + a) % 8 - (y + b) % 4 * 8) for a, b in steps)}\n"
+        for i, _, x, y, _ in ROWS
+    )
     values = "".join(f"{33 - i} {value}\n" for i, value in ROWS[:, :2])
     return (
         f"{text.split('Values')[0]}Sites\n\n{sites}\nNeighbors\n\n{neighbours}\nValues\n\n{values}"
@@ -65,14 +70,27 @@ ID, VALUE, X, Y, Z = ROWS.T
         DUMP.encode("utf-16"),
         dump({"y": 2.87 * Y - 40, "type": VALUE, "z": Z, "x": 2.87 * X + 1.435}),
         dump({"site": VALUE, "energy": X / 7, "id": ID}),
+        dump({"id": ID[::-1], "type": VALUE, "xs": X / 8, "ys": Y / 4, "zs": Z + 0.5}),
+        dump({"type": VALUE, "xu": X + 8 * (ID % 3 - 1), "ysu": Y / 4 - ID % 2}),
+        dump({"id": ID, "type": VALUE, "x": X, "z": Z}),
+        dump({"type": VALUE, "x": X, "y": Z, "z": Y}, ((0, 8), (0, 1), (0, 4))),
+        dump({"id": ID, "i2": VALUE, "d1": X / 7}),
+        dump({"id": ID, "spin": VALUE}),
+        dump({"id": ID, "i1": VALUE, "i2": 3 - VALUE}),
+        DUMP.replace("ITEM: TIMESTEP", "ITEM: UNITS\nlj\nITEM: TIME\n0.0\nITEM: TIMESTEP"),
+        DUMP.replace("BOUNDS", "BOUNDS pp pp ff").replace("x y z", "x y z\0"),
         SITES,
+        "initial sites\n" + SITES.partition("\n")[2],
+        SITES.partition("\n\n")[2],
+        "start\n\nValues" + SITES.partition("Values")[2],
         with_geometry(SITES),
+        with_geometry(SITES.replace("32 sites", "32 sites\n6 max neighbors")),
         npy(LAST),
         npy(LAST + 1.0),
         npy(np.asfortranarray([1 - LAST, LAST])),
         gzip.compress(npy(np.array([LAST, LAST], bool))),
     ],
-    ids=range(13),
+    ids=range(26),
 )
 def test_every_form_gives_the_same_lattice(tmp_path, content):
     assert np.array_equal(read(tmp_path, content)[-1], LAST)
@@ -122,7 +140,8 @@ def test_the_honeycomb_is_placed_by_its_coordinates(tmp_path):
     states = np.random.default_rng(0).integers(0, 2, box.state_shape)
     *unit_cells, basis = np.indices(states.shape).reshape(3, -1)
     x, y = (1.42 * (np.transpose(unit_cells) + np.array(cell.sites)[basis]) * cell.sides - 7).T
-    content = dump({"type": states.ravel() + 1, "x": x.round(2), "y": y.round(2)})
+    sides = ((-7, 0.38), (-7, 1.52), (0, 1))
+    content = dump({"type": states.ravel() + 1, "x": x.round(2), "y": y.round(2)}, sides)
     assert np.array_equal(read(tmp_path, content, box)[0], states)
     with pytest.raises(KmcEprError, match=r"not on the study's lattice\.kind, tri"):
         read(tmp_path, content, Lattice(UNIT_CELLS["tri"], (3, 4), (True, True)))
@@ -157,15 +176,85 @@ def test_a_dump_cut_anywhere_in_its_last_frame_loses_that_frame_alone(tmp_path, 
             "line 5: .*not on .* sq/4n",
         ),
         ("a,b\n1,2\n", SHAPE, "line 1: this is no SPPARKS"),
+        ((DATA / "spparks" / "ising.bin").read_bytes(), (4, 4), "is a binary file.*for text"),
+        ("start\nValues\n1 1\n2 1\n", SHAPE, "line 4: .*fewer than 32 sites"),
+        ("start\nValues\n1 1\n2 1\n3 1\n", (2,), "line 5: .*the study has 2 sites"),
+        (with_geometry(SITES).replace("\n32 0 0 0", "\n40 0 0 0"), SHAPE, "no site has the id 32"),
+        (dump({"id": ID, "i2": VALUE, "i3": VALUE}), SHAPE, "line 9: .*`i2` or `i3`"),
+        (dump({"id": ID, "x": X}), SHAPE, "line 9: none of the columns"),
         (npy(LAST.T), SHAPE, "shape 4x8"),
         (npy(np.ones(SHAPE)), SHAPE, "from 0 or from 1"),
         (npy(np.array([{}])), SHAPE, "not numbers"),
     ],
-    ids=range(12),
+    ids=range(18),
 )
 def test_a_wrong_file_is_named_with_its_line(tmp_path, content, shape, message):
     with pytest.raises(KmcEprError, match=f"snapshot.*{message}"):
         read(tmp_path, content, shape)
+
+
+BY_COORDINATES = {"id": ID, "type": VALUE, "x": X, "y": Y}
+OPEN_LIST = with_geometry(SITES).replace("\n32 31 8 25 24\n", "\n32 31 24\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (DUMP.replace("BOUNDS", "BOUNDS pp fs pp"), r"line 5: .*periodic: \[true, false\]"),
+        (DUMP + dump(BY_COORDINATES, ((0, 8), (0, 5), (0, 1))), "5 unit cells long along y"),
+        (dump(BY_COORDINATES, ((0, 16), (0, 8), (0, 1))), "line 6: .*region of a larger lattice"),
+        (dump(BY_COORDINATES, ((0, 4), (0, 4), (0, 1))), "line 6: the box is 4 unit cells"),
+        (dump({"id": ID, "type": VALUE}, ((0, 4), (0, 2), (0, 4))), "a box of 4 × 2 × 4"),
+        (
+            dump(BY_COORDINATES, ((0, "8 1"), (0, "4 0"), (0, "1 0"))).replace("DS", "DS xy xz yz"),
+            "line 5: the box is tilted",
+        ),
+        (dump({"id": ID, "type": VALUE, "x": Y}), r"`x` is not where the ids put \d+ of 32"),
+        (dump(BY_COORDINATES | {"y": 1.5 * Y}), "not on the study's lattice.kind"),
+        (SITES.replace("2 dimension", "3 dimension"), "line 3: the snapshot has dimension 3"),
+        (SITES.replace("32 sites", "32 sites\n8 max neighbors"), "`max neighbors` is 8, not 4"),
+        (dump({"id": ID + Y, "type": VALUE}), "the ids have gaps"),
+        (OPEN_LIST, "Neighbors section contradicts the study's lattice at 1 of 32 sites"),
+    ],
+    ids=range(12),
+)
+def test_a_start_of_another_geometry_is_refused_unless_forced(tmp_path, caplog, content, message):
+    with pytest.raises(KmcEprError, match=f"(?s)snapshot.*{message}.*--force"):
+        read(tmp_path, content)
+    box = Lattice(UNIT_CELLS["sq/4n"], SHAPE, (True, True))
+    assert np.array_equal(last_frame(tmp_path / "snapshot", box, 2, None, force=True), LAST)
+    assert re.search(message, caplog.text)
+
+
+def test_neighbour_lists_name_the_lattice_that_they_fit(tmp_path):
+    with pytest.raises(
+        KmcEprError, match=r"32 of 32 .* fits 4 neighbours .* lattice.periodic: true"
+    ):
+        read(tmp_path, with_geometry(SITES), Lattice(UNIT_CELLS["sq/8n"], SHAPE, (True, False)))
+
+
+def test_an_open_side_may_end_anywhere_near_its_sites(tmp_path, caplog):
+    box = Lattice(UNIT_CELLS["sq/4n"], SHAPE, (False, True))
+    for columns in (BY_COORDINATES, {"id": ID + Y + 1, "type": VALUE}):
+        for side in ((0, 7), (-0.9, 7.9)):
+            assert np.array_equal(
+                read(tmp_path, dump(columns, (side, (0, 4), (0, 1))), box)[0], LAST
+            )
+    assert not caplog.text
+    read(tmp_path, dump(BY_COORDINATES, ((0, 16), (0, 4), (0, 1))), box)
+    assert "if they are a region of a larger lattice" in caplog.text
+
+
+def test_six_digits_place_sites_far_from_the_origin(tmp_path):
+    x, y = 20000 + 0.87 * X, 0.87 * Y
+    content = dump({"type": VALUE, "x": x, "y": y}, ((20000, 20007), (0, 3.48), (0, 1)))
+    assert np.array_equal(read(tmp_path, content)[0], LAST)
+
+
+def test_a_last_value_that_may_have_lost_digits_is_reported(tmp_path, caplog):
+    (path := tmp_path / "cut").write_text(dump({"id": ID, "type": VALUE + 10})[:-2])
+    last_frame(path, Lattice(UNIT_CELLS["sq/4n"], SHAPE, (True, True)), 20, None)
+    assert "line 41: it has no line end" in caplog.text
 
 
 def test_a_run_starts_from_a_dumps_last_frame():

@@ -16,6 +16,7 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.text_files import detect_encoding
 
 ROWS_AT_ONCE = 2**16
+HEAD_BYTES = 32
 
 
 class CutShort(Exception):
@@ -30,7 +31,12 @@ class Lines:
     """Yields the stripped lines that are neither blank nor comments."""
 
     def __init__(self, path: Path, file: IO[bytes]) -> None:
-        encoding = detect_encoding(file.read(4))
+        encoding = detect_encoding(head := file.read(HEAD_BYTES))
+        if "\0" in head.decode(encoding, errors="replace"):
+            raise KmcEprError(
+                f"{path} is a binary file, which cannot be read. SPPARKS writes a binary dump if "
+                "its name ends in .bin; for text, give `dump` a name such as run.dump or run.gz"
+            )
         file.seek(0)
         text = io.TextIOWrapper(file, encoding, errors="replace")
         self._source = iter(partial(text.readline, limits.SNAPSHOT_LINE_BYTES), "")
@@ -55,7 +61,7 @@ class Lines:
 
     def _read(self) -> Iterator[str]:
         while raw := self._raw(1):
-            if content := _content(raw[0]):
+            if content := _content(raw[0].replace("\0", " ")):
                 yield content
 
     def __iter__(self) -> Iterator[str]:
@@ -82,9 +88,9 @@ class Lines:
             raise self.error(f"expected {count} number(s), found {line[:60]!r}")
         return found
 
-    def table(self, rows: int, columns: int, wanted: list[int]) -> tuple[Array, Array]:
-        """The wanted columns of the next rows, and each row's line number."""
-        table, numbers = np.empty((rows, len(wanted))), np.empty(rows, np.int64)
+    def table(self, rows: int, columns: int, finite: list[int]) -> tuple[Array, Array]:
+        """The next rows, some of whose columns must be finite, and each row's line number."""
+        table, numbers = np.empty((rows, columns)), np.empty(rows, np.int64)
         filled = 0
         while filled < rows:
             if not (raw := self._raw(min(ROWS_AT_ONCE, rows - filled))):
@@ -99,21 +105,21 @@ class Lines:
                 values = np.loadtxt(raw, ndmin=2)
             except ValueError:
                 values = np.empty((0, 0))
-            if values.shape[1] != columns or not np.isfinite(values[:, wanted]).all():
-                raise self._bad_row(zip(map(_content, raw), own, strict=True), columns, wanted)
+            if values.shape[1] != columns or not np.isfinite(values[:, finite]).all():
+                raise self._bad_row(zip(map(_content, raw), own, strict=True), columns, finite)
             place = slice(filled, filled := filled + len(raw))
-            table[place], numbers[place] = values[:, wanted], own
+            table[place], numbers[place] = values, own
         return table, numbers
 
     def _bad_row(
-        self, block: Iterable[tuple[str, int]], columns: int, wanted: list[int]
+        self, block: Iterable[tuple[str, int]], columns: int, finite: list[int]
     ) -> Exception:
         for text, number in block:
             try:
                 row = np.loadtxt([text], ndmin=1)
             except ValueError:
                 row = np.empty(0)
-            if len(row) != columns or not np.isfinite(row[wanted]).all():
+            if len(row) != columns or not np.isfinite(row[finite]).all():
                 return self.error(
                     f"expected a row of {columns} numbers, found {text[:60]!r}", number
                 )

@@ -11,7 +11,8 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.lines import CutShort
-from kmc_epr.formats.placement import StateValues, to_states, wrong_shape
+from kmc_epr.formats.placement import wrong_shape
+from kmc_epr.formats.site_values import StateValues, to_states
 from kmc_epr.geometry.lattice import Lattice, shape_label
 
 
@@ -61,12 +62,10 @@ def _infer_values(path: Path, frames: Iterator[Array], states: StateValues) -> r
     )
 
 
-def read_npy(
-    path: Path, file: IO[bytes], lattice: Lattice, states: StateValues
-) -> Iterator[tuple[None, Array]]:
+def read_npy(path: Path, file: IO[bytes], lattice: Lattice, states: StateValues) -> Iterator[Array]:
     known = states.given or _infer_values(path, _raw_frames(path, file, lattice), states)
     for number, values in enumerate(_raw_frames(path, file, lattice)):
         frame, complaint = to_states(values, known)
         if complaint:
             raise KmcEprError(f"{path}, frame {number}: {complaint}")
-        yield None, frame
+        yield frame

@@ -1,26 +1,30 @@
-"""Puts the rows of a text snapshot in their places on the lattice."""
+"""Finds the site of each row of a text snapshot, from its coordinates or its id."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
-from kmc_epr.formats.lines import Lines
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.formats.evidence import Evidence, Topic
+from kmc_epr.formats.listing import AXES, COORDINATE_FORMS, Header, Rows
 from kmc_epr.geometry.lattice import Lattice, shape_label
 from kmc_epr.geometry.unit_cell import UnitCell
 
 TOLERANCE = 0.02  # of a lattice constant; coordinates are printed with few digits
+PRINTED = 2e-5  # what two numbers can lose to `%g`, as a share of the larger
+WIDEST_TOLERANCE = 0.2
 PROBED_SITES = 5
 
 
-class StateValues(NamedTuple):
-    """What a reader knows of the model's states."""
+class Placed(NamedTuple):
+    sites: Array  # of each row
+    axes: list[int]  # the file's axis for each of the lattice's
+    constant: float | None = None  # the lattice constant, if coordinates give it
 
-    number: int
-    given: Sequence[int] | None = None  # the file's value for each
-    are_alike: bool = False  # so it does not matter which is which
+
+class _Misfit(Exception):
+    """The coordinates are not those of the lattice. It holds the problem, and a row with it."""
 
 
 def wrong_shape(found: str, lattice: Lattice) -> str:
@@ -34,12 +38,30 @@ def wrong_lattice(lattice: Lattice) -> str:
     return f"the snapshot is not on the study's lattice.kind, {lattice.unit_cell.name}"
 
 
-def check_site_count(lines: Lines, count: float, lattice: Lattice) -> None:
-    if count != lattice.sites:
-        raise lines.error(wrong_shape(f"{count:.0f} sites", lattice))
+def _coordinates(header: Header, rows: Rows) -> dict[int, Array]:
+    """Along each axis that has a column, unscaled and wrapped into the box."""
+    found = {}
+    for axis, name in enumerate(AXES):
+        forms = [form for form in COORDINATE_FORMS if name + form in rows.columns]
+        if not forms:
+            continue
+        x, side = rows.columns[name + forms[0]], header.box.get(axis)
+        if "s" in forms[0]:
+            if not side:
+                raise KmcEprError(f"{header.where('names')}: scaled coordinates need box bounds")
+            x = side.low + x * side.length
+        if "u" in forms[0] and side and side.length:
+            start = side.low - PRINTED * np.abs(x).max()
+            x = start + (x - start) % side.length
+        found[axis] = x
+    return found
 
 
-def _nearest_sites(lengths: Array, cell: UnitCell) -> tuple[Array, Array]:
+def _tolerance(coordinates: Array, constant: float) -> float:
+    return min(TOLERANCE + PRINTED * np.abs(coordinates).max() / constant, WIDEST_TOLERANCE)
+
+
+def _nearest_sites(lengths: Array, cell: UnitCell, tolerance: float) -> tuple[Array, Array]:
     """The basis site at each place, or −1 if none is, and its unit cell as [row, axis].
 
     `lengths` are in lattice constants from the lowest site on each axis.
@@ -48,105 +70,135 @@ def _nearest_sites(lengths: Array, cell: UnitCell) -> tuple[Array, Array]:
     basis, unit_cells = np.full(len(lengths), -1), np.zeros(lengths.shape, np.int64)
     for number, site in enumerate(cell.sites):
         nearest = np.rint(fractions - site)
-        fits = (np.abs(fractions - site - nearest) * cell.sides <= TOLERANCE).all(axis=1)
+        fits = (np.abs(fractions - site - nearest) * cell.sides <= tolerance).all(axis=1)
         basis[fits], unit_cells[fits] = number, nearest[fits]
     return basis, unit_cells
 
 
-def _misfit(lines: Lines, places: Array, numbers: Array, lattice: Lattice) -> Exception:
+def _misfit(places: Array, lattice: Lattice) -> _Misfit:
     """Why places do not fill the lattice, judged by the distance between nearest sites."""
     cell, probes = lattice.unit_cell, places[np.argsort(places.sum(axis=1))[:PROBED_SITES]]
     distances = (np.linalg.norm(places - probe, axis=1) for probe in probes)
-    nearest = np.median([apart[apart > 0].min() for apart in distances])
+    nearest = np.median([apart[apart > 0].min(initial=np.inf) for apart in distances])
     constant = nearest / np.linalg.norm(cell.offsets * cell.sides, axis=1).min()
-    basis, unit_cells = _nearest_sites(places / constant, cell)
+    basis, unit_cells = _nearest_sites(places / constant, cell, TOLERANCE)
     if (basis < 0).any():
         problem = f"{wrong_lattice(lattice)}: this site is off it, at a constant of {constant:.4g}"
-        return lines.error(problem, numbers[basis.argmin()])
+        return _Misfit(problem, basis.argmin())
     found = tuple((unit_cells.max(axis=0) + 1).tolist())
     problem = wrong_shape(f"shape {shape_label(found)}", lattice)
     if np.prod(found) * lattice.basis != len(places):
         problem = f"{wrong_lattice(lattice)}: its sites spread over {shape_label(found)} unit cells"
-    return lines.error(problem, numbers[(unit_cells >= lattice.shape).any(axis=1).argmax()])
+    return _Misfit(problem, (unit_cells >= lattice.shape).any(axis=1).argmax())
 
 
-def places_from_coordinates(
-    lines: Lines, coordinates: Array, numbers: Array, lattice: Lattice
-) -> Array:
-    """Each row's site number. The origin and the lattice constant may be any."""
+def _by_coordinates(coordinates: Array, axes: list[int], lattice: Lattice) -> Placed:
+    """From [row, axis]. The origin and the lattice constant may be any."""
     places, cell = coordinates - coordinates.min(axis=0), lattice.unit_cell
-    extents = places.max(axis=0)
-    if not extents.any():
-        raise lines.error("every site has the same coordinates", numbers[0])
-    used = np.flatnonzero(extents > TOLERANCE * extents.max() / max(lattice.shape))
-    if len(used) > lattice.dimension:
-        raise lines.error(wrong_shape(f"{len(used)} dimensions", lattice), numbers[0])
-    places = places[:, used] if len(used) == lattice.dimension else places[:, : lattice.dimension]
+    if not places.any():
+        raise _Misfit("every site has the same coordinates", 0)
     expected = (np.array(lattice.shape) - 1 + np.ptp(cell.sites, axis=0)) * cell.sides
-    basis, unit_cells = _nearest_sites(places * expected.max() / extents.max(), cell)
+    constant = places.max() / expected.max()
+    basis, unit_cells = _nearest_sites(places / constant, cell, _tolerance(coordinates, constant))
     if (basis < 0).any() or (unit_cells < 0).any() or (unit_cells >= lattice.shape).any():
-        raise _misfit(lines, places, numbers, lattice)
-    return np.ravel_multi_index((*unit_cells.T, basis), (*lattice.shape, lattice.basis))
+        raise _misfit(places, lattice)
+    sites = np.ravel_multi_index((*unit_cells.T, basis), (*lattice.shape, lattice.basis))
+    return Placed(sites, axes, constant)
 
 
-def check_ids(lines: Lines, ids: Array, numbers: Array, lattice: Lattice) -> Array:
-    """The ids counted from 0."""
-    if lattice.basis > 1 and not all(lattice.periodic):  # SPPARKS then skips some, but keeps order
-        return np.unique(ids, return_inverse=True)[1]
-    bad = (ids < 1) | (ids > len(ids)) | (ids % 1 != 0)
-    if bad.any():
-        row = bad.argmax()
-        raise lines.error(f"site id {ids[row]:g} is not in 1 to {len(ids)}", numbers[row])
-    return ids.astype(np.int64) - 1
+def _are_evenly_spaced(ids: Array, lattice: Lattice) -> bool:
+    """At an open side, SPPARKS numbers a larger box and then drops the sites outside its own."""
+    table = np.sort(ids).reshape((lattice.basis, *lattice.shape), order="F")
+    return all(len(np.unique(np.diff(table, axis=axis))) <= 1 for axis in range(table.ndim))
 
 
-def places_from_ids(
-    lines: Lines, ids: Array, box: list[tuple[float, int]], lattice: Lattice
-) -> Array:
-    """Ids run through a unit cell, and then along x. `box` holds each side's length and line."""
-    lengths = np.multiply(lattice.shape, lattice.unit_cell.sides)
-    for (side, number), length in zip(box, lengths, strict=False):
-        if abs(side / length - box[0][0] / lengths[0]) > 1e-3 * abs(side / length):
-            sides = " × ".join(f"{side:g}" for side, _ in box[: lattice.dimension])
-            problem = wrong_shape(f"a box of {sides}", lattice)
-            raise lines.error(f"{problem} (or {wrong_lattice(lattice)})", number)
-    basis, *unit_cells = np.unravel_index(ids, (lattice.basis, *lattice.shape), order="F")
-    return np.ravel_multi_index((*unit_cells, basis), (*lattice.shape, lattice.basis))
-
-
-def to_states(values: Array, known: Sequence[int]) -> tuple[Array, str | None]:
-    """Each value's state, one past the last if unknown, and the complaint about the first such."""
-    states = np.full(values.shape, len(known), np.min_scalar_type(len(known)))
-    if isinstance(known, range) and len(known) > limits.STATES:
-        is_known = (values >= known.start) & (values < known.stop) & (values % 1 == 0)
-        states[is_known] = values[is_known] - known.start
-        allowed = f"in {known.start} to {known.stop - 1}; is model.states right?"
-    else:
-        for state, value in enumerate(known):
-            states[values == value] = state
-        allowed = (
-            f"one of {', '.join(map(str, known))}; list the value of each state with --values "
-            "(analyze) or run.start_values"
+def _by_ids(header: Header, rows: Rows, lattice: Lattice, evidence: Evidence) -> Placed:
+    """Ids run through a unit cell, and then along x."""
+    if "id" not in rows.columns:
+        raise KmcEprError(
+            f"{header.where('names')}: the rows need an 'id' column, or the coordinates"
         )
-    if states.max() < len(known):
-        return states, None
-    return states, f"site value {values.flat[states.argmax()]:.10g} is not {allowed}"
+    ids = rows.columns["id"]
+    if np.ptp(ids) >= len(ids) and _are_evenly_spaced(ids, lattice):
+        if all(lattice.periodic):
+            evidence.contradict(
+                Topic.BOUNDARIES,
+                f"{rows.where(ids.argmax())}: the ids have gaps, as those of a region or of a "
+                "lattice with open sides do, but the study's is whole and periodic",
+            )
+        ids = np.unique(ids, return_inverse=True)[1] + 1
+    elif not all(lattice.periodic):
+        ids = ids - ids.min() + 1
+    if (bad := (ids < 1) | (ids > len(ids)) | (ids % 1 != 0)).any():
+        raise rows.error(f"site id {ids[bad][0]:.10g} is not in 1 to {len(ids)}", bad.argmax())
+    from_zero = ids.astype(np.int64) - 1
+    basis, *unit_cells = np.unravel_index(from_zero, (lattice.basis, *lattice.shape), order="F")
+    sites = np.ravel_multi_index((*unit_cells, basis), (*lattice.shape, lattice.basis))
+    return Placed(sites, list(range(lattice.dimension)))
 
 
-def fill_lattice(
-    lines: Lines,
-    places: Array,
-    values: Array,
-    numbers: Array,
-    lattice: Lattice,
-    known: Sequence[int],
-) -> Array:
-    states, complaint = to_states(values, known)
-    if complaint:
-        raise lines.error(complaint, numbers[states.argmax()])
-    repeats = np.bincount(places)[places] > 1
-    if repeats.any():
-        raise lines.error("this site is listed twice", numbers[np.flatnonzero(repeats)[-1]])
-    placed = np.empty(len(places), states.dtype)
-    placed[places] = states
-    return placed.reshape(lattice.state_shape)
+def _held_to(placed: Placed, coordinates: dict[int, Array], lattice: Lattice) -> Placed:
+    """Checks the ids' places against coordinates along some axes, none of which is constant."""
+    *unit_cells, basis = np.unravel_index(placed.sites, (*lattice.shape, lattice.basis))
+    cell, constant = lattice.unit_cell, None
+    for axis, x in coordinates.items():
+        if axis >= lattice.dimension:
+            raise _Misfit(wrong_shape(f"sites at several {AXES[axis]}", lattice), x.argmax())
+        expected = (unit_cells[axis] + np.array(cell.sites)[basis, axis]) * cell.sides[axis]
+        constant = constant or np.ptp(x) / (np.ptp(expected) or 1)
+        off = np.abs((x - x.min()) / constant - expected) > _tolerance(x, constant)
+        if off.any():
+            problem = f"`{AXES[axis]}` is not where the ids put {off.sum()} of {len(off)} sites"
+            raise _Misfit(f"{problem} of {lattice}", off.argmax())
+    return placed._replace(constant=constant)
+
+
+def _locate(header: Header, rows: Rows, lattice: Lattice, evidence: Evidence) -> Placed:
+    coordinates = _coordinates(header, rows)
+    extents = {axis: np.ptp(x) for axis, x in coordinates.items()}
+    flat = TOLERANCE * max(extents.values(), default=0) / max(lattice.shape)
+    varying = [axis for axis, extent in extents.items() if extent > flat]
+    if len(varying) > lattice.dimension:
+        raise _Misfit(wrong_shape(f"{len(varying)} dimensions", lattice), 0)
+    axes = varying if len(varying) == lattice.dimension else list(range(lattice.dimension))
+    if not coordinates.keys() >= set(axes):
+        given = {axis: coordinates[axis] for axis in varying}
+        return _held_to(_by_ids(header, rows, lattice, evidence), given, lattice)
+    placed = _by_coordinates(np.column_stack([coordinates[axis] for axis in axes]), axes, lattice)
+    evidence.confirm(Topic.PLACES, "the coordinates")
+    return placed
+
+
+def place_rows(header: Header, rows: Rows, lattice: Lattice, evidence: Evidence) -> Placed:
+    try:
+        placed = _locate(header, rows, lattice, evidence)
+    except _Misfit as misfit:
+        problem, row = misfit.args
+        if "id" not in rows.columns or rows.is_unfinished(row):
+            raise rows.error(problem, row) from None
+        evidence.contradict(Topic.PLACES, f"{rows.where(row)}: {problem}")
+        placed = _by_ids(header, rows, lattice, evidence)
+    refuse_repeats(rows, placed.sites)
+    return placed
+
+
+def refuse_repeats(rows: Rows, sites: Array) -> None:
+    if (repeats := np.bincount(sites)[sites] > 1).any():
+        raise rows.error("this site is listed twice", np.flatnonzero(repeats)[-1])
+
+
+def sites_with_ids(ids: Array, known: Rows, placed: Placed) -> Array:
+    """The site that each id has among the `known` rows, or −1."""
+    order = np.argsort(known.columns["id"])
+    rows = order[np.searchsorted(known.columns["id"], ids, sorter=order) % len(order)]
+    return np.where(known.columns["id"][rows] == ids, placed.sites[rows], -1)
+
+
+def sites_of_section(rows: Rows, known: Rows, placed: Placed) -> Array:
+    """For the rows of one section of a sites file, from those of another."""
+    sites = sites_with_ids(rows.columns["id"], known, placed)
+    if sites.min() < 0:
+        row = sites.argmin()
+        raise rows.error(f"no site has the id {rows.columns['id'][row]:.10g}", row)
+    refuse_repeats(rows, sites)
+    return sites

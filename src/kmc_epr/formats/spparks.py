@@ -1,132 +1,157 @@
-"""The two text formats of SPPARKS: `dump text`, and sites files."""
+"""The two text formats of SPPARKS: `dump text`, which LAMMPS shares, and sites files."""
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
-from kmc_epr.base.arrays import Array
+from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.lines import CutShort, Lines
-from kmc_epr.formats.placement import (
-    check_ids,
-    check_site_count,
-    fill_lattice,
-    places_from_coordinates,
-    places_from_ids,
-    wrong_lattice,
-    wrong_shape,
-)
+from kmc_epr.formats.listing import AXES, DERIVED, LOCATING, Header, Listing, Rows, Side
+from kmc_epr.formats.placement import wrong_shape
 from kmc_epr.geometry.lattice import Lattice
 
-Frame = tuple[float | None, Array]  # the time, if the file gives it, and the states
 SECTIONS = ("Sites", "Neighbors", "Values")
+LONGEST_HEADER = 100  # lines
+NO_NEIGHBOUR = -1
 
 
-def _value_column(lines: Lines, names: list[str]) -> int:
-    for name in ("type", "site", "i1"):
-        if name in names:
-            return names.index(name)
-    raise lines.error(f"no column holds the site values: none of {names} is 'type' or 'site'")
+def is_dump(first: str) -> bool:
+    return first.startswith("ITEM:")
 
 
-def _dump_rows(
-    lines: Lines,
-    names: list[str],
-    box: list[tuple[float, int]],
-    lattice: Lattice,
-    known: Sequence[int],
-) -> Array:
-    axes = [names.index(name) for name in "xyz" if name in names]
-    by_id = len(axes) < lattice.dimension
-    if by_id and "id" not in names:
-        raise lines.error("the rows need an 'id' column, or the coordinates")
-    wanted = [_value_column(lines, names), *([names.index("id")] if by_id else axes)]
-    table, numbers = lines.table(lattice.sites, len(names), wanted)
-    if by_id:
-        places = places_from_ids(
-            lines, check_ids(lines, table[:, 1], numbers, lattice), box, lattice
-        )
-    else:
-        places = places_from_coordinates(lines, table[:, 1:], numbers, lattice)
-    return fill_lattice(lines, places, table[:, 0], numbers, lattice, known)
+def _rows(lines: Lines, count: int, names: Sequence[str]) -> Rows:
+    locating = [index for index, name in enumerate(names) if name in LOCATING]
+    table, numbers = lines.table(count, len(names), locating)
+    if count and numbers[-1] == lines.unfinished and names[-1] in DERIVED:
+        table[-1, -1] = np.nan  # it may have lost digits
+    return Rows({name: table[:, names.index(name)] for name in names}, numbers, [(lines, count)])
 
 
-def read_dump(lines: Lines, first: str, lattice: Lattice, known: Sequence[int]) -> Iterator[Frame]:
-    time, inside_frame = None, False
-    box: list[tuple[float, int]] = []
+def _count(lines: Lines, line: str) -> int:
+    if (count := lines.numbers(line, 1)[0]) < 0 or count % 1:
+        raise lines.error(f"expected a number of sites, found {line[:60]!r}")
+    return int(count)
+
+
+def _read_box(lines: Lines, words: list[str], header: Header) -> None:
+    header.lines["flags"] = lines.number
+    header.flags = [word for word in words if re.fullmatch("[pfsm]{2}", word)]
+    header.box, header.is_tilted = {}, False
+    for axis, name in enumerate(AXES):
+        low, high, *tilt = lines.numbers(lines.take(), 3 if "xy" in words else 2)
+        header.box[axis], header.lines[name] = Side(low, high), lines.number
+        header.is_tilted |= any(tilt)
+
+
+def dump_header(lines: Lines, first: str, earlier: Header) -> Header:
+    """The items up to a frame's rows. The box and the count hold until they are given again."""
+    header = replace(earlier, step=None, time=None, lines=dict(earlier.lines))
     for line in chain([first], lines):
-        item, inside_frame = " ".join(line.split()), True
-        if item == "ITEM: TIMESTEP":
-            stamp = lines.take()
-            time = lines.numbers(stamp, 2)[1] if len(stamp.split()) > 1 else None
-        elif item == "ITEM: NUMBER OF ATOMS":
-            check_site_count(lines, lines.numbers(lines.take(), 1)[0], lattice)
-        elif item.startswith("ITEM: BOX BOUNDS"):
-            box = [(float(np.ptp(lines.numbers(lines.take(), 2))), lines.number) for _ in "xyz"]
-        elif item.startswith("ITEM: ATOMS"):
-            yield time, _dump_rows(lines, item.split()[2:], box, lattice, known)
-            inside_frame = False
-        else:
-            raise lines.error(f"expected an ITEM line of a dump, found {line[:60]!r}")
-    if inside_frame:
-        raise CutShort
+        match line.split():
+            case ["ITEM:", "TIMESTEP"]:
+                stamp = lines.take()
+                header.step, *time = lines.numbers(stamp, min(len(stamp.split()), 2))
+                header.time = time[0] if time else header.time
+            case ["ITEM:", "TIME"]:
+                header.time = lines.numbers(lines.take(), 1)[0]
+            case ["ITEM:", "UNITS"]:
+                lines.take()
+            case ["ITEM:", "NUMBER", "OF", "ATOMS"]:
+                header.count, header.lines["count"] = _count(lines, lines.take()), lines.number
+            case ["ITEM:", "BOX", "BOUNDS", *words]:
+                _read_box(lines, words, header)
+            case ["ITEM:", "ATOMS", *names] if names:
+                header.names, header.lines["names"] = names, lines.number
+                return header
+            case _:
+                raise lines.error(f"expected an ITEM line of a dump, found {line[:60]!r}")
+    raise CutShort
 
 
-def _sites_header(
-    lines: Lines, first: str, lattice: Lattice
-) -> tuple[str, list[str], list[tuple[float, int]]]:
-    """The first section's name, the columns of Values, and the box."""
-    names, counted = ["id", "site"], False
-    box: dict[str, tuple[float, int]] = {}
+def wrong_count(header: Header, lattice: Lattice) -> str:
+    return f"{header.where('count')}: {wrong_shape(f'{header.count} sites', lattice)}"
+
+
+def read_dump(lines: Lines, first: str, lattice: Lattice, is_piece: bool) -> Iterator[Listing]:
+    """A piece holds one rank's share of the sites."""
+    header = Header(lines.path)
     for line in chain([first], lines):
-        words = line.split()
-        if line in SECTIONS and counted:
-            return line, names, [box[axis] for axis in "xyz" if axis in box]
-        if words[1:] == ["sites"]:
-            check_site_count(lines, lines.numbers(line, 1)[0], lattice)
-            counted = True
-        elif words[1:] == ["dimension"] and lines.numbers(line, 1)[0] != lattice.dimension:
-            raise lines.error(wrong_shape(f"dimension {words[0]}", lattice))
-        elif (
-            words[1:] == ["max", "neighbors"]
-            and lines.numbers(line, 1)[0] != lattice.unit_cell.coordination
-        ):
-            raise lines.error(
-                f"{wrong_lattice(lattice)}: its sites have up to {words[0]} neighbours"
-            )
-        elif words[-1] == "values" and words[0] == "id":
-            names = words[:-1]
-        elif words[-1] in ("xhi", "yhi", "zhi") and len(words) == 4:
-            box[words[-1][0]] = (float(np.ptp(lines.numbers(line, 2))), lines.number)
-        elif lines.number > 100 and not counted:
-            break
-    if counted:
+        header = dump_header(lines, line, header)
+        count = lattice.sites if header.count is None else header.count
+        if count > lattice.sites or (count < lattice.sites and not is_piece):
+            raise KmcEprError(wrong_count(header, lattice))
+        yield Listing(header, _rows(lines, count, header.names))
+
+
+def _sites_header(lines: Lines, first: str) -> tuple[Header, str]:
+    """It ends at the name of the first section."""
+    header = Header(lines.path, lines={"names": 1})
+    if stamp := re.search(r"at time: *(\d+) +(\d+\.?\d*(?:e[-+]?\d+)?)", first):
+        header.step, header.time = map(float, stamp.groups())
+    is_title = not re.match(r"[-+.\d]+\s|id\s|(Sites|Values)$", first)
+    for line in lines if is_title else chain([first], lines):
+        match line.split():
+            case [section] if section in SECTIONS:
+                return header, section
+            case [_, "sites"]:
+                header.count, key = _count(lines, line), "count"
+            case [_, "dimension"]:
+                header.dimension, key = lines.numbers(line, 1)[0], "dimension"
+            case [_, "max", "neighbors" | "neighbours"]:
+                header.most_neighbours, key = lines.numbers(line, 1)[0], "most_neighbours"
+            case ["id", *names, "values"]:
+                header.names, key = ["id", *names], "names"
+            case [_, _, _, "xhi" | "yhi" | "zhi" as high]:
+                key = high[0]
+                header.box[AXES.index(key)] = Side(*lines.numbers(line, 2))
+            case _ if lines.number > LONGEST_HEADER and header.count is None:
+                break
+            case _:
+                continue
+        header.lines[key] = lines.number
+    if header.count is not None:
         raise CutShort
     raise lines.error("this is no SPPARKS dump or sites file, and no .npy array", 1)
 
 
-def read_sites(lines: Lines, first: str, lattice: Lattice, known: Sequence[int]) -> Iterator[Frame]:
-    stamp = re.search(r"at time: *\d+ +(\d+\.?\d*(?:e[-+]?\d+)?)", first)
-    section, names, box = _sites_header(lines, first, lattice)
-    sites, place_of_id = lattice.sites, None
-    while section != "Values":
-        if section == "Sites":
-            table, numbers = lines.table(sites, 4, [0, 1, 2, 3])
-            place_of_id = np.zeros(sites, np.int64)
-            ids = check_ids(lines, table[:, 0], numbers, lattice)
-            place_of_id[ids] = places_from_coordinates(lines, table[:, 1:], numbers, lattice)
-        elif section == "Neighbors":
-            for _ in range(sites):
-                if (count := len(lines.take().split()) - 1) > lattice.unit_cell.coordination:
-                    raise lines.error(f"{wrong_lattice(lattice)}: this site has {count} neighbours")
-        else:
-            raise lines.error(f"expected Sites, Neighbors or Values, found {section[:60]!r}")
-        section = lines.take()
-    table, numbers = lines.table(sites, len(names), [0, _value_column(lines, names)])
-    ids = check_ids(lines, table[:, 0], numbers, lattice)
-    places = places_from_ids(lines, ids, box, lattice) if place_of_id is None else place_of_id[ids]
-    states = fill_lattice(lines, places, table[:, 1], numbers, lattice, known)
-    for line in lines:
-        raise lines.error(f"a sites file holds one frame, but {line[:60]!r} follows its values")
-    yield float(stamp[1]) if stamp else None, states
+def _neighbour_rows(lines: Lines, count: int) -> Rows:
+    table, numbers = np.full((count, 1), NO_NEIGHBOUR), np.empty(count, np.int64)
+    for row in range(count):
+        ids = (line := lines.take()).split()
+        if (wider := len(ids) - table.shape[1]) > 0:
+            table = np.pad(table, [(0, 0), (0, wider)], constant_values=NO_NEIGHBOUR)
+        try:
+            table[row, : len(ids)], numbers[row] = list(map(int, ids)), lines.number
+        except (ValueError, OverflowError):
+            raise lines.error(f"expected the ids of neighbours, found {line[:60]!r}") from None
+    return Rows({"id": table[:, 0], "ids": table[:, 1:]}, numbers, [(lines, count)])
+
+
+def read_sites(lines: Lines, first: str, lattice: Lattice) -> Iterator[Listing]:
+    header, section = _sites_header(lines, first)
+    if header.count not in (None, lattice.sites):
+        raise KmcEprError(wrong_count(header, lattice))
+    found: dict[str, Rows] = {}
+    try:
+        for name in chain([section], lines):
+            if name not in SECTIONS or name in found:
+                raise lines.error(
+                    f"a sites file holds one frame, and the study has {lattice.sites} sites, "
+                    f"but {name[:60]!r} follows so many rows"
+                )
+            if name == "Neighbors":
+                found[name] = _neighbour_rows(lines, lattice.sites)
+            else:
+                names = header.names if name == "Values" else ("id", *AXES)
+                found[name] = _rows(lines, lattice.sites, names)
+    except CutShort:
+        if header.count is not None:
+            raise
+        problem = wrong_shape(f"fewer than {lattice.sites} sites", lattice)
+        raise KmcEprError(f"{lines.path}, line {lines.number}: {problem}") from None
+    if "Values" not in found:
+        raise KmcEprError(f"{lines.path}: it has no Values section, and so no states")
+    yield Listing(header, found["Values"], found.get("Sites"), found.get("Neighbors"))

@@ -1,0 +1,31 @@
+"""What one snapshot file shows about a study: what it confirms, and what it contradicts."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from kmc_epr.base.errors import KmcEprError
+
+
+class Topic(StrEnum):
+    PLACES = "the sites' places"
+    BOX = "the box"
+    NEIGHBOURS = "the neighbours"
+    BOUNDARIES = "the boundaries"
+    RATES = "the rates"
+    CONSERVED = "what the model conserves"
+
+
+@dataclass
+class Evidence:
+    force: bool = False  # go on after a contradiction
+    confirmed: dict[Topic, str] = field(default_factory=dict)  # and by what
+    contradictions: dict[Topic, str] = field(default_factory=dict)  # the first of each
+    doubts: dict[str, str] = field(default_factory=dict)  # warnings, by their cause
+
+    def confirm(self, topic: Topic, by: str) -> None:
+        self.confirmed.setdefault(topic, by)
+
+    def contradict(self, topic: Topic, problem: str) -> None:
+        if not self.force:
+            raise KmcEprError(f"{problem}.\nMend the study, or go on all the same with --force.")
+        self.contradictions.setdefault(topic, problem)
