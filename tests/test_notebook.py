@@ -129,6 +129,11 @@ def test_traces_and_summaries_come_back_whole_from_netcdf(summary, folder, tmp_p
     assert kmc_epr.advise(kmc_epr.open_store(tmp_path / "saved.nc"), tolerance=1e-5).systems
 
 
+def test_other_datasets_are_saved_as_xarray_saves_them(summary, tmp_path):
+    with pytest.raises(TypeError, match="Invalid value for attr"):
+        xr.Dataset(attrs={"parameters": {}}).to_netcdf(tmp_path / "other.nc")
+
+
 def test_the_manuals_notebook_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "docs" / "python.md").read_text()

@@ -15,8 +15,8 @@ from kmc_epr.execution.surveying_job import survey_point
 from kmc_epr.methods.protocol import Finding, Samples
 from kmc_epr.methods.registry import BIAS_METHOD
 from kmc_epr.results import layout
-from kmc_epr.results.datasets import Results
 from kmc_epr.results.findings import finding_values
+from kmc_epr.results.netcdf import teach_xarray_our_attributes
 from kmc_epr.simulator.frames import Ends
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import load_study
@@ -89,7 +89,8 @@ def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str], force: bo
             found = survey_point(own, Ends(samples["final_state"], job.duration))
             findings |= {f"{own.surveyor.name}_{name}": finding for name, finding in found.items()}
     notes = {f"{name}_note": finding.note for name, finding in findings.items()}
-    return Results(
+    teach_xarray_our_attributes()
+    return xr.Dataset(
         variables | finding_values(findings),
         layout.coordinates(job),
         layout.attributes(job, events) | notes,

@@ -1,0 +1,70 @@
+"""Our datasets in netCDF, which has no attributes such as `parameters`, a mapping, or None."""
+
+import json
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.results.store import check_format
+
+AS_JSON = "attributes_in_json"  # the names of those that are saved as JSON text
+OUR_ATTRIBUTES = {"format_version", "numerics_version"}
+FIRST_BYTES = (b"CDF", b"\x89HD")
+
+
+def _fits(value: Any) -> bool:
+    """In each version of netCDF."""
+    if type(value) is int:
+        return abs(value) < 2**31
+    return isinstance(value, float) or (isinstance(value, str) and value != "")
+
+
+def _encoded(dataset: xr.Dataset) -> xr.Dataset:
+    if AS_JSON in dataset.attrs or not dataset.attrs.keys() >= OUR_ATTRIBUTES:
+        return dataset
+    texts = {
+        name: json.dumps(value, default=lambda own: own.tolist())
+        for name, value in dataset.attrs.items()
+        if not _fits(value)
+    }
+    return dataset.assign_attrs(texts | {AS_JSON: json.dumps(list(texts))})
+
+
+@cache
+def teach_xarray_our_attributes() -> None:
+    """Makes `to_netcdf` encode them; other datasets pass through untouched.
+
+    Released programs rely on the attributes' types, and on a plain Dataset: xarray.testing holds
+    a subclass unequal to one. So neither can change.
+    """
+    save = xr.Dataset.to_netcdf
+
+    @wraps(save)
+    def to_netcdf(dataset: xr.Dataset, *arguments: Any, **options: Any) -> Any:
+        return save(_encoded(dataset), *arguments, **options)
+
+    xr.Dataset.to_netcdf = to_netcdf  # type: ignore[method-assign, assignment]
+
+
+def is_netcdf(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(3) in FIRST_BYTES
+
+
+def load_netcdf(path: Path) -> xr.Dataset:
+    try:
+        dataset = xr.load_dataset(path)
+    except (ValueError, TypeError, IndexError, OSError) as error:
+        raise KmcEprError(f"{path} cannot be read as netCDF: {error}") from error
+    if not {AS_JSON, "format_version"} <= dataset.attrs.keys():
+        raise KmcEprError(f"{path} was not saved from kmc-epr; xarray.open_dataset reads it")
+    attributes = {k: v.item() if hasattr(v, "item") else v for k, v in dataset.attrs.items()}
+    in_json = json.loads(attributes.pop(AS_JSON))
+    dataset.attrs = attributes | {name: json.loads(attributes[name]) for name in in_json}
+    check_format(path, dataset.attrs)
+    return dataset

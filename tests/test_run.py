@@ -1,0 +1,181 @@
+"""`kmc-epr run` as a user sees it: its lines, its failures, Ctrl-C, and a study already running."""
+
+import os
+import pty
+import re
+import signal
+import subprocess
+import sys
+import termios
+from contextlib import suppress
+from dataclasses import replace
+
+import psutil
+import pytest
+from snakemake.cli import parse_args
+from support import ROOT, command, environment, plan, save, started, study, wait_until
+
+from kmc_epr.cli import main
+from kmc_epr.cli.run import arguments, gauge
+from kmc_epr.execution import status
+from kmc_epr.execution.forecast import Forecast
+from kmc_epr.execution.run_folder import RUN_VARIABLE
+from kmc_epr.study.cost import Cost
+
+SMALL = study("ising", methods=["exact"], width=4) | {"figures": {"dpi": 30}}
+# One call of the kernel, which no signal handler can interrupt, takes minutes.
+ENDLESS = study({"kind": "adsorption", "c1": 1e9, "c2": 1e9}, [16, 16], seed=[1, 2])
+
+
+def on_a_terminal(*words, cwd):
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    with subprocess.Popen(words, cwd=cwd, env=environment(), stdout=theirs, stderr=theirs):
+        os.close(theirs)
+        shown = b""
+        with suppress(OSError):  # Linux's way to end a terminal's output
+            while more := os.read(ours, 4096):
+                shown += more
+    return shown.decode().replace("\r\n", "\n")
+
+
+def test_a_run_shows_one_bar_and_ends_with_the_verdict_each_time(tmp_path):
+    save(
+        SMALL | {"sweep": SMALL["sweep"] | {"width": 1}, "model": {"kind": "exclusion"}},
+        tmp_path / "s.yaml",
+    )
+    shown = on_a_terminal("kmc-epr", "run", "s.yaml", cwd=tmp_path)
+    assert shown.startswith("model:   exclusion")
+    assert re.search(r"\r +\d+% \|.*\| writing the figures, about \d+ s left", shown)
+    assert shown.count("\n") < 20
+    ending = shown.rpartition("\r")[2].strip()
+    verdict, warnings, report = ending.split("\n\n")
+    assert verdict.startswith("Run lie on stripes")
+    assert warnings.startswith("warning: stripes of width 1 cannot run in parallel")
+    assert report == "The report is results/test/report.html"
+    assert "localrule solve" in (tmp_path / "results/test/logs/snakemake.log").read_text()
+
+    again = command("kmc-epr", "run", "s.yaml", "--verbose", cwd=tmp_path)
+    assert "Nothing to be done" in again
+    assert again.strip().endswith(ending)
+    other = ["--", "traces", "--config", "model={density: 0.25}"]
+    assert "Run lie" not in (printed := command("kmc-epr", "run", "s.yaml", *other, cwd=tmp_path))
+    assert "2 particles" in printed
+
+
+def test_snakemakes_reports_still_print_and_start_nothing(tmp_path):
+    save(ENDLESS | {"run": {"time": 1e7}}, tmp_path / "s.yaml")
+    assert re.search(r"simulate +2", command("kmc-epr", "run", "s.yaml", "--", "-n", cwd=tmp_path))
+    assert command("kmc-epr", "run", "s.yaml", "--", "--dag", cwd=tmp_path).count("seed") == 2
+    assert not (tmp_path / "results").exists()
+
+
+def test_the_options_that_run_no_job_are_snakemakes():
+    assert {*arguments.REPORTS, *arguments.UPKEEP} <= vars(parse_args([])[1]).keys()
+
+
+def test_an_unknown_option_is_named(tmp_path, capsys):
+    assert main(["run", str(save(SMALL, tmp_path / "s.yaml")), "--", "--no-such"]) == 1
+    assert capsys.readouterr().err.endswith("unrecognized arguments: --no-such\n")
+
+
+def test_a_failure_shows_the_jobs_own_error_and_its_log(tmp_path):
+    save(settings := study("ising"), tmp_path / "s.yaml")
+    name = plan(settings).points[0].chains.name
+    (tmp_path / "results/test/.partial").mkdir(parents=True)
+    (tmp_path / f"results/test/.partial/{name}.zarr.unfinished").touch()
+    lines = command("kmc-epr", "run", "s.yaml", cwd=tmp_path, succeeds=False).splitlines()[-4:]
+    assert lines[0].startswith(f"kmc-epr: the job {name} failed: Not a directory")
+    assert "Not a directory" in (tmp_path / lines[1].removeprefix("Its log is ")).read_text()
+    printed = command("kmc-epr", "run", "s.yaml", "--", "no_rule", cwd=tmp_path, succeeds=False)
+    assert "No rule to produce no_rule" in printed
+
+
+def busy_jobs(process, count=2):
+    """Once they are inside their kernels."""
+
+    def jobs():
+        assert process.poll() is None, process.stdout.read()
+        with suppress(psutil.Error):
+            family = psutil.Process(process.pid).children(recursive=True)
+            found = [own for own in family if "kmc_epr.run_job" in own.cmdline()]
+            return len(found) == count and all(own.cpu_times().user > 3 for own in found) and found
+        return None
+
+    return wait_until(jobs)
+
+
+def have_ended(processes):
+    with suppress(psutil.NoSuchProcess):
+        return all(not own.is_running() or own.status() == "zombie" for own in processes)
+
+
+@pytest.fixture
+def endless(tmp_path):
+    save(ENDLESS, tmp_path / "s.yaml")
+    family = []
+
+    def start(*words):
+        process = started(*words, "--cores", 2, cwd=tmp_path)
+        family.append(psutil.Process(process.pid))
+        jobs = busy_jobs(process)
+        family.extend(family[0].children(recursive=True))
+        return process, jobs, family
+
+    yield start
+    for own in family:
+        with suppress(psutil.NoSuchProcess):
+            own.kill()
+
+
+def test_ctrl_z_pauses_every_job_and_ctrl_c_stops_them(endless):
+    process, jobs, family = endless("kmc-epr", "run", "s.yaml")
+    os.killpg(process.pid, signal.SIGTSTP)
+    wait_until(lambda: all(own.status() == "stopped" for own in [family[0], *jobs]), 30)
+    os.killpg(process.pid, signal.SIGCONT)
+    wait_until(lambda: all(own.status() != "stopped" for own in jobs), 30)
+    os.killpg(process.pid, signal.SIGINT)
+    assert "Stopped. The same command resumes" in process.communicate(timeout=30)[0]
+    assert process.returncode == 130
+    wait_until(lambda: have_ended(family), 30)
+
+
+def test_a_killed_run_leaves_no_process(endless):
+    process, _, family = endless("kmc-epr", "run", "s.yaml")
+    process.kill()
+    wait_until(lambda: have_ended(family), 30)
+
+
+def test_a_killed_job_is_named(endless):
+    process, jobs, _ = endless("kmc-epr", "run", "s.yaml")
+    for job in jobs:
+        job.kill()
+    assert "and 1 more failed: it ended without a word" in process.communicate(timeout=60)[0]
+
+
+def test_a_live_plain_snakemake_holds_its_study_until_ctrl_c(endless, tmp_path):
+    process, _, family = endless("snakemake", "-s", ROOT / "Snakefile", "--configfile", "s.yaml")
+    assert "already running" in command("kmc-epr", "run", "s.yaml", cwd=tmp_path, succeeds=False)
+    os.killpg(process.pid, signal.SIGINT)
+    process.communicate(timeout=30)
+    wait_until(lambda: have_ended(family), 30)
+
+
+def test_the_time_left_follows_the_jobs_own_pace(tmp_path, monkeypatch, capsys):
+    """Two jobs on one core, forecast at 1,000 s each, go half as fast."""
+    jobs = [(job, replace(cost, seconds=1000)) for job, cost in plan(ENDLESS).jobs()]
+    monkeypatch.setenv(RUN_VARIABLE, str(tmp_path))
+    monkeypatch.setattr(status, "_own", None)
+    (tmp_path / status.STATUS_FOLDER).mkdir()
+    now = [0.0]
+    monkeypatch.setattr(gauge.time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: False)
+    with gauge.Gauge(Forecast(jobs, Cost(1, 0, 0)), tmp_path, cores=1, is_shown=True) as shown:
+        status.announce(f"{jobs[0][0].name}.log")
+        for now[0] in range(0, 2001, 20):
+            status.tell(now[0] / 2000, is_done=now[0] == 2000)
+            shown.update()
+    assert capsys.readouterr().err.splitlines() == [
+        "20%: 0/2 jobs, about 53 min left",
+        "40%: 0/2 jobs, about 40 min left",
+    ]
