@@ -39,6 +39,9 @@ CASES = {
     "Ising, quenched": study(
         ISING | {"temperature": 0.5}, "512x512", {"time": 20_000, "start": "random"}, [], width=16
     ),
+    "Ising, long quench": study(
+        ISING | {"temperature": 0.5}, "1024x1024", {"time": 60_000, "start": "random"}, [], width=16
+    ),
     "Ising, nstop": study(ISING, "256x256", {"time": 1000}, [], nstop=1, cells="4x4"),
     "Kawasaki, strang": study(
         KAWASAKI, "40x40", {"time": 20, "sample_every": 0.5}, scheme="strang"

@@ -125,7 +125,7 @@ def test_the_pilot_extrapolates_in_time_and_size(monkeypatch, model, run):
     monkeypatch.setattr(clock.Clock, "now", lambda _: events[0])
     job = job_of(settings)
     small, budget = shrunk(job), truth / 40
-    predicted, _ = simulating.simulating_seconds(small, job.point.system(), clock.Clock(), budget)
+    predicted, _ = simulating.simulating_seconds(job, small, clock.Clock(), budget)
     assert events[0] < truth / 10
     assert 1 / 2 < predicted / truth < 2
 

@@ -25,7 +25,7 @@ def _chain_seconds(job: Job, clock: Clock, budget: float) -> float:
     starts, seconds = starts[:MOST_STARTS], []
     for start in starts:
         own, share, began = replace(small, starts=(start,)), budget / len(starts), clock.now()
-        simulating, frame = simulating_seconds(own, full.system, clock, share / 2)
+        simulating, frame = simulating_seconds(job, own, clock, share / 2)
         left = max(share - (clock.now() - began), share / 2)
         seconds.append(simulating + observing_seconds(own, full, frame, clock, left))
     return fmean(seconds) + python_seconds(job) + SECONDS_PER_SITE * job.point.lattice.sites

@@ -42,16 +42,17 @@ def _middle_of(start: Start, lattice: Lattice) -> Start:
     return replace(start, given_states=states[middle])
 
 
-def _is_small(job: Job) -> bool:
-    if job.point.lattice.bonds > MOST_BONDS:
-        return False
-    seconds = sum(method.cost(task_of(job)).seconds for method in samplers(job.methods))
+def _is_quick_to_sample(job: Job) -> bool:
+    task, methods = task_of(job), [own for own in samplers(job.methods) if own.name in job.methods]
+    seconds = sum(method.cost(task).seconds for method in methods)
     return seconds <= SAMPLE_SECONDS * job.samples
 
 
-def shrunk(job: Job) -> Job:
+def shrunk(job: Job, most_bonds: int = MOST_BONDS) -> Job:
     whole, small = job.point, job
-    while not _is_small(small) and (partition := _halved(small.point.partition)):
+    while small.point.lattice.bonds > most_bonds or not _is_quick_to_sample(small):
+        if not (partition := _halved(small.point.partition)):
+            break
         share = partition.lattice.sites / whole.lattice.sites
         particles = whole.particles and max(round(whole.particles * share), 1)
         small = replace(

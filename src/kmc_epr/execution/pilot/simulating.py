@@ -2,48 +2,31 @@
 
 from concurrent.futures import Executor
 from dataclasses import replace
-from itertools import pairwise
-from math import log, sqrt
-from typing import NamedTuple
 
 import numpy as np
 
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.execution.pilot.clock import Clock
+from kmc_epr.execution.pilot.extrapolating import Stretch, extrapolated, least_cost
+from kmc_epr.execution.pilot.shrinking import shrunk
 from kmc_epr.kernels.grid import grid_for
-from kmc_epr.simulator.chain import Bookmark
+from kmc_epr.simulator.chain import Bookmark, Chain
 from kmc_epr.simulator.timed import timed_chain
 from kmc_epr.simulator.tuning import seconds_per_time
 from kmc_epr.splitting.system import System
-from kmc_epr.study.cost import potts_attempts
 from kmc_epr.study.jobs import Job
 
 STEP_SECONDS = 2e-3  # the most for one of the pilot's steps
 LONGEST_NSTOP = 4.0
-# Activity that falls as a lower power of time is taken to have settled; coarsening has the higher.
-SETTLED, COARSENING = 0.15, 0.5
-
-
-class Stretch(NamedTuple):
-    begin: float
-    end: float
-    seconds: float
-    mean_rate: float  # of events, per slot
-    frame: Array  # at its end
-
-    @property
-    def middle(self) -> float:
-        return (self.begin + self.end) / 2
-
-
-def _least_cost(system: System, mean_rate: float) -> float:
-    return min(seconds_per_time(system, mean_rate).values())
+FEWEST_EVENTS = 1000  # that tell a pace
+LARGE_BONDS, LARGE_SECONDS = 2**22, 0.03  # of a lattice that outgrows the processor's caches
+WORTH_SECONDS = 0.3  # a shorter chain is not worth trying one
 
 
 def with_short_steps(system: System, dt: float) -> System:
     """With steps of `dt`, unless a single one could outlast the pilot."""
-    longest = STEP_SECONDS / _least_cost(replace(system, dt=0), system.rates.most_site_rate)
+    longest = STEP_SECONDS / least_cost(replace(system, dt=0), system.rates.most_site_rate)
     nstop = system.nstop and min(system.nstop, LONGEST_NSTOP)
     return replace(system, dt=min(dt, longest), nstop=nstop)
 
@@ -69,47 +52,39 @@ def _stretches(job: Job, system: System, clock: Clock, budget: float) -> list[St
     return stretches
 
 
-def _decay(before: Stretch, last: Stretch) -> float:
-    power = log(before.mean_rate / last.mean_rate) / log(last.middle / before.middle)
-    return min(power, COARSENING) if power > SETTLED else 0.0
+def _slowdown(job: Job, small: System, stretch: Stretch, clock: Clock) -> float:
+    """From memory's delays: a moment of a large lattice that repeats the small one's state."""
+    large = shrunk(replace(job, methods=()), LARGE_BONDS).point.system()
+    if large.slots < 8 * small.slots:
+        return 1.0
+    states = grid_for(small).unpack(stretch.frame)
+    states = states[
+        np.ix_(*(np.arange(a) % b for a, b in zip(large.lattice.shape, states.shape, strict=False)))
+    ]
+    bookmark = Bookmark(grid_for(large).pack(states))
+    engine, mean_rate = Chain(large, [0], bookmark, 1, Executor()).begin_engine()
+    length = min(LARGE_SECONDS / least_cost(large, max(mean_rate, stretch.mean_rate)), job.duration)
+    out, began = bookmark.frame.copy(), clock.now()
+    colours = range(large.partition.colour_count)
+    events = sum(engine.run_window(colour, length, out, 1.0).events for colour in colours)
+    moment = Stretch(0, length, clock.now() - began, max(events, 1) / large.slots / length, out)
+    return max(moment.pace(large) / stretch.pace(small), 1.0) if events > FEWEST_EVENTS else 1.0
 
 
-def _rest(stretches: list[Stretch], small: System, full: System, end: float) -> float:
-    """The full lattice's seconds from where the pilot stopped."""
-    last = stretches[-1]
-    if len(stretches) == 1 or last.end >= end:
-        return 0.0
-    times = list(pairwise(np.geomspace(last.end, end, 32).tolist()))
-    if (potts := full.potts) and last.end < 1:  # grains are still forming, in a burst that will end
-
-        def attempt_rate(begin: float, end: float) -> float:
-            return (potts_attempts(potts, end) - potts_attempts(potts, begin)) / (end - begin)
-
-        shares = [attempt_rate(*own) / attempt_rate(last.begin, last.end) for own in times]
-    else:
-        shares = [(sqrt(a * b) / last.middle) ** -_decay(*stretches[-2:]) for a, b in times]
-    by_formula = sum(
-        (b - a) * _least_cost(full, share * last.mean_rate)
-        for (a, b), share in zip(times, shares, strict=True)
-    )
-    return by_formula * last.seconds / (last.end - last.begin) / _least_cost(small, last.mean_rate)
-
-
-def simulating_seconds(job: Job, full: System, clock: Clock, budget: float) -> tuple[float, Array]:
-    """Those of a chain of the full system, and a frame of the small job that is typical of it."""
-    small = job.point.system()
+def simulating_seconds(job: Job, part: Job, clock: Clock, budget: float) -> tuple[float, Array]:
+    """Those of one of the job's chains, and a frame of its small part that is typical of it."""
+    full, small = job.point.system(), part.point.system()
     # As many moves in a step as the full lattice has, so that a step's own cost counts as there.
     alike = min(full.dt * full.slots / small.slots, 1 / full.rates.largest_rate)
     small = with_short_steps(small, min(max(full.dt, alike), job.duration))
-    _stretches(job, small, clock, 0.0)  # what is done only once in a process must not count
-    stretches = _stretches(job, small, clock, budget)
-    seconds = _rest(stretches, small, full, job.duration) + sum(
-        own.seconds * _least_cost(full, own.mean_rate) / _least_cost(small, own.mean_rate)
-        for own in stretches
-    )
+    _stretches(part, small, clock, 0.0)  # what is done only once in a process must not count
+    stretches = _stretches(part, small, clock, budget)
+    typical = ([own for own in stretches if own.end <= job.duration / 2] or stretches)[-1]
+    seconds = extrapolated(stretches, small, full, job.duration)
+    if seconds > WORTH_SECONDS:
+        seconds *= _slowdown(job, small, max(stretches, key=lambda own: own.seconds), clock)
     # The engine that suits the start makes a whole step, even if the lattice freezes at once.
     first = seconds_per_time(full, stretches[0].mean_rate)
     if first.get("thinning") == min(first.values()) and not full.is_serial:
         seconds = max(seconds, first["thinning"] * full.dt)
-    typical = [own for own in stretches if own.end <= job.duration / 2] or stretches
-    return seconds, typical[-1].frame
+    return seconds, typical.frame
