@@ -4,7 +4,7 @@ STUDY ?= config/paper.yaml
 RELEASE ?= 86210ac
 BIN := .venv/bin
 
-.PHONY: run setup test verify test-browser test-cluster test-install lint bench bench-boxes bench-potts bench-workflow bench-release lock
+.PHONY: run setup test verify test-browser test-cluster test-install lint bench bench-boxes bench-forecast bench-potts bench-workflow bench-release lock
 
 run: setup
 	$(BIN)/kmc-epr run "$(STUDY)" --cores $(CORES)
@@ -41,6 +41,9 @@ bench: setup
 
 bench-boxes: setup
 	$(BIN)/python benchmarks/boxes.py
+
+bench-forecast: setup
+	$(BIN)/python benchmarks/forecast.py
 
 bench-potts: setup
 	$(BIN)/python benchmarks/potts.py

@@ -10,6 +10,11 @@ import kmc_epr
 
 pytestmark = pytest.mark.cluster
 
+BESIDE_SLURM = [
+    *("unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc"),
+    ROOT / "tests" / "slurm_node.sh",
+]
+
 
 def test_slurm_gives_the_summary_of_a_local_run(tmp_path):
     run = {"time": 200, "start": ["full", "random"], "threads": 2}
@@ -22,8 +27,7 @@ def test_slurm_gives_the_summary_of_a_local_run(tmp_path):
     command("kmc-epr", "run", path, "--cores", 2, cwd=tmp_path / "local")
     with tempfile.TemporaryDirectory() as state:  # a socket's path must be short
         command(
-            "unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc",
-            ROOT / "tests" / "slurm_node.sh", state,
+            *BESIDE_SLURM, state,
             "kmc-epr", "run", path, "--cores", 2, "--", "--profile", "slurm",
             "--slurm-status-command", "squeue", "--seconds-between-status-checks", 2,
             "--slurm-init-seconds-before-status-checks", 2,
@@ -35,6 +39,12 @@ def test_slurm_gives_the_summary_of_a_local_run(tmp_path):
     local, cluster = (tmp_path / name / "results" / "test" for name in ("local", "cluster"))
     assert (cluster / "summary.csv").read_text() == (local / "summary.csv").read_text()
     xr.testing.assert_identical(*(kmc_epr.open_store(f / "summary.zarr") for f in (local, cluster)))
+
+
+def test_no_mishap_on_slurm_loses_work():
+    with tempfile.TemporaryDirectory() as state:
+        tests = ["pytest", "-p", "no:cacheprovider", "tests/beside_slurm.py"]
+        assert "4 passed" in command(*BESIDE_SLURM, state, *tests, cwd=ROOT, SLURM_STATE=state)
 
 
 def test_a_full_disk_is_named_and_spoils_nothing(tmp_path):

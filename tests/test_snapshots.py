@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 import pytest
-from support import DATA, job_of, lattice, measure_states, save, study
+from support import DATA, job_of, lattice, measure_states, save, start_of, study
 
 import kmc_epr
 from kmc_epr import KmcEprError
@@ -282,3 +282,10 @@ def test_analyze_averages_each_set_up_over_the_frames(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "too short" in printed
     assert "lie (W): zero by symmetry" in printed
+
+
+def test_an_array_may_be_padded_as_the_shape_may(tmp_path):
+    states = np.arange(32).reshape(8, 4, 1) % 3 % 2
+    np.save(tmp_path / "start.npy", states)
+    job = job_of(study("ising", [8, 4, 1], run={"start": str(tmp_path / "start.npy")}))
+    assert (start_of(job) == states[..., 0]).all()

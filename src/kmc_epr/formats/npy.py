@@ -13,7 +13,7 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.lines import CutShort
 from kmc_epr.formats.placement import wrong_shape
 from kmc_epr.formats.site_values import StateValues, to_states
-from kmc_epr.geometry.lattice import Lattice, shape_label
+from kmc_epr.geometry.lattice import Lattice, shape_label, unpadded
 
 
 def _raw_frames(path: Path, file: IO[bytes], lattice: Lattice) -> Iterator[Array]:
@@ -28,6 +28,8 @@ def _raw_frames(path: Path, file: IO[bytes], lattice: Lattice) -> Iterator[Array
         )
         if dtype.kind not in "biuf":
             raise ValueError(f"the array holds {dtype}, not numbers")
+        if shape not in (found, found[1:]) and unpadded(found) == unpadded(shape):
+            found = shape
         if shape not in (found, found[1:]):
             raise ValueError(wrong_shape(f"shape {shape_label(found)}", lattice))
         count = 1 if found == shape else found[0]

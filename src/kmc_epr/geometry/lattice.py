@@ -11,6 +11,11 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.unit_cell import MISSING, UnitCell
 
 
+def unpadded(shape: tuple[int, ...]) -> list[int]:
+    """Sides of 1 do not change the order of an array's entries."""
+    return [side for side in shape if side != 1]
+
+
 def shape_label(shape: tuple[float, ...]) -> str:
     return "x".join(f"{side:.10g}" for side in shape)
 

@@ -53,6 +53,7 @@ def restore_from_spare(store: Path) -> bool:
     except KmcEprError:
         return False
     _duplicate(_spare_of(store), store, store)
+    store.touch()  # Snakemake wants an output to be newer than its inputs
     return True
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.lattice import Lattice, shape_label
+from kmc_epr.geometry.lattice import Lattice, shape_label, unpadded
 from kmc_epr.models.definition import Model
 
 
@@ -43,7 +43,7 @@ def states_of_array(
     array: Array, lattice: Lattice, count: int, values: Sequence[int] | None
 ) -> Array:
     """It numbers the `count` states from 0, as `final_state` does, unless `values` are given."""
-    if array.shape not in (lattice.state_shape, (1, *lattice.state_shape)):
+    if unpadded(array.shape) != unpadded(lattice.state_shape):
         raise KmcEprError(
             f"run.start: the array has the shape {shape_label(array.shape)}, but a state of this "
             f"lattice has {shape_label(lattice.state_shape)}; give several starts as a list"

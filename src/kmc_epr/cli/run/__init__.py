@@ -82,8 +82,7 @@ def _run_watched(plan: Plan, request: Request) -> None:
         config = _config_file(folder / "config.json", {FROZEN_KEY: str(folder)})
         request = submissions.track(request)
         log = None if request.is_verbose else results / "logs" / "snakemake.log"
-        has_work = bool(forecast.jobs) or not Outcome.load(results, study.stamp)
-        gauge = Gauge(forecast, folder, request.workers, is_shown=has_work and bool(log))
+        gauge = Gauge(forecast, folder, request.workers, is_shown=not request.is_verbose)
         with gauge, Snakemake(request, config, log) as snakemake:
             while not snakemake.ends_within(gauge.pause):
                 gauge.update()

@@ -14,6 +14,7 @@ from kmc_epr.execution.status import Status, refresh
 STAGES = {"summary": 0.15, "figures": 0.3, "report": 0.55}  # usual shares of presenting
 TRUSTED_SECONDS = 10.0  # the forecast counts as much as so long a stretch of the run itself
 SHORTEST_PAUSE = 0.25
+LAYOUT = "{percentage:3.0f}% |{bar}| {desc}"
 LINES, SECONDS_BETWEEN_LINES = 5, 5.0
 
 
@@ -29,9 +30,6 @@ class Gauge:
     def __enter__(self) -> Self:
         self._began = self._last_line = time.monotonic()
         self._stage, self._stage_began = "", self._began
-        if self._is_shown and sys.stderr.isatty():
-            layout = "{percentage:3.0f}% |{bar}| {desc}"
-            self._bar = tqdm(total=1.0, bar_format=layout, leave=False, dynamic_ncols=True)
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -65,9 +63,10 @@ class Gauge:
         return max(own - (now - self._stage_began), own / 5) + sum(later) * seconds
 
     def _text(self, left: float) -> str:
-        jobs = [own for name, own in self._statuses.items() if name in self._costs]
+        jobs = [own for name, own in self._statuses.items() if name not in STAGES]
         done, failed = sum(own.is_done for own in jobs), sum(bool(own.error) for own in jobs)
-        doing = f"writing the {self._stage}" if self._stage else f"{done}/{len(self._costs)} jobs"
+        count = max(len(self._costs), len(jobs))  # Snakemake may be told to run more
+        doing = f"writing the {self._stage}" if self._stage else f"{done}/{count} jobs"
         return (
             f"{doing}{f', {failed} failed' if failed else ''}, about {duration(max(left, 1))} left"
         )
@@ -77,6 +76,10 @@ class Gauge:
             return
         now = time.monotonic()
         refresh(self._statuses, self._folder)
+        if not (self._costs or self._statuses):  # there may be nothing to do
+            return
+        if self._bar is None and sys.stderr.isatty():
+            self._bar = tqdm(total=1.0, bar_format=LAYOUT, leave=False, dynamic_ncols=True)
         elapsed, left = now - self._began, self._presenting_left(now)
         left += 0 if self._stage else self._jobs_left(elapsed)
         self._share = max(self._share, elapsed / (elapsed + left))

@@ -107,7 +107,10 @@ class Submissions:
         queue: SlurmQueue | GenericQueue
         if parsed.executor == "slurm":
             queue = SlurmQueue(f"kmc-epr-{uuid.uuid4().hex[:8]}")
-            prefix = f"{parsed.slurm_jobname_prefix or ''}{queue.tag}"[-LONGEST_PREFIX:]
+            users = parsed.slurm_jobname_prefix  # if it is not given, a marker and not None
+            prefix = (
+                f"{users}-{queue.tag}"[-LONGEST_PREFIX:] if isinstance(users, str) else queue.tag
+            )
             request = request.adding("--slurm-jobname-prefix", prefix)
         else:
             (submitted := self._folder / "submitted").touch()

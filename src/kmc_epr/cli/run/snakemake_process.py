@@ -21,6 +21,7 @@ import os, signal, sys
 from kmc_epr.base.workers import when_orphaned
 when_orphaned(int(sys.argv.pop(1)), lambda: os.killpg(0, signal.SIGKILL))
 from snakemake.cli import main
+sys.argv[0] = "snakemake"
 main()
 """
 

@@ -1,0 +1,106 @@
+"""Mishaps on a cluster. test_cluster.py runs these beside a real Slurm."""
+
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT, command, custom_model, plan, save, started, study, wait_until
+
+SLURM = [
+    *("--slurm-status-command", "squeue", "--seconds-between-status-checks", 2),
+    *("--slurm-init-seconds-before-status-checks", 2, "--retries", 0),
+]
+RUN = ["kmc-epr", "run", "s.yaml", "--cores", 2, "--", "--profile", "slurm", *SLURM]
+MODEL = """model = Model(states=["empty", "A"])
+model.move("empty", "A")(lambda site, p: 1.0)
+model.move("A", "empty")(lambda site, p: 2.0 ** -site.count("A"))"""
+
+
+def queued():
+    return command("squeue", "--noheader", cwd=".").splitlines()
+
+
+def submissions():
+    log = Path(os.environ["SLURM_STATE"], "completed.log")
+    return log.read_text().splitlines() if log.exists() else []
+
+
+def set_partition(state):
+    command("scontrol", "update", "PartitionName=main", f"State={state}", cwd=".")
+
+
+@pytest.fixture
+def held(tmp_path):
+    """A study with files of the user's, and a queue in which its jobs will wait."""
+    np.save(tmp_path / "start.npy", np.arange(8) % 2)
+    settings = study(custom_model(tmp_path, MODEL), run={"start": "start.npy"}, seed=[1, 2])
+    save(settings | {"figures": {"dpi": 30}}, tmp_path / "s.yaml")
+    set_partition("DOWN")
+    yield tmp_path
+    set_partition("UP")
+
+
+def edit_all(folder):
+    save(study("ising", dt=0.5), folder / "s.yaml")
+    (folder / "model.py").write_text("half an edit")
+    (folder / "start.npy").unlink()
+
+
+def test_finished_jobs_survive_a_failure_in_their_group(tmp_path):
+    save(settings := study("ising", seed=[1, 2, 3, 4]), tmp_path / "s.yaml")
+    results, bad = tmp_path / "results" / "test", list(plan(settings).jobs())[-1][0].name
+    (results / ".partial").mkdir(parents=True)
+    (obstacle := results / ".partial" / f"{bad}.zarr.unfinished").touch()
+    assert f"the job {bad} failed" in command(*RUN, cwd=tmp_path, succeeds=False)
+    assert "Removing output files" in (results / "logs" / "snakemake.log").read_text() + "".join(
+        log.read_text() for log in tmp_path.glob(".snakemake/slurm_logs/**/*.log")
+    )
+    done = {log.stem for log in results.glob("logs/*seed*.log") if "done: " in log.read_text()}
+    assert done
+    assert done == {store.stem for store in results.glob("traces/*.zarr")}
+
+    files = [results / "traces" / f"{name}.zarr" / "A" / "0.0" for name in done]
+    written = [file.stat().st_mtime_ns for file in files]
+    obstacle.unlink()
+    assert f"{4 - len(done)} of 4 to run" in command(*RUN, "--until", "traces", cwd=tmp_path)
+    assert written == [file.stat().st_mtime_ns for file in files]
+    assert len(list(results.glob("traces/*.zarr"))) == 4
+
+
+def test_a_restart_waits_for_the_queued_jobs_and_no_edit_reaches_them(held):
+    before, killed = len(submissions()), started(*RUN, cwd=held)
+    wait_until(queued, 60)
+    killed.kill()
+    killed.wait()
+    again = started(*RUN, cwd=held)
+    assert any(line.startswith("Waiting for 1 submission(s)") for line in again.stdout)
+    edit_all(held)
+    set_partition("UP")
+    assert "Run lie on stripes" in again.communicate()[0]
+    assert set(pd.read_csv(held / "results/test/summary.csv")["dt"]) == {0.1}
+    wait_until(lambda: not queued())
+    own = submissions()[before:]
+    assert len(own) == 3, "the jobs, the summary, and the figures with the report"
+    assert all("JobState=COMPLETED" in line for line in own)
+
+
+def test_plain_snakemakes_jobs_are_safe_from_edits_too(held):
+    options = ["--configfile", "s.yaml", "--profile", ROOT / "workflow/profiles/slurm", *SLURM]
+    process = started("snakemake", "traces", "-c2", "-s", ROOT / "Snakefile", *options, cwd=held)
+    wait_until(queued, 60)
+    edit_all(held)
+    set_partition("UP")
+    printed = process.communicate()[0]
+    assert process.returncode == 0, printed
+    assert len(list(held.glob("results/test/traces/*dt0.1-*.zarr"))) == 2
+
+
+def test_ctrl_c_empties_the_queue(held):
+    process = started(*RUN, cwd=held)
+    wait_until(queued, 60)
+    os.killpg(process.pid, signal.SIGINT)
+    assert "The same command resumes" in process.communicate()[0]
+    assert not queued()
