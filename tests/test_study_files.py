@@ -171,10 +171,10 @@ def test_cells_are_read_as_documented_and_survive_json(shape, sweep, cells, widt
     assert type(job).from_json(job.to_json()) == job
 
 
-def test_a_study_that_will_take_hours_says_so():
+def test_a_study_that_may_take_hours_says_so():
     settings = study("kawasaki", lattice("fcc", [8, 8, 8]), scheme=["lie", "strang"])
     (warning,) = plan(settings).warnings()
-    assert warning.startswith("expansion will take over an hour for a chain under strang")
+    assert warning.startswith("expansion may take over an hour for a chain under strang")
 
 
 def test_overrides_apply_to_the_papers_study_but_another_model_replaces_its_own():

@@ -98,7 +98,7 @@ class Plan:
                 found.append(f"{planned.point.partition} cannot run in parallel: {conflict}")
             found += [f"{m} skips some points: {why}" for m, why in planned.skipped.items()]
             found += [
-                f"{method} will take over an hour for a chain under {planned.point.scheme}; a "
+                f"{method} may take over an hour for a chain under {planned.point.scheme}; a "
                 "smaller lattice or fewer samples cost less, and `kmc-epr check` predicts the time"
                 for method in planned.slow
             ]
