@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
-from support import ROOT, lattice, reference, study, summarise
+from support import DATA, ROOT, lattice, reference, study, summarise
 
 import kmc_epr
 from kmc_epr import KmcEprError, Model
@@ -127,6 +127,11 @@ def test_traces_and_summaries_come_back_whole_from_netcdf(summary, folder, tmp_p
         xr.testing.assert_identical(kmc_epr.open_store(tmp_path / "saved.nc"), dataset)
     assert xr.load_dataset(tmp_path / "saved.nc")["value"].equals(summary["value"])
     assert kmc_epr.advise(kmc_epr.open_store(tmp_path / "saved.nc"), tolerance=1e-5).systems
+
+
+@pytest.mark.parametrize("name", [None, "coverage", "profile", "decomposition_stripes"])
+def test_a_summary_of_format_1_has_its_figures(name):
+    assert kmc_epr.plot(kmc_epr.open_store(DATA / "format1"), name).axes[0].has_data()
 
 
 def test_other_datasets_are_saved_as_xarray_saves_them(summary, tmp_path):

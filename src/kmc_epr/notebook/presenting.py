@@ -20,6 +20,7 @@ from kmc_epr.results.datasets import SUMMARY, load_dataset
 from kmc_epr.results.tables import estimates_table, is_transient
 
 SCREEN_DPI = 130
+UNNAMED_STATES = ["empty", "occupied"]  # format 1 kept no names, and its figures spoke of coverage
 
 
 def _check_is_summary(summary: xr.Dataset) -> None:
@@ -72,6 +73,7 @@ def plot_summary(
     within: str | float,
 ) -> matplotlib.figure.Figure:
     _check_is_summary(summary)
+    summary = summary.assign_attrs(states=summary.attrs.get("states", UNNAMED_STATES))
     figures, table = figures_of(_contents(summary, observable)), estimates_table(summary)
     by_name = {figure.name: figure for figure in figures}
     if name is not None and name not in by_name:

@@ -107,12 +107,10 @@ def write_text(path: Path, text: str) -> None:
 
 def _not_a_store(path: Path) -> str | None:
     """Why it is none of ours, if so. Only ours can be called damaged."""
+    if not path.exists():
+        return f"there is no store at {path}"
     if not path.is_dir():
-        return (
-            f"{path} is a file, and a store is a folder"
-            if path.exists()
-            else f"there is no store at {path}"
-        )
+        return f"{path} is a file, and a store is a folder"
     if (path / ".zarray").exists():
         return f"{path} is one array of a store; open {path.parent}"
     described = [file for name in (".zattrs", ".zmetadata") if (file := path / name).exists()]

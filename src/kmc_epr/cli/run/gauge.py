@@ -66,10 +66,13 @@ class Gauge:
         jobs = [own for name, own in self._statuses.items() if name not in STAGES]
         done, failed = sum(own.is_done for own in jobs), sum(bool(own.error) for own in jobs)
         count = max(len(self._costs), len(jobs))  # Snakemake may be told to run more
-        doing = f"writing the {self._stage}" if self._stage else f"{done}/{count} jobs"
-        return (
-            f"{doing}{f', {failed} failed' if failed else ''}, about {duration(max(left, 1))} left"
-        )
+        parts = [f"writing the {self._stage}" if self._stage else f"{done}/{count} jobs"]
+        parts += [f"{failed} failed"] if failed else []
+        return ", ".join([*parts, f"about {duration(max(left, 1))} left"])
+
+    def _is_line_due(self, now: float) -> bool:
+        has_advanced = int(self._share * LINES) > self._lines
+        return has_advanced and now - self._last_line > SECONDS_BETWEEN_LINES
 
     def update(self) -> None:
         if not self._is_shown:
@@ -86,9 +89,7 @@ class Gauge:
         if self._bar is not None:
             self._bar.n = self._share
             self._bar.set_description_str(self._text(left))
-        elif (
-            int(self._share * LINES) > self._lines and now - self._last_line > SECONDS_BETWEEN_LINES
-        ):
+        elif self._is_line_due(now):
             self._lines, self._last_line = int(self._share * LINES), now
             print(f"{self._share:.0%}: {self._text(left)}", file=sys.stderr, flush=True)
         self.pause = max(SHORTEST_PAUSE, 20 * (time.monotonic() - now))

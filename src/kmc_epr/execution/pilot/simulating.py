@@ -58,9 +58,8 @@ def _slowdown(job: Job, small: System, stretch: Stretch, clock: Clock) -> float:
     if large.slots < 8 * small.slots:
         return 1.0
     states = grid_for(small).unpack(stretch.frame)
-    states = states[
-        np.ix_(*(np.arange(a) % b for a, b in zip(large.lattice.shape, states.shape, strict=False)))
-    ]
+    for axis, side in enumerate(large.lattice.shape):
+        states = states.take(np.arange(side), axis, mode="wrap")
     bookmark = Bookmark(grid_for(large).pack(states))
     engine, mean_rate = Chain(large, [0], bookmark, 1, Executor()).begin_engine()
     length = min(LARGE_SECONDS / least_cost(large, max(mean_rate, stretch.mean_rate)), job.duration)
