@@ -84,7 +84,7 @@ def test_a_containers_limit_counts_as_the_memory(tmp_path, monkeypatch):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text("123000000\n")
     monkeypatch.setattr(machine, "CGROUPS", tmp_path)
-    assert machine.memory_mb() == 123
+    assert machine.memory_mb.__wrapped__() == 123
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,13 @@
 """`kmc-epr run`: the workflow on one study, into ./results."""
 
 import json
+import os
 import shutil
 import sys
 from contextlib import nullcontext
 from pathlib import Path
+
+from snakemake.cli import main as snakemake_main
 
 from kmc_epr.base.amounts import MINUTE, duration
 from kmc_epr.cli.check import with_pilot
@@ -106,6 +109,8 @@ def run(
     config = {STUDY_FILE_KEY: str(study.absolute()), FORCE_KEY: force}
     plan = plan_study(study_from_config(config | request.overrides, [], {}))
     name = plan.loaded.study.name
+    # Script jobs must find this interpreter even if its environment is not activated.
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}"
     if request.is_watched:
         with study_lock(name, request.directory):
             print(*read_back(plan), sep="\n", flush=True)
@@ -113,6 +118,5 @@ def run(
         return
     pointer = _config_file((request.directory / STATE / f"{name}.json").absolute(), config)
     lock = study_lock(name, request.directory) if request.is_upkeep else nullcontext()
-    with lock, Snakemake(request, pointer, log=None) as snakemake:
-        snakemake.ends_within(None)
-    sys.exit(not snakemake.succeeded)
+    with lock:
+        snakemake_main(request.command_line(pointer))

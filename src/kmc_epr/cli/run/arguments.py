@@ -58,6 +58,10 @@ class Request:
         runs_nothing = only_reports or any(getattr(parsed, name) for name in REPORTS + UPKEEP)
         return not (runs_nothing or is_other_study or parsed.immediate_submit)
 
+    def command_line(self, config: Path) -> list[str]:
+        """Our config file comes first, so that the user's own would replace it."""
+        return ["--configfile", str(config), *self.arguments]
+
     def adding(self, *options: str) -> Self:
         """They come last, so that they count; but before a `--`, which targets follow."""
         own = self.arguments

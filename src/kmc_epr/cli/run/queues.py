@@ -81,9 +81,7 @@ def _uses_generic_profile(request: Request) -> bool:
 
 def can_cancel(request: Request) -> bool:
     """Whether `Submissions` can find its jobs."""
-    return request.is_watched and (
-        request.parsed.executor == "slurm" or _uses_generic_profile(request)
-    )
+    return request.parsed.executor == "slurm" or _uses_generic_profile(request)
 
 
 class Submissions:

@@ -31,12 +31,9 @@ class Snakemake:
 
     def __init__(self, request: Request, config: Path, log: Path | None) -> None:
         self._request, self._log = request, log
-        # The config file comes first, so that the user's own would replace it.
-        self._arguments = ["--configfile", str(config), *request.arguments]
+        self._arguments = request.command_line(config)
 
     def __enter__(self) -> Self:
-        # Script jobs must find this interpreter even if its environment is not activated.
-        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
         sys.stdout.flush()
         with ExitStack() as files:
             output = None
@@ -47,7 +44,6 @@ class Snakemake:
                 [sys.executable, "-P", "-c", PROGRAM, str(os.getpid()), *self._arguments],
                 stdout=output,
                 stderr=output,
-                env=os.environ | {"PATH": path},
                 start_new_session=True,
             )
         self._at_ctrl_z = signal.signal(signal.SIGTSTP, self._pause)
@@ -62,7 +58,7 @@ class Snakemake:
         os.kill(os.getpid(), signal.SIGSTOP)
         self._signal_all(signal.SIGCONT)
 
-    def ends_within(self, seconds: float | None) -> bool:
+    def ends_within(self, seconds: float) -> bool:
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(seconds)
         return self._process.returncode is not None
