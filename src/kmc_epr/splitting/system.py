@@ -1,6 +1,7 @@
 """One point of a sweep, as the simulator and the methods see it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.conflicts import find_conflict
@@ -55,7 +56,7 @@ class System:
         """Why cells of one colour cannot run at the same time, or None."""
         return find_conflict(self.partition, self.rates.conflict_bonds)
 
-    @property
+    @cached_property
     def slots(self) -> int:
         """The places at which a move can happen: channels × sites."""
         return (1 if self.potts else len(self.tables.channels.axis)) * self.lattice.sites
