@@ -14,7 +14,7 @@ from kmc_epr.execution.pilot.shrinking import MOST_BONDS, shrunk
 from kmc_epr.simulator.chain import Bookmark
 from kmc_epr.study.cost import START_UP_SECONDS
 
-YEARS = study({"kind": "adsorption", "c1": 1e12, "c2": 1e12}, [16, 16])
+YEARS = study({"kind": "adsorption", "c1": 1e17, "c2": 1e17}, [16, 16])
 STIFF = study({"kind": "adsorption", "c1": 1e12}, [16, 16])
 HUGE = study("ising", [16384, 16384], decomposition="blocks", scheme="strang", width=1)
 
