@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.present.advice.criterion import Criterion
-from kmc_epr.results.datasets import load_dataset
+from kmc_epr.results.datasets import SUMMARY, load_dataset
 
 
 def advise(
@@ -17,8 +17,8 @@ def advise(
     json: bool,
 ) -> None:
     criterion = Criterion(tolerance, quantity, observable, within)
-    folder = results.parent if results.name in ("summary.zarr", "summary.csv") else results
-    found = [*folder.glob("summary.zarr")] or sorted(folder.glob("*/summary.zarr"))
+    folder = results.parent if results.name in (SUMMARY, "summary.csv") else results
+    found = [*folder.glob(SUMMARY)] or sorted(folder.glob(f"*/{SUMMARY}"))
     if len(found) != 1:
         choices = ", ".join(str(path.parent) for path in found)
         mend = f"name one of {choices}" if found else "run the study, and give results/<name>"

@@ -34,7 +34,7 @@ def with_pilot(forecast: Forecast) -> Forecast:
 
 def _time_line(forecast: Forecast) -> str:
     costs = [cost for _, cost in forecast.jobs]
-    total = sum(cost.seconds for cost in costs) + forecast.presenting.seconds
+    total = forecast.seconds_on(1)
     surveys = sum(cost.work_seconds for job, cost in forecast.jobs if job.surveyor)
     work = sum(cost.work_seconds for cost in costs) - surveys
     parts = [f"{duration(work)} to simulate and measure"]

@@ -33,11 +33,15 @@ class FrozenStudy:
     @classmethod
     def of(cls, plan: Plan, measured: Iterable[tuple[Job, Cost]] = ()) -> Self:
         """`measured` holds better costs for some of its jobs."""
+        costs = {job.name: cost for job, cost in measured}
         jobs = {
             job.name: FrozenJob(
-                job.to_json(), job.store, job.survey.sources if job.survey else (), cost
+                job.to_json(),
+                job.store,
+                job.survey.sources if job.survey else (),
+                costs.get(job.name, cost),
             )
-            for job, cost in (*plan.jobs(), *measured)
+            for job, cost in plan.jobs()
         }
         return cls(
             name=plan.loaded.study.name,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from kmc_epr.models.rates import Rates
 from kmc_epr.results.aggregate import aggregate
+from kmc_epr.results.datasets import SUMMARY
 from kmc_epr.results.layout import versions
 from kmc_epr.results.rate_tables import save_tables
 from kmc_epr.results.request import SummaryRequest
@@ -34,7 +35,7 @@ def write_summary(
         for point in {point.content: point for point in points}.values():
             rates = custom_rates(point.rates_key)
             save_tables(folder, replace(point, planned_rates=rates), request.conserved)
-    with new_store(folder / "summary.zarr", versions()) as staged:
+    with new_store(folder / SUMMARY, versions()) as staged:
         encoding = {name: {"chunks": array.shape} for name, array in summary.variables.items()}
         summary.to_zarr(
             staged, zarr_format=2, consolidated=False, write_empty_chunks=True, encoding=encoding

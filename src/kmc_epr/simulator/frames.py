@@ -11,7 +11,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.simulator.chain import Bookmark, Chain, probe_mean_rate
 from kmc_epr.simulator.timed import timed_chain
-from kmc_epr.simulator.tuning import RUNS, seconds_per_time
+from kmc_epr.simulator.tuning import RUNS, least_cost
 from kmc_epr.splitting.system import System
 
 MOST_BYTES = 2**25
@@ -60,7 +60,7 @@ def draw_frames(
     starts = [grid.pack(states) for states in ends.states[: _most_frames(grid.frame_bytes)]]
     rates = [_mean_rate(system, start) for start in starts]
     mean_rate = max(float(np.mean(rates)), 1e-12 * fastest)
-    per_time = min(seconds_per_time(system, mean_rate).values())
+    per_time = least_cost(system, mean_rate)
 
     seconds = SHARE_OF_BUDGET * budget
     # Frames closer than this would be much alike, and frames further apart would gain nothing.

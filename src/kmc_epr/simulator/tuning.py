@@ -35,6 +35,11 @@ def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
     return costs
 
 
+def least_cost(system: System, mean_rate: float) -> float:
+    """That of the engine which would be chosen."""
+    return min(seconds_per_time(system, mean_rate).values())
+
+
 def lane_count(system: System) -> int:
     """A power of two."""
     if system.conflict:

@@ -10,6 +10,7 @@ from kmc_epr.formats.evidence import Evidence, Topic
 from kmc_epr.models.loading import ModelFile
 from kmc_epr.snapshots.runs import Run
 from kmc_epr.snapshots.variants import Variants
+from kmc_epr.study.starts import count_states
 from kmc_epr.study.variants import Variant
 
 FALSE_ALARMS = 1e-3
@@ -20,7 +21,7 @@ def state_counts(states: Array, model: ModelFile) -> tuple[int, ...]:
     """The sites in each state. For Potts, only how many states are present."""
     if model.is_potts:
         return (len(np.unique(states)),)
-    return tuple(int(np.count_nonzero(states == state)) for state in range(len(model.states)))
+    return count_states(states, model.states)
 
 
 def _conserved(counts: tuple[int, ...], model: ModelFile) -> dict[str, int]:

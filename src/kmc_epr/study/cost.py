@@ -10,7 +10,7 @@ from math import ceil, exp, log
 from kmc_epr.methods.protocol import Solver, Surveyor, Task
 from kmc_epr.methods.registry import samplers
 from kmc_epr.models.potts import PottsRates
-from kmc_epr.simulator.tuning import RUNS, seconds_per_time
+from kmc_epr.simulator.tuning import RUNS, least_cost
 from kmc_epr.splitting.system import System
 from kmc_epr.study.jobs import Job
 
@@ -94,7 +94,7 @@ def chain_seconds(job: Job, system: System) -> float:
     rate = system.rates.largest_rate
     if system.potts:
         rate = potts_attempts(system.potts, job.duration) / job.duration
-    seconds = min(seconds_per_time(system, rate).values()) * job.duration
+    seconds = least_cost(system, rate) * job.duration
     if job.times:
         seconds += python_seconds(job)
     if system.nstop:

@@ -7,6 +7,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.formats.site_values import to_states
 from kmc_epr.geometry.lattice import Lattice, shape_label, unpadded
 from kmc_epr.models.definition import Model
 
@@ -50,14 +51,11 @@ def states_of_array(
         )
     if values and not len(set(values)) == len(values) == count:
         raise KmcEprError(f"run.start_values: give {count} different values, one for each state")
-    found, places = np.unique(array.ravel(), return_inverse=True)
-    known, found = values or range(count), found.astype(float).tolist()
-    for value in found:
-        if not (value.is_integer() and int(value) in known):
-            allowed = ", ".join(map(str, values)) if values else f"0 to {count - 1}"
-            raise KmcEprError(
-                f"run.start: the array holds {value:g}, but the states are {allowed}; "
-                "run.start_values lists the value of each state"
-            )
-    states = np.array([known.index(int(value)) for value in found], np.min_scalar_type(count))
-    return states[places].reshape(lattice.state_shape)
+    states, complaint = to_states(array, values or range(count))
+    if complaint:  # its own words are about files and flags
+        allowed = ", ".join(map(str, values)) if values else f"0 to {count - 1}"
+        raise KmcEprError(
+            f"run.start: the array holds {array.flat[states.argmax()]:g}, but the states are "
+            f"{allowed}; run.start_values lists the value of each state"
+        )
+    return states.reshape(lattice.state_shape)

@@ -1,6 +1,6 @@
 """The states from which chains start."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any, Self
@@ -38,9 +38,9 @@ def named_counts(label: str, sites: int, states: int, particles: int | None) -> 
     return (sites - filled, *(len(range(n, filled, states - 1)) for n in range(states - 1)))
 
 
-def count_states(states: Array, rates: Rates) -> tuple[int, ...]:
+def count_states(states: Array, names: Sequence[str]) -> tuple[int, ...]:
     """The sites in each named state."""
-    return tuple(int(np.count_nonzero(states == state)) for state in range(len(rates.states)))
+    return tuple(int(np.count_nonzero(states == state)) for state in range(len(names)))
 
 
 def random_states(

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from math import isclose
 from typing import NamedTuple
 
-import numpy as np
-
 from kmc_epr.base.errors import KmcEprError, suggestion
 from kmc_epr.formats.reading import last_frame
 from kmc_epr.geometry.lattice import Lattice
@@ -23,6 +21,7 @@ from kmc_epr.study.starts import (
     NAMED_STARTS,
     UNIQUE,
     Start,
+    count_states,
     named_counts,
 )
 from kmc_epr.study.variants import Variant
@@ -82,10 +81,8 @@ def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states:
             starts.append(_named_start(word, loaded, model, lattice, states))
             continue
         if label in loaded.inline.arrays:
-            file, found = (
-                label,
-                states_of_array(loaded.inline.arrays[label], lattice, states, values),
-            )
+            file = label
+            found = states_of_array(loaded.inline.arrays[label], lattice, states, values)
         elif path.is_file():
             file = str(path)
             found = last_frame(path, lattice, states, values, model.is_potts, loaded.is_forced)
@@ -94,7 +91,7 @@ def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states:
             raise KmcEprError(f"run.start: there is no file {path}; {mend}")
         start = Start(label, file, values, digest(found.tobytes()), given_states=found)
         starts.append(start)
-        counts[start] = tuple(int(np.count_nonzero(found == n)) for n in range(len(model.states)))
+        counts[start] = count_states(found, model.states)
     if run.start_shares and not any(start.shares for start in starts):
         raise KmcEprError("run.start_shares: they need `start: independent`")
     if run.is_transient and len({"" if start.file else start.label for start in starts}) > 1:

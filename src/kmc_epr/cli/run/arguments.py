@@ -85,9 +85,8 @@ def _with_bundled_profile(arguments: list[str]) -> list[str]:
 
 
 def _parse(arguments: list[str]) -> tuple[Namespace, dict[str, Any]]:
-    with redirect_stderr(
-        printed := io.StringIO()
-    ):  # it would name the profile, or list all options
+    # It would name the profile, or list all options.
+    with redirect_stderr(printed := io.StringIO()):
         try:
             parsed = parse_args(arguments)[1]
             return parsed, parse_config(parsed.config)

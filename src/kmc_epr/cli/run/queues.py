@@ -128,8 +128,7 @@ class Submissions:
                 if pause == FIRST_PAUSE:
                     print(
                         f"Waiting for {len(jobs)} submission(s) that an earlier run left in the "
-                        "queue. "
-                        "Ctrl-C cancels them.",
+                        "queue. Ctrl-C cancels them.",
                         flush=True,
                     )
                 time.sleep(pause)

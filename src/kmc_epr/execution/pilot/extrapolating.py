@@ -8,7 +8,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.models.potts import PottsRates
-from kmc_epr.simulator.tuning import seconds_per_time
+from kmc_epr.simulator.tuning import least_cost
 from kmc_epr.splitting.system import System
 from kmc_epr.study.cost import potts_attempts
 
@@ -33,10 +33,6 @@ class Stretch(NamedTuple):
     def pace(self, system: System) -> float:
         """Its seconds over those of the engines' formulas."""
         return self.seconds / (self.end - self.begin) / least_cost(system, self.mean_rate)
-
-
-def least_cost(system: System, mean_rate: float) -> float:
-    return min(seconds_per_time(system, mean_rate).values())
 
 
 def _decay(before: Stretch, after: Stretch) -> float:

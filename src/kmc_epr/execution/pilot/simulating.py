@@ -8,12 +8,12 @@ import numpy as np
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.execution.pilot.clock import Clock
-from kmc_epr.execution.pilot.extrapolating import Stretch, extrapolated, least_cost
+from kmc_epr.execution.pilot.extrapolating import Stretch, extrapolated
 from kmc_epr.execution.pilot.shrinking import shrunk
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.simulator.chain import Bookmark, Chain
 from kmc_epr.simulator.timed import timed_chain
-from kmc_epr.simulator.tuning import seconds_per_time
+from kmc_epr.simulator.tuning import least_cost, seconds_per_time
 from kmc_epr.splitting.system import System
 from kmc_epr.study.jobs import Job
 

@@ -75,7 +75,7 @@ def solving_probe(
         start = random_states(point.lattice, system.rates, point.particles, entropy=0)
     else:  # nothing tells how many of each state it conserves
         return None
-    task = Task(system, conserved, count_states(start, system.rates))
+    task = Task(system, conserved, count_states(start, system.rates.states))
     for solver in able:
         if not solver.why_not(task) and solver.cost(task).seconds <= SOLVING_SECONDS:
             return _solver_probe(solver, system, start, rows)

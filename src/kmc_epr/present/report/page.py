@@ -24,7 +24,7 @@ from kmc_epr.present.figures.catalogue import Figure
 from kmc_epr.present.report.outcome import Outcome
 from kmc_epr.present.report.selection import figures_to_show
 from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.results.datasets import load_dataset
+from kmc_epr.results.datasets import SUMMARY, load_dataset
 from kmc_epr.results.store import write_text
 from kmc_epr.results.tables import (
     convergence_warnings,
@@ -131,7 +131,7 @@ def _verdicts(
 def write_report(
     folder: Path, figures: list[Figure], settings: ReportSettings, cores: int = 1
 ) -> Outcome:
-    summary = load_dataset(folder / "summary.zarr")
+    summary = load_dataset(folder / SUMMARY)
     table, verdicts = estimates_table(summary), _verdicts(summary, settings, folder, cores)
     table["quantity"] = table["quantity"].replace("coverage", coverage_name(summary, "coverage"))
     pictures = [
