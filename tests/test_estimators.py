@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from random_models import LATTICES, X_OPEN, Y_OPEN, examples, random_model
 from support import (
@@ -26,7 +26,8 @@ from kmc_epr.kernels.divergence import divergence
 from kmc_epr.methods.exact.matrices import dense, exponential
 from kmc_epr.methods.exact.series import PowerSeries
 from kmc_epr.methods.exact.solver import splitting_step
-from kmc_epr.methods.expansion import clusters, paths
+from kmc_epr.methods.expansion import clusters, has_routes, paths
+from kmc_epr.methods.expansion.route_sums import RouteEstimator
 from kmc_epr.models.stationary import stationary_law
 
 
@@ -48,9 +49,11 @@ def test_local_estimators_equal_the_power_series(tmp_path, case, scheme, seed):
     # Searching the paths of hops is slow where sites have many neighbours.
     most = {8: 5, 12: 2, 26: 1}.get(system.lattice.unit_cell.coordination, 25)
     picked = picked[: most if system.tables.has_pair_moves else 25]
-    local = measure_states(system, states[picked])
+    chosen = measure_states(system, states[picked])
+    searched = paths.PathEstimator(system)(frames_of(system, states[picked]))
     for name, whole in PowerSeries(rates, system.scheme).coefficients().items():
-        np.testing.assert_allclose(local[name], whole[picked], rtol=1e-7, atol=1e-12, err_msg=name)
+        for local in (chosen[name], searched[name]):
+            np.testing.assert_allclose(local, whole[picked], rtol=1e-7, atol=1e-12, err_msg=name)
 
     if len(states) <= 300:  # EPR = RER + I, with I from its own definition
         q_matrix, p_matrix = splitting_step(system, rates), dense(exponential(sum(rates), 0.3))
@@ -82,8 +85,9 @@ def test_shortest_paths_through_sites_that_end_unchanged(tmp_path, name, scheme)
     job = job_of(study(model, [side], width=side // 2, scheme=scheme, run={"start": "empty"}))
     system, states, rates = whole_space(job)
     whole = PowerSeries(rates, system.scheme).coefficients()["A"]
-    local = measure_states(system, states)["A"]
-    np.testing.assert_allclose(local, whole, rtol=1e-8, atol=1e-13)
+    for estimator in [paths.PathEstimator] + [RouteEstimator] * has_routes(system):
+        local = estimator(system)(frames_of(system, states))["A"]
+        np.testing.assert_allclose(local, whole, rtol=1e-8, atol=1e-13)
 
 
 def random_frames(settings):
@@ -116,6 +120,53 @@ def test_clusters_and_paths_agree_on_larger_lattices(monkeypatch, model, shape, 
     by_clusters = clusters.ClusterEstimator(system, printed=False)(frames)
     for name, value in paths.PathEstimator(system)(frames).items():
         assert by_clusters[name] == pytest.approx(value, rel=1e-10, abs=1e-20)
+
+
+def assert_routes_give_the_paths(settings):
+    system, frames = random_frames(settings)
+    assert has_routes(system)
+    searched, looked_up = paths.PathEstimator(system)(frames), RouteEstimator(system)(frames)
+    for name in "AEW" if system.reversible else "A":
+        assert looked_up[name] == pytest.approx(searched[name], rel=1e-10, abs=1e-20), name
+    return searched["A"][0]
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "scheme"),
+    [
+        ("kawasaki", (7, 9), "strang"),
+        ({"kind": "kawasaki", "temperature": 0}, lattice("sq/4n", (9, 7), X_OPEN), "random_lie"),
+        ({"kind": "kawasaki", "hop_owner": "bond"}, lattice("honeycomb", (7, 4), Y_OPEN), "strang"),
+        ("kawasaki", lattice("fcc", (5, 2, 5), [True, False, True]), "lie"),
+        ("exclusion", lattice("tri", (7, 7)), "strang"),
+        ("exclusion", (7, 7, 8), "random_lie"),
+        ("exclusion", lattice("sc/26n", (5, 5, 5)), "lie"),
+        ({"kind": "ising", "temperature": 0}, (8, 600), "strang"),
+        (REACTION, (8, 7), "strang"),
+    ],
+)
+def test_routes_and_paths_agree(model, shape, scheme):
+    settings = study(model, shape, decomposition="sectors", cells=2, scheme=scheme)
+    assert assert_routes_give_the_paths(settings) > 0
+
+
+@pytest.mark.parametrize(("shape", "scheme", "q"), [((9,), "strang", 3), ((5, 6), "lie", 3)])
+@examples(8)
+@given(st.integers(0, 10**6))
+def test_routes_and_paths_agree_on_random_models(tmp_path, shape, scheme, q, seed):
+    sweep = {"decomposition": "sectors", "cells": 2, "scheme": scheme}
+    box = job_of(study("ising", shape, **sweep)).point.lattice
+    settings = study(random_model(tmp_path, seed, box, q, None), shape, **sweep)
+    assume(has_routes(random_frames(settings)[0]))
+    assert_routes_give_the_paths(settings)
+
+
+def test_moves_that_only_exclude_each_other_have_no_routes(tmp_path):
+    source = """
+model = Model(states=["empty", "A"])
+model.pair_move(("empty", "empty"), ("A", "A"))(lambda a, b, p: 1)
+"""
+    assert assert_routes_give_the_paths(study(custom_model(tmp_path, source), (8, 8))) == 0
 
 
 @pytest.mark.parametrize("shape", [(20, 4), lattice("tri", (18, 2), X_OPEN)])

@@ -87,6 +87,7 @@ class Effort(NamedTuple):
 
     seconds: float = 0.0
     bytes: float = 0.0
+    set_up_seconds: float = 0.0  # once for a job, whatever the size of its lattice
 
 
 @dataclass(frozen=True)

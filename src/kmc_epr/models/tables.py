@@ -13,6 +13,7 @@ from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.models.rates import MoveGroups, Rates
 
 ON_SITE = -1  # the axis of a single-site move
+EITHER_END = -1
 NO_MOVE = -(2**30)  # outweighs every other part of a rate index
 
 
@@ -69,6 +70,19 @@ class RateTables(Rates):
     def move_by_rate_index(self) -> Array:
         assert self.declared is not None
         return self.by_rate_index(self.declared.ravel())
+
+    @cached_property
+    def reverse_origins(self) -> Array:
+        """[channel, a, b]: the end that starts the move which undoes this one, or EITHER_END."""
+        c = self.channels
+        found = np.zeros_like(c.base)
+        for channel, a, b in np.argwhere(c.base):
+            change = c.change[channel, a, b]
+            after = np.s_[:, a ^ change[0], b ^ change[1]]
+            undoes = (c.axis == c.axis[channel]) & (c.change[after] == change).all(axis=-1)
+            ends = set(c.origin[after][undoes & (c.base[after] > 0)])
+            found[channel, a, b] = EITHER_END if len(ends) > 1 else max(ends, default=0)
+        return found
 
     @property
     def moves_in_any_order(self) -> bool:

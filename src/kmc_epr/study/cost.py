@@ -107,6 +107,10 @@ def chain_seconds(job: Job, system: System) -> float:
     return seconds
 
 
+def set_up_seconds(job: Job, task: Task) -> float:
+    return sum(method.cost(task).set_up_seconds for method in samplers(job.methods))
+
+
 def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
     system, lattice, chains = task.system, task.system.lattice, job.chain_count
     efforts = [method.cost(task) for method in samplers(job.methods)]
@@ -119,7 +123,7 @@ def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
         job.samples * (90 + 4 * _profile_bins(job)) + lattice.sites * (2 if system.potts else 0.25)
     )
     return Cost(
-        seconds=START_UP_SECONDS + chains * seconds,
+        seconds=START_UP_SECONDS + set_up_seconds(job, task) + chains * seconds,
         memory_mb=BASE_MB + min(threads, chains) * (50 + bytes_per_worker / 1e6),
         disk_mb=STORE_MB + stored / 1e6,
         threads=threads,

@@ -10,7 +10,7 @@ from kmc_epr.execution.pilot.clock import Clock
 from kmc_epr.execution.pilot.observing import observing_seconds
 from kmc_epr.execution.pilot.shrinking import shrunk, task_of
 from kmc_epr.execution.pilot.simulating import simulating_seconds
-from kmc_epr.study.cost import START_UP_SECONDS, Cost, python_seconds
+from kmc_epr.study.cost import START_UP_SECONDS, Cost, python_seconds, set_up_seconds
 from kmc_epr.study.jobs import Job
 
 ALL_SECONDS = 3.0  # for the whole pilot, besides compiling
@@ -60,7 +60,9 @@ def piloted(costs: list[tuple[Job, Cost]]) -> list[tuple[Job, Cost]]:
             if factors and clock.now() > ALL_SECONDS:
                 break
             seconds = job.chain_count * _chain_seconds(job, clock, budget)
-            seconds += SECONDS_PER_STORED_MB * kinds[job].disk_mb
+            seconds += SECONDS_PER_STORED_MB * kinds[job].disk_mb + set_up_seconds(
+                job, task_of(job)
+            )
             factors[job] = seconds / kinds[job].work_seconds
     for job, cost in kinds.items():
         factor = factors.get(job) or factors[max(factors, key=lambda own: _likeness(job, own))]

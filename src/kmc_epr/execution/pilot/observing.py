@@ -53,10 +53,12 @@ def observing_seconds(job: Job, full: Task, frame: Array, clock: Clock, budget: 
     """Those of the full task. Each method's formula says how its cost grows with the lattice."""
     methods, seconds = samplers(job.methods), 0.0
     for method in methods:
-        on_small, on_full = method.cost(task_of(job)).seconds, method.cost(full).seconds
-        if on_small > SLOWEST_SAMPLE * job.samples:
-            seconds += on_full
+        on_small, on_full = method.cost(task_of(job)), method.cost(full)
+        if max(on_small.seconds / job.samples, on_small.set_up_seconds) > SLOWEST_SAMPLE:
+            seconds += on_full.seconds
             continue
-        growth = on_full / on_small if on_small else full.system.slots / job.point.system().slots
+        growth = full.system.slots / job.point.system().slots
+        if on_small.seconds:
+            growth = on_full.seconds / on_small.seconds
         seconds += growth * _method_seconds(method, job, frame, clock, budget / len(methods))
     return seconds

@@ -1,5 +1,7 @@
 """The leading coefficients in Δt, for any model on any lattice."""
 
+import numpy as np
+
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.protocol import (
     Effort,
@@ -12,10 +14,13 @@ from kmc_epr.methods.protocol import (
     Task,
     Trace,
 )
+from kmc_epr.models.tables import EITHER_END
 from kmc_epr.splitting.symmetry import Symmetry
 from kmc_epr.splitting.system import System
 
 MAY_HIDE = "a finite leading term can hide one-way steps of a higher order, and an infinite EPR"
+# Routes take a while to list, which a few cut bonds would not repay.
+MOST_ROUTES, MOST_ROUTES_PER_CUT_BOND = 300_000, 100
 
 
 def cluster_effort(task: Task) -> Effort:
@@ -39,6 +44,34 @@ def _path_effort(task: Task) -> Effort:
     return Effort(task.samples * targets * 2e-6, 80 * system.partition.cut_bonds + targets)
 
 
+def _route_count(system: System) -> float:
+    """Roughly, per site."""
+    cell, tables = system.lattice.unit_cell, system.tables
+    moves = np.count_nonzero(tables.channels.base) * cell.coordination / len(cell.offsets)
+    sites_felt = 2 * cell.coordination if tables.reads_neighbours else 2
+    return moves * (2 * sites_felt * moves) ** (system.scheme.order - 1)
+
+
+def has_routes(system: System) -> bool:
+    """Routes must not reach round a periodic side, nor leave it to rates who owns their reverse."""
+    lattice, longest = system.lattice, 2 * system.scheme.order
+    sides = [side for side, wraps in zip(lattice.shape, lattice.periodic, strict=True) if wraps]
+    return all(side > longest for side in sides) and EITHER_END not in system.tables.reverse_origins
+
+
+def _routes_pay(system: System) -> bool:
+    most = min(MOST_ROUTES, MOST_ROUTES_PER_CUT_BOND * system.partition.cut_bonds)
+    return _route_count(system) * system.lattice.basis <= most and has_routes(system)
+
+
+def _route_effort(task: Task) -> Effort:
+    system, per_site = task.system, _route_count(task.system)
+    routes, cut_bonds = per_site * system.lattice.basis, system.partition.cut_bonds
+    per_bond = 300e-9 + 0.6e-9 * per_site
+    canvas = system.lattice.sites * 4 + min(system.slots, 10 * cut_bonds) * 30
+    return Effort(task.samples * cut_bonds * per_bond, canvas + 1000 * routes, 30e-6 * routes)
+
+
 def _estimator(system: System) -> Observer:
     if system.potts:
         from kmc_epr.methods.expansion.potts import PottsEstimator
@@ -46,10 +79,11 @@ def _estimator(system: System) -> Observer:
         return PottsEstimator(system)
     from kmc_epr.methods.expansion.clusters import ClusterEstimator
     from kmc_epr.methods.expansion.paths import PathEstimator
+    from kmc_epr.methods.expansion.route_sums import RouteEstimator
 
     if system.tables.splits_into_clusters:
         return ClusterEstimator(system, printed=False)
-    return PathEstimator(system)
+    return (RouteEstimator if _routes_pay(system) else PathEstimator)(system)
 
 
 def _potts_effort(task: Task) -> Effort:
@@ -94,7 +128,9 @@ class Expansion(Sampler):
     def cost(self, task: Task) -> Effort:
         if task.system.potts:
             return _potts_effort(task)
-        return (cluster_effort if task.system.tables.splits_into_clusters else _path_effort)(task)
+        if task.system.tables.splits_into_clusters:
+            return cluster_effort(task)
+        return (_route_effort if _routes_pay(task.system) else _path_effort)(task)
 
     def caveat(self, quantity: Quantity, symmetries: frozenset[Symmetry]) -> str:
         return MAY_HIDE if quantity.trace == "E" and Symmetry.TWO_WAY not in symmetries else ""
