@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 SAMPLES = 20
+POTTS_STATES = 100
+MODES = TREE, SWEEP = "solve_style tree", "sweep random"
 
 
 class Outcome(NamedTuple):
@@ -27,14 +29,23 @@ class Case:
     temperature: float = 2.0
     start: str = "random"
     width: int | None = None
+    lattice: str = "sq/4n"
+
+    @property
+    def dimension(self) -> int:
+        return 3 if self.lattice.startswith("sc/") else 2
 
     def study(self, scheme: str = "lie", methods: tuple[str, ...] = (), **run: Any) -> dict:
-        model = {"kind": self.kind}
+        model, lattice = {"kind": self.kind}, {"shape": [self.side] * self.dimension}
+        if self.kind not in ("adsorption", "exclusion"):
+            model["temperature"] = self.temperature
+        if self.kind == "potts":
+            model["states"] = POTTS_STATES
+        if self.lattice != "sq/4n":  # the first release has no such key
+            lattice["kind"] = self.lattice
         return {
-            "model": model
-            if self.kind in ("adsorption", "exclusion")
-            else model | {"temperature": self.temperature},
-            "lattice": {"shape": [self.side, self.side]},
+            "model": model,
+            "lattice": lattice,
             "sweep": {
                 "decomposition": "sectors",
                 "width": self.width or self.side // 2,
@@ -46,18 +57,22 @@ class Case:
             "methods": list(methods),
         }
 
-    def spparks_script(self, seed: int) -> str:
+    def spparks_script(self, mode: str, seed: int) -> str:
         application = "diffusion linear hop" if self.kind == "kawasaki" else "ising"
         sites = "set site value 2" + "\nset site value 1 fraction 0.5" * (self.start == "random")
+        if self.kind == "potts":  # these two move a site to its neighbours' states
+            application = f"{'potts' if mode == TREE else 'potts/neigh'} {POTTS_STATES}"
+            sites = f"set site range 1 {POTTS_STATES}"
+        depth = f"0 {self.side}" if self.dimension == 3 else "-0.5 0.5"
         return f"""seed {seed}
 app_style {application}
-dimension 2
-lattice sq/4n 1.0
-region box block 0 {self.side} 0 {self.side} -0.5 0.5
+dimension {self.dimension}
+lattice {self.lattice} 1.0
+region box block 0 {self.side} 0 {self.side} {depth}
 create_box box
 create_sites box
 {sites}
-solve_style tree
+{mode}
 sector yes tstop {self.dt}
 temperature {self.temperature}
 diag_style energy
@@ -66,19 +81,18 @@ run {self.time}
 """
 
 
-def run_spparks(binary: Path, case: Case, seed: int) -> Outcome:
+def run_spparks(binary: Path, case: Case, mode: str, seed: int) -> Outcome:
     """Its own loop time, which leaves out its set-up."""
     with tempfile.TemporaryDirectory() as folder:
         output = subprocess.run(
-            [binary], input=case.spparks_script(seed), cwd=folder,
+            [binary], input=case.spparks_script(mode, seed), cwd=folder,
             check=True, capture_output=True, text=True,
         ).stdout  # fmt: skip
     table, _, rest = output.partition("Energy\n")[2].partition("Loop time of")
     rows = np.loadtxt(table.splitlines())
     # Its diffusion energy counts an unlike bond from the occupied end only.
-    unlike = (
-        rows[len(rows) // 2 :, -1].mean() / case.side**2 * (2 if case.kind == "kawasaki" else 1)
-    )
+    ends = 2 if case.kind == "kawasaki" else 1
+    unlike = ends * rows[len(rows) // 2 :, -1].mean() / case.side**case.dimension
     # It stops at the first whole step past the end, so its own clock counts.
     events = int(rows[-1, 1])
     return Outcome(events, events / rows[-1, 0], float(rest.split()[0]), unlike)

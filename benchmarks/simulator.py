@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from cases import Case, Outcome, run_spparks
+from cases import MODES, TREE, Case, Outcome, run_spparks
 from timing import interleaved, peak_mb, show
 
 import kmc_epr
@@ -22,16 +22,16 @@ from kmc_epr.study.plan import plan_study
 
 # A label, the case as SPPARKS runs it, how many times longer we run it, and the target.
 PEER_CASES = [
-    ("Ising 100², T = 2, Δt = 0.1", Case("ising", 100, 0.1, 200), 25, 30),
-    ("Ising 1024², T = 2, Δt = 0.1", Case("ising", 1024, 0.1, 4), 25, 100),
-    ("Ising 100², T = 2, Δt = 0.001", Case("ising", 100, 0.001, 30), 100, 100),
-    ("Kawasaki 100², T = 2, Δt = 0.1", Case("kawasaki", 100, 0.1, 150), 25, 30),
-    (
-        "Ising 100², T = 0.5, ordered, Δt = 0.1",
-        Case("ising", 100, 0.1, 3000, 0.5, "full"),
-        200,
-        100,
-    ),
+    ("Ising 100², T = 2, Δt = 0.1", Case("ising", 100, 0.1, 200), 25, 25),
+    ("Ising 1024², T = 2, Δt = 0.1", Case("ising", 1024, 0.1, 4), 25, 60),
+    ("Ising 100², T = 2, Δt = 0.001", Case("ising", 100, 0.001, 30), 100, None),
+    ("Kawasaki 100², T = 2, Δt = 0.1", Case("kawasaki", 100, 0.1, 150), 25, 10),
+    ("Ising 100², T = 0.5, ordered", Case("ising", 100, 0.1, 3000, 0.5, "full"), 200, None),
+]
+# Grains keep growing, so both codes run for the same time.
+POTTS_CASES = [
+    ("Potts sq/8n 256², to time 50", Case("potts", 256, 0.25, 50, 0, lattice="sq/8n"), 1, 20),
+    ("Potts sc/26n 40³, to time 5", Case("potts", 40, 0.25, 5, 0, lattice="sc/26n"), 1, 20),
 ]
 # SPPARKS has no adsorption model. Ising at this temperature has as few events in as many windows.
 PAPER = Case("adsorption", 100, 0.001, 100, start="full")
@@ -77,19 +77,22 @@ def agrees(case: Case, theirs: list[Outcome]) -> bool:
 
 def against_spparks(binary: Path | None, repeats: int) -> bool:
     agreed = True
-    for label, case, longer, target in PEER_CASES:
+    for label, case, longer, target in PEER_CASES + POTTS_CASES:
         ours(case, 0)
-        mine, theirs = [], []
+        mine, theirs = [], {mode: [] for mode in MODES if binary}
         for seed in range(1, repeats + 1):
             mine.append(ours(replace(case, time=case.time * longer), seed))
-            theirs += [run_spparks(binary, case, seed)] if binary else []
+            for mode, outcomes in theirs.items():
+                outcomes.append(run_spparks(binary, case, mode, seed))
         measured = f"{speed(mine) / 1e6:.1f} M events/s"
         if not theirs:
             show(label, measured)
             continue
-        measured += f" / {speed(theirs) / 1e6:.3f} = {speed(mine) / speed(theirs):.0f}×"
-        show(label, measured, f"≥ {target}×")
-        agreed &= agrees(case, theirs)
+        measured += f", {speed(mine) / max(map(speed, theirs.values())):.1f}× the faster mode"
+        show(label, measured, f"≥ {target}×" if target else "")
+        for mode, outcomes in theirs.items():
+            show(f"    SPPARKS, {mode}", f"{speed(outcomes) / 1e6:.3f} M events/s")
+        agreed &= agrees(case, theirs[TREE])  # a sweep's fixed count of attempts is not exact
     return agreed
 
 
@@ -102,16 +105,17 @@ def timed(studies: list[dict], repeats: int) -> list[float]:
 
 def papers_chain(binary: Path | None, repeats: int) -> None:
     studies = [replace(PAPER, dt=dt).study(sample_every=0.5) for dt in (1e-3, 1e-6)]
-    rounds, theirs = [], []
+    rounds, theirs = [], {mode: [] for mode in MODES if binary}
     for seed in range(1, repeats + 1):
         rounds.append(timed(studies, 9))
-        theirs += [run_spparks(binary, PAPER_STAND_IN, seed)] if binary else []
+        for mode, seconds in theirs.items():
+            seconds.append(run_spparks(binary, PAPER_STAND_IN, mode, seed).seconds)
     usual, tiny = np.median(rounds, axis=0)
     measured = f"{1e3 * usual:.1f} ms"
     if theirs:
-        peer = median(outcome.seconds for outcome in theirs)
-        measured += f" / {peer:.2f} s ({theirs[0].events} events) = 1/{peer / usual:.0f}"
-    show("The paper's chain", measured, "≤ 1/200" * bool(theirs))
+        peer, mode = min((median(seconds), mode) for mode, seconds in theirs.items())
+        measured += f" / {peer:.2f} s ({mode}) = 1/{peer / usual:.0f}"
+    show("The paper's chain", measured)
     show("The same at Δt = 1e-6", f"{tiny / usual:.2f}×", "≤ 2×")
 
 
