@@ -114,7 +114,7 @@ def test_each_colours_lanes_list_each_bond_that_touches_it_once(partition):
     for colour, rows in enumerate(lanes.rows):
         listed = Counter(
             (site, bits.channel_of.py_func(first))
-            for first, length in rows.reshape(-1, 2)
+            for first, length in zip(rows.flat, (rows & bits.DRAW).flat, strict=True)
             for site in site_at[bits.anchor_of.py_func(first) + lanes.stride * np.arange(length)]
         )
         for channel, axis in enumerate(tables.channels.axis):

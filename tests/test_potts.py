@@ -1,5 +1,7 @@
 """`kind: potts` against the same model written as a file, which goes through rate tables."""
 
+from concurrent.futures import Executor
+
 import numpy as np
 import pytest
 from scipy import ndimage, stats
@@ -14,7 +16,7 @@ from kmc_epr.methods.boxes.weights import Pattern, Scales
 from kmc_epr.methods.exact.matrices import dense, exponential
 from kmc_epr.methods.exact.state_space import reachable_space
 from kmc_epr.methods.expansion import potts as potts_expansion
-from kmc_epr.simulator.potts import PottsEngine
+from kmc_epr.simulator import selection, tuning
 from kmc_epr.simulator.propensity import Propensities
 
 AS_A_FILE = """from itertools import permutations
@@ -71,14 +73,10 @@ def step_p_value(system, table_system, dt_of_matrix, samples=6000):
         row = row @ dense(exponential(space.rates[colour], share * dt_of_matrix))
     number_of = {states.tobytes(): n for n, states in enumerate(space.states)}
     grid, seen = grid_for(system), np.zeros(len(row))
-    engine, random, out = (
-        PottsEngine(system, grid),
-        np.random.default_rng(2),
-        frames_of(system, [start]),
-    )
+    engine, out = selection.Selection(system, grid, 1, Executor()), frames_of(system, [start])
     first = out[0].copy()
     for seed in np.random.SeedSequence(3).spawn(samples):
-        engine.begin(first.copy(), seed, random.exponential())
+        engine.begin(first.copy(), seed)
         engine.advance(out, 1)
         seen[number_of[grid.unpack(out[0]).astype(np.uint8).tobytes()]] += 1
     assert np.array_equal(grid.pack(grid.unpack(out[0])), out[0]), "a stale halo"
@@ -94,6 +92,20 @@ def test_a_step_has_the_law_of_the_matrices(tmp_path, name, moves, temperature):
     shape, states = SMALL[name]
     scheme = "strang" if temperature else "lie"
     systems = twins(tmp_path, states, moves, temperature, shape, cells=2, dt=0.5, scheme=scheme)
+    assert step_p_value(*systems, 0.5) > 1e-4
+
+
+@dynamics
+def test_batches_that_outlast_many_moves_are_exact(monkeypatch, tmp_path, moves, temperature):
+    monkeypatch.setattr(selection, "POTTS_PACE", 30.0)  # room for a small lattice's every site
+    systems = twins(tmp_path, 3, moves, temperature, [6], cells=2, dt=0.8)
+    assert step_p_value(*systems, 0.8) > 1e-4
+
+
+@dynamics
+def test_slabs_are_exact(thin_slabs, tmp_path, moves, temperature):
+    systems = twins(tmp_path, 3, moves, temperature, [6], cells=6, dt=0.5)
+    assert tuning.slab_count(systems[0], 1.0) == 2
     assert step_p_value(*systems, 0.5) > 1e-4
 
 

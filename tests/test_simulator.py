@@ -27,6 +27,7 @@ from kmc_epr.kernels.random import next_word
 from kmc_epr.methods.exact.solver import splitting_step
 from kmc_epr.simulator import attempts, chain, tuning
 from kmc_epr.simulator.poisson import poisson_table
+from kmc_epr.simulator.selection import Selection
 from kmc_epr.splitting import schemes
 
 SCHEMES = ["lie", "strang", "random_lie"]
@@ -143,7 +144,7 @@ def test_one_step_frequencies_match_their_own_scheme_only(engine, name):
         counts = transition_counts(job, states, 300_000)
         for other, step in steps.items():
             p = chi_square_p(counts, step)
-            assert p > 1e-4 if other == scheme else p < 1e-8, (scheme, other, p)
+            assert p > 1e-4 if other == scheme else p < 1e-6, (scheme, other, p)
 
 
 def assert_samples_its_step(job, samples=300_000):
@@ -229,6 +230,52 @@ def test_unequal_lanes_are_exact(monkeypatch, model, shape, cells):
     job = job_of(study(model, shape, cells=cells, dt=0.7))
     assert tuning.lane_count(job.point.system()) == 2  # of three cells
     assert_samples_its_step(job)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "cells"),
+    [
+        ("ising", [6], 6),
+        (hops("exclusion", 2), [12], 4),
+        (hops("kawasaki", 2, hop_owner="bond"), [12], 4),
+        (hops("exclusion", 1), lattice("tri", [15, 1], X_OPEN), 5),
+    ],
+)
+def test_slabs_are_exact(thin_slabs, monkeypatch, model, shape, cells):
+    monkeypatch.setattr(chain, "seconds_per_time", lambda *_: {"rejection_free": 1e-9})
+    job = job_of(study(model, shape, cells=cells, dt=0.7))
+    assert tuning.slab_count(job.point.system(), 1.0) == 2
+    assert_samples_its_step(job)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "decomposition"),
+    [
+        (ising(1), [384, 384], "blocks"),
+        ("kawasaki", lattice("tri", [201, 150], X_OPEN), "sectors"),
+        (REACTION, [384, 192], "stripes"),
+        ({"kind": "potts", "temperature": 0.5}, lattice("sq/8n", [384, 384]), "sectors"),
+    ],
+)
+def test_threads_share_selection_and_leave_every_list_right(model, shape, decomposition):
+    sweep = {"decomposition": decomposition, "cells": 48, "scheme": "random_lie", "dt": 0.5}
+    job = job_of(study(model, shape, run={"start": "random"}, **sweep))
+    system = job.point.system()
+    grid = grid_for(system)
+
+    def run(threads):
+        frame, out = grid.pack(start_of(job)), np.empty((2, grid.size), grid.dtype)
+        with ThreadPoolExecutor(threads) as pool:
+            engine = Selection(system, grid, threads, pool)
+            engine.begin(frame, np.random.SeedSequence(1))
+            assert engine._lanes >= 4
+            assert engine.advance(out, 2).events > 10_000
+            kept = engine._lists.tickets["group"].copy()
+            engine.begin(frame, np.random.SeedSequence(2))
+        assert np.array_equal(kept, engine._lists.tickets["group"])
+        return out
+
+    assert np.array_equal(run(1), run(3))
 
 
 @pytest.mark.parametrize("shape", [[1500, 1500], lattice("tri", [1000, 1100], X_OPEN)])

@@ -6,4 +6,4 @@ __version__ = "0.2.0"
 FORMAT_VERSION = 2
 
 # Part of every job's identity: raise it when a seed no longer gives the same numbers.
-NUMERICS_VERSION = 1
+NUMERICS_VERSION = 2

@@ -4,7 +4,7 @@ from typing import Any
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.kernels.machine import count_bits, i64, u64
 
 # A site's byte, from the lowest bit: state (3 bits), colour (3), HALO, MIRRORED.
 STATE_BITS = COLOUR_BITS = 3
@@ -76,6 +76,7 @@ def tally_sites(word: Any, first_bytes: int) -> Any:
 # An attempt of thinning, from the lowest bit: draw (24 bits), channel (8), anchor (32).
 # It succeeds if its draw is below its move's threshold. Both count from 1 to 2^ACCEPT_BITS.
 ACCEPT_BITS = 16
+ROW_BITS, PLACE_BITS = 32, 16  # with those, the parts of the random word that makes an attempt
 CHANNEL_SHIFT, ANCHOR_SHIFT = 24, 32
 CHANNELS, DRAW = 1 << ANCHOR_SHIFT - CHANNEL_SHIFT, (1 << CHANNEL_SHIFT) - 1
 ALWAYS, NEVER = 0, 2 << ACCEPT_BITS  # draws below and above every threshold
@@ -139,13 +140,27 @@ def change_of(outcome: int, end: int) -> int:
     return outcome >> STATE_BITS * end & STATE
 
 
+# A set of small numbers has a bit for each.
+
+
+@helper
+def first_of(numbers: int) -> int:
+    return count_bits(u64((numbers & -numbers) - 1))
+
+
+@helper
+def without_first(numbers: int) -> int:
+    return numbers & numbers - 1
+
+
 # A mask is all ones for yes and 0 for no. `value & mask` stands in for an `if` whose outcome the
 # processor could not predict.
 
 
 @helper
 def mask_if_negative(number: int) -> int:
-    return number >> 63
+    """For numbers no larger than a draw. A shift by 63 would be compiled back into a branch."""
+    return number >> ACCEPT_BITS + 2
 
 
 @helper

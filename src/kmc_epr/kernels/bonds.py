@@ -6,37 +6,59 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import HALO, label_at
+from kmc_epr.kernels.bits import HALO, LABEL_SHIFT
 from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import i64, item, u64
+from kmc_epr.kernels.machine import RUN, count_bits, i64, item, match_run, prefetch, u64
 
 
 class Bonds(NamedTuple):
-    offsets: Array  # [kind, bond]: first those that point forwards
+    offsets: Array  # [kind, bond]: 0 after the last
     counts: Array  # [kind]
-    forward_counts: Array  # [kind]
-    kinds: Array  # [position]
+    # One instruction compares a run of adjacent words. A set of bonds has a bit for each word of
+    # each run, and so has gaps.
+    runs: Array  # [kind, run]: the offset of its first word
+    sets: Array  # [kind]: all its bonds
+    backward_sets: Array  # [kind]: those with an offset below 0
+    kinds: Array  # [position & kind_mask]
+    kind_mask: int  # 0 if there is only one kind, which spares the cache
     next_image: Array  # as in Geometry
+
+
+def _cover_with_runs(offsets: Array) -> tuple[Array, Array, Array]:
+    runs, most = np.zeros(offsets.shape, np.int64), 1
+    backward, forward = np.zeros((2, len(offsets)), np.int64)
+    for kind, own in enumerate(offsets.tolist()):
+        firsts: list[int] = []
+        for offset in sorted(filter(None, own)):
+            if not firsts or offset >= firsts[-1] + RUN:
+                firsts.append(offset)
+            sets = backward if offset < 0 else forward
+            sets[kind] |= 1 << RUN * (len(firsts) - 1) + offset - firsts[-1]
+        runs[kind, : len(firsts)], most = firsts, max(most, len(firsts))
+    return runs[:, :most].copy(), backward | forward, backward
 
 
 @lru_cache(maxsize=1)
 def bonds_of(grid: Grid) -> Bonds:
-    geometry = grid.geometry
-    forwards_first = np.concatenate([geometry.offsets[:, 1::2], geometry.offsets[:, ::2]], axis=1)
-    gaps_last = np.argsort(forwards_first == 0, axis=1, kind="stable")
+    geometry, has_kinds = grid.geometry, len(grid.lattice.kinds) > 1
+    gaps_last = np.argsort(geometry.offsets == 0, axis=1, kind="stable")
+    runs, sets, backward_sets = _cover_with_runs(geometry.offsets)
     return Bonds(
-        offsets=np.take_along_axis(forwards_first, gaps_last, axis=1),
+        offsets=np.take_along_axis(geometry.offsets, gaps_last, axis=1),
         counts=np.count_nonzero(geometry.offsets, axis=1),
-        forward_counts=np.count_nonzero(geometry.offsets[:, 1::2], axis=1),
-        kinds=geometry.kinds if len(geometry.kinds) else np.zeros(grid.size, np.uint16),
+        runs=runs,
+        sets=sets,
+        backward_sets=backward_sets,
+        kinds=geometry.kinds if has_kinds else np.zeros(1, np.uint16),
+        kind_mask=-1 if has_kinds else 0,
         next_image=geometry.next_image,
     )
 
 
 @helper
 def kind_of(bonds: Bonds, site: int) -> int:
-    return i64(item(bonds.kinds, site))
+    return i64(item(bonds.kinds, site & bonds.kind_mask))
 
 
 @helper
@@ -59,9 +81,30 @@ def original(frame: Array, bonds: Bonds, position: int) -> int:
 
 
 @helper
+def end_of(bonds: Bonds, site: int, kind: int, bit: int) -> int:
+    """Like `far_end`, for the bond that has this bit in a set."""
+    run, word = divmod(u64(bit), u64(RUN))
+    return site + item(bonds.runs, kind * bonds.runs.shape[1] + i64(run)) + i64(word)
+
+
+@helper
+def with_label(frame: Array, bonds: Bonds, site: int, label: int) -> int:
+    """The set of the site's bonds whose far end has it."""
+    kind, runs, found = kind_of(bonds, site), bonds.runs.shape[1], 0
+    for run in range(runs):
+        first = site + item(bonds.runs, kind * runs + run)
+        found |= match_run(frame, first, LABEL_SHIFT, label) << RUN * run
+    return found & item(bonds.sets, kind)
+
+
+@helper
+def fetch_neighbours(by_position: Array, bonds: Bonds, site: int) -> None:
+    kind, runs = kind_of(bonds, site), bonds.runs.shape[1]
+    for run in range(runs):
+        prefetch(by_position, site + item(bonds.runs, kind * runs + run) + 1)
+
+
+@helper
 def count_label(frame: Array, bonds: Bonds, site: int, label: int) -> int:
     """The site's neighbours that have it."""
-    kind, count = kind_of(bonds, site), 0
-    for bond in range(bond_count(bonds, kind)):
-        count += label_at(frame, far_end(bonds, site, kind, bond)) == label
-    return count
+    return count_bits(u64(with_label(frame, bonds, site, label)))

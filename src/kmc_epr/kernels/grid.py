@@ -3,13 +3,12 @@
 Beyond a periodic side the halo holds images of sites, so that neighbours lie at fixed offsets.
 """
 
-import mmap
 from functools import lru_cache
 from math import prod
 
 import numpy as np
 
-from kmc_epr.base.arrays import Array
+from kmc_epr.base.arrays import Array, untouched_zeros
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.kernels.bits import COLOURS, HALO, LABEL_SHIFT, MIRRORED, POSITIONS, STATE, STATE_BITS
@@ -80,8 +79,7 @@ class Grid:
         return Geometry(uniform_offsets, offsets, kinds.ravel(), self._link_images())
 
     def _link_images(self) -> Array:
-        # Mapped by hand: NumPy's huge pages would make all of it resident, not just the edges.
-        next_image = np.frombuffer(mmap.mmap(-1, 4 * self.size, mmap.MAP_PRIVATE), np.int32)
+        next_image = untouched_zeros((self.size,), np.int32)
         copies = np.flatnonzero(self._marks >= MIRRORED)
         sites = self._originals(copies)
         order = np.argsort(sites, kind="stable")

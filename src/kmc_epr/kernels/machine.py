@@ -14,6 +14,7 @@ u64: Any = np.uint64
 i64: Any = np.int64
 
 WORD = ir.IntType(64)
+RUN = 4  # words in the narrowest vector register
 
 yield_processor = types.ExternalFunction("sched_yield", types.int32())
 
@@ -87,6 +88,28 @@ def load_word(typing: Any, array: Any, index: Any) -> Any:
         return builder.load(builder.bitcast(address, WORD.as_pointer()), align=1)
 
     return types.uint64(array, types.int64), build
+
+
+@intrinsic
+def match_run(typing: Any, array: Any, index: Any, shift: Any, value: Any) -> Any:
+    """A bit for each of RUN 32-bit words from `index` on: whether `word >> shift` is the value."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(32), RUN)
+
+        def repeated(number: Any) -> Any:
+            first = builder.insert_element(
+                vector(None), builder.trunc(number, vector.element), WORD(0)
+            )
+            return builder.shuffle_vector(first, first, vector(None))
+
+        address = _address(context, builder, signature.args[0], arguments)
+        words = builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
+        shifted = builder.lshr(words, repeated(arguments[2]))
+        matches = builder.icmp_unsigned("==", shifted, repeated(arguments[3]))
+        return builder.zext(builder.bitcast(matches, ir.IntType(RUN)), WORD)
+
+    return types.int64(array, types.int64, types.int64, types.int64), build
 
 
 @intrinsic

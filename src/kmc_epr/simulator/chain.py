@@ -20,8 +20,7 @@ from kmc_epr.kernels.moves import partner_of, rate_index
 from kmc_epr.kernels.sites import Geometry
 from kmc_epr.models.tables import Channels
 from kmc_epr.simulator.engine import Counts, Engine
-from kmc_epr.simulator.potts import PottsEngine
-from kmc_epr.simulator.rejection_free import RejectionFree
+from kmc_epr.simulator.selection import Selection
 from kmc_epr.simulator.thinning import Thinning
 from kmc_epr.simulator.tuning import seconds_per_time
 from kmc_epr.splitting.system import System
@@ -106,26 +105,22 @@ class Chain:
         return Thinning(self._system, self._grid, self._threads, self._pool, self._counts_moves)
 
     @cached_property
-    def rejection_free(self) -> RejectionFree:
-        return RejectionFree(self._system, self._grid, self._counts_moves)
-
-    @cached_property
-    def potts(self) -> PottsEngine:
-        return PottsEngine(self._system, self._grid, self._counts_moves)
+    def rejection_free(self) -> Selection:
+        return Selection(self._system, self._grid, self._threads, self._pool, self._counts_moves)
 
     def begin_engine(self) -> tuple[Engine, float]:
         """The engine for this leg, ready to run, and the mean rate per slot that it meets."""
         system, frame = self._system, self.bookmark.frame
         legs_seed = np.random.SeedSequence(self._entropy, spawn_key=(self.bookmark.leg,))
-        seed, hazard_seed = legs_seed.spawn(2)
-        self._random = np.random.default_rng(hazard_seed)
+        seed, own_seed = legs_seed.spawn(2)
+        self._random = np.random.default_rng(own_seed)
         if system.potts:
-            self.potts.begin(frame, seed, self._random.exponential())
-            return self.potts, self.potts.attempt_rate / system.slots
+            self.rejection_free.begin(frame, seed)
+            return self.rejection_free, self.rejection_free.draw_rate / system.slots
         mean_rate = probe_mean_rate(frame, self._grid.geometry, system.tables.channels)
         costs = seconds_per_time(system, mean_rate)
         engine = getattr(self, min(costs, key=costs.__getitem__))
-        engine.begin(frame, seed, self._random.exponential())
+        engine.begin(frame, seed)
         return engine, mean_rate
 
     def _begin_leg(self, elapsed: float) -> tuple[Engine, float]:

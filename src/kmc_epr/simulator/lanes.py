@@ -12,25 +12,33 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.geometry.unit_cell import MISSING, direction_of
-from kmc_epr.kernels.bits import ACCEPT_BITS, pack_slots
+from kmc_epr.kernels.bits import DRAW, PLACE_BITS, ROW_BITS, pack_slots
 from kmc_epr.kernels.grid import Grid
 from kmc_epr.models.tables import ON_SITE
 from kmc_epr.simulator.tuning import lane_count
 from kmc_epr.splitting.system import System
 
-FIRST_SLOT, LENGTH = 0, 1
+LONGEST_ROW = 2**PLACE_BITS // 128  # so that few choices of a place are unfair
 
 
 class Lanes(NamedTuple):
-    """An attempt picks one of a lane's rows, a place below `span` and ACCEPT_BITS more bits.
+    """An attempt picks one of a lane's rows, a place below `span` and a draw.
 
-    A row is a run of slots of one channel and basis site, along the last axis.
+    A row is a run of slots of one channel and basis site, along the last axis. The few picks that
+    would favour some rows or places find nothing, which leaves the others exactly uniform.
     """
 
-    rows: Array  # [colour, lane, row, (FIRST_SLOT, packed as an attempt; LENGTH)]
+    rows: Array  # [colour, lane, row]: its first slot, packed with its length for a draw
     span: int
     stride: int  # from one anchor of a row to the next
-    redraw_below: np.uint64  # Lemire's threshold, which makes that joint choice exactly uniform
+    unfair_rows: np.uint64  # of the 2^ROW_BITS picks
+    unfair_places: np.uint64  # of the 2^PLACE_BITS picks
+
+
+def lane_choices(lanes: Lanes) -> float:
+    """A lane's attempts for each one that finds a given slot."""
+    fair = (1 - lanes.unfair_rows / 2**ROW_BITS) * (1 - lanes.unfair_places / 2**PLACE_BITS)
+    return float(lanes.rows.shape[-1] * lanes.span / fair)
 
 
 def _anchors(partition: Partition, widths: Array, shift: Array) -> tuple[Array, Array]:
@@ -73,7 +81,10 @@ def _rows_of_a_cell(system: System, grid: Grid, widths: Array) -> Iterator[Array
             firsts = np.argwhere(lengths)
             firsts[:, -1] = mask.argmax(axis=-1, keepdims=True)[lengths > 0]
             anchors = (firsts + lowest) @ grid.strides + basis
-            yield np.stack([pack_slots(anchors, channel), lengths[lengths > 0]], axis=1)
+            pieces = -(-widths[-1] // LONGEST_ROW)
+            ends = lengths[lengths > 0, None] * np.arange(pieces + 1) // pieces
+            anchors = anchors[:, None] + ends[:, :-1] * len(cell.sites)
+            yield (pack_slots(anchors, channel) + np.diff(ends)).ravel()
 
 
 def build_lanes(system: System, grid: Grid) -> Lanes:
@@ -90,20 +101,19 @@ def build_lanes(system: System, grid: Grid) -> Lanes:
     def rows_of(cells: Array) -> Iterator[Array]:
         for shape, template in templates.items():
             own = corners[cells[shape_of[cells] == shape]]
-            rows = np.tile(template, (len(own), 1))
-            rows[:, FIRST_SLOT] += np.repeat(own, len(template))
-            yield rows
+            yield (own[:, None] + template).ravel()
 
     by_lane = [
         np.concatenate(list(rows_of(cells)))
         for colour in range(partition.colour_count)
         for cells in np.array_split(np.flatnonzero(colours == colour), lanes)
     ]
-    rows = np.zeros((len(by_lane), max(map(len, by_lane)), 2), np.int64)
+    rows = np.zeros((len(by_lane), max(map(len, by_lane))), np.int64)
     for lane, own in enumerate(by_lane):
         # Rows of length 0 fill a lane up. Their attempts fail, but still touch the lane's memory.
-        rows[lane, : len(own)], rows[lane, len(own) :, FIRST_SLOT] = own, own[0, FIRST_SLOT]
-    span = int(rows[..., LENGTH].max())
-    choices = rows.shape[1] * span << ACCEPT_BITS
-    by_colour = rows.reshape(partition.colour_count, lanes, -1, 2)
-    return Lanes(by_colour, span, system.lattice.basis, np.uint64(2**64 % choices))
+        rows[lane, : len(own)], rows[lane, len(own) :] = own, own[0] & ~DRAW
+    span = int((rows & DRAW).max())
+    unfair = np.uint64(2**ROW_BITS % rows.shape[1]), np.uint64(2**PLACE_BITS % span)
+    return Lanes(
+        rows.reshape(partition.colour_count, lanes, -1), span, system.lattice.basis, *unfair
+    )

@@ -1,36 +1,43 @@
 """The lists of rejection-free selection (the n-fold way), with rates grouped by their power of two.
 
-A member is drawn from a group at the group's largest rate and accepted in proportion to its own
+A ticket is drawn from a group at the group's largest rate and accepted in proportion to its own
 (composition and rejection, Slepoy, Thompson and Plimpton 2008), so any rates need few groups.
+Each ticket belongs to one lane and one colour for good. Together these are its `home`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from kmc_epr.base.arrays import Array
+from kmc_epr.base.arrays import Array, untouched_zeros
+from kmc_epr.kernels.bits import COLOURS
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import i64, u64
 from kmc_epr.kernels.random import Stream, below, uniform
+from kmc_epr.simulator.team import SPACING
 
 MOST_GROUPS = 31
 UNLISTED = 255
-EVERY_COLOUR = -1  # as a set of bits
+STALE = -1.0
+FIELDS = [("place", np.uint32), ("group", np.uint8)]
+
+Home = tuple[int, int]
 
 
 class Lists(NamedTuple):
-    """Every slot that can move, listed by colour and group."""
+    """Every ticket that can move."""
 
     group_of: Array  # [rate index]; UNLISTED for a rate of 0
     bounds: Array  # [group]: its largest rate, ascending
-    members: Array  # [colour · groups + group, place]: slots
-    sizes: Array  # [colour · groups + group]
-    list_of: Array  # [slot]
-    place_of: Array  # [slot]
-    totals: Array  # [colour]: the sum of its members' bounds
+    members: Array  # [lane, colour, group, place]: tickets
+    sizes: Array  # [lane, colour, group]
+    totals: Array  # [lane, colour]: the sum of its members' bounds, times the pace; or STALE
+    pace: float  # above 1 if some draws are to find nothing
+    tickets: Array  # [ticket]: a record with the FIELDS, which then share a cache line
 
 
-def _group_rates(rates: Array) -> tuple[Array, Array]:
+def group_rates(rates: Array) -> tuple[Array, Array]:
+    """Each rate's group, and each group's bound."""
     possible = rates > 0
     powers, groups = np.unique(np.ceil(np.log2(rates[possible])), return_inverse=True)
     groups //= -(-len(powers) // MOST_GROUPS)
@@ -40,69 +47,73 @@ def _group_rates(rates: Array) -> tuple[Array, Array]:
     return group_of, bounds
 
 
-def new_lists(rates: Array, colours: int, slots: int, most_of_a_colour: int) -> Lists:
-    """Unused capacity stays virtual memory."""
-    group_of, bounds = _group_rates(rates)
+def new_lists(
+    rates: Array, pace: float, lanes: int, colours: int, tickets: Array, longest: int
+) -> Lists:
+    group_of, bounds = group_rates(rates)
     return Lists(
         group_of=group_of,
         bounds=bounds,
-        members=np.empty((colours * len(bounds), most_of_a_colour), np.uint32),
-        sizes=np.empty(colours * len(bounds), np.int64),
-        list_of=np.empty(slots, np.uint8),
-        place_of=np.empty(slots, np.uint32),
-        totals=np.empty(colours),
+        members=untouched_zeros((lanes, colours, len(bounds), longest + 1), np.uint32),
+        sizes=np.empty((lanes, colours, len(bounds) + SPACING), np.int64),
+        totals=np.empty((lanes, COLOURS + SPACING)),
+        pace=pace,
+        tickets=tickets,
     )
 
 
 def empty_lists(lists: Lists) -> None:
-    lists.sizes[:] = 0
-    lists.list_of[:] = UNLISTED
+    lists.sizes[:], lists.totals[:], lists.tickets["group"] = 0, STALE, UNLISTED
 
 
 @helper
-def put_in_list(lists: Lists, slot: int, colour: int, index: int) -> bool:
-    """In that of its rate index. Returns whether it had been in another."""
-    group = i64(lists.group_of[u64(index)])
-    new = UNLISTED if group == UNLISTED else colour * len(lists.bounds) + group
-    old = i64(lists.list_of[u64(slot)])
-    if new == old:
-        return False
+def home_of(lane: int, colour: int) -> Home:
+    return u64(lane), u64(colour)
+
+
+@helper
+def is_misplaced(lists: Lists, ticket: int, index: int) -> bool:
+    return lists.tickets[u64(ticket)].group != lists.group_of[u64(index)]
+
+
+@helper
+def put_in_list(lists: Lists, home: Home, ticket: int, index: int) -> None:
+    """In that of its rate index."""
+    members, sizes = lists.members[home], lists.sizes[home]
+    record = lists.tickets[u64(ticket)]
+    old, new = record.group, lists.group_of[u64(index)]
     if old != UNLISTED:
-        lists.sizes[u64(old)] -= 1
-        last = lists.members[u64(old), u64(lists.sizes[u64(old)])]
-        lists.members[u64(old), lists.place_of[u64(slot)]] = last
-        lists.place_of[last] = lists.place_of[u64(slot)]
+        sizes[old] -= 1
+        last = members[old, u64(sizes[old])]
+        members[old, record.place] = last
+        lists.tickets[last].place = record.place
     if new != UNLISTED:
-        lists.members[u64(new), u64(lists.sizes[u64(new)])] = slot
-        lists.place_of[u64(slot)] = lists.sizes[u64(new)]
-        lists.sizes[u64(new)] += 1
-    lists.list_of[u64(slot)] = new
-    return True
+        members[new, u64(sizes[new])], record.place = ticket, sizes[new]
+        sizes[new] += 1
+    record.group, lists.totals[home] = new, STALE
 
 
 @helper
-def sum_rates(lists: Lists, changed: int) -> float:
-    """The changed colours are summed afresh from whole numbers, so rounding cannot pile up."""
-    overall = 0.0
-    for colour in range(len(lists.totals)):
-        if changed >> colour & 1:
-            total = 0.0
-            for group in range(len(lists.bounds)):
-                total += lists.sizes[u64(colour * len(lists.bounds) + group)] * lists.bounds[group]
-            lists.totals[colour] = total
-        overall += lists.totals[colour]
-    return overall
+def total_rate(lists: Lists, home: Home) -> float:
+    """It is summed afresh from whole numbers, so rounding cannot pile up."""
+    total = lists.totals[home]
+    if total == STALE:
+        total = 0.0
+        for group in range(len(lists.bounds)):
+            total += lists.sizes[home][group] * lists.bounds[group]
+        lists.totals[home] = total = total * lists.pace
+    return total
 
 
 @helper
-def draw_slot(lists: Lists, colour: int, stream: Stream) -> tuple[int, float, Stream]:
-    u, stream = uniform(stream)
-    left, first, chosen = u * lists.totals[u64(colour)], colour * len(lists.bounds), 0
+def draw_ticket(lists: Lists, home: Home, stream: Stream) -> tuple[int, float, Stream]:
+    """With the rate at which it is drawn. The total rate must not be stale."""
+    share, stream = uniform(stream)
+    sizes, left, chosen = lists.sizes[home], share * lists.totals[home], u64(0)
     for group in range(len(lists.bounds)):
-        if lists.sizes[u64(first + group)] > 0:
-            chosen = group
-            left -= lists.sizes[u64(first + group)] * lists.bounds[group]
+        if sizes[group] > 0:
+            chosen, left = u64(group), left - sizes[group] * lists.bounds[group]
             if left < 0.0:
                 break
-    place, stream = below(stream, lists.sizes[u64(first + chosen)])
-    return i64(lists.members[u64(first + chosen), u64(place)]), lists.bounds[u64(chosen)], stream
+    place, stream = below(stream, sizes[chosen])
+    return i64(lists.members[home][chosen, u64(place)]), lists.bounds[chosen], stream

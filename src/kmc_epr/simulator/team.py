@@ -1,5 +1,9 @@
 """How the threads of one kernel call share out a window's lanes, and wait for each other."""
 
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
 import numpy as np
 
 from kmc_epr.base.arrays import Array
@@ -10,9 +14,14 @@ SPINS_BEFORE_YIELD = 2000
 SPACING = 16  # words between counters, so that no two share a cache line
 
 
-def new_board(threads: int) -> Array:
-    """The barrier's counter, and for even and odd windows a counter of each thread's lanes."""
-    return np.zeros(SPACING * (1 + 2 * threads), np.int64)
+def run_team(pool: Executor, threads: int, run: Callable[[Array, int, int], Any]) -> list[Any]:
+    """Calls `run` with a board, a thread's number and their count, in each thread.
+
+    The board has the barrier's counter, and for even and odd windows one of each thread's lanes.
+    """
+    board = np.zeros(SPACING * (1 + 2 * threads), np.int64)
+    others = [pool.submit(run, board, thread, threads) for thread in range(1, threads)]
+    return [run(board, 0, threads), *(other.result() for other in others)]
 
 
 @helper

@@ -1,23 +1,24 @@
 """Thinning: attempt every move at the largest rate, and accept it in proportion to its own."""
 
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.unit_cell import direction_of
 from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.jit import helper, kernel
 from kmc_epr.kernels.machine import u64
 from kmc_epr.kernels.random import bernoulli, exponential, new_streams, open_stream, save_stream
 from kmc_epr.kernels.sites import Geometry
-from kmc_epr.models.tables import ON_SITE, Channels
-from kmc_epr.simulator.attempts import Outcomes, make_attempts, new_queues, tabulate_outcomes
+from kmc_epr.models.tables import Channels
+from kmc_epr.simulator.attempts import make_attempts
 from kmc_epr.simulator.engine import Counts, Engine, new_tallies
-from kmc_epr.simulator.lanes import Lanes, build_lanes
+from kmc_epr.simulator.lanes import Lanes, build_lanes, lane_choices
+from kmc_epr.simulator.outcomes import Outcomes, tabulate_outcomes
 from kmc_epr.simulator.poisson import PoissonTable, poisson, poisson_table
-from kmc_epr.simulator.team import claim_lane, end_window, new_board, wait_for_all
+from kmc_epr.simulator.queues import new_queues
+from kmc_epr.simulator.team import claim_lane, end_window, run_team, wait_for_all
 from kmc_epr.simulator.windows import (
     Windows,
     copy_part,
@@ -61,7 +62,6 @@ def advance_by_thinning(
     frame: Array,
     geometry: Geometry,
     channels: Channels,
-    partner_offsets: Any,
     lanes: Lanes,
     outcomes: Outcomes,
     pace: Pace,
@@ -71,7 +71,6 @@ def advance_by_thinning(
     hazard: Array,
     frames: Array,
     steps_per_frame: int,
-    move_of: Any,
     tallies: Array,
     board: Array,
     thread: int,
@@ -109,8 +108,8 @@ def advance_by_thinning(
                     else:
                         count = _count_attempts(pace, window, queue)
                     events += make_attempts(
-                        frame, geometry, channels, partner_offsets, lanes, outcomes,
-                        queue, colour, lane, count, move_of, tally,
+                        frame, geometry, channels, lanes, outcomes,
+                        queue, colour, lane, count, tally,
                     )  # fmt: skip
                 end_window(board, threads, thread, windows_done)
                 windows_done += 1
@@ -132,45 +131,40 @@ class Thinning(Engine):
         self, system: System, grid: Grid, threads: int, pool: Executor, counts_moves: bool = False
     ) -> None:
         channels, lanes = system.tables.channels, build_lanes(system, grid)
-        colours, lane_total, rows, _ = lanes.rows.shape
-        rate = rows * lanes.span * system.tables.largest_rate
+        colours, lane_total, _ = lanes.rows.shape
+        rate = lane_choices(lanes) * system.tables.largest_rate
         sparse = lane_total == 1 and rate * system.dt * colours < SPARSE_ATTEMPTS_PER_STEP
         self._pace = _pace(rate, windows_of(system).durations, sparse)
-        outcomes, partner_offsets = tabulate_outcomes(system.tables), None
-        if system.tables.has_pair_moves:
-            ahead = grid.geometry.offsets[:, direction_of(channels.axis, forwards=True)]
-            partner_offsets = np.ascontiguousarray(np.where(channels.axis == ON_SITE, 0, ahead))
-        self._fixed = (grid.geometry, channels, partner_offsets, lanes, outcomes)
-        self._move_of = system.tables.move_by_rate_index() if counts_moves else None
+        outcomes = tabulate_outcomes(system.tables, grid, counts_moves)
+        self._fixed, self._counts_moves = (grid.geometry, channels, lanes, outcomes), counts_moves
         self._system, self._pool = system, pool
         self._stream_count, self._threads = colours * lane_total, min(threads, lane_total)
 
-    def begin(self, frame: Array, seed: np.random.SeedSequence, hazard: float) -> None:
+    def begin(self, frame: Array, seed: np.random.SeedSequence) -> None:
         streams = new_streams(seed, self._stream_count + 1)
         self._frame, self._queues = frame, new_queues(streams[1:])
+        hazard = np.random.default_rng(seed.spawn(1)[0]).exponential()
         self._windows = [windows_of(self._system) for _ in range(self._threads)]
         self._clocks = [(streams[0].copy(), np.array([hazard])) for _ in range(self._threads)]
 
     def _run(
         self, pace: Pace, windows: list[Windows], frames: Array, steps_per_frame: int
     ) -> Counts:
-        board = new_board(self._threads)
-        tallies = new_tallies(self._system, self._move_of, self._threads, len(frames))
+        tallies = new_tallies(self._system, self._counts_moves, self._threads, len(frames))
 
-        def run(thread: int) -> int:
+        def run(board: Array, thread: int, threads: int) -> int:
             return advance_by_thinning(
                 self._frame, *self._fixed, pace, self._queues, windows[thread],
-                *self._clocks[thread], frames, steps_per_frame, self._move_of, tallies,
-                board, thread, self._threads,
+                *self._clocks[thread], frames, steps_per_frame, tallies,
+                board, thread, threads,
             )  # fmt: skip
 
-        others = [self._pool.submit(run, thread) for thread in range(1, self._threads)]
-        return Counts(run(0) + sum(other.result() for other in others), tallies.sum(axis=0))
+        return Counts(sum(run_team(self._pool, self._threads, run)), tallies.sum(axis=0))
 
     def advance(self, frames: Array, steps_per_frame: int) -> Counts:
         return self._run(self._pace, self._windows, frames, steps_per_frame)
 
-    def run_window(self, colour: int, duration: float, out: Array, hazard: float) -> Counts:
+    def run_window(self, colour: int, duration: float, out: Array) -> Counts:
         window = one_window(colour, duration)
         pace = _pace(self._pace.rate, window.durations, sparse=False)
         return self._run(pace, [window] * self._threads, out[None], 1)

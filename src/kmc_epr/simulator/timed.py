@@ -69,7 +69,7 @@ class Unsplit(TimedChain):
         bookmark, stop = self.bookmark, min(target, deadline)
         if bookmark.time >= stop:
             return None
-        counts = engine.run_window(0, stop - bookmark.time, out, self._random.exponential())
+        counts = engine.run_window(0, stop - bookmark.time, out)
         moves, bookmark.time = bookmark.add(counts), stop
         return Batch(out[None], moves) if stop == target else None
 
@@ -107,7 +107,7 @@ class Adaptive(TimedChain):
         for colour, share in (windows[n] for n in order):
             if reads:
                 largest = max(largest, self._propensities.largest_mean(bookmark.frame, colour))
-            bookmark.add(engine.run_window(colour, share * length, out, self._random.exponential()))
+            bookmark.add(engine.run_window(colour, share * length, out))
         bookmark.time += length
         bookmark.steps_taken += length / bookmark.step_length
         return largest

@@ -4,13 +4,18 @@ The costs are in seconds on a recent x86 core. Only their ratios matter, and the
 numerics: changing one changes which trajectory a seed gives.
 """
 
+from math import ceil
+
 from kmc_epr.splitting.system import System
 
 LARGE_SLOTS = 2**20  # beyond this the move lists leave the cache, and threads pay
-MOST_LISTED_SLOTS = 2**31
+FEWEST_SHARED_SLOTS = 2**17  # of rejection-free selection
+MOST_LISTED_SLOTS = 2**30
 MOST_ATTEMPTS_PER_STEP = 1e11  # thinning's table of Poisson counts grows with the root of this
 ATTEMPTS_PER_LANE = 2048  # per window; fewer would not repay a barrier
+DRAWS_PER_SLAB = 8  # likewise
 MOST_LANES = 128
+THINNEST_SLAB = 32  # in unit cells; a thinner one would put too much off
 RUNS = 32  # of a transient, for a surveyor's frames; as many as a survey has batches
 
 
@@ -18,7 +23,7 @@ def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
     """Each engine's cost per unit of simulated time, at this mean rate per slot."""
     directions = len(system.lattice.unit_cell.offsets)
     if system.potts:
-        return {"potts": system.slots * mean_rate * (40e-9 + 6e-9 * directions)}
+        return {"rejection_free": system.slots * mean_rate * (35e-9 + 1e-9 * directions)}
     tables = system.tables
     attempt = 9e-9 if tables.has_pair_moves else 5e-9
     relisted = (directions + 1) * len(tables.channels.axis)
@@ -40,11 +45,25 @@ def least_cost(system: System, mean_rate: float) -> float:
     return min(seconds_per_time(system, mean_rate).values())
 
 
+def _power_of_two_below(most: float) -> int:
+    return 2 ** (max(int(most), 1).bit_length() - 1)
+
+
 def lane_count(system: System) -> int:
-    """A power of two."""
+    """Those of thinning: a power of two."""
     if system.conflict:
         return 1
     partition = system.partition
     attempts = system.slots * system.tables.largest_rate * system.dt / partition.colour_count
     most = min(attempts / ATTEMPTS_PER_LANE, partition.fewest_cells_of_a_colour, MOST_LANES)
-    return 2 ** (max(int(most), 1).bit_length() - 1)
+    return _power_of_two_below(most)
+
+
+def slab_count(system: System, draw_rate: float) -> int:
+    """The lanes of rejection-free selection: a power of two."""
+    partition = system.partition
+    draws = draw_rate * system.dt / partition.colour_count
+    pairs_of_cells = partition.cells[0] // 2
+    thick_enough = pairs_of_cells // ceil(THINNEST_SLAB / 2 / partition.narrowest[0])
+    lanes = _power_of_two_below(min(draws / DRAWS_PER_SLAB, thick_enough, MOST_LANES))
+    return 1 if system.slots < FEWEST_SHARED_SLOTS or system.conflict else lanes

@@ -56,7 +56,11 @@ class System:
         """Why cells of one colour cannot run at the same time, or None."""
         return find_conflict(self.partition, self.rates.conflict_bonds)
 
+    @property
+    def slots_per_site(self) -> int:
+        return 1 if self.potts else len(self.tables.channels.axis)
+
     @cached_property
     def slots(self) -> int:
-        """The places at which a move can happen: channels × sites."""
-        return (1 if self.potts else len(self.tables.channels.axis)) * self.lattice.sites
+        """The places at which a move can happen."""
+        return self.slots_per_site * self.lattice.sites

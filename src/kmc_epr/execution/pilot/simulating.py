@@ -65,7 +65,7 @@ def _slowdown(job: Job, small: System, stretch: Stretch, clock: Clock) -> float:
     length = min(LARGE_SECONDS / least_cost(large, max(mean_rate, stretch.mean_rate)), job.duration)
     out, began = bookmark.frame.copy(), clock.now()
     colours = range(large.partition.colour_count)
-    events = sum(engine.run_window(colour, length, out, 1.0).events for colour in colours)
+    events = sum(engine.run_window(colour, length, out).events for colour in colours)
     moment = Stretch(0, length, clock.now() - began, max(events, 1) / large.slots / length, out)
     return max(moment.pace(large) / stretch.pace(small), 1.0) if events > FEWEST_EVENTS else 1.0
 

@@ -6,7 +6,15 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.unit_cell import MISSING
-from kmc_epr.kernels.bits import COLOURS, STATE_BITS, STATES, colour_at, content_at
+from kmc_epr.kernels.bits import (
+    COLOURS,
+    STATE_BITS,
+    STATES,
+    colour_at,
+    content_at,
+    first_of,
+    without_first,
+)
 from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.hashing import mix
 from kmc_epr.kernels.jit import helper
@@ -143,16 +151,6 @@ def has(mask: int, bit: int) -> bool:
 def rank_in(part: int, member: int) -> int:
     """How many members of a part come before this one."""
     return count_bits(u64(part & (1 << member) - 1))
-
-
-@helper
-def first_of(mask: int) -> int:
-    return count_bits(u64((mask & -mask) - 1))
-
-
-@helper
-def without_first(mask: int) -> int:
-    return mask & mask - 1
 
 
 @helper

@@ -11,7 +11,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.unit_cell import MISSING
-from kmc_epr.kernels.bits import COLOURS
+from kmc_epr.kernels.bits import COLOURS, first_of, without_first
 from kmc_epr.kernels.hashing import mix
 from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import count_bits, u64
@@ -19,10 +19,8 @@ from kmc_epr.methods.boxes.box import (
     MOST_SITES,
     OUTSIDE,
     Box,
-    first_of,
     has,
     rank_in,
-    without_first,
 )
 from kmc_epr.methods.boxes.moves import TOO_MANY, Moves, add_move, begin_moves, end_moves
 from kmc_epr.models.potts import PottsRates

@@ -12,6 +12,7 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.bits import state_at
 from kmc_epr.kernels.grid import grid_for
+from kmc_epr.kernels.hashing import GOLDEN_RATIO
 from kmc_epr.kernels.jit import helper, kernel, subroutine
 from kmc_epr.kernels.machine import i64, u64, wide_multiply
 from kmc_epr.kernels.moves import neighbour_code
@@ -23,7 +24,6 @@ from kmc_epr.models.tables import Channels, RateTables
 from kmc_epr.splitting.system import System
 
 MEMO_BUCKETS = 2**20
-GOLDEN_RATIO = 0x9E3779B97F4A7C15
 
 
 class Clusters(NamedTuple):

@@ -3,15 +3,15 @@
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import HALO, label_at
-from kmc_epr.kernels.bonds import Bonds, bonds_of, far_end, kind_of, original
+from kmc_epr.kernels.bits import HALO, first_of, label_at, without_first
+from kmc_epr.kernels.bonds import Bonds, bond_count, bonds_of, end_of, kind_of, original, with_label
 from kmc_epr.kernels.grid import SPARE_BYTES, grid_for
 from kmc_epr.kernels.jit import helper, kernel
-from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.kernels.machine import count_bits, i64, item, u64
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.splitting.system import System
 
-UNLIKE_BONDS, JOINS = range(2)
+UNLIKE_ENDS, JOINS = range(2)
 
 
 @helper
@@ -32,16 +32,17 @@ def count_grains(frames: Array, bonds: Bonds, parents: Array, counts: Array) -> 
         for site in range(len(frame) - SPARE_BYTES):
             if frame[site] & HALO:
                 continue
-            kind, own, root = kind_of(bonds, site), label_at(frame, site), _root(parents, site)
-            for bond in range(bonds.forward_counts[u64(kind)]):
-                position = far_end(bonds, site, kind, bond)
-                if label_at(frame, position) != own:
-                    unlike += 1
-                elif parents[u64(position)] != root:
+            kind, like = kind_of(bonds, site), with_label(frame, bonds, site, label_at(frame, site))
+            unlike += bond_count(bonds, kind) - count_bits(u64(like))
+            earlier, root = like & item(bonds.backward_sets, kind), _root(parents, site)
+            while earlier:
+                position = end_of(bonds, site, kind, first_of(earlier))
+                earlier = without_first(earlier)
+                if parents[u64(position)] != root:
                     other = _root(parents, original(frame, bonds, position))
                     joins += other != root
                     parents[u64(max(root, other))] = root = min(root, other)
-        counts[row, UNLIKE_BONDS], counts[row, JOINS] = unlike, joins
+        counts[row, UNLIKE_ENDS], counts[row, JOINS] = unlike, joins
 
 
 class GrainCounter:
@@ -56,6 +57,6 @@ class GrainCounter:
         counts = np.zeros((len(frames), 2), np.int64)
         count_grains(frames, *self._arguments, counts)
         return {
-            "unlike_neighbours": 2 * counts[:, UNLIKE_BONDS] / self._sites,
+            "unlike_neighbours": counts[:, UNLIKE_ENDS] / self._sites,
             "grain_size": self._sites / (self._sites - counts[:, JOINS]),
         }

@@ -1,0 +1,143 @@
+"""The kernels of selection: each lane draws from its lists, by an exponential clock of its own.
+
+Of the arguments `tabled` and `potts`, one is None, which compiles its code away.
+"""
+
+from typing import Any, NamedTuple
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.bits import HALO
+from kmc_epr.kernels.jit import helper, kernel
+from kmc_epr.kernels.machine import u64
+from kmc_epr.kernels.random import open_stream, save_stream
+from kmc_epr.simulator.lists import Lists, home_of, total_rate
+from kmc_epr.simulator.potts import list_potts
+from kmc_epr.simulator.potts_window import run_potts_window
+from kmc_epr.simulator.slabs import NO_COLOUR, Scope, Slabs, scope_of, whole_scope
+from kmc_epr.simulator.tabled import list_tabled, run_tabled_window
+from kmc_epr.simulator.team import claim_lane, end_window, wait_for_all
+from kmc_epr.simulator.windows import (
+    Windows,
+    copy_part,
+    order_step,
+    skip_quiet_steps,
+)
+
+
+class Clocks(NamedTuple):
+    """Their rows are long, so that no two lanes share a cache line."""
+
+    streams: Array  # [lane, word]
+    hazards: Array  # [lane, 0]: what is left of an exponential variate
+
+
+@helper
+def _list_slot(
+    frame: Array, tabled: Any, potts: Any, lists: Lists, slabs: Slabs, scope: Scope,
+    site: int, channel: int,
+) -> None:  # fmt: skip
+    if tabled is not None:
+        list_tabled(frame, tabled, tabled.pair_reach, lists, slabs, scope, site, channel)
+    if potts is not None:
+        list_potts(frame, potts, lists, slabs, scope, site)
+
+
+@helper
+def _list_put_off(frame: Array, tabled: Any, potts: Any, lists: Lists, slabs: Slabs) -> None:
+    scope = whole_scope(slabs)
+    for lane in range(len(slabs.counts)):
+        for slot in slabs.put_off[lane, : slabs.counts[lane, 0]]:
+            slabs.is_put_off[lane % 2, slot] = 0
+            site, channel = divmod(slot, slabs.slots_per_site)
+            _list_slot(frame, tabled, potts, lists, slabs, scope, site, channel)
+        slabs.counts[lane, 0] = 0
+
+
+@kernel
+def list_lanes(
+    frame: Array, tabled: Any, potts: Any, lists: Lists, slabs: Slabs,
+    board: Array, thread: int, threads: int,
+) -> None:  # fmt: skip
+    for lane in range(thread, len(slabs.counts), threads):
+        scope = scope_of(slabs, lane, NO_COLOUR)
+        for site in range(scope.first, scope.last):
+            for channel in range(0 if frame[u64(site)] & HALO else slabs.slots_per_site):
+                _list_slot(frame, tabled, potts, lists, slabs, scope, site, channel)
+    wait_for_all(board, threads)
+    if thread == 0:
+        _list_put_off(frame, tabled, potts, lists, slabs)
+
+
+@helper
+def _run_lane(
+    frame: Array, tabled: Any, potts: Any, lists: Lists, slabs: Slabs, batches: Any,
+    clocks: Clocks, lane: int, colour: int, duration: float, tally: Array,
+) -> int:  # fmt: skip
+    """Returns the events."""
+    hazard, used = clocks.hazards[u64(lane), 0], total_rate(lists, home_of(lane, colour)) * duration
+    if hazard >= used:
+        clocks.hazards[u64(lane), 0] = hazard - used
+        return 0
+    scope, stream = scope_of(slabs, lane, colour), open_stream(clocks.streams[u64(lane)])
+    if tabled is not None:
+        events, hazard, stream = run_tabled_window(
+            frame, tabled, lists, slabs, scope, tally, duration, hazard, stream
+        )
+    if potts is not None:
+        events, hazard, stream = run_potts_window(
+            frame, potts, lists, slabs, scope, batches, duration, hazard, stream
+        )
+        if len(tally):
+            tally[0] += events
+    save_stream(clocks.streams[u64(lane)], stream)
+    clocks.hazards[u64(lane), 0] = hazard
+    return events
+
+
+@helper
+def _steps_after_quiet_ones(lists: Lists, clocks: Clocks, windows: Windows, steps: int) -> int:
+    """For a single lane."""
+    step_hazard = 0.0
+    for window in range(len(windows.colours)):
+        total = total_rate(lists, home_of(0, windows.colours[window]))
+        step_hazard += total * windows.durations[window]
+    clocks.hazards[0, 0], steps = skip_quiet_steps(clocks.hazards[0, 0], step_hazard, steps)
+    return steps
+
+
+@kernel
+def advance_by_selection(
+    frame: Array, tabled: Any, potts: Any, lists: Lists, slabs: Slabs, batches: Any,
+    clocks: Clocks, windows: Windows, order_stream: Array, frames: Array, steps_per_frame: int,
+    tallies: Array, board: Array, thread: int, threads: int,
+) -> int:  # fmt: skip
+    """One thread's part. Each thread has its own, equal copy of the windows and their stream."""
+    stream, lanes, events, windows_done = open_stream(order_stream), len(slabs.counts), 0, 0
+    for row in range(len(frames)):
+        steps = steps_per_frame
+        while True:
+            if lanes == 1:
+                steps = _steps_after_quiet_ones(lists, clocks, windows, steps)
+            if steps == 0:
+                break
+            steps -= 1
+            stream = order_step(windows, stream)
+            for window in windows.order:
+                colour, duration = windows.colours[u64(window)], windows.durations[u64(window)]
+                lane = claim_lane(board, threads, thread, windows_done, lanes, -1)
+                while lane >= 0:
+                    events += _run_lane(
+                        frame, tabled, potts, lists, slabs, batches, clocks,
+                        lane, colour, duration, tallies[thread, row],
+                    )  # fmt: skip
+                    lane = claim_lane(board, threads, thread, windows_done, lanes, lane)
+                if lanes > 1:
+                    end_window(board, threads, thread, windows_done)
+                    if thread == 0:
+                        _list_put_off(frame, tabled, potts, lists, slabs)
+                    wait_for_all(board, threads)
+                    windows_done += 1
+        copy_part(frame, frames, row, thread, threads)
+        wait_for_all(board, threads)
+    save_stream(order_stream, stream)
+    return events

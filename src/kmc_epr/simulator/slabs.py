@@ -1,0 +1,98 @@
+"""The lanes of the engines with lists: slabs of whole cells, across the first axis.
+
+A lane has lists of its own. Near its faces, other lanes can change the rates of the colours that
+are at rest. Those slots are put off, and listed by one thread when the window has ended.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kmc_epr.base.arrays import Array, untouched_zeros
+from kmc_epr.kernels.bits import colour_at
+from kmc_epr.kernels.grid import Grid
+from kmc_epr.kernels.jit import helper
+from kmc_epr.kernels.machine import u64
+from kmc_epr.simulator.lists import Home, home_of
+from kmc_epr.simulator.team import SPACING
+from kmc_epr.splitting.system import System
+
+NO_COLOUR = -1
+MARGINS_PUT_OFF = 6  # at most: at each face the lane's own, the one beyond, and their anchors
+
+
+class Slabs(NamedTuple):
+    edges: Array  # [lane]: its first position; and then the end
+    margin: int  # the positions at either face whose rates another lane can change
+    slots_per_site: int
+    put_off: Array  # [lane, number]: slots
+    counts: Array  # [lane, 0]: of those
+    is_put_off: Array  # [lane % 2, slot]: lanes that are not adjacent never meet
+
+
+class Scope(NamedTuple):
+    """Which tickets may be listed now: all in the inner positions, and one colour's in the rest."""
+
+    lane: int
+    colour: int
+    first: int
+    last: int
+    margin: int
+
+
+def new_slabs(system: System, grid: Grid, lanes: int) -> tuple[Slabs, int]:
+    """With the most sites of one colour in a lane. Lanes have cells in pairs, so every colour."""
+    partition, slots_per_site = system.partition, system.slots_per_site
+    first_cells = 2 * (np.arange(lanes) * (partition.cells[0] // 2) // lanes)
+    layers = partition.edges(0)[[*first_cells, -1]]
+    margin, most_sites = 0, partition.most_sites_of_a_colour
+    if lanes > 1:
+        margin = (3 if system.rates.has_pair_moves else 1) * grid.strides[0]
+        colours, corners, widths = partition.cell_boxes()
+        lane_of = np.searchsorted(layers, corners[:, 0], side="right")
+        sizes = np.bincount(lane_of * partition.colour_count + colours, widths.prod(axis=1))
+        most_sites = int(sizes.max()) * system.lattice.basis
+    slabs = Slabs(
+        edges=(layers + grid.halo) * grid.strides[0],
+        margin=margin,
+        slots_per_site=slots_per_site,
+        put_off=untouched_zeros((lanes, MARGINS_PUT_OFF * margin * slots_per_site), np.int64),
+        counts=np.zeros((lanes, SPACING), np.int64),
+        is_put_off=untouched_zeros((2, grid.size * slots_per_site * (lanes > 1)), np.uint8),
+    )
+    return slabs, most_sites
+
+
+@helper
+def scope_of(slabs: Slabs, lane: int, colour: int) -> Scope:
+    margin = 0 if colour == NO_COLOUR else slabs.margin  # if nothing moves, no rate changes
+    return Scope(lane, colour, slabs.edges[u64(lane)], slabs.edges[u64(lane + 1)], margin)
+
+
+@helper
+def whole_scope(slabs: Slabs) -> Scope:
+    return Scope(0, NO_COLOUR, 0, slabs.edges[len(slabs.edges) - 1], 0)
+
+
+@helper
+def is_within(scope: Scope, frame: Array, site: int) -> bool:
+    if u64(site - scope.first - scope.margin) < u64(scope.last - scope.first - 2 * scope.margin):
+        return True
+    return colour_at(frame, site) == scope.colour and scope.first <= site < scope.last
+
+
+@helper
+def home_at(frame: Array, slabs: Slabs, scope: Scope, site: int) -> Home:
+    """Of a site within the scope."""
+    lane = scope.lane
+    while site >= slabs.edges[u64(lane + 1)]:
+        lane += 1
+    return home_of(lane, colour_at(frame, site))
+
+
+@helper
+def put_off(slabs: Slabs, lane: int, slot: int) -> None:
+    if not slabs.is_put_off[u64(lane % 2), u64(slot)]:
+        slabs.is_put_off[u64(lane % 2), u64(slot)] = 1
+        slabs.put_off[u64(lane), u64(slabs.counts[u64(lane), 0])] = slot
+        slabs.counts[u64(lane), 0] += 1

@@ -1,0 +1,141 @@
+"""How selection lists and makes the moves of a model with rate tables.
+
+A slot is anchor · channels + channel. With two-site moves it has two tickets, one for the cell of
+each end, since a hop that its origin owns changes colour with its direction.
+"""
+
+from typing import Any, NamedTuple
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.bits import colour_at, state_at
+from kmc_epr.kernels.grid import Grid
+from kmc_epr.kernels.jit import helper
+from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.kernels.moves import owner, partner_of, rate_index
+from kmc_epr.kernels.random import Stream, bernoulli, exponential
+from kmc_epr.kernels.sites import Geometry, backwards, change_site, direction_count, neighbour
+from kmc_epr.models.tables import ON_SITE, Channels, RateTables
+from kmc_epr.simulator.lists import (
+    Lists,
+    draw_ticket,
+    home_of,
+    is_misplaced,
+    put_in_list,
+    total_rate,
+)
+from kmc_epr.simulator.slabs import Scope, Slabs, home_at, is_within, put_off
+
+
+class Tabled(NamedTuple):
+    """Helpers take the last two as arguments too, since a None there compiles code away."""
+
+    geometry: Geometry
+    channels: Channels
+    pair_reach: Any  # 1 if rates read neighbours, and else 0; None without two-site moves
+    move_of: Any  # [rate index]: its declared move; None if they are not counted
+
+
+def tabled_model(tables: RateTables, grid: Grid, counts_moves: bool) -> Tabled:
+    pair_reach = int(tables.reads_neighbours) if tables.has_pair_moves else None
+    move_of = tables.move_by_rate_index() if counts_moves else None
+    return Tabled(grid.geometry, tables.channels, pair_reach, move_of)
+
+
+@helper
+def _list_ticket(
+    frame: Array, lists: Lists, slabs: Slabs, scope: Scope, slot: int, ticket: int, site: int,
+    index: int,
+) -> None:  # fmt: skip
+    if not is_within(scope, frame, site):
+        put_off(slabs, scope.lane, slot)
+    elif is_misplaced(lists, ticket, index):
+        put_in_list(lists, home_at(frame, slabs, scope, site), ticket, index)
+
+
+@helper
+def list_tabled(
+    frame: Array, tabled: Tabled, pair_reach: Any, lists: Lists, slabs: Slabs, scope: Scope,
+    anchor: int, channel: int,
+) -> None:  # fmt: skip
+    geometry, channels = tabled.geometry, tabled.channels
+    slot = anchor * len(channels.axis) + channel
+    if pair_reach is None:
+        index = rate_index(frame, geometry, channels, channel, anchor, anchor)
+        _list_ticket(frame, lists, slabs, scope, slot, slot, anchor, index)
+        return
+    partner = partner_of(frame, geometry, channels, channel, anchor)
+    index = rate_index(frame, geometry, channels, channel, anchor, partner)
+    if colour_at(frame, partner) != colour_at(frame, anchor):
+        partners_index = u64(0)
+        if owner(frame, channels, channel, anchor, partner) != colour_at(frame, anchor):
+            index, partners_index = partners_index, index
+        _list_ticket(frame, lists, slabs, scope, slot, 2 * slot + 1, partner, partners_index)
+    _list_ticket(frame, lists, slabs, scope, slot, 2 * slot, anchor, index)
+
+
+@helper
+def _list_around(
+    frame: Array, tabled: Tabled, pair_reach: Any, lists: Lists, slabs: Slabs, scope: Scope,
+    site: int,
+) -> None:  # fmt: skip
+    geometry, axes = tabled.geometry, tabled.channels.axis
+    for channel in range(len(axes)):
+        if pair_reach is None:  # short enough to unroll
+            list_tabled(frame, tabled, pair_reach, lists, slabs, scope, site, channel)
+            for direction in range(direction_count(geometry)):
+                near = neighbour(frame, geometry, site, direction)
+                list_tabled(frame, tabled, pair_reach, lists, slabs, scope, near, channel)
+            continue
+        for direction in range(-1, direction_count(geometry) if pair_reach else 0):
+            near = site if direction < 0 else neighbour(frame, geometry, site, direction)
+            for end in range(1 if axes[channel] == ON_SITE else 2):
+                anchor = neighbour(frame, geometry, near, backwards(axes[channel])) if end else near
+                list_tabled(frame, tabled, pair_reach, lists, slabs, scope, anchor, channel)
+
+
+@helper
+def _attempt(
+    frame: Array, tabled: Tabled, pair_reach: Any, move_of: Any, lists: Lists, slabs: Slabs,
+    scope: Scope, ticket: int, bound: float, tally: Array, stream: Stream,
+) -> tuple[bool, Stream]:  # fmt: skip
+    """Returns whether it moved."""
+    channels, slot = tabled.channels, ticket if pair_reach is None else ticket >> 1
+    anchor = i64(u64(slot) // u64(len(channels.axis)))
+    channel = slot - anchor * len(channels.axis)
+    partner = partner_of(frame, tabled.geometry, channels, channel, anchor)
+    index = rate_index(frame, tabled.geometry, channels, channel, anchor, partner)
+    if channels.rates[index] < bound:
+        is_accepted, stream = bernoulli(stream, channels.rates[index] / bound)
+        if not is_accepted:
+            return False, stream
+    a, b = state_at(frame, anchor), state_at(frame, partner)
+    ends = 1 if pair_reach is None or partner == anchor else 2
+    for end in range(ends):
+        change = channels.change[u64(channel), u64(a), u64(b), end]
+        change_site(frame, tabled.geometry, partner if end else anchor, change)
+    for end in range(ends):
+        _list_around(frame, tabled, pair_reach, lists, slabs, scope, partner if end else anchor)
+    if move_of is not None:
+        tally[u64(move_of[index])] += 1
+    return True, stream
+
+
+@helper
+def run_tabled_window(
+    frame: Array, tabled: Tabled, lists: Lists, slabs: Slabs, scope: Scope, tally: Array,
+    time_left: float, hazard: float, stream: Stream,
+) -> tuple[int, float, Stream]:  # fmt: skip
+    """Returns the events, and what is left of the hazard."""
+    home, events = home_of(scope.lane, scope.colour), 0
+    while True:
+        total = total_rate(lists, home)
+        if hazard >= total * time_left:
+            return events, hazard - total * time_left, stream
+        time_left = max(time_left - hazard / total, 0.0)
+        hazard, stream = exponential(stream)
+        ticket, bound, stream = draw_ticket(lists, home, stream)
+        has_moved, stream = _attempt(
+            frame, tabled, tabled.pair_reach, tabled.move_of, lists, slabs, scope,
+            ticket, bound, tally, stream,
+        )  # fmt: skip
+        events += has_moved
