@@ -19,6 +19,9 @@ def job_log(path: str) -> Iterator[None]:
     log = logging.getLogger("kmc_epr")
     log.setLevel(logging.INFO)
     log.propagate = logging.raiseExceptions = False  # a full disk also fails the log
+    for earlier in list(log.handlers):  # those of the job before, in this process
+        log.removeHandler(earlier)
+        earlier.close()
     terminal = logging.StreamHandler()
     terminal.setLevel(logging.WARNING)
     terminal.setFormatter(logging.Formatter("%(levelname)s: %(message)s"))

@@ -28,6 +28,8 @@ def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
     attempt = 9e-9 if tables.has_pair_moves else 5e-9
     relisted = (directions + 1) * len(tables.channels.axis)
     event = 30e-9 + 10e-9 * relisted * (4 if tables.has_pair_moves else 1)
+    if system.lattice.is_uniform and len(tables.states) == 2:  # it usually has keys
+        attempt *= 0.65
     if not system.lattice.is_uniform:  # a rate then takes a loop over the directions
         attempt, event = (cost * (1 + directions / 8) for cost in (attempt, event))
     if system.slots > LARGE_SLOTS:

@@ -14,7 +14,8 @@ from kmc_epr.simulator.tuning import RUNS, least_cost
 from kmc_epr.splitting.system import System
 from kmc_epr.study.jobs import Job
 
-START_UP_SECONDS = 1.3
+START_UP_SECONDS = 0.4  # a job that is handed over takes less, and one that is not takes more
+SHARING_SECONDS = 1.3  # less work than this would leave more cores idle
 COMPILE_SECONDS = 20.0
 BASE_MB = 250
 STORE_MB = 0.2  # some forty small files
@@ -117,7 +118,7 @@ def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
     seconds = chain_seconds(job, system) + lattice.sites * 3e-8
     seconds += sum(effort.seconds for effort in efforts)
     bytes_per_worker = _simulator_bytes(system) + sum(effort.bytes for effort in efforts)
-    if chains * seconds < START_UP_SECONDS:  # more cores would only idle
+    if chains * seconds < SHARING_SECONDS:
         threads = 1
     stored = chains * (
         job.samples * (90 + 4 * _profile_bins(job)) + lattice.sites * (2 if system.potts else 0.25)

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import sys
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from snakemake.cli import main as snakemake_main
@@ -28,7 +28,9 @@ from kmc_epr.cli.workflow import (
 )
 from kmc_epr.execution.forecast import Forecast, rough_forecast
 from kmc_epr.execution.status import STATUS_FOLDER
+from kmc_epr.execution.warm_up import warming_up
 from kmc_epr.present.report.outcome import Outcome
+from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.spares import restore_from_spare
 from kmc_epr.study.plan import Plan, plan_study
 from kmc_epr.study.readback import read_back
@@ -70,9 +72,20 @@ def _prepare(plan: Plan, request: Request, results: Path) -> tuple[Forecast, Req
     return forecast, request
 
 
-def _run_watched(plan: Plan, request: Request) -> None:
-    name = plan.loaded.study.name
-    results, state = request.directory / "results" / name, (request.directory / STATE).absolute()
+def _warming_up(plan: Plan, request: Request, results: Path) -> AbstractContextManager[None]:
+    """If there is a core for it, and a survey or the report's advice is likely to need it."""
+    jobs = [job for job, _ in rough_forecast(plan, results).jobs]
+    chains = [job for job in jobs if job.runs_chains and not job.point.is_serial]
+    is_needed = any(job.surveyor for job in jobs) or (
+        ReportSettings.of(plan).judges_rates
+        and not any(job.solver or job.is_transient for job in jobs)
+    )
+    is_due = chains and is_needed and (request.local_cores or 0) > 1
+    return warming_up(chains[0]) if is_due else nullcontext()
+
+
+def _run_watched(plan: Plan, request: Request, results: Path) -> None:
+    name, state = plan.loaded.study.name, (request.directory / STATE).absolute()
     folder, submissions = state / f"{name}.run", Submissions(state / f"{name}.queue")
     try:
         submissions.wait_for_earlier(plan.loaded.is_forced)
@@ -112,9 +125,11 @@ def run(
     # Script jobs must find this interpreter even if its environment is not activated.
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}"
     if request.is_watched:
+        results = request.directory / "results" / name
         with study_lock(name, request.directory):
             print(*read_back(plan), sep="\n", flush=True)
-            _run_watched(plan, request)
+            with _warming_up(plan, request, results):
+                _run_watched(plan, request, results)
         return
     pointer = _config_file((request.directory / STATE / f"{name}.json").absolute(), config)
     lock = study_lock(name, request.directory) if request.is_upkeep else nullcontext()

@@ -13,7 +13,8 @@ from kmc_epr.execution.pilot.simulating import simulating_seconds
 from kmc_epr.study.cost import START_UP_SECONDS, Cost, python_seconds, set_up_seconds
 from kmc_epr.study.jobs import Job
 
-ALL_SECONDS = 3.0  # for the whole pilot, besides compiling
+# For the whole pilot, besides compiling: a share of what the formulas predict, within limits.
+SHARE_OF_WORK, LEAST_SECONDS, MOST_SECONDS = 0.05, 0.6, 3.0
 SHORTEST, LONGEST = 0.06, 0.6  # for one kind of job
 MOST_STARTS = 3
 SECONDS_PER_SITE, SECONDS_PER_STORED_MB = 2e-8, 0.01  # to start a chain; to write
@@ -53,11 +54,13 @@ def piloted(costs: list[tuple[Job, Cost]]) -> list[tuple[Job, Cost]]:
     Where there is no time to try each kind, the formula is corrected as for the most similar one.
     """
     kinds = {replace(job, seed=0): cost for job, cost in costs if job.runs_chains}
-    budget = float(np.clip(ALL_SECONDS / max(len(kinds), 1), SHORTEST, LONGEST))
+    work = sum(cost.work_seconds for job, cost in costs if job.runs_chains)
+    all_seconds = np.clip(SHARE_OF_WORK * work, LEAST_SECONDS, MOST_SECONDS)
+    budget = float(np.clip(all_seconds / max(len(kinds), 1), SHORTEST, LONGEST))
     factors: dict[Job, float] = {}
     with Clock() as clock:
         for job in _in_order_of_need(list(kinds)):
-            if factors and clock.now() > ALL_SECONDS:
+            if factors and clock.now() > all_seconds:
                 break
             seconds = job.chain_count * _chain_seconds(job, clock, budget)
             seconds += SECONDS_PER_STORED_MB * kinds[job].disk_mb + set_up_seconds(

@@ -53,6 +53,8 @@ def _between(safe: Reading, unsafe: Reading, limit: float) -> float | None:
     span, lower, upper = unsafe.dt / safe.dt, safe.rate.ci_high, unsafe.rate.ci_high
     if upper == inf or lower == 0:
         return safe.dt * span**0.5 if span > CLOSE_TO_BLIND else None
+    if AIM * limit - lower < (lower - safe.rate.value) / 2:  # a further gain would be luck
+        return None
     gain = span ** min(log(AIM * limit / lower) / log(upper / lower), 0.95)
     return safe.dt * gain if gain > CLOSE else None
 
