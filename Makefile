@@ -4,7 +4,7 @@ STUDY ?= config/paper.yaml
 RELEASE ?= 86210ac
 BIN := .venv/bin
 
-.PHONY: run setup test verify test-browser test-cluster test-install lint bench bench-boxes bench-forecast bench-potts bench-workflow bench-release lock
+.PHONY: run setup test verify test-browser test-cluster test-install lint bench bench-boxes bench-forecast bench-potts bench-workflow bench-release bench-studies lock
 
 run: setup
 	$(BIN)/kmc-epr run "$(STUDY)" --cores $(CORES)
@@ -53,6 +53,9 @@ bench-workflow: setup
 
 bench-release: setup
 	$(BIN)/python benchmarks/release.py "$(RELEASE)"
+
+bench-studies: setup
+	$(BIN)/python benchmarks/studies.py "$(RELEASE)"
 
 # Needs uv.
 lock:

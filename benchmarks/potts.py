@@ -1,7 +1,8 @@
-"""What the number of Potts states costs: `make bench-potts`. Run it on an idle machine."""
+"""What Potts states and lattice sizes cost: `make bench-potts`. Run it on an idle machine."""
 
 from functools import partial
 
+from cases import Case
 from timing import interleaved, peak_mb, show
 
 import kmc_epr
@@ -22,7 +23,7 @@ def study(states: int, moves: str, methods: list[str]) -> dict:
     }
 
 
-def main() -> None:
+def many_states() -> None:
     print(f"sc/26n, 40³, T = 0; ratios to {STATES[0]} states")
     for moves, methods in (("neighbour", []), ("neighbour", ["expansion"]), ("any", [])):
         studies = [study(states, moves, methods) for states in STATES]
@@ -37,5 +38,24 @@ def main() -> None:
             )
 
 
+def large_lattice() -> None:
+    """The small lattice runs as often as it fits into the large one, so their events are alike."""
+    print("sc/26n, T = 0, to time 0.5; 256³ over 64³")
+    for width in (None, 16):
+        small, large = (
+            Case("potts", side, 0.25, 0.5, 0, width=width, lattice="sc/26n").study(sample_every=0.5)
+            for side in (64, 256)
+        )
+        many = small | {"run": small["run"] | {"start": ["random"] * 4**3}}
+        seconds = interleaved([partial(kmc_epr.simulate, own) for own in (many, large)], 1)
+        memory = peak_mb(f"import kmc_epr; kmc_epr.simulate({large!r})")
+        show(
+            f"width {width or 'half the side'}",
+            f"time per event {seconds[1] / seconds[0]:.2f}×, {memory:.0f} MB",
+            "≤ 2×, < 1000 MB",
+        )
+
+
 if __name__ == "__main__":
-    main()
+    many_states()
+    large_lattice()

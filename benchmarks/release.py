@@ -9,7 +9,7 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -47,6 +47,8 @@ def studies() -> Iterator[tuple[str, dict, int]]:
         yield f"Ising, expansion, {scheme}", flips.study(scheme, ("expansion",), sample_every=1), 1
         hops = Case("exclusion", 200, 0.1, 2).study(scheme, ("expansion",))
         yield f"Exclusion 200², expansion, {scheme}", hops, 8 if scheme == "lie" else 1
+    kawasaki = Case("kawasaki", 100, 0.1, 0.2, width=10)
+    yield "Kawasaki 100², expansion, strang", kawasaki.study("strang", ("expansion",)), 1
 
 
 def simulate(server: subprocess.Popen, study: dict, times: int) -> int:
@@ -61,7 +63,7 @@ def compare(label: str, old: Callable, new: Callable, repeats: int) -> bool:
         order = 1 if turn % 2 else -1
         pairs.append([seconds(action) for action in (old, new)[::order]][::order])
     ratio = median(after / before for before, after in pairs)
-    show(label, f"{ratio:.2f}× the time ({median(after for _, after in pairs):.2f} s)", "≤ 1.1×")
+    show(label, f"{ratio:.3g}× the time ({median(after for _, after in pairs):.2f} s)", "≤ 1.1×")
     return ratio <= MOST_LOSS
 
 
@@ -107,19 +109,24 @@ def run_all(trees: list[Path], scratch: Path, repeats: int) -> Iterator[bool]:
         yield new / old <= MOST_LOSS
 
 
+@contextmanager
+def both_trees(commit: str) -> Iterator[tuple[list[Path], Path]]:
+    """That of the commit and this one; and a scratch folder."""
+    archive = subprocess.check_output(["git", "archive", "--end-of-options", commit], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as scratch, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(earlier := Path(scratch) / "earlier", filter="data")
+        for tree in (earlier, ROOT):
+            subprocess.run([sys.executable, "-m", "compileall", "-q", tree / "src"], check=True)
+        yield [earlier, ROOT], Path(scratch)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("--repeats", type=int, default=9)
     arguments = parser.parse_args()
-    archive = subprocess.check_output(
-        ["git", "archive", "--end-of-options", arguments.commit], cwd=ROOT
-    )
-    with tempfile.TemporaryDirectory() as scratch, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(earlier := Path(scratch) / "earlier", filter="data")
-        for tree in (earlier, ROOT):
-            subprocess.run([sys.executable, "-m", "compileall", "-q", tree / "src"], check=True)
-        return 0 if all([*run_all([earlier, ROOT], Path(scratch), arguments.repeats)]) else 1
+    with both_trees(arguments.commit) as (trees, scratch):
+        return 0 if all([*run_all(trees, scratch, arguments.repeats)]) else 1
 
 
 if __name__ == "__main__":

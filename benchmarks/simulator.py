@@ -36,6 +36,8 @@ POTTS_CASES = [
 # SPPARKS has no adsorption model. Ising at this temperature has as few events in as many windows.
 PAPER = Case("adsorption", 100, 0.001, 100, start="full")
 PAPER_STAND_IN = Case("ising", 100, 0.001, 100, 0.87, "full")
+COLD_AND_LARGE = Case("ising", 2048, 0.1, 1000, 0.5, "full", width=64)
+GRAINS = Case("potts", 1024, 0.25, 20, 0, width=64, lattice="sq/8n")
 # The kind, a shape of about 10,000 sites, whether it is periodic, and a temperature above order.
 OTHER_LATTICES = [
     ("sq/4n", [100, 100], True, 2),
@@ -123,6 +125,8 @@ def two_cores(repeats: int) -> bool:
     identical = True
     for label, case, start in (
         ("Two threads, Ising 2048², width 64", Case("ising", 2048, 0.1, 40, width=64), "random"),
+        ("Two threads, the same at T = 0.5, ordered", COLD_AND_LARGE, "full"),
+        ("Two threads, Potts sq/8n 1024², width 64", GRAINS, "random"),
         ("Two workers, four chains of Ising 100²", Case("ising", 100, 0.1, 4000), ["random"] * 4),
     ):
         studies = [case.study(start=start, threads=threads) for threads in (1, 2)]

@@ -51,10 +51,12 @@ def new_lists(
     rates: Array, pace: float, lanes: int, colours: int, tickets: Array, longest: int
 ) -> Lists:
     group_of, bounds = group_rates(rates)
+    # Huge pages are faster, but many short lists would each fill one.
+    zeros = np.zeros if lanes == 1 else untouched_zeros
     return Lists(
         group_of=group_of,
         bounds=bounds,
-        members=untouched_zeros((lanes, colours, len(bounds), longest + 1), np.uint32),
+        members=zeros((lanes, colours, len(bounds), longest + 1), np.uint32),
         sizes=np.empty((lanes, colours, len(bounds) + SPACING), np.int64),
         totals=np.empty((lanes, COLOURS + SPACING)),
         pace=pace,

@@ -55,10 +55,10 @@ def _make_room(lists: Lists, batches: Batches, home: Home, total: float) -> None
 
 @helper
 def _has_outgrown(lists: Lists, batches: Batches, home: Home) -> bool:
-    found = False
     for group in range(len(lists.bounds)):
-        found |= lists.sizes[home][group] > batches.rooms[home[0], group]
-    return found
+        if lists.sizes[home][group] > batches.rooms[home[0], group]:
+            return True
+    return False
 
 
 @helper
