@@ -12,5 +12,7 @@ Array = NDArray[Any]
 
 def untouched_zeros(shape: tuple[int, ...], dtype: type) -> Array:
     """Only the small pages that are written take memory. NumPy's huge ones would take it all."""
-    memory = mmap.mmap(-1, max(prod(shape), 1) * np.dtype(dtype).itemsize, mmap.MAP_PRIVATE)
-    return np.frombuffer(memory, dtype, prod(shape)).reshape(shape)
+    if not prod(shape):
+        return np.zeros(shape, dtype)
+    memory = mmap.mmap(-1, prod(shape) * np.dtype(dtype).itemsize, mmap.MAP_PRIVATE)
+    return np.frombuffer(memory, dtype).reshape(shape)

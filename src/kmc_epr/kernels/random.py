@@ -19,6 +19,11 @@ def new_streams(seed: np.random.SeedSequence, count: int) -> Array:
     return streams
 
 
+def hazards_from(streams: Array) -> Array:
+    """An exponential variate for each, which uses it up."""
+    return -np.log1p((streams[:, :1] >> np.uint64(11)) * -(2.0**-53))
+
+
 @helper
 def open_stream(words: Array) -> Stream:
     return words[0], words[1], words[2], words[3]

@@ -32,6 +32,7 @@ from kmc_epr.simulator.queues import (
     LOOK_AHEAD,
     PREFETCH_ABOVE_BYTES,
     QUEUE_WORDS,
+    fetch_rows_beside,
     refill,
 )
 
@@ -88,10 +89,6 @@ def _make_until_tie(
     events = 0
     while cursor < stop:
         attempt = i64(item(queue, cursor))
-        if len(frame) > PREFETCH_ABOVE_BYTES:
-            coming = anchor_of(i64(item(queue, cursor + LOOK_AHEAD)))
-            for direction in range(len(geometry.uniform_offsets) - 2):
-                prefetch(frame, coming + geometry.uniform_offsets[direction])
         index, partner = _outcome_index(
             frame, geometry, channels, partner_offsets, codes, colour, attempt
         )
@@ -148,6 +145,9 @@ def make_attempts(
             refill(frame, geometry, lanes, rows, queue)
             cursor = FIRST
         stop = min(cursor + count, QUEUE_WORDS)
+        if len(frame) > PREFETCH_ABOVE_BYTES:
+            stop = min(stop, cursor + LOOK_AHEAD)
+            fetch_rows_beside(frame, geometry, queue, cursor + LOOK_AHEAD, stop + LOOK_AHEAD)
         reached, done, tie = _make_until_tie(
             frame, geometry, channels, outcomes, outcomes.partner_offsets, outcomes.codes,
             outcomes.move_of, queue, colour, cursor, stop, tally,

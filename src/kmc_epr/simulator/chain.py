@@ -30,6 +30,7 @@ PROBED_SITES = 4099  # a prime, so that the probes do not line up with the latti
 LEG_SECONDS = 0.5
 LEG_SECONDS_PER_SLOT = 100e-9  # ten times the cost of listing the moves
 FIRST_LEG_ATTEMPTS = 4.0  # per slot
+LEG_GROWTH = 30  # a leg may last so many times as long as all before it
 
 
 @dataclass
@@ -108,12 +109,13 @@ class Chain:
     def rejection_free(self) -> Selection:
         return Selection(self._system, self._grid, self._threads, self._pool, self._counts_moves)
 
+    def _seed_of_leg(self, purpose: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self._entropy, spawn_key=(self.bookmark.leg, purpose))
+
     def begin_engine(self) -> tuple[Engine, float]:
         """The engine for this leg, ready to run, and the mean rate per slot that it meets."""
         system, frame = self._system, self.bookmark.frame
-        legs_seed = np.random.SeedSequence(self._entropy, spawn_key=(self.bookmark.leg,))
-        seed, own_seed = legs_seed.spawn(2)
-        self._random = np.random.default_rng(own_seed)
+        seed = self._seed_of_leg(0)
         if system.potts:
             self.rejection_free.begin(frame, seed)
             return self.rejection_free, self.rejection_free.draw_rate / system.slots
@@ -128,7 +130,7 @@ class Chain:
         system, (engine, mean_rate) = self._system, self.begin_engine()
         cost = min(seconds_per_time(system, mean_rate).values())
         # Early legs are short, since the rates change most while the start relaxes.
-        duration = max(FIRST_LEG_ATTEMPTS / system.rates.largest_rate, 8 * elapsed)
+        duration = max(FIRST_LEG_ATTEMPTS / system.rates.largest_rate, LEG_GROWTH * elapsed)
         budget = max(LEG_SECONDS, LEG_SECONDS_PER_SLOT * system.slots)
         return engine, budget / cost if cost * duration > budget else duration
 

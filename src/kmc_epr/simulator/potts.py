@@ -59,7 +59,7 @@ def potts_model(potts: PottsRates, grid: Grid) -> Potts:
 
 @helper
 def _list_site(
-    frame: Array, lists: Lists, slabs: Slabs, scope: Scope, site: int, index: int
+    frame: Array, lists: Lists, slabs: Slabs | None, scope: Scope, site: int, index: int
 ) -> None:
     lists.tickets[u64(site)].rate_index = index
     if is_misplaced(lists, site, index):
@@ -68,7 +68,7 @@ def _list_site(
 
 @helper
 def list_potts(
-    frame: Array, potts: Potts, lists: Lists, slabs: Slabs, scope: Scope, site: int
+    frame: Array, potts: Potts, lists: Lists, slabs: Slabs | None, scope: Scope, site: int
 ) -> None:
     alike = count_label(frame, potts.bonds, site, label_at(frame, site))
     index = kind_of(potts.bonds, site) * potts.chances.shape[1] + alike
@@ -98,7 +98,7 @@ def propose(
 
 @helper
 def move_site(
-    frame: Array, potts: Potts, lists: Lists, slabs: Slabs, scope: Scope, site: int, new: int
+    frame: Array, potts: Potts, lists: Lists, slabs: Slabs | None, scope: Scope, site: int, new: int
 ) -> None:
     bonds, kind, old = potts.bonds, kind_of(potts.bonds, site), label_at(frame, site)
     in_old, in_new = with_label(frame, bonds, site, old), with_label(frame, bonds, site, new)
@@ -109,7 +109,7 @@ def move_site(
     while touched:
         bond, touched = first_of(touched), without_first(touched)
         other = original(frame, bonds, end_of(bonds, site, kind, bond))
-        if is_within(scope, frame, other):
+        if is_within(frame, slabs, scope, other):
             gain = 2 * (in_new >> bond & 1) - 1
             others_index = lists.tickets[u64(other)].rate_index + gain
             _list_site(frame, lists, slabs, scope, other, others_index)

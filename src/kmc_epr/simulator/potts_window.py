@@ -91,7 +91,7 @@ def _draw_batch(
 
 @helper
 def _make_batch(
-    frame: Array, potts: Potts, lists: Lists, slabs: Slabs, scope: Scope, batches: Batches,
+    frame: Array, potts: Potts, lists: Lists, slabs: Slabs | None, scope: Scope, batches: Batches,
     count: int, stream: Stream,
 ) -> tuple[int, int, bool, Stream]:  # fmt: skip
     """Returns the attempts made, the events, and whether the batch held."""
@@ -119,7 +119,7 @@ def _make_batch(
 
 @helper
 def run_potts_window(
-    frame: Array, potts: Potts, lists: Lists, slabs: Slabs, scope: Scope, batches: Batches,
+    frame: Array, potts: Potts, lists: Lists, slabs: Slabs | None, scope: Scope, batches: Batches,
     time_left: float, hazard: float, stream: Stream,
 ) -> tuple[int, float, Stream]:  # fmt: skip
     """Returns the events, and what is left of the hazard."""

@@ -74,3 +74,13 @@ def refill(frame: Array, geometry: Geometry, lanes: Lanes, rows: Array, queue: A
             prefetch(frame, anchor_of(i64(queue[number])))
             if not is_uniform(geometry):
                 prefetch(geometry.kinds, anchor_of(i64(queue[number])))
+
+
+@helper
+def fetch_rows_beside(
+    frame: Array, geometry: Geometry, queue: Array, first: int, stop: int
+) -> None:
+    for number in range(first, min(stop, QUEUE_WORDS)):
+        anchor = anchor_of(i64(queue[u64(number)]))
+        for direction in range(len(geometry.uniform_offsets) - 2):
+            prefetch(frame, anchor + geometry.uniform_offsets[direction])

@@ -7,12 +7,12 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.grid import Grid
-from kmc_epr.kernels.random import new_streams
+from kmc_epr.kernels.random import hazards_from, new_streams
 from kmc_epr.simulator.engine import Counts, Engine, new_tallies
 from kmc_epr.simulator.lists import FIELDS, empty_lists, new_lists
 from kmc_epr.simulator.potts import POTTS_FIELDS, potts_model
 from kmc_epr.simulator.potts_window import new_batches
-from kmc_epr.simulator.selection_loops import Clocks, advance_by_selection, list_lanes
+from kmc_epr.simulator.selection_loops import Clocks, advance_lanes, advance_one_lane, list_lanes
 from kmc_epr.simulator.slabs import new_slabs
 from kmc_epr.simulator.tabled import tabled_model
 from kmc_epr.simulator.team import SPACING, run_team
@@ -64,22 +64,23 @@ class Selection(Engine):
         if (lanes := slab_count(self._system, self.draw_rate)) != self._lanes:
             self._divide(lanes)
             self._list_all()
-        streams = new_streams(seed, lanes + 1)
-        hazards = np.random.default_rng(seed.spawn(1)[0]).exponential(size=(lanes, SPACING))
-        self._clocks = Clocks(np.tile(streams[1:], SPACING), hazards)
+        streams = new_streams(seed, 1 + 2 * lanes)
+        own = streams[1::2], hazards_from(streams[2::2])
+        self._clocks = Clocks(*(np.concatenate([part] * SPACING, axis=1) for part in own))
         self._batches = new_batches(lanes) if self._system.potts else None
         self._windows = [windows_of(self._system) for _ in range(self._threads)]
         self._order_streams = [streams[0].copy() for _ in range(self._threads)]
 
     def _run(self, windows: list[Windows], frames: Array, steps_per_frame: int) -> Counts:
         tallies = new_tallies(self._system, self._counts_moves, self._threads, len(frames))
+        state = (self._frame, *self._models, self._lists, self._slabs, self._batches, self._clocks)
+        output = (frames, steps_per_frame, tallies)
+        if self._lanes == 1:
+            return Counts(advance_one_lane(*state, windows[0], *output), tallies[0])
 
         def run(board: Array, thread: int, threads: int) -> int:
-            return advance_by_selection(
-                self._frame, *self._models, self._lists, self._slabs, self._batches, self._clocks,
-                windows[thread], self._order_streams[thread], frames, steps_per_frame, tallies,
-                board, thread, threads,
-            )  # fmt: skip
+            order = self._order_streams[thread]
+            return advance_lanes(*state, windows[thread], order, *output, board, thread, threads)
 
         return Counts(sum(run_team(self._pool, self._threads, run)), tallies.sum(axis=0))
 

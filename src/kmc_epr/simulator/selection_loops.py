@@ -9,7 +9,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.bits import HALO
 from kmc_epr.kernels.jit import helper, kernel
 from kmc_epr.kernels.machine import u64
-from kmc_epr.kernels.random import open_stream, save_stream
+from kmc_epr.kernels.random import Stream, open_stream, save_stream
 from kmc_epr.simulator.lists import Lists, home_of, total_rate
 from kmc_epr.simulator.potts import list_potts
 from kmc_epr.simulator.potts_window import run_potts_window
@@ -69,16 +69,11 @@ def list_lanes(
 
 
 @helper
-def _run_lane(
-    frame: Array, tabled: Any, potts: Any, lists: Lists, slabs: Slabs, batches: Any,
-    clocks: Clocks, lane: int, colour: int, duration: float, tally: Array,
-) -> int:  # fmt: skip
-    """Returns the events."""
-    hazard, used = clocks.hazards[u64(lane), 0], total_rate(lists, home_of(lane, colour)) * duration
-    if hazard >= used:
-        clocks.hazards[u64(lane), 0] = hazard - used
-        return 0
-    scope, stream = scope_of(slabs, lane, colour), open_stream(clocks.streams[u64(lane)])
+def _run_window(
+    frame: Array, tabled: Any, potts: Any, lists: Lists, slabs: Slabs | None, batches: Any,
+    scope: Scope, tally: Array, duration: float, hazard: float, stream: Stream,
+) -> tuple[int, float, Stream]:  # fmt: skip
+    """Returns the events, and what is left of the hazard."""
     if tabled is not None:
         events, hazard, stream = run_tabled_window(
             frame, tabled, lists, slabs, scope, tally, duration, hazard, stream
@@ -89,55 +84,74 @@ def _run_lane(
         )
         if len(tally):
             tally[0] += events
-    save_stream(clocks.streams[u64(lane)], stream)
-    clocks.hazards[u64(lane), 0] = hazard
-    return events
+    return events, hazard, stream
 
 
 @helper
-def _steps_after_quiet_ones(lists: Lists, clocks: Clocks, windows: Windows, steps: int) -> int:
-    """For a single lane."""
-    step_hazard = 0.0
+def _step_hazard(lists: Lists, windows: Windows) -> float:
+    found = 0.0
     for window in range(len(windows.colours)):
-        total = total_rate(lists, home_of(0, windows.colours[window]))
-        step_hazard += total * windows.durations[window]
-    clocks.hazards[0, 0], steps = skip_quiet_steps(clocks.hazards[0, 0], step_hazard, steps)
-    return steps
+        found += total_rate(lists, home_of(0, windows.colours[window])) * windows.durations[window]
+    return found
 
 
 @kernel
-def advance_by_selection(
+def advance_one_lane(
     frame: Array, tabled: Any, potts: Any, lists: Lists, slabs: Slabs, batches: Any,
-    clocks: Clocks, windows: Windows, order_stream: Array, frames: Array, steps_per_frame: int,
-    tallies: Array, board: Array, thread: int, threads: int,
+    clocks: Clocks, windows: Windows, frames: Array, steps_per_frame: int, tallies: Array,
 ) -> int:  # fmt: skip
-    """One thread's part. Each thread has its own, equal copy of the windows and their stream."""
-    stream, lanes, events, windows_done = open_stream(order_stream), len(slabs.counts), 0, 0
+    """It passes over the steps in which nothing happens."""
+    stream, hazard, events = open_stream(clocks.streams[0]), clocks.hazards[0, 0], 0
     for row in range(len(frames)):
         steps = steps_per_frame
         while True:
-            if lanes == 1:
-                steps = _steps_after_quiet_ones(lists, clocks, windows, steps)
+            hazard, steps = skip_quiet_steps(hazard, _step_hazard(lists, windows), steps)
             if steps == 0:
                 break
             steps -= 1
             stream = order_step(windows, stream)
             for window in windows.order:
+                scope = scope_of(slabs, 0, windows.colours[u64(window)])
+                more, hazard, stream = _run_window(
+                    frame, tabled, potts, lists, None, batches, scope,
+                    tallies[0, row], windows.durations[u64(window)], hazard, stream,
+                )  # fmt: skip
+                events += more
+        copy_part(frame, frames, row, 0, 1)
+    save_stream(clocks.streams[0], stream)
+    clocks.hazards[0, 0] = hazard
+    return events
+
+
+@kernel
+def advance_lanes(
+    frame: Array, tabled: Any, potts: Any, lists: Lists, slabs: Slabs, batches: Any,
+    clocks: Clocks, windows: Windows, order_stream: Array, frames: Array, steps_per_frame: int,
+    tallies: Array, board: Array, thread: int, threads: int,
+) -> int:  # fmt: skip
+    """One thread's part. Each thread has its own, equal copy of the windows and their stream."""
+    order, lanes, events, windows_done = open_stream(order_stream), len(slabs.counts), 0, 0
+    for row in range(len(frames)):
+        for _ in range(steps_per_frame):
+            order = order_step(windows, order)
+            for window in windows.order:
                 colour, duration = windows.colours[u64(window)], windows.durations[u64(window)]
                 lane = claim_lane(board, threads, thread, windows_done, lanes, -1)
                 while lane >= 0:
-                    events += _run_lane(
-                        frame, tabled, potts, lists, slabs, batches, clocks,
-                        lane, colour, duration, tallies[thread, row],
+                    words, hazard = clocks.streams[u64(lane)], clocks.hazards[u64(lane)]
+                    more, hazard[0], stream = _run_window(
+                        frame, tabled, potts, lists, slabs, batches, scope_of(slabs, lane, colour),
+                        tallies[thread, row], duration, hazard[0], open_stream(words),
                     )  # fmt: skip
+                    save_stream(words, stream)
+                    events += more
                     lane = claim_lane(board, threads, thread, windows_done, lanes, lane)
-                if lanes > 1:
-                    end_window(board, threads, thread, windows_done)
-                    if thread == 0:
-                        _list_put_off(frame, tabled, potts, lists, slabs)
-                    wait_for_all(board, threads)
-                    windows_done += 1
+                end_window(board, threads, thread, windows_done)
+                if thread == 0:
+                    _list_put_off(frame, tabled, potts, lists, slabs)
+                wait_for_all(board, threads)
+                windows_done += 1
         copy_part(frame, frames, row, thread, threads)
         wait_for_all(board, threads)
-    save_stream(order_stream, stream)
+    save_stream(order_stream, order)
     return events

@@ -75,23 +75,27 @@ def whole_scope(slabs: Slabs) -> Scope:
 
 
 @helper
-def is_within(scope: Scope, frame: Array, site: int) -> bool:
-    if u64(site - scope.first - scope.margin) < u64(scope.last - scope.first - 2 * scope.margin):
+def is_within(frame: Array, slabs: Slabs | None, scope: Scope, site: int) -> bool:
+    """Here and below, a `slabs` of None stands for a single lane, and compiles the rest away."""
+    if slabs is None or scope.first + scope.margin <= site < scope.last - scope.margin:
         return True
     return colour_at(frame, site) == scope.colour and scope.first <= site < scope.last
 
 
 @helper
-def home_at(frame: Array, slabs: Slabs, scope: Scope, site: int) -> Home:
+def home_at(frame: Array, slabs: Slabs | None, scope: Scope, site: int) -> Home:
     """Of a site within the scope."""
     lane = scope.lane
-    while site >= slabs.edges[u64(lane + 1)]:
-        lane += 1
+    if slabs is not None:
+        while site >= slabs.edges[u64(lane + 1)]:
+            lane += 1
     return home_of(lane, colour_at(frame, site))
 
 
 @helper
-def put_off(slabs: Slabs, lane: int, slot: int) -> None:
+def put_off(slabs: Slabs | None, lane: int, slot: int) -> None:
+    if slabs is None:
+        return
     if not slabs.is_put_off[u64(lane % 2), u64(slot)]:
         slabs.is_put_off[u64(lane % 2), u64(slot)] = 1
         slabs.put_off[u64(lane), u64(slabs.counts[u64(lane), 0])] = slot

@@ -10,7 +10,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.bits import colour_at, state_at
 from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.kernels.machine import u64
 from kmc_epr.kernels.moves import owner, partner_of, rate_index
 from kmc_epr.kernels.random import Stream, bernoulli, exponential
 from kmc_epr.kernels.sites import Geometry, backwards, change_site, direction_count, neighbour
@@ -43,10 +43,10 @@ def tabled_model(tables: RateTables, grid: Grid, counts_moves: bool) -> Tabled:
 
 @helper
 def _list_ticket(
-    frame: Array, lists: Lists, slabs: Slabs, scope: Scope, slot: int, ticket: int, site: int,
-    index: int,
+    frame: Array, lists: Lists, slabs: Slabs | None, scope: Scope, slot: int, ticket: int,
+    site: int, index: int,
 ) -> None:  # fmt: skip
-    if not is_within(scope, frame, site):
+    if not is_within(frame, slabs, scope, site):
         put_off(slabs, scope.lane, slot)
     elif is_misplaced(lists, ticket, index):
         put_in_list(lists, home_at(frame, slabs, scope, site), ticket, index)
@@ -54,7 +54,7 @@ def _list_ticket(
 
 @helper
 def list_tabled(
-    frame: Array, tabled: Tabled, pair_reach: Any, lists: Lists, slabs: Slabs, scope: Scope,
+    frame: Array, tabled: Tabled, pair_reach: Any, lists: Lists, slabs: Slabs | None, scope: Scope,
     anchor: int, channel: int,
 ) -> None:  # fmt: skip
     geometry, channels = tabled.geometry, tabled.channels
@@ -75,7 +75,7 @@ def list_tabled(
 
 @helper
 def _list_around(
-    frame: Array, tabled: Tabled, pair_reach: Any, lists: Lists, slabs: Slabs, scope: Scope,
+    frame: Array, tabled: Tabled, pair_reach: Any, lists: Lists, slabs: Slabs | None, scope: Scope,
     site: int,
 ) -> None:  # fmt: skip
     geometry, axes = tabled.geometry, tabled.channels.axis
@@ -95,14 +95,16 @@ def _list_around(
 
 @helper
 def _attempt(
-    frame: Array, tabled: Tabled, pair_reach: Any, move_of: Any, lists: Lists, slabs: Slabs,
+    frame: Array, tabled: Tabled, pair_reach: Any, move_of: Any, lists: Lists, slabs: Slabs | None,
     scope: Scope, ticket: int, bound: float, tally: Array, stream: Stream,
 ) -> tuple[bool, Stream]:  # fmt: skip
     """Returns whether it moved."""
     channels, slot = tabled.channels, ticket if pair_reach is None else ticket >> 1
-    anchor = i64(u64(slot) // u64(len(channels.axis)))
-    channel = slot - anchor * len(channels.axis)
-    partner = partner_of(frame, tabled.geometry, channels, channel, anchor)
+    # A division is slow, and most models have one channel.
+    anchor, channel = (slot, 0) if len(channels.axis) == 1 else divmod(slot, len(channels.axis))
+    partner = anchor
+    if pair_reach is not None:
+        partner = partner_of(frame, tabled.geometry, channels, channel, anchor)
     index = rate_index(frame, tabled.geometry, channels, channel, anchor, partner)
     if channels.rates[index] < bound:
         is_accepted, stream = bernoulli(stream, channels.rates[index] / bound)
@@ -122,7 +124,7 @@ def _attempt(
 
 @helper
 def run_tabled_window(
-    frame: Array, tabled: Tabled, lists: Lists, slabs: Slabs, scope: Scope, tally: Array,
+    frame: Array, tabled: Tabled, lists: Lists, slabs: Slabs | None, scope: Scope, tally: Array,
     time_left: float, hazard: float, stream: Stream,
 ) -> tuple[int, float, Stream]:  # fmt: skip
     """Returns the events, and what is left of the hazard."""

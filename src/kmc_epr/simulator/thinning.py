@@ -9,7 +9,14 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.jit import helper, kernel
 from kmc_epr.kernels.machine import u64
-from kmc_epr.kernels.random import bernoulli, exponential, new_streams, open_stream, save_stream
+from kmc_epr.kernels.random import (
+    bernoulli,
+    exponential,
+    hazards_from,
+    new_streams,
+    open_stream,
+    save_stream,
+)
 from kmc_epr.kernels.sites import Geometry
 from kmc_epr.models.tables import Channels
 from kmc_epr.simulator.attempts import make_attempts
@@ -141,11 +148,11 @@ class Thinning(Engine):
         self._stream_count, self._threads = colours * lane_total, min(threads, lane_total)
 
     def begin(self, frame: Array, seed: np.random.SeedSequence) -> None:
-        streams = new_streams(seed, self._stream_count + 1)
-        self._frame, self._queues = frame, new_queues(streams[1:])
-        hazard = np.random.default_rng(seed.spawn(1)[0]).exponential()
+        streams = new_streams(seed, self._stream_count + 2)
+        self._frame, self._queues = frame, new_queues(streams[2:])
+        hazard = hazards_from(streams[1:2])[0]
         self._windows = [windows_of(self._system) for _ in range(self._threads)]
-        self._clocks = [(streams[0].copy(), np.array([hazard])) for _ in range(self._threads)]
+        self._clocks = [(streams[0].copy(), hazard.copy()) for _ in range(self._threads)]
 
     def _run(
         self, pace: Pace, windows: list[Windows], frames: Array, steps_per_frame: int

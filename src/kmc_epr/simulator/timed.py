@@ -84,6 +84,10 @@ class Adaptive(TimedChain):
     def _propensities(self) -> Propensities:
         return Propensities(self._system, self._grid)
 
+    def begin_engine(self) -> tuple[Engine, float]:
+        self._random = np.random.default_rng(self._seed_of_leg(1))
+        return super().begin_engine()
+
     def _set_step_length(self, propensity: float) -> None:
         assert self._system.nstop
         rest = float(self.times[-1]) - self.bookmark.time

@@ -46,8 +46,6 @@ def skip_quiet_steps(hazard_left: float, step_hazard: float, steps: int) -> tupl
     """
     if hazard_left >= step_hazard * steps:
         return hazard_left - step_hazard * steps, 0
-    if hazard_left < step_hazard:
-        return hazard_left, steps
     quiet = min(i64(hazard_left / step_hazard), steps)
     return max(hazard_left - quiet * step_hazard, 0.0), steps - quiet
 
