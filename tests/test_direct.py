@@ -32,7 +32,7 @@ def test_it_agrees_with_exact_on_the_ring(row):
 
 def test_it_tends_to_the_expansion():
     def ratio(dt):
-        run, methods = {"time": 400, "start": "random"}, ["expansion", "direct"]
+        run, methods = {"time": 2000, "start": "random"}, ["expansion", "direct"]
         found = estimates(study("ising", [240], methods, run, width=3, dt=dt))
         return found["direct", "epr"].times(1 / found["expansion", "epr"].value)
 

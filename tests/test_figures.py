@@ -142,8 +142,8 @@ def test_a_report_leads_with_its_axis_and_shows_nothing_twice(tmp_path, settings
 
 
 def test_a_reports_notes_name_their_steps(tmp_path):
-    settings = study("adsorption", [32], dt=[0.01, 1], width=8, scheme="strang", methods=["boxes"])
+    settings = study("adsorption", [32], dt=[0.01, 5], width=8, scheme="strang", methods=["boxes"])
     run_to_report(settings, tmp_path)
     notes = (tmp_path / "report.html").read_text().partition("<summary>Notes")[2]
     found = re.findall("<td>strang</td><td>(.*?)</td><td>(.*?)</td>", notes)
-    assert sorted(found) == [("0.01", "rer"), ("1", "rer"), ("all", "epr")]
+    assert sorted(found) == [("0.01", "rer"), ("5", "rer"), ("all", "epr")]

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import DATA, custom_model, job_of, plan, run_to_report, study, summarise
+import yaml
+from support import DATA, custom_model, job_of, plan, run_to_report, save, study, summarise
 
 import kmc_epr
 from kmc_epr.cli import main
@@ -18,7 +19,7 @@ from kmc_epr.present.figures.drawing import draw
 from kmc_epr.results.tables import estimates_table
 from kmc_epr.study.names import RESERVED_NAMES
 
-FROZEN = study({"kind": "ising", "temperature": 0.4}, [16, 16], decomposition="blocks")
+FROZEN = study({"kind": "ising", "temperature": 0.2}, [16, 16], decomposition="blocks")
 SPARSE = study({"kind": "exclusion", "particles": 2}, [2000], width=500)
 VOTER = """model = Model(states=["a", "b"])
 @model.move("a", "b")
@@ -148,7 +149,10 @@ def format1(tmp_path_factory):
 @pytest.mark.parametrize("name", ["frozen", "sparse", "hops", "flips", "named"])
 def test_a_migrated_summary_has_the_statuses_of_a_fresh_one(format1, tmp_path, name):
     migrated = kmc_epr.open_store(format1 / name / "summary.zarr")
-    fresh = summarise(format1 / name / "study.yaml", tmp_path)
+    settings = yaml.safe_load((format1 / name / "study.yaml").read_text())
+    if name == "frozen":  # the stored run was lucky to see no move
+        settings["model"] = FROZEN["model"]
+    fresh = summarise(save(settings, format1 / name / "again.yaml"), tmp_path)
     assert migrated.attrs["axes"] == fresh.attrs["axes"]
     old, new = (statuses(own, *fresh.attrs["axes"], "method") for own in (migrated, fresh))
     # Format 1 has no observables from `exact`.

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -33,8 +34,10 @@ def warming_up(job: Job) -> Iterator[None]:
     fork = multiprocessing.get_context("fork")
     process = fork.Process(target=_survey_briefly, args=(job, os.getpid()))
     process.start()
+    reaper = threading.Thread(target=process.join)
+    reaper.start()
     try:
         yield
     finally:
         process.kill()
-        process.join()
+        reaper.join()

@@ -36,7 +36,7 @@ class Lists(NamedTuple):
     tickets: Array  # [ticket]: a record with the FIELDS, which then share a cache line
 
 
-def group_rates(rates: Array) -> tuple[Array, Array]:
+def _group_rates(rates: Array) -> tuple[Array, Array]:
     """Each rate's group, and each group's bound."""
     possible = rates > 0
     powers, groups = np.unique(np.ceil(np.log2(rates[possible])), return_inverse=True)
@@ -50,7 +50,7 @@ def group_rates(rates: Array) -> tuple[Array, Array]:
 def new_lists(
     rates: Array, pace: float, lanes: int, colours: int, tickets: Array, longest: int
 ) -> Lists:
-    group_of, bounds = group_rates(rates)
+    group_of, bounds = _group_rates(rates)
     # Huge pages are faster, but many short lists would each fill one.
     zeros = np.zeros if lanes == 1 else untouched_zeros
     return Lists(

@@ -16,12 +16,7 @@ from kmc_epr.simulator.potts_window import run_potts_window
 from kmc_epr.simulator.slabs import NO_COLOUR, Scope, Slabs, scope_of, whole_scope
 from kmc_epr.simulator.tabled import list_tabled, run_tabled_window
 from kmc_epr.simulator.team import claim_lane, end_window, wait_for_all
-from kmc_epr.simulator.windows import (
-    Windows,
-    copy_part,
-    order_step,
-    skip_quiet_steps,
-)
+from kmc_epr.simulator.windows import Windows, copy_part, order_step, skip_quiet_steps
 
 
 class Clocks(NamedTuple):

@@ -1,4 +1,4 @@
-"""The lanes of the engines with lists: slabs of whole cells, across the first axis.
+"""The lanes of rejection-free selection: slabs of whole cells, across the first axis.
 
 A lane has lists of its own. Near its faces, other lanes can change the rates of the colours that
 are at rest. Those slots are put off, and listed by one thread when the window has ended.

@@ -67,7 +67,8 @@ def surveying_cost(surveyor: Surveyor, task: Task, job: Job) -> Cost:
 
 def _simulator_bytes(system: System) -> float:
     rows = system.slots / system.partition.narrowest[-1]
-    return (28 if system.potts else 12) * system.lattice.sites + 9 * system.slots + 16 * rows
+    per_slot = 14 if system.rates.has_pair_moves else 9
+    return (28 if system.potts else 12) * system.lattice.sites + per_slot * system.slots + 8 * rows
 
 
 def _profile_bins(job: Job) -> int:
