@@ -19,6 +19,7 @@ from kmc_epr.simulator.team import SPACING
 MOST_GROUPS = 31
 UNLISTED = 255
 STALE = -1.0
+PREFETCH_ABOVE_SITES = 2**19
 FIELDS = [("place", np.uint32), ("group", np.uint8)]
 
 Home = tuple[int, int]

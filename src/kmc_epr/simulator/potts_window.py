@@ -14,12 +14,19 @@ from kmc_epr.kernels.bonds import fetch_neighbours
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import i64, prefetch, u64
 from kmc_epr.kernels.random import Stream, exponential, uniform
-from kmc_epr.simulator.lists import MOST_GROUPS, Home, Lists, home_of, total_rate
+from kmc_epr.simulator.lists import (
+    MOST_GROUPS,
+    PREFETCH_ABOVE_SITES,
+    Home,
+    Lists,
+    home_of,
+    total_rate,
+)
 from kmc_epr.simulator.potts import NO_MOVE, Potts, move_site, propose
 from kmc_epr.simulator.slabs import Scope, Slabs
 
 LONGEST_BATCH = 64
-PREFETCH_ABOVE_SITES, LOOK_AHEAD = 2**19, 3
+LOOK_AHEAD = 3
 
 ATTEMPT = np.dtype(
     [

@@ -10,12 +10,20 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.bits import colour_at, state_at
 from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import u64
+from kmc_epr.kernels.machine import item, prefetch, u64
 from kmc_epr.kernels.moves import owner, partner_of, rate_index
 from kmc_epr.kernels.random import Stream, bernoulli, exponential
-from kmc_epr.kernels.sites import Geometry, backwards, change_site, direction_count, neighbour
+from kmc_epr.kernels.sites import (
+    Geometry,
+    backwards,
+    change_site,
+    direction_count,
+    kind_at,
+    neighbour,
+)
 from kmc_epr.models.tables import ON_SITE, Channels, RateTables
 from kmc_epr.simulator.lists import (
+    PREFETCH_ABOVE_SITES,
     Lists,
     draw_ticket,
     home_of,
@@ -94,6 +102,18 @@ def _list_around(
 
 
 @helper
+def _fetch_around(frame: Array, geometry: Geometry, lists: Lists, site: int, ticket: int) -> None:
+    """All that a move will read, at once, so that the waits for memory overlap."""
+    kind, tickets_per_site = kind_at(geometry, site), len(lists.tickets) // len(frame)
+    prefetch(lists.tickets, ticket)
+    for direction in range(direction_count(geometry)):
+        offset = item(geometry.offsets, kind * direction_count(geometry) + direction)
+        prefetch(lists.tickets, ticket + offset * tickets_per_site)
+        prefetch(frame, site + offset)
+        prefetch(frame, site + 2 * offset)
+
+
+@helper
 def _attempt(
     frame: Array, tabled: Tabled, pair_reach: Any, move_of: Any, lists: Lists, slabs: Slabs | None,
     scope: Scope, ticket: int, bound: float, tally: Array, stream: Stream,
@@ -102,6 +122,8 @@ def _attempt(
     channels, slot = tabled.channels, ticket if pair_reach is None else ticket >> 1
     # A division is slow, and most models have one channel.
     anchor, channel = (slot, 0) if len(channels.axis) == 1 else divmod(slot, len(channels.axis))
+    if len(frame) > PREFETCH_ABOVE_SITES:
+        _fetch_around(frame, tabled.geometry, lists, anchor, ticket)
     partner = anchor
     if pair_reach is not None:
         partner = partner_of(frame, tabled.geometry, channels, channel, anchor)
