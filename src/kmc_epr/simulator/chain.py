@@ -25,7 +25,7 @@ from kmc_epr.simulator.thinning import Thinning
 from kmc_epr.simulator.tuning import seconds_per_time
 from kmc_epr.splitting.system import System
 
-BATCH_BYTES = 2**19
+BATCH_BYTES = 2**20
 PROBED_SITES = 4099  # a prime, so that the probes do not line up with the lattice
 LEG_SECONDS = 0.5
 LEG_SECONDS_PER_SLOT = 100e-9  # ten times the cost of listing the moves

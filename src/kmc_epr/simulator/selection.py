@@ -11,7 +11,7 @@ from kmc_epr.kernels.random import hazards_from, new_streams
 from kmc_epr.simulator.engine import Counts, Engine, new_tallies
 from kmc_epr.simulator.lists import FIELDS, empty_lists, new_lists
 from kmc_epr.simulator.potts import POTTS_FIELDS, potts_model
-from kmc_epr.simulator.potts_window import new_batches
+from kmc_epr.simulator.potts_batches import new_batches
 from kmc_epr.simulator.selection_loops import Clocks, advance_lanes, advance_one_lane, list_lanes
 from kmc_epr.simulator.slabs import new_slabs
 from kmc_epr.simulator.tabled import tabled_model
@@ -20,7 +20,7 @@ from kmc_epr.simulator.tuning import slab_count
 from kmc_epr.simulator.windows import Windows, one_window, windows_of
 from kmc_epr.splitting.system import System
 
-POTTS_PACE = 1 + 1 / 16  # what is beyond 1 pays for the spare room of potts_window.py
+POTTS_PACE = 1 + 1 / 16  # what is beyond 1 pays for the spare room of potts_batches.py
 
 
 class Selection(Engine):

@@ -9,12 +9,12 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.bits import HALO
 from kmc_epr.kernels.jit import helper, kernel
 from kmc_epr.kernels.machine import u64
-from kmc_epr.kernels.random import Stream, open_stream, save_stream
+from kmc_epr.kernels.random import Stream, exponential, open_stream, save_stream
 from kmc_epr.simulator.lists import Lists, home_of, total_rate
 from kmc_epr.simulator.potts import list_potts
-from kmc_epr.simulator.potts_window import run_potts_window
+from kmc_epr.simulator.potts_batches import run_batch
 from kmc_epr.simulator.slabs import NO_COLOUR, Scope, Slabs, scope_of, whole_scope
-from kmc_epr.simulator.tabled import list_tabled, run_tabled_window
+from kmc_epr.simulator.tabled import attempt_tabled, list_tabled
 from kmc_epr.simulator.team import claim_lane, end_window, wait_for_all
 from kmc_epr.simulator.windows import Windows, copy_part, order_step, skip_quiet_steps
 
@@ -66,20 +66,29 @@ def list_lanes(
 @helper
 def _run_window(
     frame: Array, tabled: Any, potts: Any, lists: Lists, slabs: Slabs | None, batches: Any,
-    scope: Scope, tally: Array, duration: float, hazard: float, stream: Stream,
+    scope: Scope, tally: Array, time_left: float, hazard: float, stream: Stream,
 ) -> tuple[int, float, Stream]:  # fmt: skip
     """Returns the events, and what is left of the hazard."""
-    if tabled is not None:
-        events, hazard, stream = run_tabled_window(
-            frame, tabled, lists, slabs, scope, tally, duration, hazard, stream
-        )
-    if potts is not None:
-        events, hazard, stream = run_potts_window(
-            frame, potts, lists, slabs, scope, batches, duration, hazard, stream
-        )
-        if len(tally):
-            tally[0] += events
-    return events, hazard, stream
+    events = 0
+    while True:
+        total = total_rate(lists, home_of(scope.lane, scope.colour))
+        if hazard >= total * time_left:
+            return events, hazard - total * time_left, stream
+        time_left = max(time_left - hazard / total, 0.0)
+        if tabled is not None:
+            hazard, stream = exponential(stream)  # first, so that it is ready when the move is
+            has_moved, stream = attempt_tabled(
+                frame, tabled, tabled.pair_reach, tabled.move_of, lists, slabs, scope, tally, stream
+            )
+            events += has_moved
+        if potts is not None:
+            more, time_left, stream = run_batch(
+                frame, potts, lists, slabs, scope, batches, time_left, stream
+            )
+            hazard, stream = exponential(stream)
+            events += more
+            if len(tally):
+                tally[0] += more
 
 
 @helper

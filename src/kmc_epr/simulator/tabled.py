@@ -12,7 +12,7 @@ from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import item, prefetch, u64
 from kmc_epr.kernels.moves import owner, partner_of, rate_index
-from kmc_epr.kernels.random import Stream, bernoulli, exponential
+from kmc_epr.kernels.random import Stream, bernoulli
 from kmc_epr.kernels.sites import (
     Geometry,
     backwards,
@@ -29,7 +29,6 @@ from kmc_epr.simulator.lists import (
     home_of,
     is_misplaced,
     put_in_list,
-    total_rate,
 )
 from kmc_epr.simulator.slabs import Scope, Slabs, home_at, is_within, put_off
 
@@ -114,11 +113,12 @@ def _fetch_around(frame: Array, geometry: Geometry, lists: Lists, site: int, tic
 
 
 @helper
-def _attempt(
+def attempt_tabled(
     frame: Array, tabled: Tabled, pair_reach: Any, move_of: Any, lists: Lists, slabs: Slabs | None,
-    scope: Scope, ticket: int, bound: float, tally: Array, stream: Stream,
+    scope: Scope, tally: Array, stream: Stream,
 ) -> tuple[bool, Stream]:  # fmt: skip
     """Returns whether it moved."""
+    ticket, bound, stream = draw_ticket(lists, home_of(scope.lane, scope.colour), stream)
     channels, slot = tabled.channels, ticket if pair_reach is None else ticket >> 1
     # A division is slow, and most models have one channel.
     anchor, channel = (slot, 0) if len(channels.axis) == 1 else divmod(slot, len(channels.axis))
@@ -142,24 +142,3 @@ def _attempt(
     if move_of is not None:
         tally[u64(move_of[index])] += 1
     return True, stream
-
-
-@helper
-def run_tabled_window(
-    frame: Array, tabled: Tabled, lists: Lists, slabs: Slabs | None, scope: Scope, tally: Array,
-    time_left: float, hazard: float, stream: Stream,
-) -> tuple[int, float, Stream]:  # fmt: skip
-    """Returns the events, and what is left of the hazard."""
-    home, events = home_of(scope.lane, scope.colour), 0
-    while True:
-        total = total_rate(lists, home)
-        if hazard >= total * time_left:
-            return events, hazard - total * time_left, stream
-        time_left = max(time_left - hazard / total, 0.0)
-        hazard, stream = exponential(stream)
-        ticket, bound, stream = draw_ticket(lists, home, stream)
-        has_moved, stream = _attempt(
-            frame, tabled, tabled.pair_reach, tabled.move_of, lists, slabs, scope,
-            ticket, bound, tally, stream,
-        )  # fmt: skip
-        events += has_moved

@@ -1,4 +1,4 @@
-"""A lane's window for the Potts model. Most attempts fail, so they are drawn in batches.
+"""Most attempts of the Potts model fail, so they are drawn in batches.
 
 Each list gets a little spare room, where an attempt finds nothing. The rate of attempts then stays
 the same while the lists change, and a batch holds until one of them outgrows its room.
@@ -13,7 +13,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.bonds import fetch_neighbours
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import i64, prefetch, u64
-from kmc_epr.kernels.random import Stream, exponential, uniform
+from kmc_epr.kernels.random import Stream, uniform
 from kmc_epr.simulator.lists import (
     MOST_GROUPS,
     PREFETCH_ABOVE_SITES,
@@ -125,25 +125,20 @@ def _make_batch(
 
 
 @helper
-def run_potts_window(
+def run_batch(
     frame: Array, potts: Potts, lists: Lists, slabs: Slabs | None, scope: Scope, batches: Batches,
-    time_left: float, hazard: float, stream: Stream,
+    time_left: float, stream: Stream,
 ) -> tuple[int, float, Stream]:  # fmt: skip
-    """Returns the events, and what is left of the hazard."""
-    home, events = home_of(scope.lane, scope.colour), 0
-    while True:
-        total = total_rate(lists, home)
-        if hazard >= total * time_left:
-            return events, hazard - total * time_left, stream
-        time_left = max(time_left - hazard / total, 0.0)
-        _make_room(lists, batches, home, total)
-        least = exp(-total * time_left)
-        count, reaches_end, stream = _draw_batch(lists, batches, home, least, stream)
-        made, moved, has_held, stream = _make_batch(
-            frame, potts, lists, slabs, scope, batches, count, stream
-        )
-        events, batches.lengths[home[0], 0] = events + moved, min(2 * made + 2, LONGEST_BATCH)
-        hazard, stream = exponential(stream)
-        if has_held and reaches_end:
-            return events, hazard, stream
-        time_left = max(time_left + log(batches.attempts[home[0], made - 1].survival) / total, 0.0)
+    """Its first attempt is due now. Returns the events, and the time left in the window."""
+    home = home_of(scope.lane, scope.colour)
+    total = total_rate(lists, home)
+    _make_room(lists, batches, home, total)
+    count, reaches_end, stream = _draw_batch(lists, batches, home, exp(-total * time_left), stream)
+    made, events, has_held, stream = _make_batch(
+        frame, potts, lists, slabs, scope, batches, count, stream
+    )
+    batches.lengths[home[0], 0] = min(2 * made + 2, LONGEST_BATCH)
+    if has_held and reaches_end:
+        return events, 0.0, stream
+    elapsed = -log(batches.attempts[home[0], made - 1].survival) / total
+    return events, max(time_left - elapsed, 0.0), stream
