@@ -49,14 +49,14 @@ def test_the_advised_step_is_within_the_limit_by_exact(tmp_path, capsys):
 
 def test_too_few_samples_give_no_step_and_say_how_many_would(tmp_path):
     limit = Limit.parse("2%")
-    few = rank_by_bias(write_results(hops(2000, dt=0.005), tmp_path / "a"), EDGE, limit)[0]
+    few = rank_by_bias(write_results(hops(2000, dt=0.005, seed=2), tmp_path / "a"), EDGE, limit)[0]
     (step,) = few.options[0].steps
     assert few.options[0].chosen is None and step.judgement == Judgement.UNDECIDED
     assert re.search(
         r"too few samples to tell: it needs at least \d+ times",
         " ".join(bias_sentences(few, limit)),
     )
-    enough = write_results(hops(2000 * step.more_samples, dt=0.005), tmp_path / "b")
+    enough = write_results(hops(2000 * step.more_samples, dt=0.005, seed=2), tmp_path / "b")
     assert rank_by_bias(enough, EDGE, limit)[0].options[0].chosen.judgement == Judgement.WITHIN
 
 
