@@ -5,6 +5,7 @@ import time
 
 from kmc_epr.execution.pilot import piloted
 from kmc_epr.execution.sampling import sample_in_memory
+from kmc_epr.methods.expansion.route_tables import tabulate_routes
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
@@ -64,6 +65,7 @@ CASES = {
 def predicted_and_measured(name):
     job, cost = plan_study(load_study(CASES[name])).points[0].jobs[0]
     predicted = piloted([(job, cost)])[0][1].work_seconds
+    tabulate_routes.cache_clear()  # a real job does not inherit the pilot's
     began = time.process_time()
     sample_in_memory(job, 1, range(job.chain_count))
     return cost.work_seconds, predicted, time.process_time() - began

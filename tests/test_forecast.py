@@ -1,5 +1,7 @@
 """The pilot, and the runs that are stopped before they start. benchmarks/forecast.py times it."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from support import ROOT, command, job_of, lattice, plan, save, study
@@ -10,8 +12,10 @@ from kmc_epr.base import machine
 from kmc_epr.cli import main
 from kmc_epr.execution.forecast import measured, rough_forecast
 from kmc_epr.execution.pilot import clock, simulating
+from kmc_epr.execution.pilot.extrapolating import Stretch, extrapolated
 from kmc_epr.execution.pilot.shrinking import MOST_BONDS, shrunk
 from kmc_epr.simulator.chain import Bookmark
+from kmc_epr.simulator.tuning import least_cost
 from kmc_epr.study.cost import START_UP_SECONDS
 
 YEARS = study({"kind": "adsorption", "c1": 1e17, "c2": 1e17}, [16, 16])
@@ -137,3 +141,22 @@ def test_every_kind_of_job_gets_a_time():
     forecast = measured(rough_forecast(plan(settings)))
     assert len(forecast.jobs) == 6
     assert all(START_UP_SECONDS < cost.seconds < np.inf for _, cost in forecast.jobs)
+
+
+@pytest.mark.parametrize(
+    ("seen_until", "lasting_rate"), [(0.05, 0), (0.3, 0), (1.5, 0), (0.9, 3000)]
+)
+def test_a_pilot_may_end_within_the_burst_of_many_potts_states(seen_until, lasting_rate):
+    """The rate falls as lone sites join, to a level at which young grains keep melting."""
+
+    def attempts(time):
+        return 10_000 * time / (1 + 4 * time) + 2 * time**0.5 + lasting_rate * time
+
+    model = {"kind": "potts", "states": 10_000, "moves": "any"}
+    settings = study(model, {"kind": "sq/8n", "shape": [32, 32]}, decomposition="sectors")
+    system, stretches = job_of(settings).point.system(), []
+    for a, b in pairwise(seen_until * np.array([0, 1 / 8, 1 / 4, 1 / 2, 1])):
+        rate = (attempts(b) - attempts(a)) / (b - a)
+        stretches.append(Stretch(a, b, least_cost(system, rate) * (b - a), rate, None))
+    truth = least_cost(system, attempts(5) / 5) * 5
+    assert 1 / 2 < extrapolated(stretches, system, system, 5) / truth < 2

@@ -1,7 +1,7 @@
 """Predicts a job's time, memory and disk, for `kmc-epr check` and for cluster requests.
 
 The constants are rough fits to the machine in docs/performance.md. A chain's time assumes thinning,
-which is far too long for stiff models; execution/pilot.py replaces it with a measured one.
+which is far too long for stiff models; execution/pilot replaces it with a measured one.
 """
 
 from dataclasses import dataclass
@@ -82,7 +82,7 @@ def potts_attempts(potts: PottsRates, time: float) -> float:
     if foreign and temperature > z / 4 / log(1 + potts.count**0.5):  # too hot for grains
         return 1.5 * foreign * time
     heat = exp(-z / 6 / temperature) if temperature else 0.0
-    burst = (6 + 3 * foreign / z) * min(z * time, 1)
+    burst = (6 + 3 * foreign / z) * z * time / (2 + z * time)  # it fades as lone sites join
     return burst + (1.5 + z * heat) * time**0.5 + (foreign + 0.7 * z) * heat**3 * time
 
 

@@ -39,14 +39,18 @@ def _decay(before: Stretch, after: Stretch) -> float:
     return log(before.mean_rate / after.mean_rate) / log(after.middle / before.middle)
 
 
-def _forming_grains(potts: PottsRates, last: Stretch, begin: float, end: float) -> float:
-    """The activity between these times over that of `last`: a burst ends as lone sites join."""
-    attempts = [
+def _forming_grains(potts: PottsRates, stretches: list[Stretch], begin: float, end: float) -> float:
+    """The activity between these times over that of the last stretch.
+
+    It follows the formula, but falls more slowly if it has so far: heat can melt young grains.
+    """
+    before, last = stretches[-2:]
+    was, is_now, will_be = (
         (potts_attempts(potts, b) - potts_attempts(potts, a)) / (b - a)
-        for a, b in ((begin, end), (last.begin, last.end))
-    ]
-    lone_now, lone_before = (1 / (2 + potts.coordination * t) for t in (end, last.middle))
-    return max(attempts[0] / attempts[1], (lone_now / lone_before) ** 2)
+        for a, b in ((before.begin, before.end), (last.begin, last.end), (begin, end))
+    )
+    seen, expected = log(before.mean_rate / last.mean_rate), log(was / is_now)
+    return (will_be / is_now) ** (max(seen, 0) / expected if expected > max(seen, 0) else 1)
 
 
 def _carried_on(stretches: list[Stretch], small: System, full: System, end: float) -> float:
@@ -57,10 +61,11 @@ def _carried_on(stretches: list[Stretch], small: System, full: System, end: floa
     last = stretches[-1]
     if len(stretches) == 1 or last.end >= end:
         return seconds
-    power = min(_decay(*stretches[-2:]), COARSENING)
+    decay = _decay(*stretches[-2:])
+    power, is_in_burst = min(decay, COARSENING), last.end < 1 or decay > 2 * COARSENING
     for a, b in pairwise(np.geomspace(last.end, end, 32).tolist()):
-        if full.potts and last.end < 1:
-            share = _forming_grains(full.potts, last, a, b)
+        if full.potts and is_in_burst:
+            share = _forming_grains(full.potts, stretches, a, b)
         else:
             share = (last.middle / sqrt(a * b)) ** power if power > SETTLED else 1.0
         seconds += last.pace(small) * (b - a) * least_cost(full, share * last.mean_rate)
