@@ -1,7 +1,7 @@
 """Predicts a job's time, memory and disk, for `kmc-epr check` and for cluster requests.
 
-The constants are rough fits to the machine in docs/performance.md. A chain's time assumes thinning,
-which is far too long for stiff models; execution/pilot replaces it with a measured one.
+The constants are rough fits to a recent x86 core. A chain's time assumes thinning, which is far too
+long for stiff models; execution/pilot replaces it with a measured one.
 """
 
 from dataclasses import dataclass
