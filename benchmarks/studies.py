@@ -6,11 +6,13 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import pandas as pd
 from release import both_trees
 from timing import seconds, show
 
+TURNS = 3
 TARGETS = {"diffusion": "≥ 3×", "paper": "≥ 1×"}
 KEYS = ["hop_owner", "decomposition", "scheme", "dt", "method", "quantity"]
 
@@ -31,16 +33,24 @@ def interval_ratio(old: pd.DataFrame, new: pd.DataFrame) -> float:
     return (new / old).median()
 
 
-def main(commit: str) -> None:
-    with both_trees(commit) as (trees, scratch):
-        for study, target in TARGETS.items():
-            for cache, order in (("empty", 1), ("full", -1)):
-                runs = [run(tree, study, scratch / study) for tree in trees[::order]]
-                (before, old), (after, new) = runs[::order]
-                measured = f"{before:.0f} s / {after:.0f} s = {before / after:.2f}×"
-                measured += f", intervals {interval_ratio(old, new):.2f}×"
-                show(f"config/{study}.yaml, {cache} kernel cache", measured, target)
+def compare(trees: list[Path], study: str, scratch: Path) -> None:
+    """Each turn has a new kernel cache, which its first run fills. The trees alternate in front."""
+    timings: dict[str, list[tuple[float, float]]] = {"empty": [], "full": []}
+    for turn in range(TURNS):
+        order = -1 if turn % 2 else 1
+        for pairs in timings.values():
+            runs = [run(tree, study, scratch / f"{study}-{turn}") for tree in trees[::order]]
+            (before, old), (after, new) = runs[::order]
+            pairs.append((before, after))
+    for cache, pairs in timings.items():
+        before, after = map(median, zip(*pairs, strict=True))
+        gain = median(theirs / ours for theirs, ours in pairs)
+        measured = f"{before:.0f} s, now {after:.0f} s: {gain:.2f}× as fast"
+        show(f"config/{study}.yaml, {cache} kernel cache", measured, TARGETS[study])
+    show(f"config/{study}.yaml, width of the intervals", f"{interval_ratio(old, new):.2f}×", "≤ 1×")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    with both_trees(sys.argv[1]) as (trees, scratch):
+        for study in TARGETS:
+            compare(trees, study, scratch)
