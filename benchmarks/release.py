@@ -17,7 +17,7 @@ from statistics import median
 
 from cases import Case
 from simulator import PAPER, PEER_CASES, job_command
-from timing import peak_mb, seconds, show
+from timing import alternating, peak_mb, seconds, show
 
 from workflow import grid_study
 
@@ -58,10 +58,7 @@ def simulate(server: subprocess.Popen, study: dict, times: int) -> int:
 
 def compare(label: str, old: Callable, new: Callable, repeats: int) -> bool:
     """The median ratio of adjacent timings, with the order alternating."""
-    pairs = []
-    for turn in range(repeats):
-        order = 1 if turn % 2 else -1
-        pairs.append([seconds(action) for action in (old, new)[::order]][::order])
+    pairs = alternating(partial(seconds, old), partial(seconds, new), repeats)
     ratio = median(after / before for before, after in pairs)
     show(label, f"{ratio:.3g}× the time ({median(after for _, after in pairs):.2f} s)", "≤ 1.1×")
     return ratio <= MOST_LOSS

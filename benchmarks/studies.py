@@ -1,6 +1,7 @@
 """`make bench-studies`: whole example studies on two cores, against an earlier commit's own."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -10,14 +11,16 @@ from statistics import median
 
 import pandas as pd
 from release import both_trees
-from timing import seconds, show
+from timing import alternating, seconds, show
 
 TURNS = 3
 TARGETS = {"diffusion": "≥ 3×", "paper": "≥ 1×"}
 KEYS = ["hop_owner", "decomposition", "scheme", "dt", "method", "quantity"]
 
 
-def run(tree: Path, study: str, kernels: Path) -> tuple[float, pd.DataFrame]:
+def run(tree: Path, study: str, kernels: Path, is_emptied: bool) -> tuple[float, pd.DataFrame]:
+    if is_emptied and kernels.exists():
+        shutil.rmtree(kernels)
     environment = os.environ | {"PYTHONPATH": str(tree / "src"), "NUMBA_CACHE_DIR": str(kernels)}
     command = [sys.executable, "-m", "kmc_epr", "run", tree / f"config/{study}.yaml", "--cores=2"]
     with tempfile.TemporaryDirectory() as folder:
@@ -34,19 +37,18 @@ def interval_ratio(old: pd.DataFrame, new: pd.DataFrame) -> float:
 
 
 def compare(trees: list[Path], study: str, scratch: Path) -> None:
-    """Each turn has a new kernel cache, which its first run fills. The trees alternate in front."""
-    timings: dict[str, list[tuple[float, float]]] = {"empty": [], "full": []}
-    for turn in range(TURNS):
-        order = -1 if turn % 2 else 1
-        for pairs in timings.values():
-            runs = [run(tree, study, scratch / f"{study}-{turn}") for tree in trees[::order]]
-            (before, old), (after, new) = runs[::order]
-            pairs.append((before, after))
-    for cache, pairs in timings.items():
+    for cache, is_emptied in (("empty", True), ("full", False)):
+        runs = [
+            partial(run, tree, study, scratch / f"{study}-{number}", is_emptied)
+            for number, tree in enumerate(trees)
+        ]
+        turns = alternating(*runs, TURNS)
+        pairs = [(before, after) for (before, _), (after, _) in turns]
         before, after = map(median, zip(*pairs, strict=True))
         gain = median(theirs / ours for theirs, ours in pairs)
         measured = f"{before:.0f} s, now {after:.0f} s: {gain:.2f}× as fast"
         show(f"config/{study}.yaml, {cache} kernel cache", measured, TARGETS[study])
+    (_, old), (_, new) = turns[-1]
     show(f"config/{study}.yaml, width of the intervals", f"{interval_ratio(old, new):.2f}×", "≤ 1×")
 
 

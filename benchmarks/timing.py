@@ -21,6 +21,12 @@ def interleaved(actions: Sequence[Callable[[], Any]], repeats: int) -> list[floa
     return [median(column) for column in zip(*rounds, strict=True)]
 
 
+def alternating(old: Callable[[], Any], new: Callable[[], Any], turns: int) -> list[list[Any]]:
+    """What the two return in each turn. They swap places, so neither gains by going first."""
+    orders = [1 if turn % 2 else -1 for turn in range(turns)]
+    return [[action() for action in (old, new)[::order]][::order] for order in orders]
+
+
 def peak_mb(code: str, folder: Path | None = None) -> float:
     """The peak resident memory of Python code in a process of its own (Linux)."""
     probe = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
