@@ -49,8 +49,9 @@ def _forming_grains(potts: PottsRates, stretches: list[Stretch], begin: float, e
         (potts_attempts(potts, b) - potts_attempts(potts, a)) / (b - a)
         for a, b in ((before.begin, before.end), (last.begin, last.end), (begin, end))
     )
-    seen, expected = log(before.mean_rate / last.mean_rate), log(was / is_now)
-    return (will_be / is_now) ** (max(seen, 0) / expected if expected > max(seen, 0) else 1)
+    seen_fall, expected_fall = max(log(before.mean_rate / last.mean_rate), 0), log(was / is_now)
+    power = seen_fall / expected_fall if seen_fall < expected_fall else 1
+    return (will_be / is_now) ** power
 
 
 def _carried_on(stretches: list[Stretch], small: System, full: System, end: float) -> float:
