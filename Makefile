@@ -4,7 +4,7 @@ STUDY ?= config/paper.yaml
 RELEASE ?= 86210ac
 BIN := .venv/bin
 
-.PHONY: run setup test verify test-browser test-cluster test-install lint bench bench-boxes bench-forecast bench-potts bench-workflow bench-release bench-studies lock
+.PHONY: run setup test test-workflow verify test-browser test-cluster test-install lint bench bench-boxes bench-forecast bench-potts bench-workflow bench-release bench-studies lock
 
 run: setup
 	$(BIN)/kmc-epr run "$(STUDY)" --cores $(CORES)
@@ -21,6 +21,9 @@ setup: .venv/installed
 
 test: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-workflow: setup
+	$(BIN)/pytest -m workflow --numprocesses 2 --dist loadfile
 
 verify: setup
 	$(BIN)/pytest -m verify --numprocesses 2 -rP

@@ -18,7 +18,7 @@ from kmc_epr.execution.surveying_job import survey_point
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.exact.solver import solve
 from kmc_epr.methods.exact.state_space import colour_rates
-from kmc_epr.methods.registry import samplers
+from kmc_epr.methods.registry import watchers
 from kmc_epr.present.figures.catalogue import list_figures
 from kmc_epr.present.figures.drawing import write_figures
 from kmc_epr.present.report.page import write_report
@@ -96,7 +96,7 @@ def frames_of(system, states):
 
 
 def measure_states(system, states, methods=("expansion",)):
-    return observer_of_all(samplers(methods), system)(frames_of(system, states))
+    return observer_of_all(watchers(methods, system.rates), system)(frames_of(system, states))
 
 
 def estimates(*studies):

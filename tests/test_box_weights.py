@@ -18,7 +18,7 @@ from kmc_epr.geometry.catalogue import CATALOGUE
 from kmc_epr.methods.boxes.placements import Placements
 from kmc_epr.methods.boxes.shapes import Layers
 from kmc_epr.methods.boxes.weights import Pattern, Scales
-from kmc_epr.models.generator import transitions
+from kmc_epr.rates.transitions import transitions
 from kmc_epr.splitting.schemes import Scheme
 from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
 

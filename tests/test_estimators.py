@@ -28,7 +28,7 @@ from kmc_epr.methods.exact.series import PowerSeries
 from kmc_epr.methods.exact.solver import splitting_step
 from kmc_epr.methods.expansion import clusters, has_routes, paths
 from kmc_epr.methods.expansion.route_sums import RouteEstimator
-from kmc_epr.models.stationary import stationary_law
+from kmc_epr.methods.stationary import stationary_law
 
 
 @pytest.mark.parametrize("case", LATTICES, ids=lambda case: " ".join(map(str, case)))

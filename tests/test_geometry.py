@@ -17,7 +17,6 @@ from kmc_epr.geometry.partition import DECOMPOSITIONS, Partition, divided_axes
 from kmc_epr.kernels import bits
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.models.loading import load_model
-from kmc_epr.models.tabulate import tabulate
 from kmc_epr.simulator.lanes import build_lanes
 from kmc_epr.splitting.schemes import SCHEMES
 from kmc_epr.splitting.system import System
@@ -104,7 +103,7 @@ def test_no_conflict_is_missed_and_none_is_invented_on_even_periodic_cells(parti
 @given(partitions())
 def test_each_colours_lanes_list_each_bond_that_touches_it_once(partition):
     lattice = partition.lattice
-    tables = tabulate(load_model("exclusion"), (("hop_rate", 1),), lattice, "origin")
+    tables = load_model("exclusion").rates((("hop_rate", 1),), lattice, "origin")
     system = System(tables, partition, SCHEMES["lie"], 1e4, True)
     grid, table, colours = grid_for(system), lattice.neighbour_table(), partition.colours()
     lanes = build_lanes(system, grid)

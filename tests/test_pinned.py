@@ -84,10 +84,12 @@ def measure(settings):
     trace = kmc_epr.simulate(settings)
     found = {name: total(trace[name].to_numpy()) for name in trace}
     found["final_state"] = zlib.crc32(trace["final_state"].to_numpy())
-    # A custom model's name holds a digest of its file, which may change.
-    name = job_of(settings).name if settings["model"]["kind"] != "custom" else None
-    attributes = {"events": trace.attrs["events"], "numerics": trace.attrs["numerics_version"]}
-    return found | attributes | {"job": name}
+    return found | {"events": trace.attrs["events"], "numerics": trace.attrs["numerics_version"]}
+
+
+def name_of(settings):
+    """A custom model's name holds a digest of its file, which may change."""
+    return job_of(settings).name if settings["model"]["kind"] != "custom" else None
 
 
 def measure_summary(settings, folder):
@@ -98,22 +100,21 @@ def measure_summary(settings, folder):
     return found | {"rows": zlib.crc32(json.dumps(labels.tolist()).encode())}
 
 
-def pinned(name):
-    return pytest.approx(json.loads(PINS.read_text())[name], rel=1e-11, abs=1e-20)
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_a_seed_keeps_its_numbers(name):
-    assert measure(CASES[name]) == pinned(name)
+    pinned = json.loads(PINS.read_text())[name]
+    assert name_of(CASES[name]) == pinned.pop("job")
+    assert measure(CASES[name]) == pytest.approx(pinned, rel=1e-11, abs=1e-20)
 
 
 @pytest.mark.parametrize("name", SUMMARIES)
 def test_a_study_keeps_its_summary(name, tmp_path):
-    assert measure_summary(SUMMARIES[name], tmp_path) == pinned(name)
+    pinned = json.loads(PINS.read_text())[name]
+    assert measure_summary(SUMMARIES[name], tmp_path) == pytest.approx(pinned, rel=1e-11)
 
 
 if __name__ == "__main__":
-    pins = {name: measure(settings) for name, settings in CASES.items()}
+    pins = {name: measure(s) | {"job": name_of(s)} for name, s in CASES.items()}
     for name, settings in SUMMARIES.items():
         with tempfile.TemporaryDirectory() as folder:
             pins[name] = measure_summary(settings, Path(folder))

@@ -17,7 +17,7 @@ from support import (
 )
 
 from kmc_epr.methods.exact.series import PowerSeries
-from kmc_epr.models.stationary import stationary_law
+from kmc_epr.methods.stationary import stationary_law
 
 COEFFICIENTS = reference("coefficients.csv")
 

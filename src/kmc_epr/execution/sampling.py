@@ -10,7 +10,7 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.protocol import Observer, Sampler, Samples
-from kmc_epr.methods.registry import BIAS_METHOD, samplers
+from kmc_epr.methods.registry import watchers
 from kmc_epr.results.layout import STEP_TRACES
 from kmc_epr.simulator.chain import Batch, Bookmark, Chain
 from kmc_epr.simulator.timed import Adaptive, timed_chain
@@ -95,13 +95,13 @@ class _ChainRunner:
     """Its observers and engines serve one chain after another."""
 
     def __init__(self, job: Job, threads: int, pool: Executor) -> None:
-        system, methods = job.point.system(), samplers(job.methods)
+        system, methods = job.point.system(), watchers(job.methods, job.point.rates())
         self._job, self._system, self._grid = job, system, grid_for(system)
         self._stepwise = [method for method in methods if method.sees_every_step]
         self._observe = _SharedObserver(
             [m for m in methods if m not in self._stepwise], system, threads, pool
         )
-        self._counts_moves = BIAS_METHOD in job.methods
+        self._counts_moves = any(method.counts_moves for method in methods)
         options = (Bookmark(np.empty(0)), threads, pool, self._counts_moves)
         self._chain = (
             timed_chain(system, job.sample_times, job.is_transient, *options)

@@ -26,8 +26,8 @@ def _source_digest() -> str:
     """Of the files that hold kernels, and of the tables that they read."""
     digest = hashlib.sha256(numba.__version__.encode())
     package = Path(__file__).parent.parent
-    digest.update((package / "models" / "tables.py").read_bytes())
-    for folder in ("kernels", "simulator", "methods"):
+    digest.update((package / "rates" / "tables.py").read_bytes())
+    for folder in ("kernels", "simulator", "methods", "models"):
         for path in sorted((package / folder).rglob("*.py")):
             source = path.read_bytes()
             if folder == "kernels" or b"kmc_epr.kernels" in source:

@@ -148,5 +148,5 @@ _cached_grid = lru_cache(maxsize=1)(Grid)
 def grid_for(system: System) -> Grid:
     # A bond that enters a cell is anchored outside it, and reads one unit cell further.
     return _cached_grid(
-        system.partition, 2 if system.rates.has_pair_moves else 1, bool(system.potts)
+        system.partition, 2 if system.rates.has_pair_moves else 1, system.rates.has_labels
     )

@@ -14,7 +14,7 @@ from kmc_epr.kernels.sites import (
     neighbour,
     offset_of,
 )
-from kmc_epr.models.tables import ON_SITE, Channels
+from kmc_epr.rates.tables import ON_SITE, Channels
 
 
 @helper

@@ -11,13 +11,14 @@ from kmc_epr.splitting.system import System
 class Bias(Sampler):
     name = "bias"
     rank = 6
-    compares_with_serial = serves_potts = serves_transients = serves_nstop = True
+    counts_moves = compares_with_serial = serves_transients = serves_nstop = True
 
-    def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
+    def quantities(self) -> list[Quantity]:
         return []
 
     def traces(self, system: System) -> list[Trace]:
-        return profile_traces(ENERGY_PROFILE, system)
+        rates = [Trace(name) for name, _ in system.rates.move_groups]
+        return profile_traces(ENERGY_PROFILE, system) + rates
 
     def cost(self, task: Task) -> Effort:
         lattice = task.system.lattice

@@ -22,8 +22,9 @@ class Printed(Sampler):
     name = "printed"
     role = Role.AS_PUBLISHED
     rank = 2
+    needs_tables = True
 
-    def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
+    def quantities(self) -> list[Quantity]:
         zero_by = Symmetry.COMMUTING
         return [
             *(Quantity(c, f"printed_{c}", Section.COEFFICIENTS, zero_by) for c in RATE_OF),

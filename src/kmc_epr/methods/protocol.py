@@ -17,7 +17,8 @@ from typing import NamedTuple
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.estimates.estimate import Estimate
-from kmc_epr.models.loading import Conserved
+from kmc_epr.rates.protocol import Conserved
+from kmc_epr.rates.tables import RateTables
 from kmc_epr.splitting.symmetry import Symmetry
 from kmc_epr.splitting.system import System
 
@@ -121,11 +122,11 @@ class Method(ABC):
     name: str  # in a study's `methods`, and in the summary
     role = Role.OTHER
     rank = 100  # methods are listed, and preferred within their role, in this order
-    serves_potts = serves_transients = serves_nstop = False
+    needs_tables = serves_transients = serves_nstop = False
 
     @abstractmethod
-    def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
-        """The rows that it gives for a model with these states."""
+    def quantities(self) -> list[Quantity]:
+        """The rows that it gives."""
 
     def out_of_reach(self, task: Task) -> str | None:
         """Why it cannot serve a point, or None."""
@@ -133,8 +134,8 @@ class Method(ABC):
 
     def why_not(self, task: Task) -> str | None:
         """The same, with the kinds of study that it does not serve."""
-        if task.system.potts and not self.serves_potts:
-            return "it needs a model with rate tables, which `kind: potts` has not"
+        if self.needs_tables and not isinstance(task.system.rates, RateTables):
+            return "it needs a model with rate tables, and this kind has none"
         if task.is_transient and not self.serves_transients:
             return "it needs run.regime: stationary"
         if task.system.nstop and not self.serves_nstop:
@@ -154,12 +155,12 @@ class Sampler(Method):
     # since the sample before. What it gives for the first frame that it sees is not used.
     sees_every_step = False
     decides_burn_in: tuple[str, ...] = ()  # traces that must have settled
-    # If set, the chains count their moves, and each observable is compared with the serial one.
-    compares_with_serial = False
+    counts_moves = False  # the chains then count them, and fill in a trace for each of their rates
+    compares_with_serial = False  # the study then runs the unsplit process, with this sampler too
 
     def traces(self, system: System) -> list[Trace]:
         """What its observer returns."""
-        names = (quantity.trace for quantity in self.quantities(system.rates.states))
+        names = (quantity.trace for quantity in self.quantities())
         return [Trace(name) for name in dict.fromkeys(names)]
 
     @abstractmethod

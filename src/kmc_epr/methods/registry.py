@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
 
-from kmc_epr.methods.observables import OBSERVABLES
 from kmc_epr.methods.protocol import Method, Role, Sampler, Solver, Surveyor
+from kmc_epr.rates.protocol import Rates
 
 
 def _discover() -> dict[str, Method]:
@@ -31,9 +31,18 @@ BIAS_METHOD = next(
 )
 
 
+def comparing(names: Iterable[str] = METHODS) -> tuple[str, ...]:
+    """Those of these methods that need the unsplit process to be run too."""
+    return tuple(method.name for method in samplers(names) if method.compares_with_serial)
+
+
 def samplers(names: Iterable[str]) -> list[Sampler]:
+    return [method for name in names if isinstance(method := METHODS[name], Sampler)]
+
+
+def watchers(names: Iterable[str], rates: Rates) -> list[Sampler]:
     """All that watch the chains of a job with these methods."""
-    return [OBSERVABLES, *(m for name in names if isinstance(m := METHODS[name], Sampler))]
+    return [rates.observables(), *samplers(names)]
 
 
 def solvers(names: Iterable[str]) -> list[Solver]:

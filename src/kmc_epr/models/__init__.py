@@ -1,1 +1,1 @@
-"""Lattice models: how they are written, and the rate tables that they become."""
+"""The kinds of model, and how a model file becomes rate tables."""

@@ -14,8 +14,8 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.patches import Patch, host_of, patches
 from kmc_epr.models.cycles import violating_walk
-from kmc_epr.models.generator import transitions
-from kmc_epr.models.tables import RateTables
+from kmc_epr.rates.tables import RateTables
+from kmc_epr.rates.transitions import transitions
 
 PATCH_STATES = 1024
 GRAPH_NODES = 2**11

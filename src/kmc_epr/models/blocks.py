@@ -15,11 +15,11 @@ from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.unit_cell import MISSING, direction_of
 from kmc_epr.models.coding import Coding
 from kmc_epr.models.definition import Move
-from kmc_epr.models.loading import ModelFile, describe_failure
 from kmc_epr.models.lookups import compares_identities
+from kmc_epr.models.model_file import ModelFile, describe_failure
 from kmc_epr.models.site import Reading, ReadsMore, Site
 from kmc_epr.models.state_names import Watch
-from kmc_epr.models.tables import ON_SITE
+from kmc_epr.rates.tables import ON_SITE
 
 
 class TooLarge(KmcEprError):

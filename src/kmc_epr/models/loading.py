@@ -1,20 +1,21 @@
 """Runs a model file, built-in or the user's, and gives back what it declares."""
 
 import sys
-import traceback
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.text_files import read_text
+from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.models import potts
-from kmc_epr.models.definition import Model, Move
+from kmc_epr.models.definition import Model
+from kmc_epr.models.model_file import ModelFile, Parameters, describe_failure
 from kmc_epr.models.siblings import Siblings
+from kmc_epr.models.tabled import TabledRates
+from kmc_epr.models.tabulate import tabulate
 
 BUILTIN_KINDS = ("adsorption", "ising", "exclusion", "kawasaki", potts.POTTS)
 WORDS_FOR_EMPTY = ("empty", "vacant", "vacancy", "void", "hole", "free", "bare", "*", "0", "-")
@@ -25,45 +26,9 @@ def has_empty_state(states: Sequence[str]) -> bool:
     return bool(states) and states[0].lower() in WORDS_FOR_EMPTY
 
 
-class Conserved(NamedTuple):
-    """What no move changes the number of."""
-
-    particles: bool
-    every_state: bool
-
-
-@dataclass(frozen=True, eq=False)
-class ModelFile:
-    path: Path
-    source: str  # with that of the modules beside it that it imports
-    states: tuple[str, ...]
-    defaults: Mapping[str, float | str | None]
-    positive: tuple[str, ...]
-    non_negative: tuple[str, ...]
-    moves: tuple[Move, ...]
-    is_potts: bool = False  # its states are too many to name, and it has a formula for its moves
-    surroundings: Callable[[], AbstractContextManager[None]] = nullcontext  # of its rate functions
-
-    @property
-    def has_pair_moves(self) -> bool:
-        return any(len(move.before) == 2 for move in self.moves)
-
-    @property
-    def conserves_particles(self) -> bool:
-        if self.is_potts:
-            return False
-        empty = self.states[0]
-        return all(move.before.count(empty) == move.after.count(empty) for move in self.moves)
-
-    @property
-    def conserves_every_state(self) -> bool:
-        return self.conserves_particles and all(
-            sorted(move.before) == sorted(move.after) for move in self.moves
-        )
-
-    @property
-    def conserved(self) -> Conserved:
-        return Conserved(self.conserves_particles, self.conserves_every_state)
+class TabledModel(ModelFile):
+    def rates(self, parameters: Parameters, lattice: Lattice, hop_owner: str) -> TabledRates:
+        return tabulate(self, parameters, lattice.miniature, hop_owner)
 
 
 def load_model(kind: str, file: str | None = None) -> ModelFile:
@@ -80,8 +45,7 @@ def inline_model(model: Model) -> ModelFile:
 @cache
 def _builtin(kind: str) -> ModelFile:
     if kind == potts.POTTS:
-        path = Path(potts.__file__)
-        return ModelFile(path, read_text(path), (), potts.DEFAULTS, (), ("temperature",), (), True)
+        return potts.potts_model()
     path = Path(__file__).parent / "builtin" / f"{kind}.py"
     source = read_text(path)
     return _declared(_execute(path, source), path, source)
@@ -98,17 +62,6 @@ def _users_file(path: Path) -> ModelFile:
         )
     source += "".join(f"\n# ---- {name}\n{text}" for name, text in siblings.sources().items())
     return replace(_declared(model, path, source), surroundings=siblings.importable)
-
-
-def describe_failure(error: BaseException, path: Path) -> str:
-    """The file, its line and the exception, without a traceback."""
-    frames = traceback.extract_tb(error.__traceback__)
-    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
-    if isinstance(error, SyntaxError):
-        return f"{error.filename or path}, line {error.lineno}: {error.msg}"
-    where = f"{path}, line {lines[-1]}" if lines else str(path)
-    kind = "" if isinstance(error, KmcEprError) else f"{type(error).__name__}: "
-    return f"{where}: {kind}{error}"
 
 
 def _execute(path: Path, source: str) -> Model:
@@ -128,7 +81,7 @@ def _execute(path: Path, source: str) -> Model:
 def _declared(model: Model, path: Path, source: str) -> ModelFile:
     if not model._moves:
         raise KmcEprError(f"{path}: the model has no moves; declare one with @model.move")
-    return ModelFile(
+    return TabledModel(
         path,
         source,
         model._states,

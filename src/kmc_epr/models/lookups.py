@@ -12,7 +12,7 @@ from pathlib import Path
 from types import FrameType
 
 from kmc_epr.base.errors import meant_choice
-from kmc_epr.models.loading import ModelFile
+from kmc_epr.models.model_file import ModelFile
 
 LIBRARIES = (
     *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),

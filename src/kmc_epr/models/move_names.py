@@ -3,8 +3,8 @@
 import re
 from collections import Counter, defaultdict
 
-from kmc_epr.models.loading import ModelFile
-from kmc_epr.models.rates import MoveGroups
+from kmc_epr.models.model_file import ModelFile
+from kmc_epr.rates.protocol import MoveGroups
 
 
 def _word(*parts: str) -> str:

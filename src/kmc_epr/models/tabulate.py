@@ -3,7 +3,6 @@
 from collections import Counter
 from functools import lru_cache
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +11,11 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.models.blocks import Block, Layout, Placement, TooLarge, fill_blocks
-from kmc_epr.models.loading import ModelFile
+from kmc_epr.models.model_file import ModelFile, Parameters
 from kmc_epr.models.move_names import move_groups
-from kmc_epr.models.ownership import owner_table
-from kmc_epr.models.potts import PottsRates
-from kmc_epr.models.rates import Rates
-from kmc_epr.models.tables import NO_MOVE, ON_SITE, Channels, RateTables
-
-Parameters = tuple[tuple[str, Any], ...]
+from kmc_epr.models.tabled import TabledRates
+from kmc_epr.rates.ownership import owner_table
+from kmc_epr.rates.tables import NO_MOVE, ON_SITE, Channels
 
 
 def _placements(model: ModelFile, lattice: Lattice, ends: int) -> list[Placement]:
@@ -125,24 +121,11 @@ def _interacts(block: Block) -> bool:
     return bool((np.nanmin(by_variant, axis=1) < np.nanmax(by_variant, axis=1)).any())
 
 
+@lru_cache(maxsize=16)
 def tabulate(
     model: ModelFile, parameters: Parameters, lattice: Lattice, hop_owner: str
-) -> RateTables:
-    """A model's rate tables on a lattice. Lattices that differ only in size share them."""
-    return _tabulate(model, parameters, lattice.miniature, hop_owner)
-
-
-def rates_of(model: ModelFile, parameters: Parameters, lattice: Lattice, hop_owner: str) -> Rates:
-    if not model.is_potts:
-        return tabulate(model, parameters, lattice, hop_owner)
-    values, coordination = dict(parameters), lattice.unit_cell.coordination
-    return PottsRates(int(values["states"]), values["temperature"], values["moves"], coordination)
-
-
-@lru_cache(maxsize=16)
-def _tabulate(
-    model: ModelFile, parameters: Parameters, lattice: Lattice, hop_owner: str
-) -> RateTables:
+) -> TabledRates:
+    """The tables serve every lattice of which `lattice` is the miniature."""
     values = SimpleNamespace(**dict(parameters))
     with model.surroundings():
         blocks = [
@@ -155,7 +138,7 @@ def _tabulate(
         raise KmcEprError(f"{model.path}: every rate is 0 with {dict(parameters)}; nothing moves")
     site_layouts = {block.layout for block in live if block.layout.axis == ON_SITE}
     channels, declared = _join(model, lattice, live, hop_owner)
-    return RateTables(
+    return TabledRates(
         states=model.states,
         lattice=lattice,
         hop_owner=hop_owner,

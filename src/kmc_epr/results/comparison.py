@@ -12,7 +12,7 @@ from kmc_epr.estimates.estimate import TOO_SHORT, Estimate, Status
 from kmc_epr.estimates.independent import bounds_between, difference, difference_of_bounds
 from kmc_epr.methods.observables import PROFILES
 from kmc_epr.methods.registry import BIAS_METHOD
-from kmc_epr.models.loading import Conserved
+from kmc_epr.rates.protocol import Conserved
 from kmc_epr.results import notes
 from kmc_epr.results.pools import Pool
 from kmc_epr.results.rows import Row, Setting, bias_is_zero_by

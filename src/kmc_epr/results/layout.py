@@ -9,7 +9,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.base.version import FORMAT_VERSION, NUMERICS_VERSION, __version__
 from kmc_epr.geometry.profile import profile_positions
 from kmc_epr.methods.protocol import Trace, name_in_view
-from kmc_epr.methods.registry import BIAS_METHOD, samplers
+from kmc_epr.methods.registry import watchers
 from kmc_epr.study.jobs import Job
 
 Variable = tuple[tuple[str, ...], Array]
@@ -22,9 +22,9 @@ STEP_LENGTH, STEPS_TAKEN = STEP_TRACES = (
 
 def traces(job: Job) -> list[Trace]:
     system = job.point.system()
-    found = [trace for method in samplers(job.methods) for trace in method.traces(system)]
-    if BIAS_METHOD in job.methods:
-        found += [Trace(name) for name, _ in system.rates.move_groups]
+    found = [
+        trace for method in watchers(job.methods, system.rates) for trace in method.traces(system)
+    ]
     return found + [Trace(name) for name in STEP_TRACES if system.nstop]
 
 
@@ -40,7 +40,7 @@ def state_dimensions(job: Job) -> tuple[str, ...]:
 
 
 def state_type(job: Job) -> type:
-    return np.uint8 if job.point.rates().states else np.uint32
+    return np.uint32 if job.point.rates().has_labels else np.uint8
 
 
 def coordinates(job: Job) -> dict[str, Variable]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from kmc_epr.models.rates import Rates
+from kmc_epr.rates.protocol import Rates
 from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.datasets import SUMMARY
 from kmc_epr.results.layout import versions

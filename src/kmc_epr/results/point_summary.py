@@ -55,7 +55,7 @@ def load_job(path: Path, job: str) -> tuple[dict[str, Array], dict[str, Any]]:
 
 def _setting(request: SummaryRequest, point: PointRequest) -> Setting:
     times = merged_times(point.times) if point.times else None
-    return Setting(request.states, point.dt, point.facts, request.moves, times)
+    return Setting(request.states, point.dt, point.facts, request.observables, request.moves, times)
 
 
 def _plain_curves(request: SummaryRequest, pool: Pool) -> dict[str, Array]:

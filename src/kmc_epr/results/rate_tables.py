@@ -7,8 +7,10 @@ import numpy as np
 import zarr
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.models.loading import Conserved, load_model
-from kmc_epr.models.tables import Channels, RateTables
+from kmc_epr.models.loading import load_model
+from kmc_epr.models.tabled import TabledRates
+from kmc_epr.rates.protocol import Conserved
+from kmc_epr.rates.tables import Channels
 from kmc_epr.results.layout import versions
 from kmc_epr.results.store import add_values, load_arrays, new_store
 from kmc_epr.splitting.system import System
@@ -42,7 +44,7 @@ def rebuild_system(folder: Path | None, point: Point) -> tuple[System, Conserved
     if not folder or not _path(folder, point).exists():
         return None
     arrays, attributes = load_arrays(_path(folder, point))
-    tables = RateTables(
+    tables = TabledRates(
         states=tuple(attributes["states"]),
         lattice=point.lattice.miniature,
         channels=Channels(**arrays),

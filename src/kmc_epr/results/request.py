@@ -5,7 +5,9 @@ from typing import Self
 
 from pydantic import BaseModel
 
-from kmc_epr.models.loading import Conserved
+from kmc_epr.methods.observables import every_observable
+from kmc_epr.methods.protocol import Quantity
+from kmc_epr.rates.protocol import Conserved
 from kmc_epr.study.facts import Facts
 from kmc_epr.study.plan import Plan
 from kmc_epr.study.planned_point import PlannedPoint
@@ -49,6 +51,7 @@ class SummaryRequest(BaseModel, frozen=True):
     name: str
     model: str
     states: tuple[str, ...]
+    observables: list[Quantity]
     moves: tuple[str, ...]  # the names of their rates
     methods: list[str]
     is_transient: bool
@@ -67,6 +70,7 @@ class SummaryRequest(BaseModel, frozen=True):
             name=study.name,
             model=study.model.kind,
             states=plan.model.states,
+            observables=every_observable(plan.points[0].point.rates()),
             moves=plan.move_names,
             methods=study.methods,
             is_transient=study.run.is_transient,

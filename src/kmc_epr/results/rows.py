@@ -8,10 +8,10 @@ from typing import NamedTuple
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, OUT_OF_REACH, TOO_SHORT, Estimate, Status
 from kmc_epr.estimates.independent import estimate_between, mean_over_steps
-from kmc_epr.estimates.statistics import find_burn_in
-from kmc_epr.methods.observables import BIAS_PREFIX, OBSERVABLES, every_observable
+from kmc_epr.estimates.statistics import estimate_after_burn_in, find_burn_in
+from kmc_epr.methods.observables import BIAS_PREFIX, Observables
 from kmc_epr.methods.protocol import Finding, Method, Quantity, Sampler, Section, Solver, Surveyor
-from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, samplers, solvers
+from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, comparing, samplers, solvers
 from kmc_epr.results import notes
 from kmc_epr.results.layout import STEP_LENGTH
 from kmc_epr.splitting.symmetry import Symmetry
@@ -37,12 +37,9 @@ class Setting(NamedTuple):
     states: tuple[str, ...]
     dt: float
     facts: Facts
+    observables: Sequence[Quantity] = ()
     moves: tuple[str, ...] = ()  # the names of their rates
     times: Array | None = None  # of the samples, if the run is transient
-
-    @property
-    def observables(self) -> list[Quantity]:
-        return every_observable(self.states, self.moves)
 
     def keeps(self, quantity: Quantity) -> bool:
         return (
@@ -53,7 +50,7 @@ class Setting(NamedTuple):
 def automatic_burn_in(draws: Draws, methods: Sequence[str], starts: Sequence[str]) -> int:
     """The samples to skip. `starts` names each chain's start."""
     deciding = [
-        name for method in samplers(methods) for name in method.decides_burn_in if name in draws
+        n for m in (Observables, *samplers(methods)) for n in m.decides_burn_in if n in draws
     ]
     return find_burn_in((draws[name] for name in deciding), starts)
 
@@ -99,9 +96,7 @@ def _mean(
 
 
 def _means(method: Sampler, draws: Draws, skip: int, setting: Setting) -> dict[Quantity, Estimate]:
-    quantities = [
-        q for q in method.quantities(setting.states) if q.trace in draws and setting.keeps(q)
-    ]
+    quantities = [q for q in method.quantities() if q.trace in draws and setting.keeps(q)]
     if STEP_LENGTH in draws:
         return {own: _mean(method, own, draws, skip, setting) for own in quantities}
     # With one Δt, a leading term is its coefficient's estimate scaled.
@@ -150,12 +145,12 @@ def observed_means(draws: Draws, skip: int, setting: Setting) -> dict[Quantity, 
         return {own: estimate_between(draws[own.trace][:, -1]) for own in sampled}
     # A move has no rate until some time has passed.
     skips = {own: max(skip, 1) if own.name in setting.moves else skip for own in sampled}
-    return {own: OBSERVABLES.estimate(draws[own.trace], skips[own]) for own in sampled}
+    return {own: estimate_after_burn_in(draws[own.trace], skips[own]) for own in sampled}
 
 
 def observables_heading(methods: Sequence[str]) -> str:
     """The method under which the observables are listed."""
-    return DEFAULT_METHOD if DEFAULT_METHOD in methods else OBSERVABLES.name
+    return DEFAULT_METHOD if DEFAULT_METHOD in methods else Observables.name
 
 
 def unsplit_rows(methods: Sequence[str], setting: Setting) -> list[Row]:
@@ -164,7 +159,7 @@ def unsplit_rows(methods: Sequence[str], setting: Setting) -> list[Row]:
     return [
         Row(name, quantity.name, zero, notes.UNSPLIT)
         for name in methods
-        for quantity in METHODS[name].quantities(setting.states)
+        for quantity in METHODS[name].quantities()
         if not solvers([name])
         and setting.keeps(quantity)
         and quantity.zero_by in setting.facts.symmetries
@@ -174,14 +169,14 @@ def unsplit_rows(methods: Sequence[str], setting: Setting) -> list[Row]:
 
 def sampled_rows(methods: Sequence[str], draws: Draws, skip: int, setting: Setting) -> list[Row]:
     """The rows of a job's methods, and then the observables."""
-    others = [method for method in samplers(methods) if method is not OBSERVABLES]
+    others = samplers(methods)
     rows = [row for method in others for row in method_rows(method, draws, skip, setting)]
     observed = observed_means(draws, skip, setting)
     are_constant = _never_vary(observed.values())
     saw_nothing = are_constant and all(row.estimate.status != Status.FINITE for row in rows)
     rows += [
         row._replace(method=observables_heading(methods))
-        for row in _sampled(OBSERVABLES, observed, saw_nothing, setting)
+        for row in _sampled(METHODS[comparing()[0]], observed, saw_nothing, setting)
     ]
     # What is wrong with the chains is wrong with everything measured on them.
     if any(mean.flag == NOT_EQUILIBRATED for mean in observed.values()):
@@ -200,7 +195,7 @@ def bias_is_zero_by(setting: Setting) -> Symmetry:
 
 def solved_rows(solver: Solver, values: Mapping[str, float], setting: Setting) -> list[Row]:
     symmetries = frozenset(setting.facts.symmetries) - solver.refutes(values, setting.dt)
-    errors = [own for own in solver.quantities(setting.states) if own.trace in values]
+    errors = [own for own in solver.quantities() if own.trace in values]
     stuck = is_stuck({own.trace: values[own.trace] for own in errors})
     zero_by = bias_is_zero_by(setting)
     biases = [
@@ -232,7 +227,7 @@ def surveyed_rows(
     method: Surveyor, findings: Mapping[str, Finding], of_chains: Sequence[Row], setting: Setting
 ) -> list[Row]:
     """`of_chains` are the rows of the chains that its frames came from, whose faults they share."""
-    quantities = [own for own in method.quantities(setting.states) if own.name in findings]
+    quantities = [own for own in method.quantities() if own.name in findings]
     rows = [_surveyed(method, own, findings[own.name], setting) for own in quantities]
     if any(row.estimate.flag == NOT_EQUILIBRATED for row in of_chains):
         return [row if row.estimate.flag else _flagged(row, NOT_EQUILIBRATED) for row in rows]
@@ -240,7 +235,7 @@ def surveyed_rows(
 
 
 def skipped_row(method: str, reason: str, setting: Setting) -> Row:
-    names = [quantity.name for quantity in METHODS[method].quantities(setting.states)]
+    names = [quantity.name for quantity in METHODS[method].quantities()]
     nothing = Estimate(nan, nan, nan, flag=OUT_OF_REACH, status=Status.UNDEFINED)
     main = "epr" if setting.times is None else "rer"
     quantity = main if main in names else names[0]

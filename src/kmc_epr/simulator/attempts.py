@@ -23,7 +23,7 @@ from kmc_epr.kernels.machine import i64, item, prefetch, u64
 from kmc_epr.kernels.moves import entry_of, index_from, neighbour_code, owner_from
 from kmc_epr.kernels.random import bernoulli, open_stream, save_stream
 from kmc_epr.kernels.sites import Geometry, change_images, kind_at
-from kmc_epr.models.tables import Channels
+from kmc_epr.rates.tables import Channels
 from kmc_epr.simulator.lanes import Lanes
 from kmc_epr.simulator.outcomes import Outcomes, key_of_pair, key_of_site
 from kmc_epr.simulator.queues import (

@@ -18,11 +18,11 @@ from kmc_epr.kernels.grid import SPARE_BYTES, grid_for
 from kmc_epr.kernels.jit import kernel
 from kmc_epr.kernels.moves import partner_of, rate_index
 from kmc_epr.kernels.sites import Geometry
-from kmc_epr.models.tables import Channels
+from kmc_epr.rates.tables import Channels
 from kmc_epr.simulator.engine import Counts, Engine
 from kmc_epr.simulator.selection import Selection
 from kmc_epr.simulator.thinning import Thinning
-from kmc_epr.simulator.tuning import seconds_per_time
+from kmc_epr.simulator.tuning import least_cost, seconds_per_time
 from kmc_epr.splitting.system import System
 
 BATCH_BYTES = 2**20
@@ -116,7 +116,7 @@ class Chain:
         """The engine for this leg, ready to run, and the mean rate per slot that it meets."""
         system, frame = self._system, self.bookmark.frame
         seed = self._seed_of_leg(0)
-        if system.potts:
+        if system.rates.has_labels:
             self.rejection_free.begin(frame, seed)
             return self.rejection_free, self.rejection_free.draw_rate / system.slots
         mean_rate = probe_mean_rate(frame, self._grid.geometry, system.tables.channels)
@@ -128,7 +128,7 @@ class Chain:
     def _begin_leg(self, elapsed: float) -> tuple[Engine, float]:
         """The engine, and the time after which to choose again."""
         system, (engine, mean_rate) = self._system, self.begin_engine()
-        cost = min(seconds_per_time(system, mean_rate).values())
+        cost = least_cost(system, mean_rate)
         # Early legs are short, since the rates change most while the start relaxes.
         duration = max(FIRST_LEG_ATTEMPTS / system.rates.largest_rate, LEG_GROWTH * elapsed)
         budget = max(LEG_SECONDS, LEG_SECONDS_PER_SLOT * system.slots)

@@ -31,3 +31,11 @@ class Engine(ABC):
     @abstractmethod
     def run_window(self, colour: int, duration: float, out: Array) -> Counts:
         """Run one colour for any time, and copy the frame."""
+
+
+class Dynamics(ABC):
+    """A model's moves on one grid."""
+
+    @abstractmethod
+    def propensities(self, frame: Array, sites: Array) -> Array:
+        """The total rate of the moves that start at each of these positions."""

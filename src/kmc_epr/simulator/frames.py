@@ -42,7 +42,7 @@ def _run(chain: Chain, frames: Array, stride: int) -> None:
 
 
 def _mean_rate(system: System, frame: Array) -> float:
-    if system.potts:
+    if system.rates.has_labels:
         with ThreadPoolExecutor(1) as pool:
             return Chain(system, [0], Bookmark(frame), 1, pool).begin_engine()[1]
     return probe_mean_rate(frame, grid_for(system).geometry, system.tables.channels)

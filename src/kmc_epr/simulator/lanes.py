@@ -14,7 +14,7 @@ from kmc_epr.geometry.partition import Partition
 from kmc_epr.geometry.unit_cell import MISSING, direction_of
 from kmc_epr.kernels.bits import DRAW, PLACE_BITS, ROW_BITS, pack_slots
 from kmc_epr.kernels.grid import Grid
-from kmc_epr.models.tables import ON_SITE
+from kmc_epr.rates.tables import ON_SITE
 from kmc_epr.simulator.tuning import lane_count
 from kmc_epr.splitting.system import System
 

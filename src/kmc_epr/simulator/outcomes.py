@@ -25,8 +25,8 @@ from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import i64, item, u64
 from kmc_epr.kernels.sites import Geometry, direction_count, forwards
-from kmc_epr.models.ownership import owner_table
-from kmc_epr.models.tables import ON_SITE, RateTables
+from kmc_epr.rates.ownership import owner_table
+from kmc_epr.rates.tables import ON_SITE, RateTables
 
 CODE_DIGITS = (2, 2, 2, 2)  # if the window's colour owns a move from each end; each end's state
 CODES = 16

@@ -8,10 +8,10 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.random import hazards_from, new_streams
+from kmc_epr.models.potts.batches import new_batches
+from kmc_epr.models.potts.engine import POTTS_FIELDS, potts_model
 from kmc_epr.simulator.engine import Counts, Engine, new_tallies
 from kmc_epr.simulator.lists import FIELDS, empty_lists, new_lists
-from kmc_epr.simulator.potts import POTTS_FIELDS, potts_model
-from kmc_epr.simulator.potts_batches import new_batches
 from kmc_epr.simulator.selection_loops import Clocks, advance_lanes, advance_one_lane, list_lanes
 from kmc_epr.simulator.slabs import new_slabs
 from kmc_epr.simulator.tabled import tabled_model
@@ -30,14 +30,16 @@ class Selection(Engine):
         self._system, self._grid, self._pool = system, grid, pool
         self._most_threads, self._counts_moves = threads, counts_moves
         self._models: tuple[Any, Any]
-        if system.potts:
-            potts = potts_model(system.potts, grid)
+        if system.rates.has_labels:
+            potts = potts_model(system.rates, grid)
             self._models, self._rates = (None, potts), potts.bounds
             fields, self._pace = POTTS_FIELDS, POTTS_PACE
         else:
             self._models = (tabled_model(system.tables, grid, counts_moves), None)
             fields, self._pace, self._rates = FIELDS, 1.0, system.tables.channels.rates
-        self._tickets_per_site = system.slots_per_site * (2 if system.rates.has_pair_moves else 1)
+        self._tickets_per_site = system.rates.slots_per_site * (
+            2 if system.rates.has_pair_moves else 1
+        )
         self._tickets = np.empty(grid.size * self._tickets_per_site, fields)
         self._divide(lanes=1)
 
@@ -67,7 +69,7 @@ class Selection(Engine):
         streams = new_streams(seed, 1 + 2 * lanes)
         own = streams[1::2], hazards_from(streams[2::2])
         self._clocks = Clocks(*(np.concatenate([part] * SPACING, axis=1) for part in own))
-        self._batches = new_batches(lanes) if self._system.potts else None
+        self._batches = new_batches(lanes) if self._system.rates.has_labels else None
         self._windows = [windows_of(self._system) for _ in range(self._threads)]
         self._order_streams = [streams[0].copy() for _ in range(self._threads)]
 

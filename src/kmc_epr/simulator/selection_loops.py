@@ -10,9 +10,9 @@ from kmc_epr.kernels.bits import HALO
 from kmc_epr.kernels.jit import helper, kernel
 from kmc_epr.kernels.machine import u64
 from kmc_epr.kernels.random import Stream, exponential, open_stream, save_stream
+from kmc_epr.models.potts.batches import run_batch
+from kmc_epr.models.potts.engine import list_potts
 from kmc_epr.simulator.lists import Lists, home_of, total_rate
-from kmc_epr.simulator.potts import list_potts
-from kmc_epr.simulator.potts_batches import run_batch
 from kmc_epr.simulator.slabs import NO_COLOUR, Scope, Slabs, scope_of, whole_scope
 from kmc_epr.simulator.tabled import attempt_tabled, list_tabled
 from kmc_epr.simulator.team import claim_lane, end_window, wait_for_all

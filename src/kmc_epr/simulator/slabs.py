@@ -42,7 +42,7 @@ class Scope(NamedTuple):
 
 def new_slabs(system: System, grid: Grid, lanes: int) -> tuple[Slabs, int]:
     """With the most sites of one colour in a lane. Lanes have cells in pairs, so every colour."""
-    partition, slots_per_site = system.partition, system.slots_per_site
+    partition, slots_per_site = system.partition, system.rates.slots_per_site
     first_cells = 2 * (np.arange(lanes) * (partition.cells[0] // 2) // lanes)
     layers = partition.edges(0)[[*first_cells, -1]]
     margin, most_sites = 0, partition.most_sites_of_a_colour

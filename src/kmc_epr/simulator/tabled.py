@@ -21,7 +21,7 @@ from kmc_epr.kernels.sites import (
     kind_at,
     neighbour,
 )
-from kmc_epr.models.tables import ON_SITE, Channels, RateTables
+from kmc_epr.rates.tables import ON_SITE, Channels, RateTables
 from kmc_epr.simulator.lists import (
     PREFETCH_ABOVE_SITES,
     Lists,

@@ -18,7 +18,7 @@ from kmc_epr.kernels.random import (
     save_stream,
 )
 from kmc_epr.kernels.sites import Geometry
-from kmc_epr.models.tables import Channels
+from kmc_epr.rates.tables import Channels
 from kmc_epr.simulator.attempts import make_attempts
 from kmc_epr.simulator.engine import Counts, Engine, new_tallies
 from kmc_epr.simulator.lanes import Lanes, build_lanes, lane_choices

@@ -22,8 +22,6 @@ RUNS = 32  # of a transient, for a surveyor's frames; as many as a survey has ba
 def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
     """Each engine's cost per unit of simulated time, at this mean rate per slot."""
     directions = len(system.lattice.unit_cell.offsets)
-    if system.potts:
-        return {"rejection_free": system.slots * mean_rate * (35e-9 + 1e-9 * directions)}
     tables = system.tables
     attempt = 9e-9 if tables.has_pair_moves else 5e-9
     relisted = (directions + 1) * len(tables.channels.axis)
@@ -44,7 +42,7 @@ def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
 
 def least_cost(system: System, mean_rate: float) -> float:
     """That of the engine which would be chosen."""
-    return min(seconds_per_time(system, mean_rate).values())
+    return min(system.rates.engine_costs(system, mean_rate).values())
 
 
 def _power_of_two_below(most: float) -> int:

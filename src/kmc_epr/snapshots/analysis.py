@@ -120,7 +120,7 @@ def analyse(
     plan = _plan(study, warnings)
     settings, set_ups, variants = plan.loaded.study, plan.points[:: len(plan.steps)], Variants(plan)
     count = set_ups[0].point.rates().state_count
-    states = StateValues(count, values or settings.run.start_values, plan.model.is_potts)
+    states = StateValues(count, values or settings.run.start_values, plan.model.has_labels)
     sample = FrameSample(KEPT_BYTES if surveyors(settings.methods) else 0)
     reader = Reader(variants.lattice, states, column)
     if not (by_file := measure_files(files, reader, set_ups, variants, sample, force)):

@@ -91,7 +91,7 @@ def audit(runs: list[Run], variants: Variants, every: list[Evidence], force: boo
     for topic in Topic:
         if topic in contradicted:
             continue
-        if topic == Topic.CONSERVED and not variants.model.conserves_particles:
+        if topic == Topic.CONSERVED and not variants.model.conserved.particles:
             continue
         means = dict.fromkeys(by for run in runs for by in _by_what(topic, run))
         lacking = [run for run in runs if not _by_what(topic, run)]

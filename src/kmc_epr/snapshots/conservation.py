@@ -7,7 +7,7 @@ from scipy import special
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.formats.evidence import Evidence, Topic
-from kmc_epr.models.loading import ModelFile
+from kmc_epr.models.model_file import ModelFile
 from kmc_epr.snapshots.runs import Run
 from kmc_epr.snapshots.variants import Variants
 from kmc_epr.study.starts import count_states
@@ -19,13 +19,13 @@ TELLING_CHANGES = 20
 
 def state_counts(states: Array, model: ModelFile) -> tuple[int, ...]:
     """The sites in each state. For Potts, only how many states are present."""
-    if model.is_potts:
+    if model.has_labels:
         return (len(np.unique(states)),)
     return count_states(states, model.states)
 
 
 def _conserved(counts: tuple[int, ...], model: ModelFile) -> dict[str, int]:
-    if model.conserves_every_state and len(counts) > 2:
+    if model.conserved.every_state and len(counts) > 2:
         return {f"'{state}' sites": n for state, n in zip(model.states, counts, strict=True)}
     return {"particles": sum(counts[1:])}
 
@@ -115,11 +115,11 @@ def _doubt_constant_counts(run: Run, evidence: Evidence) -> None:
 def check_conservation(runs: list[Run], variants: Variants, evidence: Evidence) -> None:
     model = variants.model
     for run in (run for run in runs if run.is_one_history):
-        if model.is_potts:
+        if model.has_labels:
             _check_lost_states(run, variants, evidence)
-        elif model.conserves_particles:
+        elif model.conserved.particles:
             _check_history(run, model, evidence)
         else:
             _doubt_constant_counts(run, evidence)
-    if model.conserves_particles:
+    if model.conserved.particles:
         _check_between(runs, variants, evidence)

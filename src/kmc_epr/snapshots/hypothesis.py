@@ -10,14 +10,10 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.formats.listing import ENERGY
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition
-from kmc_epr.kernels.bonds import bonds_of
 from kmc_epr.kernels.grid import Grid
-from kmc_epr.models.loading import ModelFile
-from kmc_epr.models.potts import POTTS, PottsRates
-from kmc_epr.models.rates import Rates
-from kmc_epr.models.tables import RateTables
-from kmc_epr.models.tabulate import Parameters, rates_of
-from kmc_epr.simulator.propensity import potts_propensities, tabled_propensities
+from kmc_epr.models.model_file import ModelFile, Parameters
+from kmc_epr.models.potts import POTTS
+from kmc_epr.rates.protocol import Rates
 
 KINDS_WITH_ENERGY = ("ising", POTTS, "kawasaki", "exclusion")  # those that SPPARKS has
 AGREEMENT = 1e-3  # it forgives a temperature that was typed with fewer digits
@@ -57,7 +53,7 @@ class Hypothesis:
 
     @cached_property
     def rates(self) -> Rates:
-        return rates_of(self.model, self.parameters, self.lattice, "origin")
+        return self.model.rates(self.parameters, self.lattice, "origin")
 
     @property
     def temperature(self) -> float | None:
@@ -69,9 +65,7 @@ class Hypothesis:
 
     def reach(self, column: str) -> int:
         """The most bonds from a site to one that its value depends on."""
-        if column == ENERGY or not isinstance(rates := self.rates, RateTables):
-            return 1
-        return 2 if rates.pair_reads_neighbours else 1
+        return 2 if column != ENERGY and self.rates.pair_reads_neighbours else 1
 
     def expected(self, column: str, states: Array) -> Array:
         """[site]"""
@@ -84,12 +78,5 @@ class Hypothesis:
         return np.where(states.ravel(), unlike, 0) if self.kind == "kawasaki" else unlike
 
     def _propensity(self, states: Array) -> Array:
-        rates, each = self.rates, np.empty(states.size)
-        grid, sites = _grid_and_sites(self.lattice, self.model.is_potts)
-        frame = grid.pack(states)
-        if isinstance(rates, PottsRates):
-            potts_propensities(frame, bonds_of(grid), rates.count, rates.by_counts, sites, each)
-        else:
-            assert isinstance(rates, RateTables)
-            tabled_propensities(frame, grid.geometry, rates.channels, sites, each)
-        return each
+        grid, sites = _grid_and_sites(self.lattice, self.model.has_labels)
+        return self.rates.dynamics(grid).propensities(grid.pack(states), sites)

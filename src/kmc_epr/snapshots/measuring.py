@@ -11,13 +11,12 @@ from kmc_epr.formats.frame_sample import FrameSample
 from kmc_epr.formats.pieces import Source, find_sources
 from kmc_epr.formats.reading import Reader
 from kmc_epr.kernels.grid import grid_for
-from kmc_epr.methods.registry import DEFAULT_METHOD, samplers
+from kmc_epr.methods.registry import DEFAULT_METHOD, watchers
 from kmc_epr.snapshots.conservation import state_counts
 from kmc_epr.snapshots.runs import Measured
 from kmc_epr.snapshots.variants import ColumnChecks, Variants
 from kmc_epr.study.planned_point import PlannedPoint
 
-SAMPLERS = samplers([DEFAULT_METHOD])
 MOST_ROWS_IN_VAIN = 2**22  # a file that will be refused is read on, to say how far the fault goes
 
 
@@ -38,7 +37,10 @@ def measure_files(
 ) -> list[list[Measured]]:
     """The frames of each file, or set of pieces, that has any."""
     systems = [planned.point.system() for planned in points]
-    observers = [(grid_for(system), observer_of_all(SAMPLERS, system)) for system in systems]
+    observers = [
+        (grid_for(system), observer_of_all(watchers([DEFAULT_METHOD], system.rates), system))
+        for system in systems
+    ]
 
     def measure(source: Source) -> list[Measured]:
         frames, checks, evidence = [], ColumnChecks(variants), Evidence(force)

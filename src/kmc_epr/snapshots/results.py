@@ -9,10 +9,9 @@ from kmc_epr.estimates.statistics import FEWEST_DRAWS
 from kmc_epr.execution.sampling import join
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.protocol import Samples, Section
-from kmc_epr.methods.registry import DEFAULT_METHOD
+from kmc_epr.methods.registry import DEFAULT_METHOD, samplers
 from kmc_epr.results.rows import Row, Setting, automatic_burn_in, method_rows, surveyed_rows
 from kmc_epr.snapshots.agreement import compared, disagree
-from kmc_epr.snapshots.measuring import SAMPLERS
 from kmc_epr.snapshots.runs import Measured
 from kmc_epr.study.planned_point import PlannedPoint
 
@@ -36,11 +35,9 @@ def coefficients(
     runs: list[list[Measured]], point: int, setting: Setting
 ) -> tuple[list[Row], bool]:
     """The rows, and whether the runs disagree."""
-    method = SAMPLERS[-1]
+    method = samplers([DEFAULT_METHOD])[0]
     quantities = {
-        own.name: own
-        for own in method.quantities(setting.states)
-        if own.section == Section.COEFFICIENTS
+        own.name: own for own in method.quantities() if own.section == Section.COEFFICIENTS
     }
     pooled = _as_one_chain([frame for run in runs for frame in run], point)
     ends = np.cumsum([len(run) for run in runs[:-1]], dtype=int)

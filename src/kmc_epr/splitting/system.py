@@ -7,9 +7,8 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.conflicts import find_conflict
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition
-from kmc_epr.models.potts import PottsRates
-from kmc_epr.models.rates import Rates
-from kmc_epr.models.tables import RateTables
+from kmc_epr.rates.protocol import Rates
+from kmc_epr.rates.tables import RateTables
 from kmc_epr.splitting.schemes import SERIAL, Scheme, word_weights
 
 
@@ -26,13 +25,9 @@ class System:
 
     @property
     def tables(self) -> RateTables:
-        """For code that does not serve the Potts model."""
+        """The rates, for code that is reached only by models with tables."""
         assert isinstance(self.rates, RateTables)
         return self.rates
-
-    @property
-    def potts(self) -> PottsRates | None:
-        return self.rates if isinstance(self.rates, PottsRates) else None
 
     @property
     def profiled(self) -> tuple[Partition, ...]:
@@ -56,11 +51,7 @@ class System:
         """Why cells of one colour cannot run at the same time, or None."""
         return find_conflict(self.partition, self.rates.conflict_bonds)
 
-    @property
-    def slots_per_site(self) -> int:
-        return 1 if self.potts else len(self.tables.channels.axis)
-
     @cached_property
     def slots(self) -> int:
         """The places at which a move can happen."""
-        return self.slots_per_site * self.lattice.sites
+        return self.rates.slots_per_site * self.lattice.sites

@@ -5,11 +5,10 @@ long for stiff models; execution/pilot replaces it with a measured one.
 """
 
 from dataclasses import dataclass
-from math import ceil, exp, log
+from math import ceil
 
 from kmc_epr.methods.protocol import Solver, Surveyor, Task
-from kmc_epr.methods.registry import samplers
-from kmc_epr.models.potts import PottsRates
+from kmc_epr.methods.registry import watchers
 from kmc_epr.simulator.tuning import RUNS, least_cost
 from kmc_epr.splitting.system import System
 from kmc_epr.study.jobs import Job
@@ -61,29 +60,22 @@ def surveying_cost(surveyor: Surveyor, task: Task, job: Job) -> Cost:
     seconds = START_UP_SECONDS + job.survey.budget
     if job.is_transient:
         seconds += RUNS * chain_seconds(job, task.system)
-        bytes_used += RUNS * task.system.lattice.sites * (4 if task.system.potts else 1)
+        bytes_used += RUNS * task.system.lattice.sites * (4 if task.system.rates.has_labels else 1)
     return Cost(seconds, BASE_MB + bytes_used / 1e6, STORE_MB)
 
 
 def _simulator_bytes(system: System) -> float:
     rows = system.slots / system.partition.narrowest[-1]
     per_slot = 14 if system.rates.has_pair_moves else 9
-    return (28 if system.potts else 12) * system.lattice.sites + per_slot * system.slots + 8 * rows
+    return (
+        (28 if system.rates.has_labels else 12) * system.lattice.sites
+        + per_slot * system.slots
+        + 8 * rows
+    )
 
 
 def _profile_bins(job: Job) -> int:
     return 2 * min(job.point.partition.narrowest[0], 32)
-
-
-def potts_attempts(potts: PottsRates, time: float) -> float:
-    """Per site, from a random start: a burst while grains form, and then their boundaries."""
-    z, temperature = potts.coordination, potts.temperature
-    foreign = potts.count - 1 if potts.moves == "any" else 0
-    if foreign and temperature > z / 4 / log(1 + potts.count**0.5):  # too hot for grains
-        return 1.5 * foreign * time
-    heat = exp(-z / 6 / temperature) if temperature else 0.0
-    burst = (6 + 3 * foreign / z) * z * time / (2 + z * time)  # it fades as lone sites join
-    return burst + (1.5 + z * heat) * time**0.5 + (foreign + 0.7 * z) * heat**3 * time
 
 
 def python_seconds(job: Job) -> float:
@@ -93,14 +85,12 @@ def python_seconds(job: Job) -> float:
 
 def chain_seconds(job: Job, system: System) -> float:
     """To simulate one, without measuring it."""
-    rate = system.rates.largest_rate
-    if system.potts:
-        rate = potts_attempts(system.potts, job.duration) / job.duration
+    rate = system.rates.expected_rate(job.duration)
     seconds = least_cost(system, rate) * job.duration
     if job.times:
         seconds += python_seconds(job)
     if system.nstop:
-        typical_rate = 1 if system.potts else system.rates.largest_rate
+        typical_rate = 1 if system.rates.has_labels else system.rates.largest_rate
         steps = 2 * job.duration * typical_rate / system.nstop + (
             job.samples if job.is_transient else 0
         )
@@ -110,19 +100,22 @@ def chain_seconds(job: Job, system: System) -> float:
 
 
 def set_up_seconds(job: Job, task: Task) -> float:
-    return sum(method.cost(task).set_up_seconds for method in samplers(job.methods))
+    return sum(
+        method.cost(task).set_up_seconds for method in watchers(job.methods, task.system.rates)
+    )
 
 
 def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
     system, lattice, chains = task.system, task.system.lattice, job.chain_count
-    efforts = [method.cost(task) for method in samplers(job.methods)]
+    efforts = [method.cost(task) for method in watchers(job.methods, task.system.rates)]
     seconds = chain_seconds(job, system) + lattice.sites * 3e-8
     seconds += sum(effort.seconds for effort in efforts)
     bytes_per_worker = _simulator_bytes(system) + sum(effort.bytes for effort in efforts)
     if chains * seconds < SHARING_SECONDS:
         threads = 1
     stored = chains * (
-        job.samples * (90 + 4 * _profile_bins(job)) + lattice.sites * (2 if system.potts else 0.25)
+        job.samples * (90 + 4 * _profile_bins(job))
+        + lattice.sites * (2 if system.rates.has_labels else 0.25)
     )
     return Cost(
         seconds=START_UP_SECONDS + set_up_seconds(job, task) + chains * seconds,

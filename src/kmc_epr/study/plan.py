@@ -12,7 +12,8 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.methods.observables import every_observable, observable_named
 from kmc_epr.methods.registry import BIAS_METHOD
-from kmc_epr.models.loading import ModelFile, has_empty_state
+from kmc_epr.models.loading import has_empty_state
+from kmc_epr.models.model_file import ModelFile
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.cost import Cost, advice_cost, summary_cost
 from kmc_epr.study.jobs import Job
@@ -64,15 +65,13 @@ class Plan:
     @property
     def main_observable(self) -> str:
         """The one whose course tells most."""
-        varies = has_empty_state(self.model.states) and not self.model.conserves_particles
+        varies = has_empty_state(self.model.states) and not self.model.conserved.particles
         return "coverage" if varies else "unlike_neighbours"
 
     def judged_observable(self) -> str:
         """The one whose bias the report's verdict is about. It refuses an unknown name."""
         has_edges = any(0 in planned.point.partition.cut_axes for planned in self.points)
-        names = [
-            own.name for own in every_observable(self.model.states, self.move_names, has_edges)
-        ]
+        names = [own.name for own in every_observable(self.points[0].point.rates(), has_edges)]
         try:
             return observable_named(
                 self.loaded.study.report.observable or self.main_observable, names
@@ -174,7 +173,7 @@ def plan_study(loaded: LoadedStudy) -> Plan:
     planners: dict[object, PointPlanner] = {}
     points, checked = [], True
     for variant, lattice in product(variants, lattices):
-        starts = starts_of(lattice, len(model.states) or dict(variant.parameters)["states"])
+        starts = starts_of(lattice, model.state_count(variant.parameters))
         subject = subject_of(model, study.model.kind == "custom", variant, lattice, starts)
         checked &= subject.balance_was_checked
         shape = {"shape": shape_label(lattice.shape)} if len(lattices) > 1 else {}

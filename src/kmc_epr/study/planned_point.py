@@ -7,7 +7,7 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.protocol import Task
 from kmc_epr.methods.registry import BIAS_METHOD, METHODS, samplers, solvers, surveyors
-from kmc_epr.models.loading import ModelFile
+from kmc_epr.models.model_file import ModelFile
 from kmc_epr.splitting.schemes import SCHEMES, SERIAL, find_fault
 from kmc_epr.study.cost import Cost, sampling_cost, solving_cost, surveying_cost
 from kmc_epr.study.facts import Facts
@@ -52,7 +52,7 @@ class PointPlanner:
         run, (dt, nstop) = self.study.run, self._step(step)
         if not dt:
             return timing_of(run, sample_interval(run), is_adaptive=run.is_transient)
-        quantities = (q for method in samplers(self.study.methods) for q in method.quantities(()))
+        quantities = (q for method in samplers(self.study.methods) for q in method.quantities())
         return timing_of(run, dt, bool(nstop), any(own.has_run_mean for own in quantities))
 
     def _point(

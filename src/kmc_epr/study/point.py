@@ -10,8 +10,8 @@ from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition, divided_axes
 from kmc_epr.models.loading import load_model
-from kmc_epr.models.rates import Rates
-from kmc_epr.models.tabulate import Parameters, rates_of
+from kmc_epr.models.model_file import Parameters
+from kmc_epr.rates.protocol import Rates
 from kmc_epr.splitting.schemes import SERIAL, scheme_named
 from kmc_epr.splitting.system import System
 
@@ -107,7 +107,7 @@ class Point:
         if self.planned_rates:
             return self.planned_rates
         assert self.kind != "custom", "a user's model is read only when its study is planned"
-        rates = rates_of(load_model(self.kind), self.parameters, self.lattice, self.hop_owner)
+        rates = load_model(self.kind).rates(self.parameters, self.lattice, self.hop_owner)
         if model_content("", rates.fingerprint) != self.content:
             raise KmcEprError("kmc-epr has changed since the study was planned; run it again")
         return rates

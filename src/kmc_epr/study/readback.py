@@ -61,7 +61,7 @@ def _model(plan: Plan) -> Iterator[str]:
     ]
     if (more := len(parts) - MOST_PARAMETERS) > 0:
         parts[MOST_PARAMETERS:] = [f"{more} more"]
-    if plan.model.conserves_particles and "particles" not in given:
+    if plan.model.conserved.particles and "particles" not in given:
         from_files = any(start.file for start in plan.points[0].chains.starts)
         counts = _counted((planned.point.particles or 0 for planned in plan.points), "particle")
         parts.append(counts + ("" if from_files else _mark(section, "density")))

@@ -22,10 +22,10 @@ from kmc_epr.estimates.limit import DEFAULT_LIMIT
 from kmc_epr.geometry.catalogue import CATALOGUE, UNIT_CELLS
 from kmc_epr.geometry.partition import DECOMPOSITIONS
 from kmc_epr.methods.protocol import DEFAULT_GOAL
-from kmc_epr.methods.registry import BIAS_METHOD, DEFAULT_METHOD, METHODS
+from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, comparing
 from kmc_epr.models.loading import BUILTIN_KINDS
-from kmc_epr.models.ownership import HOP_OWNERS
 from kmc_epr.models.potts import MOVES, POTTS
+from kmc_epr.rates.ownership import HOP_OWNERS
 from kmc_epr.splitting.schemes import SCHEMES, SERIAL
 from kmc_epr.study.flat_axes import division_without, flat_axes, without
 from kmc_epr.study.starts import LATER_STARTS, NAMED_STARTS
@@ -287,7 +287,7 @@ class Study(Section):
     @model_validator(mode="after")
     def _transients_are_compared(self) -> Self:
         if self.run.is_transient and "methods" not in self.model_fields_set:
-            self.methods.append(BIAS_METHOD)
+            self.methods.extend(comparing())
         return self
 
     @model_validator(mode="after")

@@ -15,7 +15,7 @@ from kmc_epr.formats.script.run import ScriptRun
 from kmc_epr.formats.script.sweeps import sweeps_per_time
 from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.geometry.partition import Partition
-from kmc_epr.methods.registry import BIAS_METHOD
+from kmc_epr.methods.registry import comparing
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 from kmc_epr.study.script_layout import (
@@ -172,7 +172,7 @@ def script_study(
             "sample_every": tidy(time / SAMPLES[key]),
             **start,
         },
-        "methods": [BIAS_METHOD],
+        "methods": list(comparing()),
         "report": {"observable": "unlike_neighbours", "within": "1%"},
     }
     try:

@@ -9,7 +9,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.models.rates import Rates
+from kmc_epr.rates.protocol import Rates
 from kmc_epr.study.point import Point, digest
 
 NAMED_STARTS = ("full", "empty", "random")

@@ -7,11 +7,8 @@ from typing import NamedTuple
 from kmc_epr.base.errors import KmcEprError, suggestion
 from kmc_epr.formats.reading import last_frame
 from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.models.balance import find_violation
-from kmc_epr.models.loading import ModelFile
-from kmc_epr.models.potts import PottsRates
-from kmc_epr.models.rates import Rates
-from kmc_epr.models.tabulate import rates_of, tabulate
+from kmc_epr.models.model_file import ModelFile
+from kmc_epr.rates.protocol import Rates
 from kmc_epr.study.inline import states_of_array
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.point import digest
@@ -49,16 +46,16 @@ class Subject:
 def _named_start(
     word: str, loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states: int
 ) -> Start:
-    if model.conserves_particles and word in ("full", "empty"):
+    if model.conserved.particles and word in ("full", "empty"):
         raise KmcEprError(
             f"run.start: this model conserves its particles, so a {word} lattice would "
             "stay so; use random or a file"
         )
-    if model.conserves_particles and word == INDEPENDENT:
+    if model.conserved.particles and word == INDEPENDENT:
         raise KmcEprError(
             "run.start: this model conserves its particles; use random, with model.density"
         )
-    if word == UNIQUE and not (model.is_potts and states >= lattice.sites):
+    if word == UNIQUE and not (model.has_labels and states >= lattice.sites):
         raise KmcEprError(
             f"run.start: unique needs `kind: potts`, with a state for each of the "
             f"{lattice.sites:,} sites"
@@ -75,7 +72,9 @@ def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states:
     """`states` is their number."""
     run, starts, counts = loaded.study.run, [], {}
     values = tuple(run.start_values) if run.start_values else None
-    for label in run.start or ["random" if model.conserves_particles or model.is_potts else "full"]:
+    for label in run.start or [
+        "random" if model.conserved.particles or model.has_labels else "full"
+    ]:
         word, path = label.strip().lower(), loaded.locate(label)
         if word in NAMED_STARTS or (word in LATER_STARTS and not path.is_file()):
             starts.append(_named_start(word, loaded, model, lattice, states))
@@ -85,7 +84,7 @@ def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states:
             found = states_of_array(loaded.inline.arrays[label], lattice, states, values)
         elif path.is_file():
             file = str(path)
-            found = last_frame(path, lattice, states, values, model.is_potts, loaded.is_forced)
+            found = last_frame(path, lattice, states, values, model.has_labels, loaded.is_forced)
         else:
             mend = suggestion(label, NAMED_STARTS + LATER_STARTS)
             raise KmcEprError(f"run.start: there is no file {path}; {mend}")
@@ -125,28 +124,15 @@ def subject_of(
 ) -> Subject:
     if not lattice.bonds:
         raise KmcEprError(f"lattice.shape: no two sites of {lattice} are neighbours")
-    if isinstance(
-        rates := rates_of(model, variant.parameters, lattice, variant.hop_owner), PottsRates
-    ):
-        return Subject(variant, lattice, rates, False, rates.violation, None, read.starts, ())
-    tables = tabulate(model, variant.parameters, lattice, variant.hop_owner)
-    if tables.pair_reads_neighbours and lattice.has_double_bonds:
+    rates = model.rates(variant.parameters, lattice, variant.hop_owner)
+    if rates.pair_reads_neighbours and lattice.has_double_bonds:
         raise KmcEprError(
             f"lattice.shape: on {lattice}, the sites of a two-site move are each other's "
             "neighbours twice; use periodic sides of 3 or more"
         )
-    # The built-in rates derive from an energy, so only a rate of 0 can break their balance.
-    is_suspect = is_custom or not (tables.unconstrained and tables.complete)
-    particles = _particles(variant, lattice.sites, read) if model.conserves_particles else None
-    first = read.starts[0]
-    return Subject(
-        variant=variant,
-        lattice=lattice,
-        rates=tables,
-        balance_was_checked=is_suspect,
-        violation=find_violation(tables, lattice) if is_suspect else None,
-        particles=particles,
-        starts=read.starts,
-        start_counts=read.counts_in_files.get(first)
-        or named_counts(first.label, lattice.sites, len(model.states), particles),
-    )
+    balance, first = rates.balance(lattice, is_custom), read.starts[0]
+    particles = _particles(variant, lattice.sites, read) if model.conserved.particles else None
+    counts = read.counts_in_files.get(first, ())
+    if model.states and not counts:
+        counts = named_counts(first.label, lattice.sites, len(model.states), particles)
+    return Subject(variant, lattice, rates, *balance, particles, read.starts, counts)

@@ -7,8 +7,8 @@ from typing import Any
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError, suggestion
-from kmc_epr.models.loading import ModelFile, inline_model, load_model
-from kmc_epr.models.tabulate import Parameters
+from kmc_epr.models.loading import inline_model, load_model
+from kmc_epr.models.model_file import ModelFile, Parameters
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.names import RESERVED_NAMES, axis_name
 from kmc_epr.study.schema import ModelSection
@@ -48,18 +48,9 @@ def model_of(loaded: LoadedStudy) -> ModelFile:
     return model
 
 
-def _state_count(value: float) -> int:
-    if value % 1 or not 2 <= value <= limits.POTTS_STATES:
-        raise KmcEprError(
-            f"model.states: {value:.10g} is not allowed; it must be a whole number from 2 to "
-            f"{limits.POTTS_STATES:,}"
-        )
-    return int(value)
-
-
 def _given_values(section: ModelSection, model: ModelFile) -> dict[str, list[Any]]:
     allowed = list(model.defaults)
-    if model.conserves_particles:
+    if model.conserved.particles:
         allowed += ["density", "particles"]
     if model.has_pair_moves:
         allowed.append("hop_owner")
@@ -68,12 +59,7 @@ def _given_values(section: ModelSection, model: ModelFile) -> dict[str, list[Any
         if name not in allowed:
             mend = suggestion(name, allowed) if allowed else "it has none"
             raise KmcEprError(f"model.{name}: not a parameter of this {section.kind} model; {mend}")
-        if name in model.positive and min(values) <= 0:
-            raise KmcEprError(f"model.{name}: {min(values):g} is not allowed; it must be above 0")
-        if name in model.non_negative and min(values) < 0:
-            raise KmcEprError(f"model.{name}: {min(values):g} is negative; it must be 0 or more")
-    if model.is_potts and "states" in given:
-        given["states"] = list(map(_state_count, given["states"]))
+        given[name] = [model.checked(name, value) for value in values]
     if "density" in given and "particles" in given:
         raise KmcEprError("model.density: give either density or particles, not both")
     return given

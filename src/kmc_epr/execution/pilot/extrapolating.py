@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.models.potts import PottsRates
+from kmc_epr.rates.protocol import Rates
 from kmc_epr.simulator.tuning import least_cost
 from kmc_epr.splitting.system import System
-from kmc_epr.study.cost import potts_attempts
 
 # Activity falls as a power of time. Below the first it has settled; coarsening has the second.
 SETTLED, COARSENING = 0.15, 0.5
@@ -39,14 +38,14 @@ def _decay(before: Stretch, after: Stretch) -> float:
     return log(before.mean_rate / after.mean_rate) / log(after.middle / before.middle)
 
 
-def _forming_grains(potts: PottsRates, stretches: list[Stretch], begin: float, end: float) -> float:
+def _forming_grains(potts: Rates, stretches: list[Stretch], begin: float, end: float) -> float:
     """The activity between these times over that of the last stretch.
 
     It follows the formula, but falls more slowly if it has so far: heat can melt young grains.
     """
     before, last = stretches[-2:]
     was, is_now, will_be = (
-        (potts_attempts(potts, b) - potts_attempts(potts, a)) / (b - a)
+        (b * potts.expected_rate(b) - (a and a * potts.expected_rate(a))) / (b - a)
         for a, b in ((before.begin, before.end), (last.begin, last.end), (begin, end))
     )
     seen_fall, expected_fall = max(log(before.mean_rate / last.mean_rate), 0), log(was / is_now)
@@ -65,8 +64,8 @@ def _carried_on(stretches: list[Stretch], small: System, full: System, end: floa
     decay = _decay(*stretches[-2:])
     power, is_in_burst = min(decay, COARSENING), last.end < 1 or decay > 2 * COARSENING
     for a, b in pairwise(np.geomspace(last.end, end, 32).tolist()):
-        if full.potts and is_in_burst:
-            share = _forming_grains(full.potts, stretches, a, b)
+        if full.rates.has_labels and is_in_burst:
+            share = _forming_grains(full.rates, stretches, a, b)
         else:
             share = (last.middle / sqrt(a * b)) ** power if power > SETTLED else 1.0
         seconds += last.pace(small) * (b - a) * least_cost(full, share * last.mean_rate)

@@ -12,7 +12,7 @@ from kmc_epr.execution.pilot.clock import Clock
 from kmc_epr.execution.pilot.shrinking import task_of
 from kmc_epr.execution.pilot.simulating import with_short_steps
 from kmc_epr.methods.protocol import Sampler, Task
-from kmc_epr.methods.registry import samplers
+from kmc_epr.methods.registry import watchers
 from kmc_epr.simulator.chain import BATCH_BYTES, Bookmark, Chain
 from kmc_epr.splitting.system import System
 from kmc_epr.study.jobs import Job
@@ -51,7 +51,7 @@ def _method_seconds(method: Sampler, job: Job, frame: Array, clock: Clock, budge
 
 def observing_seconds(job: Job, full: Task, frame: Array, clock: Clock, budget: float) -> float:
     """Those of the full task. Each method's formula says how its cost grows with the lattice."""
-    methods, seconds = samplers(job.methods), 0.0
+    methods, seconds = watchers(job.methods, job.point.rates()), 0.0
     for method in methods:
         on_small, on_full = method.cost(task_of(job)), method.cost(full)
         if max(on_small.seconds / job.samples, on_small.set_up_seconds) > SLOWEST_SAMPLE:

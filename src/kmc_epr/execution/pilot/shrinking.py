@@ -6,7 +6,7 @@ from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.protocol import Task
 from kmc_epr.methods.registry import samplers
-from kmc_epr.models.loading import Conserved
+from kmc_epr.rates.protocol import Conserved
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.starts import Start
 

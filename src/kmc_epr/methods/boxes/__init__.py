@@ -12,9 +12,9 @@ class Boxes(Surveyor):
     name = "boxes"
     role = Role.TRUE_RATE
     rank = 4
-    serves_potts = serves_transients = True
+    serves_transients = True
 
-    def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
+    def quantities(self) -> list[Quantity]:
         zero_by = {"epr": Symmetry.BALANCED, "rer": Symmetry.COMMUTING}
         return [
             Quantity(name, name, Section.RATES, zero, non_negative=True, has_run_mean=name == "rer")

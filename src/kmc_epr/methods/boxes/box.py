@@ -21,7 +21,7 @@ from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import count_bits, i64, u64
 from kmc_epr.kernels.sites import Geometry, direction_count, is_bond, kind_at, neighbour, offset_of
 from kmc_epr.methods.boxes.shapes import Layers
-from kmc_epr.models.tables import Channels
+from kmc_epr.rates.tables import Channels
 
 MOST_SITES = 63 // STATE_BITS  # a box's state is one word
 MOST_LAYERS = 62  # along an axis: a set of them is one word too

@@ -14,7 +14,7 @@ from kmc_epr.kernels.machine import count_bits, i64, u64
 from kmc_epr.methods.boxes.box import MOST_SITES, Box, has, rank_in
 from kmc_epr.methods.boxes.moves import MOST_STATES, TOO_MANY
 from kmc_epr.methods.boxes.slots import Slots, at_member, entry_at, rate_at
-from kmc_epr.models.tables import Channels, RateTables
+from kmc_epr.rates.tables import Channels, RateTables
 
 MOST_ENTRIES = 2**21
 RAISING, LOWERING = range(2)

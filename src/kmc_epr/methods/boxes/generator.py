@@ -25,7 +25,6 @@ from kmc_epr.methods.boxes.moves import (
     list_moves,
     new_moves,
 )
-from kmc_epr.methods.boxes.potts import PottsPart, list_potts_moves
 from kmc_epr.methods.boxes.slots import list_slots, new_slots
 from kmc_epr.methods.boxes.work import (
     DIAGONAL_FLOW,
@@ -34,7 +33,8 @@ from kmc_epr.methods.boxes.work import (
     LISTED_RATE,
     POTTS_RATE,
 )
-from kmc_epr.models.tables import Channels
+from kmc_epr.models.potts.boxes import PottsPart, list_potts_moves
+from kmc_epr.rates.tables import Channels
 from kmc_epr.splitting.system import System
 
 EVERY_COLOUR = -1  # as a mask
@@ -49,7 +49,7 @@ class Generator(NamedTuple):
 
 def new_generator(system: System) -> Generator:
     tables, moves = (
-        None if system.potts else system.tables,
+        None if system.rates.has_labels else system.tables,
         new_moves(system.partition.colour_count),
     )
     return Generator(

@@ -10,7 +10,7 @@ from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import i64, u64
 from kmc_epr.methods.boxes.box import MOST_SITES, Box, has
 from kmc_epr.methods.boxes.slots import Slots, at_member, entry_at, rate_at
-from kmc_epr.models.tables import Channels
+from kmc_epr.rates.tables import Channels
 
 MOST_STATES = 2**16
 MOST_MOVES = 2**21  # of one colour

@@ -14,7 +14,7 @@ from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import i64, u64
 from kmc_epr.kernels.sites import forwards
 from kmc_epr.methods.boxes.box import MOST_SITES, OUTSIDE, Box, has
-from kmc_epr.models.tables import ON_SITE, Channels
+from kmc_epr.rates.tables import ON_SITE, Channels
 
 
 class Slots(NamedTuple):

@@ -44,13 +44,17 @@ class Survey:
         self._states = system.rates.state_count
         self._is_one_box = False
         self._waiting: Iterator[dict[Shape, int]] = iter([])
-        self._jumbled = min(self._states, JUMBLED_LABELS) if system.potts else self._states
+        self._jumbled = (
+            min(self._states, JUMBLED_LABELS) if system.rates.has_labels else self._states
+        )
         states = random.integers(self._jumbled, size=system.lattice.state_shape, dtype=np.uint8)
         self._jumble = grid_for(system).pack(states)
         # How many states a box of the Potts model has depends on the labels round it. A shape
         # must fit everywhere, or else its samples would leave the finest grains out.
         self._finest = (
-            max(frames, key=lambda own: np.count_nonzero(np.diff(own))) if system.potts else None
+            max(frames, key=lambda own: np.count_nonzero(np.diff(own)))
+            if system.rates.has_labels
+            else None
         )
         self.levels: list[Level] = []
         self.is_whole = False
@@ -70,7 +74,7 @@ class Survey:
 
     @property
     def _has_outgrown(self) -> bool:
-        return bool(self._system.potts) and self._scales.was_too_large
+        return bool(self._system.rates.has_labels) and self._scales.was_too_large
 
     def sum(self, rate: int) -> Sum:
         moves_per_step = self._system.dt * self._system.rates.most_site_rate

@@ -30,10 +30,10 @@ from kmc_epr.methods.boxes.generator import (
     work_of_flows,
 )
 from kmc_epr.methods.boxes.moves import TOO_MANY
-from kmc_epr.methods.boxes.potts import new_potts_part, read_part
 from kmc_epr.methods.boxes.shapes import Layers, Shape
 from kmc_epr.methods.boxes.step import Step, new_step, step_divergences
 from kmc_epr.methods.boxes.work import KEY_READ, SAMPLE, TERM
+from kmc_epr.models.potts.boxes import new_potts_part, read_part
 from kmc_epr.splitting.system import System
 
 RER, EPR = range(2)  # the last axis of weights
@@ -140,8 +140,11 @@ class Scales:
     """Weighs boxes of one system, and keeps account of the work."""
 
     def __init__(self, system: System, layers: Layers, with_entropy: bool) -> None:
-        grid, channels = grid_for(system), None if system.potts else system.tables.channels
-        self._model = (channels, system.potts and new_potts_part(system.potts))
+        grid, channels = (
+            grid_for(system),
+            None if system.rates.has_labels else system.tables.channels,
+        )
+        self._model = (channels, new_potts_part(system.rates) if system.rates.has_labels else None)
         self._lattice = grid.geometry, new_layer_map(layers, grid)
         self._shop = Workshop(
             new_box(channels, grid),

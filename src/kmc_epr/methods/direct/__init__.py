@@ -5,8 +5,8 @@ from math import prod
 import numpy as np
 
 from kmc_epr.methods.protocol import Effort, Observer, Quantity, Role, Sampler, Section, Task
-from kmc_epr.models.stationary import stationary_law
-from kmc_epr.models.tables import RateTables
+from kmc_epr.methods.stationary import stationary_law
+from kmc_epr.rates.tables import RateTables
 from kmc_epr.splitting.symmetry import Symmetry
 from kmc_epr.splitting.system import System
 
@@ -36,9 +36,10 @@ class Direct(Sampler):
     name = "direct"
     role = Role.TRUE_RATE
     rank = 5
+    needs_tables = True
     sees_every_step = True
 
-    def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
+    def quantities(self) -> list[Quantity]:
         return [Quantity("epr", "direct_epr", Section.RATES, Symmetry.BALANCED, non_negative=True)]
 
     def out_of_reach(self, task: Task) -> str | None:

@@ -37,9 +37,9 @@ class Exact(Solver):
     name = "exact"
     role = Role.TRUE_RATE
     rank = 3
-    serves_potts = serves_transients = True
+    serves_transients = True
 
-    def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
+    def quantities(self) -> list[Quantity]:
         zero_by = {
             "epr": Symmetry.BALANCED,
             "rer": Symmetry.COMMUTING,

@@ -3,26 +3,22 @@
 from functools import cache
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.profile import unit_cell_bins
 from kmc_epr.geometry.unit_cell import MISSING
 from kmc_epr.methods.exact.matrices import gathered
 from kmc_epr.methods.exact.state_space import StateSpace
-from kmc_epr.methods.observables import BIAS_PREFIX, DENSITY_PROFILE, ENERGY_PROFILE, edge_values
+from kmc_epr.methods.observables import (
+    BIAS_PREFIX,
+    DENSITY_PROFILE,
+    ENERGY,
+    ENERGY_PROFILE,
+    PROFILES,
+    edge_values,
+)
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.splitting.system import System
-
-
-def _grain_counts(states: Array, near: Array, far: Array) -> Array:
-    """All states make one graph, of which no grain spans two."""
-    rows, bonds = np.nonzero(states[:, near] == states[:, far])
-    ends = (rows * states.shape[1] + near[bonds], rows * states.shape[1] + far[bonds])
-    graph = sparse.csr_array((np.ones(len(rows)), ends), shape=(states.size,) * 2)
-    grains = np.sort(csgraph.connected_components(graph)[1].reshape(states.shape))
-    return 1 + np.count_nonzero(np.diff(grains), axis=1)
 
 
 def state_values(system: System, states: Array) -> Samples:
@@ -32,19 +28,10 @@ def state_values(system: System, states: Array) -> Samples:
     unlike = (states[:, near] != states[:, far]) @ np.eye(lattice.sites)[near]
     in_bin = np.repeat(unit_cell_bins(partition).ravel(), lattice.basis)
     averaging = np.eye(in_bin.max() + 1)[in_bin] / np.bincount(in_bin)
-    values, profiles = (
-        {"unlike_neighbours": unlike.mean(axis=1)},
-        {ENERGY_PROFILE: unlike @ averaging},
-    )
-    if system.potts:
-        values["grain_size"] = lattice.sites / _grain_counts(states, near, far)
-    else:
-        filled, count = states != 0, system.rates.state_count
-        values["coverage"], profiles[DENSITY_PROFILE] = filled.mean(axis=1), filled @ averaging
-        both = (filled[:, near] & filled[:, far]).mean(axis=1)
-        values["correlation"] = both - values["coverage"] ** 2
-        for state in range(count if count > 2 else 0):
-            values[f"fraction_{state}"] = (states == state).mean(axis=1)
+    values = {ENERGY: unlike.mean(axis=1)} | system.rates.observables().of_states(states, near, far)
+    profiles = {ENERGY_PROFILE: unlike @ averaging}
+    if PROFILES[DENSITY_PROFILE] in values:
+        profiles[DENSITY_PROFILE] = (states != 0) @ averaging
     return values | edge_values(profiles, partition)
 
 

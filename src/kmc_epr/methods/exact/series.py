@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.exact.matrices import Matrix
 from kmc_epr.methods.exact.solver import divergence
-from kmc_epr.models.stationary import stationary_law
+from kmc_epr.methods.stationary import stationary_law
 from kmc_epr.splitting.schemes import Scheme
 
 

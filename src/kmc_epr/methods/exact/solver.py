@@ -15,7 +15,7 @@ from kmc_epr.methods.exact.matrices import (
 )
 from kmc_epr.methods.exact.observing import moves_in_split_step, observed
 from kmc_epr.methods.exact.state_space import reachable_space, recurrent_space
-from kmc_epr.models.stationary import stationary_law
+from kmc_epr.methods.stationary import stationary_law
 from kmc_epr.splitting.system import System
 
 ROW_BLOCK = 64

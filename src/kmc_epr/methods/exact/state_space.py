@@ -8,8 +8,7 @@ from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.protocol import OutOfReach
-from kmc_epr.models.generator import all_transitions
-from kmc_epr.models.ownership import owner_table
+from kmc_epr.rates.ownership import owner_table
 from kmc_epr.splitting.system import System
 
 
@@ -28,7 +27,7 @@ def reachable_space(system: System, starts: Array) -> StateSpace:
     while len(frontier):
         first, found = len(numbers) - len(frontier), []
         layers.append(frontier)
-        for moves in all_transitions(system.rates, system.lattice, frontier):
+        for moves in system.rates.transitions(system.lattice, frontier):
             owners = owner_of[moves.origins, colours[moves.anchor], colours[moves.partner]]
             for row, target, *more in zip(
                 moves.rows, moves.targets, moves.rates, owners, moves.moves, strict=True

@@ -14,7 +14,7 @@ from kmc_epr.methods.protocol import (
     Task,
     Trace,
 )
-from kmc_epr.models.tables import EITHER_END
+from kmc_epr.rates.tables import EITHER_END
 from kmc_epr.splitting.symmetry import Symmetry
 from kmc_epr.splitting.system import System
 
@@ -72,11 +72,7 @@ def _route_effort(task: Task) -> Effort:
     return Effort(task.samples * cut_bonds * per_bond, canvas + 1000 * routes, 30e-6 * routes)
 
 
-def _estimator(system: System) -> Observer:
-    if system.potts:
-        from kmc_epr.methods.expansion.potts import PottsEstimator
-
-        return PottsEstimator(system)
+def tabled_estimator(system: System) -> Observer:
     from kmc_epr.methods.expansion.clusters import ClusterEstimator
     from kmc_epr.methods.expansion.paths import PathEstimator
     from kmc_epr.methods.expansion.route_sums import RouteEstimator
@@ -86,11 +82,10 @@ def _estimator(system: System) -> Observer:
     return (RouteEstimator if _routes_pay(system) else PathEstimator)(system)
 
 
-def _potts_effort(task: Task) -> Effort:
-    system, clusters, solving = task.system, task.system.partition.cut_bonds, 0.01
-    if system.scheme.order == 3:
-        clusters, solving = clusters * 2 * system.lattice.unit_cell.coordination, 0.03
-    return Effort(task.samples * (clusters * 5e-9 + min(clusters * 1e-6, solving)), 30 * clusters)
+def tabled_effort(task: Task) -> Effort:
+    if task.system.tables.splits_into_clusters:
+        return cluster_effort(task)
+    return (_route_effort if _routes_pay(task.system) else _path_effort)(task)
 
 
 class Expansion(Sampler):
@@ -98,9 +93,9 @@ class Expansion(Sampler):
     role = Role.LEADING_TERM
     rank = 1
     decides_burn_in = ("A",)
-    serves_potts = serves_transients = serves_nstop = True
+    serves_transients = serves_nstop = True
 
-    def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
+    def quantities(self) -> list[Quantity]:
         coefficient, rate = Section.COEFFICIENTS, Section.RATES
         return [
             Quantity(
@@ -126,17 +121,14 @@ class Expansion(Sampler):
         return super().traces(system) if system.reversible else [Trace("A")]
 
     def cost(self, task: Task) -> Effort:
-        if task.system.potts:
-            return _potts_effort(task)
-        if task.system.tables.splits_into_clusters:
-            return cluster_effort(task)
-        return (_route_effort if _routes_pay(task.system) else _path_effort)(task)
+        return task.system.rates.leading_terms_cost(task)
 
     def caveat(self, quantity: Quantity, symmetries: frozenset[Symmetry]) -> str:
         return MAY_HIDE if quantity.trace == "E" and Symmetry.TWO_WAY not in symmetries else ""
 
     def observer(self, system: System) -> Observer:
-        estimator, names = _estimator(system), [trace.name for trace in self.traces(system)]
+        estimator = system.rates.leading_terms(system)
+        names = [trace.name for trace in self.traces(system)]
 
         def observe(frames: Array) -> Samples:
             terms = estimator(frames)

@@ -11,7 +11,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.divergence import divergence
 from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.methods.expansion.cluster_list import NO_MEMBER
-from kmc_epr.models.tables import Channels
+from kmc_epr.rates.tables import Channels
 
 TERMS = ("A", "E", "printed_A", "printed_D")
 STATE, CODE = 0, 1

@@ -20,7 +20,7 @@ from kmc_epr.kernels.sites import Geometry
 from kmc_epr.methods.expansion.cluster_list import MEMBERS, list_clusters
 from kmc_epr.methods.expansion.cluster_terms import CODE, STATE, TERMS, ClusterModel, cluster_terms
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.models.tables import Channels, RateTables
+from kmc_epr.rates.tables import Channels, RateTables
 from kmc_epr.splitting.system import System
 
 MEMO_BUCKETS = 2**20

@@ -24,7 +24,7 @@ from kmc_epr.methods.expansion.walker import (
     slot_at,
     toggle,
 )
-from kmc_epr.models.tables import ON_SITE
+from kmc_epr.rates.tables import ON_SITE
 
 
 @helper

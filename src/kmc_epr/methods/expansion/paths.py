@@ -32,7 +32,7 @@ from kmc_epr.methods.expansion.walker import (
     toggle,
 )
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.models.tables import ON_SITE
+from kmc_epr.rates.tables import ON_SITE
 from kmc_epr.splitting.system import System
 
 FIRST_LEVEL = MOST_MOVES

@@ -30,7 +30,7 @@ from kmc_epr.methods.expansion.route_tables import (
     tabulate_routes,
 )
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.models.tables import Channels
+from kmc_epr.rates.tables import Channels
 from kmc_epr.splitting.system import System
 
 NO_SITE = 255

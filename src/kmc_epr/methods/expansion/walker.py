@@ -18,7 +18,7 @@ from kmc_epr.kernels.sites import (
     forwards,
     neighbour,
 )
-from kmc_epr.models.tables import ON_SITE, Channels
+from kmc_epr.rates.tables import ON_SITE, Channels
 from kmc_epr.splitting.system import System
 
 MOST_MOVES = 3

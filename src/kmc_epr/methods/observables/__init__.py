@@ -1,25 +1,19 @@
 """What is measured on every chain, whatever the methods; and the names of all observables."""
 
-from collections.abc import Iterable, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError, suggestion
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.geometry.profile import at_edges
-from kmc_epr.methods.protocol import (
-    Effort,
-    Observer,
-    Quantity,
-    Sampler,
-    Samples,
-    Task,
-    Trace,
-    name_in_view,
-)
+from kmc_epr.methods.protocol import Quantity, Sampler, Samples, Trace, name_in_view
+from kmc_epr.rates.protocol import Rates
 from kmc_epr.splitting.system import System
 
+ENERGY = "unlike_neighbours"
 DENSITY_PROFILE, ENERGY_PROFILE = "profile", "energy_profile"
-PROFILES = {DENSITY_PROFILE: "coverage", ENERGY_PROFILE: "unlike_neighbours"}  # what each resolves
+PROFILES = {DENSITY_PROFILE: "coverage", ENERGY_PROFILE: ENERGY}  # what each resolves
 EDGES = ("even_edge", "odd_edge")
 BIAS_PREFIX = "bias_"
 
@@ -40,51 +34,17 @@ def edge_values(profiles: Samples, partition: Partition) -> Samples:
 
 
 class Observables(Sampler):
-    """A model whose states have no names is the Potts model."""
+    """Each kind of model has its own, with ENERGY among them."""
 
     name = "simulation"
-    decides_burn_in = ("coverage", "unlike_neighbours")
+    decides_burn_in = ("coverage", ENERGY)
 
-    def quantities(self, states: tuple[str, ...]) -> list[Quantity]:
-        if not states:
-            return [Quantity(name, name) for name in ("unlike_neighbours", "grain_size")]
-        found = [Quantity(name, name) for name in ("coverage", "unlike_neighbours", "correlation")]
-        if len(states) > 2:
-            found += [Quantity(f"fraction_{s}", f"fraction_{n}") for n, s in enumerate(states)]
-        return found
+    @abstractmethod
+    def of_states(self, states: Array, near: Array, far: Array) -> Samples:
+        """All but ENERGY, of lattices [lattice, site] with bonds from `near` to `far` sites.
 
-    def traces(self, system: System) -> list[Trace]:
-        profiles = [] if system.potts else profile_traces(DENSITY_PROFILE, system)
-        return [*super().traces(system), *profiles]
-
-    def cost(self, task: Task) -> Effort:
-        lattice = task.system.lattice
-        if task.system.potts:
-            return Effort(task.samples * lattice.bonds * 5e-9, 4 * lattice.sites)
-        per_sample = lattice.sites * 0.5e-9 if lattice.is_uniform else lattice.bonds * 2e-9
-        return Effort(task.samples * per_sample)
-
-    def observer(self, system: System) -> Observer:
-        if system.potts:
-            from kmc_epr.methods.observables.grains import GrainCounter
-
-            return GrainCounter(system)
-        from kmc_epr.methods.observables.counting import Counter
-
-        count = Counter(system)
-        if not system.is_serial:
-            return count
-        from kmc_epr.methods.observables.profiles import ProfileCounter
-
-        profiles = ProfileCounter(system, DENSITY_PROFILE, of_energy=False)
-
-        def observe(frames: Array) -> Samples:
-            return count(frames) | profiles(frames)
-
-        return observe
-
-
-OBSERVABLES = Observables()
+        The exact solver uses it. It is plain NumPy, so that it also checks the observer's kernel.
+        """
 
 
 def is_headline(name: str) -> bool:
@@ -94,7 +54,7 @@ def is_headline(name: str) -> bool:
 
 def observable_named(word: str, names: Sequence[str]) -> str:
     """It also takes a move's name, and `energy` and `density`."""
-    plain = {"energy": "unlike_neighbours", "density": "coverage"}
+    plain = {"energy": ENERGY, "density": "coverage"}
     for usual, name in plain.items():
         if word.startswith(usual) and name + word.removeprefix(usual) in names:
             return name + word.removeprefix(usual)
@@ -104,11 +64,10 @@ def observable_named(word: str, names: Sequence[str]) -> str:
     raise KmcEprError(f"there is no observable '{word}'; {suggestion(word, names)}")
 
 
-def every_observable(
-    states: tuple[str, ...], moves: Iterable[str], has_edges: bool = True
-) -> list[Quantity]:
-    """With those that only `bias` and `exact` measure. `moves` names the rates of the moves."""
-    plain = OBSERVABLES.quantities(states)
-    resolved = [own.name for own in plain if own.name in PROFILES.values()]
+def every_observable(rates: Rates, has_edges: bool = True) -> list[Quantity]:
+    """A model's observables, with the rates of its moves and the values next to the cuts."""
+    plain = rates.observables().quantities()
+    resolved = [quantity.name for quantity in plain if quantity.name in PROFILES.values()]
     edges = [f"{name}_{edge}" for name in resolved for edge in EDGES if has_edges]
+    moves = [name for name, _ in rates.move_groups]
     return [*plain, *(Quantity(name, name) for name in (*moves, *edges))]

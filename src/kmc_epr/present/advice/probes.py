@@ -13,7 +13,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import Estimate, Status
 from kmc_epr.methods.protocol import Goal, OutOfReach, Role, Solver, Task
 from kmc_epr.methods.registry import solvers, surveyors, with_role
-from kmc_epr.models.loading import Conserved
+from kmc_epr.rates.protocol import Conserved
 from kmc_epr.results.ends import load_ends
 from kmc_epr.results.rows import is_stuck
 from kmc_epr.simulator.frames import draw_frames

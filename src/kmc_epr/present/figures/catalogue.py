@@ -32,7 +32,7 @@ class Figure(NamedTuple):
 
 def _papers_three(methods: list[str]) -> list[str]:
     """Those whose quantity one of the methods gives."""
-    given = {quantity.name for method in methods for quantity in METHODS[method].quantities(())}
+    given = {quantity.name for method in methods for quantity in METHODS[method].quantities()}
     return [kind for kind in PAPERS_THREE if kind.split("_")[0] in given]
 
 

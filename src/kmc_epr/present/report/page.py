@@ -64,7 +64,7 @@ def _cell(row: dict[str, Any]) -> str:
 
 @cache
 def _section(method: str, quantity: str) -> Section:
-    quantities = METHODS[method].quantities(()) if method in METHODS else []
+    quantities = METHODS[method].quantities() if method in METHODS else []
     return next((own.section for own in quantities if own.name == quantity), Section.OBSERVABLES)
 
 

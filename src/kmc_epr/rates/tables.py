@@ -10,7 +10,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.models.rates import MoveGroups, Rates
+from kmc_epr.rates.protocol import MoveGroups, Rates
 
 ON_SITE = -1  # the axis of a single-site move
 EITHER_END = -1
@@ -40,7 +40,7 @@ class Channels(NamedTuple):
     owners: Array  # see ownership.py
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class RateTables(Rates):
     states: tuple[str, ...]
     lattice: Lattice  # the miniature of every lattice that the tables serve
@@ -54,9 +54,20 @@ class RateTables(Rates):
     declared: Array | None = None
     move_groups: MoveGroups = ()
 
-    @property
-    def state_count(self) -> int:
-        return len(self.states)
+    def __post_init__(self) -> None:
+        channels, on_bonds = self.channels, self.channels.axis != ON_SITE
+        self.state_count, self.slots_per_site = len(self.states), len(channels.axis)
+        self.has_pair_moves = bool(on_bonds.any())
+        self.reads_neighbours = bool(channels.weights.any())
+        self.pair_reads_neighbours = bool(channels.weights[on_bonds].any())
+        self.moves_in_any_order = self.unconstrained and not self.has_pair_moves
+        self.conflict_bonds = 1 if self.reads_neighbours else 0
+        if self.has_pair_moves:  # each cell changes sites one bond outside it
+            self.conflict_bonds = 3 if self.pair_reads_neighbours else 2
+        self.largest_rate = float(channels.rates.max())
+        self.smallest_rate = float(channels.rates[channels.rates > 0].min())
+        self.most_site_rate = self.largest_rate * self.slots_per_site
+        self.fingerprint = self._fingerprint()
 
     def by_rate_index(self, values: Array) -> Array:
         """Spreads values, one for each of the flattened bases, over their moves' rates.
@@ -85,50 +96,16 @@ class RateTables(Rates):
         return found
 
     @property
-    def moves_in_any_order(self) -> bool:
-        return self.unconstrained and not self.has_pair_moves
-
-    @cached_property
-    def has_pair_moves(self) -> bool:
-        return bool((self.channels.axis != ON_SITE).any())
-
-    @cached_property
-    def reads_neighbours(self) -> bool:
-        return bool(self.channels.weights.any())
-
-    @cached_property
-    def pair_reads_neighbours(self) -> bool:
-        return bool(self.channels.weights[self.channels.axis != ON_SITE].any())
-
-    @property
-    def conflict_bonds(self) -> int:
-        if self.has_pair_moves:  # each cell changes sites one bond outside it
-            return 3 if self.pair_reads_neighbours else 2
-        return 1 if self.reads_neighbours else 0
-
-    @property
     def splits_into_clusters(self) -> bool:
         """Whether shortest paths touch only the sites that they change, all coded alike."""
         return self.moves_in_any_order and self.site_block is not None
 
     @cached_property
-    def largest_rate(self) -> float:
-        return float(self.channels.rates.max())
-
-    @property
-    def smallest_rate(self) -> float:
-        return float(self.channels.rates[self.channels.rates > 0].min())
-
-    @property
-    def most_site_rate(self) -> float:
-        return self.largest_rate * len(self.channels.axis)
-
-    @cached_property
     def rates_checksum(self) -> int:
         return zlib.crc32(self.channels.rates.tobytes())
 
-    @cached_property
-    def fingerprint(self) -> str:
+    def _fingerprint(self) -> str:
+        """Rates count in single precision, so that rounding does not tell two models apart."""
         c, digest = self.channels, hashlib.sha256()
         rates, by_bond = c.rates.astype(np.float32), np.array(self.hop_owner == "bond")
         for table in (c.axis, c.base, c.change, c.origin, c.weights, rates, by_bond):

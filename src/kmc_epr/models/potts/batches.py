@@ -14,6 +14,7 @@ from kmc_epr.kernels.bonds import fetch_neighbours
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import i64, prefetch, u64
 from kmc_epr.kernels.random import Stream, uniform
+from kmc_epr.models.potts.engine import NO_MOVE, Potts, move_site, propose
 from kmc_epr.simulator.lists import (
     MOST_GROUPS,
     PREFETCH_ABOVE_SITES,
@@ -22,7 +23,6 @@ from kmc_epr.simulator.lists import (
     home_of,
     total_rate,
 )
-from kmc_epr.simulator.potts import NO_MOVE, Potts, move_site, propose
 from kmc_epr.simulator.slabs import Scope, Slabs
 
 LONGEST_BATCH = 64

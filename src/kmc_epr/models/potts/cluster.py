@@ -14,6 +14,7 @@ from kmc_epr.kernels.bonds import Bonds, bond_count, far_end, kind_of, original
 from kmc_epr.kernels.divergence import divergence
 from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.methods.expansion.cluster_list import MEMBERS
+from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.splitting.system import System
 
 ORDERS = np.array([(0, 1, 2), (1, 0, 2), (0, 2, 1), (2, 0, 1), (1, 2, 0), (2, 1, 0)])
@@ -38,15 +39,14 @@ class Cluster(NamedTuple):
     now: Array  # [member]
 
 
-def new_cluster(system: System) -> Cluster:
-    assert system.potts
-    most = MEMBERS * (system.potts.coordination + 1) + 1
+def new_cluster(potts: PottsRates, system: System) -> Cluster:
+    most = MEMBERS * (potts.coordination + 1) + 1
 
     def integers(*shape: int) -> Array:
         return np.zeros(shape, np.int64)
 
     return Cluster(
-        system.potts.count, system.potts.by_counts, system.scheme.order,
+        potts.state_count, potts.by_counts, system.scheme.order,
         np.atleast_3d(system.word_weights),
         integers(most), integers(most, MEMBERS), integers(most, MEMBERS), integers(most),
         integers(MEMBERS, MEMBERS), *integers(4, MEMBERS),

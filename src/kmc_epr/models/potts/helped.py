@@ -6,7 +6,7 @@ from kmc_epr.kernels.bonds import Bonds, bond_count, count_label, far_end, kind_
 from kmc_epr.kernels.divergence import divergence
 from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import i64
-from kmc_epr.methods.expansion.potts_cluster import Cluster
+from kmc_epr.models.potts.cluster import Cluster
 
 FAR, OTHER_FAR = -1, -2  # stand for labels that no site nearby has
 

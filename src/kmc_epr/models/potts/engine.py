@@ -26,7 +26,7 @@ from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import count_bits, i64, u64
 from kmc_epr.kernels.random import Stream, below
 from kmc_epr.kernels.sites import change_site
-from kmc_epr.models.potts import PottsRates
+from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.simulator.lists import FIELDS, Lists, is_misplaced, put_in_list
 from kmc_epr.simulator.slabs import Scope, Slabs, home_at, is_within, put_off
 
@@ -51,10 +51,10 @@ def potts_model(potts: PottsRates, grid: Grid) -> Potts:
     # A state that m neighbours have is proposed m times as often, so each needs 1/m of its rate.
     needed = np.vstack([np.zeros_like(rates[0]), rates[1:] / alike[1:, None]])
     per_bond = np.maximum.accumulate(needed)[np.maximum(counts - alike, 0), alike]
-    foreign = (potts.count - 1) * rates[0] * (alike <= counts)
+    foreign = (potts.state_count - 1) * rates[0] * (alike <= counts)
     chances = needed.T / np.where(per_bond > 0, per_bond, np.inf)[..., None]
     by_index = foreign.ravel(), per_bond.ravel(), chances.reshape(-1, len(alike))
-    return Potts(bonds, potts.count, *by_index, (counts * per_bond + foreign).ravel())
+    return Potts(bonds, potts.state_count, *by_index, (counts * per_bond + foreign).ravel())
 
 
 @helper

@@ -1,4 +1,4 @@
-"""The energy and the mean grain size of the Potts model."""
+"""Counts the unlike bonds and the grains of frames."""
 
 import numpy as np
 

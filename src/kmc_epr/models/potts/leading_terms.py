@@ -16,9 +16,10 @@ from kmc_epr.kernels.grid import Grid, grid_for
 from kmc_epr.kernels.jit import kernel
 from kmc_epr.kernels.machine import i64
 from kmc_epr.methods.expansion.cluster_list import clusters_by_shape
-from kmc_epr.methods.expansion.potts_cluster import Cluster, cluster_terms, new_cluster
-from kmc_epr.methods.expansion.potts_helped import helped_term
 from kmc_epr.methods.protocol import Samples
+from kmc_epr.models.potts.cluster import Cluster, cluster_terms, new_cluster
+from kmc_epr.models.potts.helped import helped_term
+from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.splitting.system import System
 
 MOST_CLUSTERS = {2: 2**14, 3: 2**12}  # in one frame, by the scheme's order
@@ -61,16 +62,15 @@ def _some(items: Array, most: int, random: np.random.Generator) -> tuple[Array, 
 
 
 class PottsEstimator:
-    def __init__(self, system: System) -> None:
-        assert system.potts
+    def __init__(self, potts: PottsRates, system: System) -> None:
         grid, self._order = grid_for(system), system.scheme.order
-        self._bonds, self._cluster = bonds_of(grid), new_cluster(system)
+        self._bonds, self._cluster = bonds_of(grid), new_cluster(potts, system)
         self._clusters = _across_cuts(grid, self._order)
         self._sites = grid.positions(system.partition.near_a_cut(2))
-        needs_help = self._order == 3 and not system.potts.moves_in_any_order
+        needs_help = self._order == 3 and not potts.moves_in_any_order
         self._helped = grid.positions(system.partition.near_a_cut(1) & needs_help)
         self._is_mobile = np.zeros(grid.size, bool)
-        self._scratch = np.zeros((2, (system.potts.coordination + 1) ** 2 + 1), np.int64)
+        self._scratch = np.zeros((2, (potts.coordination + 1) ** 2 + 1), np.int64)
 
     def _terms(self, frame: Array) -> tuple[float, float]:
         mark_mobile(frame, self._bonds, self._cluster.rates, self._sites, self._is_mobile)

@@ -23,7 +23,7 @@ from kmc_epr.methods.boxes.box import (
     rank_in,
 )
 from kmc_epr.methods.boxes.moves import TOO_MANY, Moves, add_move, begin_moves, end_moves
-from kmc_epr.models.potts import PottsRates
+from kmc_epr.models.potts.rates import PottsRates
 
 SITES, LETTERS = range(2)
 WORD_BITS, MOST_LETTER_BITS = 63, 10
@@ -52,7 +52,8 @@ def new_potts_part(potts: PottsRates) -> PottsPart:
         return np.zeros(shape, np.int64)
 
     return PottsPart(
-        potts.count, potts.by_counts, integers(2), integers(letters), integers(letters, MOST_SITES),
+        potts.state_count, potts.by_counts,
+        integers(2), integers(letters), integers(letters, MOST_SITES),
         integers(MOST_SITES, MOST_SITES), integers(MOST_SITES), integers(MOST_SITES),
         integers(MOST_SITES), integers(letters), integers(MOST_SITES + 1),
     )  # fmt: skip

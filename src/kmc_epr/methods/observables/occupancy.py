@@ -1,0 +1,40 @@
+"""The observables of a model with named states, of which the first counts as empty."""
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.methods.observables import DENSITY_PROFILE, ENERGY, Observables, profile_traces
+from kmc_epr.methods.protocol import Effort, Observer, Quantity, Samples, Task, Trace
+from kmc_epr.splitting.system import System
+
+
+class Occupancy(Observables):
+    def __init__(self, states: tuple[str, ...]) -> None:
+        self._counted = states if len(states) > 2 else ()  # of two, the coverage tells all
+
+    def quantities(self) -> list[Quantity]:
+        plain = [Quantity(name, name) for name in ("coverage", ENERGY, "correlation")]
+        numbered = enumerate(self._counted)
+        return plain + [Quantity(f"fraction_{state}", f"fraction_{n}") for n, state in numbered]
+
+    def traces(self, system: System) -> list[Trace]:
+        return [*super().traces(system), *profile_traces(DENSITY_PROFILE, system)]
+
+    def cost(self, task: Task) -> Effort:
+        lattice = task.system.lattice
+        per_sample = lattice.sites * 0.5e-9 if lattice.is_uniform else lattice.bonds * 2e-9
+        return Effort(task.samples * per_sample)
+
+    def observer(self, system: System) -> Observer:
+        from kmc_epr.methods.observables.counting import Counter
+        from kmc_epr.methods.observables.profiles import ProfileCounter
+
+        count = Counter(system)
+        if not system.is_serial:
+            return count
+        profiles = ProfileCounter(system, DENSITY_PROFILE, of_energy=False)
+        return lambda frames: count(frames) | profiles(frames)
+
+    def of_states(self, states: Array, near: Array, far: Array) -> Samples:
+        filled = states != 0
+        coverage, both = filled.mean(axis=1), (filled[:, near] & filled[:, far]).mean(axis=1)
+        fractions = {f"fraction_{n}": (states == n).mean(axis=1) for n in range(len(self._counted))}
+        return {"coverage": coverage, "correlation": both - coverage**2} | fractions

@@ -1,0 +1,108 @@
+"""The rates of the Potts model: min(1, exp(−ΔE/T)), with one unit of energy per unlike bond."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from math import exp, log
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.geometry.unit_cell import MISSING
+from kmc_epr.methods.protocol import Effort, Observer, Task
+from kmc_epr.models.potts.observables import Grains
+from kmc_epr.rates.protocol import Balance, Rates, Transitions
+from kmc_epr.splitting.system import System
+
+if TYPE_CHECKING:
+    from kmc_epr.kernels.grid import Grid
+    from kmc_epr.methods.boxes.generator import BoxMoves
+    from kmc_epr.simulator.engine import Dynamics
+
+
+class PottsRates(Rates):
+    """`moves` go to each distinct state of a `neighbour`, or to `any` other state."""
+
+    states, hop_owner, move_groups = (), "origin", (("rate_flip", (0,)),)
+    has_labels = sites_interact = True
+    has_pair_moves = pair_reads_neighbours = False
+    conflict_bonds = slots_per_site = 1
+
+    def __init__(self, state_count: int, temperature: float, moves: str, coordination: int) -> None:
+        self.state_count, self.temperature, self.moves = state_count, temperature, moves
+        self.coordination = coordination  # the most neighbours that a site has
+        new, old = np.indices((coordination + 1,) * 2)
+        rise = np.maximum(old - new, 0)
+        # [neighbours in the new state, neighbours in the old one]
+        self.by_counts = np.exp(-rise / temperature) if temperature else np.where(rise, 0.0, 1.0)
+        targets = state_count - 1
+        if moves == "neighbour":
+            self.by_counts[0], targets = 0.0, min(targets, coordination)
+        # All of a site's moves count as one, since they differ in the label alone.
+        self.largest_rate = self.most_site_rate = float(targets)
+        self.smallest_rate = float(self.by_counts[self.by_counts > 0].min())
+        self.moves_in_any_order = bool(self.by_counts.all())
+        process = ("potts", state_count, float(temperature), moves, coordination)
+        self.fingerprint = hashlib.sha256(repr(process).encode()).hexdigest()
+
+    def balance(self, lattice: Lattice, is_custom: bool) -> Balance:
+        if self.moves == "neighbour":
+            return Balance(
+                False, "a site cannot go back to a state that none of its neighbours has"
+            )
+        if not self.moves_in_any_order:
+            return Balance(False, "a move that lowers the energy is never undone")
+        return Balance(False, None)
+
+    def dynamics(self, grid: Grid) -> Dynamics:
+        from kmc_epr.models.potts.dynamics import PottsDynamics
+
+        return PottsDynamics(self, grid)
+
+    def engine_costs(self, system: System, mean_rate: float) -> dict[str, float]:
+        directions = len(system.lattice.unit_cell.offsets)
+        return {"rejection_free": system.slots * mean_rate * (35e-9 + 1e-9 * directions)}
+
+    def expected_rate(self, duration: float) -> float:
+        """From a random start there is a burst while grains form; then their boundaries move."""
+        z, temperature = self.coordination, self.temperature
+        foreign = self.state_count - 1 if self.moves == "any" else 0
+        if foreign and temperature > z / 4 / log(1 + self.state_count**0.5):  # too hot for grains
+            return 1.5 * foreign
+        heat = exp(-z / 6 / temperature) if temperature else 0.0
+        burst = (6 + 3 * foreign / z) * z / (2 + z * duration)  # it fades as lone sites join
+        return burst + (1.5 + z * heat) / duration**0.5 + (foreign + 0.7 * z) * heat**3
+
+    def observables(self) -> Grains:
+        return Grains()
+
+    def transitions(self, lattice: Lattice, configurations: Array) -> Iterator[Transitions]:
+        for site, others in enumerate(lattice.neighbour_table()):
+            around, old = configurations[:, others[others != MISSING]], configurations[:, site]
+            alike = (around == old[:, None]).sum(axis=1)
+            for new in range(self.state_count):
+                rates = self.by_counts[(around == new).sum(axis=1), alike]
+                rows = np.flatnonzero((rates > 0) & (old != new))
+                targets, zeros = configurations[rows], np.zeros_like(rows)
+                targets[:, site] = new
+                yield Transitions(rows, rates[rows], targets, site, site, zeros, zeros)
+
+    def box_moves(self, system: System) -> BoxMoves:
+        from kmc_epr.models.potts.boxes import potts_box_moves
+
+        return potts_box_moves(self, system)
+
+    def leading_terms(self, system: System) -> Observer:
+        from kmc_epr.models.potts.leading_terms import PottsEstimator
+
+        return PottsEstimator(self, system)
+
+    def leading_terms_cost(self, task: Task) -> Effort:
+        clusters, solving = task.system.partition.cut_bonds, 0.01
+        if task.system.scheme.order == 3:
+            clusters, solving = clusters * 2 * self.coordination, 0.03
+        per_sample = clusters * 5e-9 + min(clusters * 1e-6, solving)
+        return Effort(task.samples * per_sample, 30 * clusters)

@@ -1,0 +1,59 @@
+"""The kind of model that a model file declares: a few named states, and tables of rates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.methods import expansion
+from kmc_epr.methods.observables.occupancy import Occupancy
+from kmc_epr.methods.protocol import Effort, Observer, Task
+from kmc_epr.models.balance import find_violation
+from kmc_epr.rates.protocol import Balance, Transitions
+from kmc_epr.rates.tables import RateTables
+from kmc_epr.rates.transitions import transitions
+from kmc_epr.simulator.tuning import seconds_per_time
+from kmc_epr.splitting.system import System
+
+if TYPE_CHECKING:
+    from kmc_epr.kernels.grid import Grid
+    from kmc_epr.methods.boxes.generator import BoxMoves
+    from kmc_epr.simulator.engine import Dynamics
+
+
+class TabledRates(RateTables):
+    def balance(self, lattice: Lattice, is_custom: bool) -> Balance:
+        # The built-in rates derive from an energy, so only a rate of 0 can break their balance.
+        if not is_custom and self.unconstrained and self.complete:
+            return Balance(False, None)
+        return Balance(True, find_violation(self, lattice))
+
+    def dynamics(self, grid: Grid) -> Dynamics:
+        from kmc_epr.simulator.tabled_dynamics import TabledDynamics
+
+        return TabledDynamics(self, grid)
+
+    def engine_costs(self, system: System, mean_rate: float) -> dict[str, float]:
+        return seconds_per_time(system, mean_rate)
+
+    def expected_rate(self, duration: float) -> float:
+        return self.largest_rate
+
+    def observables(self) -> Occupancy:
+        return Occupancy(self.states)
+
+    def transitions(self, lattice: Lattice, configurations: Array) -> Iterator[Transitions]:
+        return transitions(self, lattice, configurations)
+
+    def box_moves(self, system: System) -> BoxMoves:
+        from kmc_epr.methods.boxes.tabled import tabled_box_moves
+
+        return tabled_box_moves(system)
+
+    def leading_terms(self, system: System) -> Observer:
+        return expansion.tabled_estimator(system)
+
+    def leading_terms_cost(self, task: Task) -> Effort:
+        return expansion.tabled_effort(task)
