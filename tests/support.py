@@ -24,9 +24,11 @@ from kmc_epr.present.figures.drawing import write_figures
 from kmc_epr.present.report.page import write_report
 from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.aggregate import aggregate
+from kmc_epr.results.comparison import summarise_setup
 from kmc_epr.results.output import write_summary
-from kmc_epr.results.point_summary import summarise_chains
 from kmc_epr.results.request import SummaryRequest
+from kmc_epr.results.simulated import Simulator
+from kmc_epr.results.store import load_arrays
 from kmc_epr.simulator.frames import Ends
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
@@ -101,9 +103,18 @@ def measure_states(system, states, methods=("expansion",)):
 
 def estimates(*studies):
     """{(method, quantity): Estimate} from these seeds' chains, by the product's own pooling."""
-    request, traces = SummaryRequest.of(plan(studies[0])), map(kmc_epr.simulate, studies)
-    seeds = [{name: t[name].to_numpy() for name in (*t, "time", "position")} for t in traces]
-    rows = summarise_chains(request, request.points[0], seeds).rows
+    seeds = [settings["sweep"].get("seed", 1) for settings in studies]
+    planned = plan(studies[0] | {"sweep": studies[0]["sweep"] | {"seed": seeds}})
+    traces = {job_of(settings).name: kmc_epr.simulate(settings) for settings in studies}
+
+    def load(job):
+        return {name: values.to_numpy() for name, values in traces[job].variables.items()
+                if "time" in values.dims or name == "position"}, {}  # fmt: skip
+
+    request = SummaryRequest.of(planned)
+    request.points[0].solutions.clear()
+    source = Simulator(request, load)
+    rows = summarise_setup(source, source.outline.setups[0]).rows
     return {(row.method, row.quantity): row.estimate for row in rows}
 
 
@@ -125,7 +136,10 @@ def run_jobs(planned, folder):
 def summarise(settings, folder):
     """A study's summary, without Snakemake."""
     planned = plan(settings)
-    return aggregate(SummaryRequest.of(planned), run_jobs(planned, folder))
+    stores, skip = run_jobs(planned, folder), ("final_state", "chain")
+    return aggregate(
+        Simulator(SummaryRequest.of(planned), lambda job: load_arrays(stores[job], skip))
+    )
 
 
 def write_results(settings, folder):

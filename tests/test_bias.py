@@ -131,7 +131,7 @@ def test_no_bias_is_claimed_just_where_the_theory_proves_it(tmp_path):
 
 
 def test_a_clear_bias_overrules_a_balance_that_the_patches_wrongly_passed(tmp_path, monkeypatch):
-    monkeypatch.setattr("kmc_epr.study.subject.find_violation", lambda *_: None)
+    monkeypatch.setattr("kmc_epr.models.tabled.find_violation", lambda *_: None)
     settings = study(
         REACTION | {"hop_owner": "bond"}, [8], ["bias"], {"time": 20_000}, cells=4, dt=2
     )

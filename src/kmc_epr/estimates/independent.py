@@ -25,7 +25,7 @@ def bounds_between(values: Array) -> Array:
 
 
 def estimate_between(values: Array) -> Estimate:
-    """From one value of each chain."""
+    """The mean of one value from each chain."""
     value, low, high = map(float, bounds_between(values))
     is_short = len(values) < FEWEST_CHAINS
     if low < high and not is_short:
@@ -39,14 +39,14 @@ def difference(left: Estimate, right: Estimate) -> Estimate:
     value = left.value - right.value
     half_width = hypot(left.ci_high - left.value, right.ci_high - right.value)
     flag = next(
-        (own for own in (NOT_EQUILIBRATED, TOO_SHORT) if own in (left.flag, right.flag)), ""
+        (flag for flag in (NOT_EQUILIBRATED, TOO_SHORT) if flag in (left.flag, right.flag)), ""
     )
     ess, r_hat = min(left.ess, right.ess), float(np.fmax(left.r_hat, right.r_hat))
     return Estimate(value, value - half_width, value + half_width, ess, r_hat, flag)
 
 
 def difference_of_bounds(left: Array, right: Array) -> Array:
-    """The same for arrays [(value, low, high), ...]."""
+    """The difference of independent estimates, given as arrays [(value, low, high), ...]."""
     value, half_width = left[0] - right[0], np.hypot(left[2] - left[0], right[2] - right[0])
     return np.stack([value, value - half_width, value + half_width])
 

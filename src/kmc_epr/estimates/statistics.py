@@ -54,8 +54,11 @@ def _split_r_hat(draws: Array) -> float:
 
 
 def estimate_mean(draws: Array, diagnose: bool = True) -> Estimate:
-    """From [chain, draw]. The effective sample size (Vehtari et al. 2021) shrinks both with
-    autocorrelation and with disagreement between chains, so the interval reflects both."""
+    """The mean of [chain, draw].
+
+    The effective sample size (Vehtari et al. 2021) shrinks both with autocorrelation and with
+    disagreement between chains, so the interval reflects both.
+    """
     mean = float(draws.mean(dtype=float))
     if np.isinf(mean):
         return Estimate.certain(mean)

@@ -13,13 +13,13 @@ from kmc_epr.execution.sampling import join, sample_in_memory
 from kmc_epr.execution.solving_job import solve_point
 from kmc_epr.execution.surveying_job import survey_point
 from kmc_epr.methods.protocol import Finding, Samples
-from kmc_epr.methods.registry import BIAS_METHOD
 from kmc_epr.results import layout
 from kmc_epr.results.findings import finding_values
 from kmc_epr.results.netcdf import teach_xarray_our_attributes
 from kmc_epr.simulator.frames import Ends
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import load_study
+from kmc_epr.study.names import BIAS
 from kmc_epr.study.plan import Plan, plan_study
 
 
@@ -27,33 +27,38 @@ def _sample(job: Job, cores: int) -> tuple[Samples, int]:
     chains, parts = range(job.chain_count), min(job.chain_count, cores)
 
     def run(part: int, threads: int) -> tuple[Samples, int]:
-        own = chains[len(chains) * part // parts : len(chains) * (part + 1) // parts]
-        return sample_in_memory(job, threads, own)
+        share = chains[len(chains) * part // parts : len(chains) * (part + 1) // parts]
+        return sample_in_memory(job, threads, share)
 
     samples, events = zip(*share_cores(run, parts, cores), strict=True)
     return join(list(samples)), sum(events)
 
 
+def _as_stored(job: Job, samples: Samples) -> Samples:
+    coordinates = {name: values for name, (_, values) in layout.coordinates(job).items()}
+    return coordinates | {trace.name: samples[trace.name] for trace in layout.traces(job)}
+
+
 def _biases(plan: Plan, samples: Samples) -> dict[str, Finding]:
-    """Against a serial reference, which is run for this."""
+    """The biases against a serial reference, which is run for this."""
     # These take a second to import, which a study without `bias` is spared.
-    from kmc_epr.results.point_summary import summarise_chains
+    from kmc_epr.results.comparison import summarise_setup
     from kmc_epr.results.request import SummaryRequest
+    from kmc_epr.results.simulated import Simulator
 
-    def as_stored(job: Job, arrays: Samples) -> Samples:
-        coordinates = {name: values for name, (_, values) in layout.coordinates(job).items()}
-        return coordinates | {trace.name: arrays[trace.name] for trace in layout.traces(job)}
-
-    planned, request = plan.points[0], SummaryRequest.of(plan)
-    serial = planned.reference[0][0]
-    reference = as_stored(serial, _sample(serial, plan.loaded.study.run.threads)[0])
-    rows = summarise_chains(
-        request, request.points[0], [as_stored(planned.chains, samples)], reference
-    ).rows
+    split, serial = plan.points[0].chains, plan.points[0].reference[0][0]
+    traces = {split.name: _as_stored(split, samples)}
+    traces[serial.name] = _as_stored(serial, _sample(serial, plan.loaded.study.run.threads)[0])
+    request = SummaryRequest.of(plan)
+    only_chains = request.points[0].model_copy(update={"solutions": {}})
+    source = Simulator(
+        request.model_copy(update={"points": [only_chains]}), lambda job: (traces[job], {})
+    )
+    rows = summarise_setup(source, source.outline.setups[0]).rows
     return {
-        f"{row.method}_{row.quantity}": Finding(row.estimate, row.note)
+        f"{BIAS}_{row.quantity}": Finding(row.estimate, row.note)
         for row in rows
-        if row.method == BIAS_METHOD
+        if row.method == BIAS
     }
 
 
@@ -80,14 +85,12 @@ def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str], force: bo
     }
     variables["final_state"] = (layout.state_dimensions(job), samples["final_state"])
     findings = _biases(plan, samples) if planned.reference and not job.point.is_serial else {}
-    for own, _ in planned.jobs:
-        if own.solver:
-            variables |= {
-                f"{own.solver.name}_{name}": value for name, value in solve_point(own).items()
-            }
-        if own.surveyor:
-            found = survey_point(own, Ends(samples["final_state"], job.duration))
-            findings |= {f"{own.surveyor.name}_{name}": finding for name, finding in found.items()}
+    for other, _ in planned.jobs:
+        if solver := other.solver:
+            variables |= {f"{solver.name}_{n}": value for n, value in solve_point(other).items()}
+        if surveyor := other.surveyor:
+            found = survey_point(other, Ends(samples["final_state"], job.duration))
+            findings |= {f"{surveyor.name}_{name}": finding for name, finding in found.items()}
     notes = {f"{name}_note": finding.note for name, finding in findings.items()}
     teach_xarray_our_attributes()
     return xr.Dataset(

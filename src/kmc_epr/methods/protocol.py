@@ -57,6 +57,10 @@ class Quantity:
     is_leading_term: bool = False  # the mean is a coefficient, to be multiplied by Δt^(p−1)
     has_run_mean: bool = False  # an error whose mean over a transient run means something
 
+    @property
+    def is_error(self) -> bool:
+        return self.section != Section.OBSERVABLES
+
 
 @dataclass(frozen=True)
 class Trace:
@@ -133,7 +137,7 @@ class Method(ABC):
         return None
 
     def why_not(self, task: Task) -> str | None:
-        """The same, with the kinds of study that it does not serve."""
+        """Why it cannot serve a point or this kind of study, or None."""
         if self.needs_tables and not isinstance(task.system.rates, RateTables):
             return "it needs a model with rate tables, and this kind has none"
         if task.is_transient and not self.serves_transients:
@@ -168,7 +172,7 @@ class Sampler(Method):
         """A new observer. Each thread gets its own, so it may keep scratch memory."""
 
     def estimate(self, draws: Array, skip: int) -> Estimate:
-        """From one trace as [chain, sample], of which the first `skip` samples are burn-in."""
+        """The mean of a trace [chain, sample], whose first `skip` samples are burn-in."""
         from kmc_epr.estimates.statistics import estimate_after_burn_in
 
         return estimate_after_burn_in(draws, max(skip, 1) if self.sees_every_step else skip)
@@ -183,7 +187,7 @@ class Solver(Method):
         """
 
     def follow(self, system: System, starts: Array, chances: Array, steps: int) -> dict[str, float]:
-        """The same for a transient run from one of [start, site], if it serves those."""
+        """Like `solve`, for a transient run from one of [start, site], if it serves those."""
         raise NotImplementedError
 
     def refutes(self, values: Mapping[str, float], dt: float) -> set[Symmetry]:

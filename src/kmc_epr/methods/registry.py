@@ -26,9 +26,6 @@ def with_role(*roles: Role) -> list[str]:
 
 # A study's default, which `analyze` runs too. Where it runs, the observables are listed under it.
 DEFAULT_METHOD = with_role(Role.LEADING_TERM)[0]
-BIAS_METHOD = next(
-    name for name, own in METHODS.items() if isinstance(own, Sampler) and own.compares_with_serial
-)
 
 
 def comparing(names: Iterable[str] = METHODS) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from kmc_epr.models.coding import Coding
 from kmc_epr.models.definition import Move
 from kmc_epr.models.lookups import compares_identities
 from kmc_epr.models.model_file import ModelFile, describe_failure
-from kmc_epr.models.site import Reading, ReadsMore, Site
+from kmc_epr.models.site import Dependence, ReadsMore, Site
 from kmc_epr.models.state_names import Watch
 from kmc_epr.rates.tables import ON_SITE
 
@@ -178,20 +178,20 @@ def fill_blocks(
     """
     axis = placements[0].axis
     towards = [None] if axis == ON_SITE else [direction_of(axis, ahead) for ahead in (True, False)]
-    codings = [Coding(model.states, lattice, direction, Reading()) for direction in towards]
+    codings = [Coding(model.states, lattice, direction, Dependence()) for direction in towards]
     # `site.state is FULL` holds for the model's own string alone, so such a file's rates come
     # from those.
-    needs_own_strings = compares_identities(model)
+    needs_plain_strings = compares_identities(model)
     while True:
-        watch = Watch(model.states, checks_names=not needs_own_strings)
+        watch = Watch(model.states, checks_names=not needs_plain_strings)
         layout = Layout(axis, tuple(codings))
         _check_size(model, layout, placements[0].move, rivals)
         try:
-            blocks = [_fill(model, layout, own, parameters, watch) for own in placements]
+            blocks = [_fill(model, layout, laid, parameters, watch) for laid in placements]
             break
         except ReadsMore as more:
             codings[more.end] = replace(codings[more.end], reading=more.reading)
-    if needs_own_strings:
+    if needs_plain_strings:
         for placement in placements:
             _check_names(model, layout, placement, parameters)
     return blocks

@@ -16,7 +16,7 @@ import numpy as np
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.models.site import Reading
+from kmc_epr.models.site import Dependence
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,11 @@ class Coding:
     states: tuple[str, ...]
     lattice: Lattice
     towards: int | None  # the direction of the move's other end, whose state is known
-    reading: Reading
+    reading: Dependence
 
     @cached_property
     def _singly(self) -> list[int]:
-        """All neighbours, where that takes fewer codes than some and the counts of the others."""
+        """The directions that are read singly: all of them, where that takes fewer codes."""
         read, cell = sorted(self.reading.directions), self.lattice.unit_cell
         every = [direction for direction in range(len(cell.offsets)) if direction != self.towards]
         others = len(every) - len(read)
@@ -56,7 +56,7 @@ class Coding:
 
     @property
     def variant_of(self) -> dict[int, int]:
-        """By kind of site, for the kinds that can be this end."""
+        """The variant of each kind of site that can be this end."""
         return self._variants[1]
 
     def _split(self, variant: int) -> tuple[list[int], list[int]]:
@@ -88,7 +88,7 @@ class Coding:
 
     @cached_property
     def weights(self) -> Array:
-        """[direction, state]"""
+        """What a neighbour adds to the code, as [direction, state]."""
         q = len(self.states)
         weights = np.zeros((len(self.lattice.unit_cell.offsets), limits.STATES), np.int32)
         for rank, state in enumerate(self._counted):

@@ -22,7 +22,7 @@ WORDS_FOR_EMPTY = ("empty", "vacant", "vacancy", "void", "hole", "free", "bare",
 
 
 def has_empty_state(states: Sequence[str]) -> bool:
-    """Only labels depend on it. The first state counts as empty whatever it is called."""
+    """Whether the first state is called empty. It counts as that anyway; only labels differ."""
     return bool(states) and states[0].lower() in WORDS_FOR_EMPTY
 
 
@@ -37,7 +37,7 @@ def load_model(kind: str, file: str | None = None) -> ModelFile:
 
 
 def inline_model(model: Model) -> ModelFile:
-    """One that the calling program defines. Its rates are known by their tables alone."""
+    """A model that the calling program defines. Only its tables tell its rates."""
     outline = [f"states: {', '.join(model._states)}", *map(str, model._moves)]
     return _declared(model, Path("the inline model"), "\n".join(outline))
 

@@ -26,14 +26,14 @@ def is_a_library(file: str) -> bool:
 
 
 def _source(file: str) -> str:
-    """Empty for a library. A notebook's cells are found too."""
+    """A file's or a notebook cell's source; empty for a library."""
     linecache.checkcache(file)
     return "" if is_a_library(file) else "".join(linecache.getlines(file))
 
 
 @lru_cache(maxsize=32)
 def _nodes(source: str) -> list[ast.AST]:
-    """Each after those that contain it; none if this is no Python."""
+    """The syntax nodes, each after those that contain it; none if this is no Python."""
     try:
         return list(ast.walk(ast.parse(source)))
     except (SyntaxError, ValueError):
@@ -41,7 +41,7 @@ def _nodes(source: str) -> list[ast.AST]:
 
 
 def _sources(model: ModelFile) -> list[str]:
-    """Its own, and those of the user's modules, classes and functions that its rates can name."""
+    """The model's source, and that of the user's other code which its rates can name."""
     files = set()
     for move in model.moves:
         for value in (move.rate, *getattr(move.rate, "__globals__", {}).values()):
@@ -52,7 +52,7 @@ def _sources(model: ModelFile) -> list[str]:
 
 @lru_cache(maxsize=32)
 def compares_identities(model: ModelFile) -> bool:
-    """Whether it has an `is`, other than with None, True or False."""
+    """Whether the model has an `is`, other than with None, True or False."""
     return any(
         isinstance(operator, ast.Is | ast.IsNot)
         and not (isinstance(right, ast.Constant) and not isinstance(right.value, str))
@@ -90,7 +90,7 @@ def _running_tables(frame: FrameType) -> Iterator[ast.expr]:
 
 
 def _keys(table: ast.expr, frame: FrameType) -> Collection[object]:
-    """Those of a set or dict, if no call is needed to get at them."""
+    """The keys of a set or dict, if no call is needed to get at them."""
     if isinstance(table, ast.Dict) and all(table.keys):
         table = ast.copy_location(ast.Set([key for key in table.keys if key]), table)
     if any(isinstance(node, ast.Call | ast.NamedExpr) for node in ast.walk(table)):

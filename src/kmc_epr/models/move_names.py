@@ -8,7 +8,7 @@ from kmc_epr.rates.protocol import MoveGroups
 
 
 def _word(*parts: str) -> str:
-    """It also names a folder of a store."""
+    """The parts joined into a word that can also name a folder of a store."""
     return re.sub(r"[\W_]+", "_", "_".join(parts)).strip("_")[:100]
 
 

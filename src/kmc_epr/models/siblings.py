@@ -35,9 +35,10 @@ class Siblings:
         self._loaders: list[_SourceOnlyLoader] = []
 
     def sources(self) -> dict[str, str]:
-        """By file, relative to the folder."""
+        """The source of each imported file, by its path in the folder."""
         return {
-            Path(own.path).relative_to(self._folder).as_posix(): own.text for own in self._loaders
+            Path(file.path).relative_to(self._folder).as_posix(): file.text
+            for file in self._loaders
         }
 
     def find_spec(

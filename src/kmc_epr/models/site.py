@@ -14,7 +14,7 @@ OFFSET_TOLERANCE = 0.02  # so that a sixth may be written 0.167
 
 
 @dataclass(frozen=True)
-class Reading:
+class Dependence:
     """What the rates have been seen to look at around one site. Only that gets a table."""
 
     counted: frozenset[str] = frozenset()  # states
@@ -25,7 +25,7 @@ class Reading:
 class ReadsMore(BaseException):
     """Restarts tabulation with a finer table. Not an Exception, which is commonly caught."""
 
-    def __init__(self, end: int, reading: Reading) -> None:
+    def __init__(self, end: int, reading: Dependence) -> None:
         self.end, self.reading = end, reading
 
 
@@ -52,7 +52,7 @@ def _find_direction(unit_cell: UnitCell, offset: Vector) -> int:
 
 @cache
 def _axes_and_steps(unit_cell: UnitCell) -> list[tuple[int, int]]:
-    """[direction]. A bond along a lattice axis has its number, and the others count on."""
+    """Each direction's axis and step. Oblique bonds are numbered after the lattice's axes."""
     found, oblique = [], unit_cell.dimension
     for offset in unit_cell.bond_axes:
         axis, *others = np.flatnonzero(offset).tolist()
@@ -79,7 +79,7 @@ class Site:
     _neighbours: dict[int, str]  # by direction
     _towards: int | None  # the direction of a two-site move's other site
     _end: int
-    _reading: Reading
+    _reading: Dependence
     _watch: Watch = field(repr=False)
     _unit_cell: UnitCell = field(repr=False)
 
@@ -102,7 +102,7 @@ class Site:
 
     @property
     def direction(self) -> tuple[int, int] | None:
-        """The same as (axis, ±1). Oblique bonds have axes numbered from the dimension up."""
+        """That offset as (axis, ±1). Oblique bonds have axes numbered from the dimension up."""
         return None if self._towards is None else _axes_and_steps(self._unit_cell)[self._towards]
 
     def count(self, state: str) -> int:
@@ -148,7 +148,7 @@ class Site:
         state = self._neighbours.get(direction)
         return None if state is None else self._watch.names[state]
 
-    def _read_more(self, reading: Reading) -> NoReturn:
+    def _read_more(self, reading: Dependence) -> NoReturn:
         self._watch.stop(ReadsMore(self._end, reading))
 
     def __str__(self) -> str:

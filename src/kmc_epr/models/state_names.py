@@ -33,7 +33,7 @@ class Watch:
 
 
 class StateName(str):
-    """A `str` in all else."""
+    """A string that refuses to be compared with a name that is no state."""
 
     _watch: Watch
 

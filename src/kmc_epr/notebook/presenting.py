@@ -34,7 +34,7 @@ def _check_is_summary(summary: xr.Dataset) -> None:
 
 
 def _folder_of(summary: xr.Dataset) -> Path | None:
-    """Its results, unless either has changed since: the traces would then be another study's."""
+    """The summary's results, unless either has changed: the traces would then be another's."""
     source = Path(summary.encoding.get("source", ""))
     if source.name == SUMMARY and source.exists() and load_dataset(source).equals(summary):
         return source.parent
@@ -47,14 +47,13 @@ def advise_on(summary: xr.Dataset, criterion: Criterion) -> Advice:
 
 
 def _contents(summary: xr.Dataset, observable: str | None) -> Contents:
-    quantities = summary["quantity"].to_numpy().tolist()
+    quantities, history = summary["quantity"].to_numpy().tolist(), summary.attrs["history"]
     return Contents(
         methods=[name for name in summary["method"].to_numpy().tolist() if name in METHODS],
         axes={axis: summary[axis].to_numpy().tolist() for axis in summary.attrs["axes"]},
         states=summary.attrs["states"],
-        observable=observable_named(observable, quantities)
-        if observable
-        else summary.attrs["history"],
+        observables=quantities,
+        observable=observable_named(observable, quantities) if observable else history,
         is_transient=is_transient(summary),
         has_chains="history" in summary,
     )

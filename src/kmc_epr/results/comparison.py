@@ -1,108 +1,148 @@
-"""The bias: each observable under a splitting, less its value in the serial reference."""
+"""One set-up's observables, and their bias: their values less those of its reference."""
 
 from dataclasses import replace
-from itertools import starmap
-from math import inf
-from typing import NamedTuple
+from math import inf, nan
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.estimates.estimate import TOO_SHORT, Estimate, Status
-from kmc_epr.estimates.independent import bounds_between, difference, difference_of_bounds
-from kmc_epr.methods.observables import PROFILES
-from kmc_epr.methods.registry import BIAS_METHOD
-from kmc_epr.rates.protocol import Conserved
+from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Estimate, Status
+from kmc_epr.estimates.independent import (
+    bounds_between,
+    difference,
+    difference_of_bounds,
+    estimate_between,
+)
+from kmc_epr.estimates.statistics import estimate_after_burn_in, find_burn_in
 from kmc_epr.results import notes
-from kmc_epr.results.pools import Pool
-from kmc_epr.results.rows import Row, Setting, bias_is_zero_by
-from kmc_epr.splitting.schemes import SERIAL
+from kmc_epr.results.source import Curves, Outline, PointSummary, Row, Runs, SetUp, Source
+from kmc_epr.study.names import BIAS, CHAINS, END, REFERENCE
 
-PARTS, BOUNDS = ("split", SERIAL.name, BIAS_METHOD), ("value", "ci_low", "ci_high")
-MOST_TIMES = 201
-REFUTING_WIDTHS = 3  # half-widths from 0: a bias so clear overrules a symmetry
+MOST_TIMES = 201  # of a curve
+REFUTING_WIDTHS = 3  # half-widths from 0: a bias so clear overrules a proof
 
 
-class Curves(NamedTuple):
-    """Observables along time, or across two cells."""
-
-    x: Array
-    values: dict[str, Array]  # by observable, as [PARTS, BOUNDS, x]; NaN for a part that is absent
-
-
-def _is_conserved(observable: str, states: tuple[str, ...], conserved: Conserved) -> bool:
-    if observable in ("coverage", *(f"fraction_{empty}" for empty in states[:1])):
-        return conserved.particles
-    return conserved.every_state and observable in (f"fraction_{state}" for state in states)
-
-
-def _bias(
-    split: Estimate,
-    serial: Estimate,
-    name: str,
-    setting: Setting,
-    conserved: Conserved,
-    is_proved: bool,
-) -> tuple[Estimate, str]:
-    bias, symmetry = difference(split, serial), bias_is_zero_by(setting)
-    if _is_conserved(name, setting.states, conserved):
-        return replace(Estimate.certain(0.0), status=Status.ZERO), notes.CONSERVED
-    if is_proved:
-        return replace(bias, flag="", status=Status.ZERO), notes.NO_BIAS.format(
-            notes.ZERO[symmetry]
-        )
-    unobserved = Status.UNOBSERVED in (split.status, serial.status)
-    if unobserved or bias.has_no_spread:
-        unknown = replace(bias, ci_low=-inf, ci_high=inf, flag=TOO_SHORT, status=Status.UNOBSERVED)
-        return unknown, notes.UNOBSERVED_BIAS
-    if setting.times is None:
-        return bias, notes.BIAS
-    return bias, f"{notes.BIAS}, {notes.AT_THE_END.format(setting.times[-1])}"
+def _runs(source: Source, setup: SetUp | None, times: Array | None) -> Runs | None:
+    if not setup or not setup.seeds:
+        return None
+    outline, seeds = source.outline, [source.series(setup, seed, times) for seed in setup.seeds]
+    series = {name: values for name, values in seeds[0].items() if values.ndim == 1}
+    for name in [name for name in seeds[0] if name not in series]:
+        series[name] = np.concatenate([seed.pop(name) for seed in seeds])  # which frees memory
+    time, skip = series["time"], 0
+    if outline.burn_in is not None:
+        skip = min(int(np.searchsorted(time, outline.burn_in * (1 - 1e-12))), len(time) - 1)
+    elif not outline.is_transient:
+        deciding = [name for name in outline.settling or [outline.history] if name in series]
+        starts = [*outline.starts] * (len(series[outline.history]) // len(outline.starts))
+        skip = max(find_burn_in((series[name] for name in deciding), starts), 1)
+    return Runs(series, skip, outline.is_transient)
 
 
-def bias_rows(
-    split: list[Row], serial: list[Row], setting: Setting, conserved: Conserved
-) -> list[Row]:
-    """From the rows of both processes' observables. The serial ones follow, under that name."""
+def flagged(row: Row, flag: str) -> Row:
+    """The row with a warning, unless it is proved: a proof holds whatever is wrong with a run."""
+    if row.estimate.status == Status.ZERO:
+        return row
+    return row._replace(estimate=replace(row.estimate, flag=flag))
+
+
+def unobserved(estimate: Estimate) -> Estimate:
+    return replace(estimate, ci_low=-inf, ci_high=inf, status=Status.UNOBSERVED)
+
+
+def _mean(runs: Runs, name: str) -> Estimate:
+    """A transient's value at its end, or the mean after the burn-in."""
+    values = runs.series[name]
+    if runs.is_transient:
+        return estimate_between(values[:, -1])
+    first_sample = 1 if np.isnan(values[:, 0]).all() else 0
+    return estimate_after_burn_in(values, max(runs.skip, first_sample))
+
+
+def _observed_rows(outline: Outline, runs: Runs, heading: str, errors: list[Row]) -> list[Row]:
+    """The errors and then the observables. What is wrong with the runs is wrong with them all."""
+    means = {name: _mean(runs, name) for name in outline.observables if name in runs.series}
+    are_constant = all(mean.has_no_spread for mean in means.values())
+    if are_constant and all(row.estimate.status != Status.FINITE for row in errors):
+        observed = [
+            Row(heading, n, unobserved(mean), notes.UNOBSERVED) for n, mean in means.items()
+        ]
+    else:
+        note = notes.AT_THE_END.format(runs.series["time"][-1]) if runs.is_transient else ""
+        observed = [Row(heading, name, mean, note) for name, mean in means.items()]
+    if any(mean.flag == NOT_EQUILIBRATED for mean in means.values()):
+        return [flagged(row, NOT_EQUILIBRATED) for row in errors + observed]
+    return [flagged(row, TOO_SHORT) if are_constant else row for row in errors + observed]
+
+
+def _is_clear(bias: Estimate) -> bool:
+    return not bias.flag and 0 < REFUTING_WIDTHS * (bias.ci_high - bias.value) < abs(bias.value)
+
+
+def _bias_rows(outline: Outline, setup: SetUp, split: list[Row], serial: list[Row]) -> list[Row]:
+    """From the rows of both processes' observables."""
     estimates = {row.quantity: row.estimate for row in split}
-    pairs = {own.quantity: (estimates[own.quantity], own.estimate) for own in serial}
-    # The check of the model's detailed balance sees only small patches, so it can be wrong.
-    is_proved = bias_is_zero_by(setting) in setting.facts.symmetries and not any(
-        not own.flag and 0 < REFUTING_WIDTHS * (own.ci_high - own.value) < abs(own.value)
-        for own in starmap(difference, pairs.values())
-    )
-    rows = [
-        Row(BIAS_METHOD, name, *_bias(*pair, name, setting, conserved, is_proved))
-        for name, pair in pairs.items()
-    ]
-    return rows + [own._replace(method=SERIAL.name, note=notes.REFERENCE) for own in serial]
+    biases = [difference(estimates[row.quantity], row.estimate) for row in serial]
+    # A proof rests on the model's detailed balance, whose check sees only small patches.
+    is_proved = setup.no_bias and not any(map(_is_clear, biases))
+    rows = []
+    for bias, (_, name, reference, _) in zip(biases, serial, strict=True):
+        note = notes.BIAS
+        if name in outline.conserved:
+            bias, note = Estimate(0.0, 0.0, 0.0, status=Status.ZERO), notes.CONSERVED
+        elif is_proved:
+            bias = replace(bias, flag="", status=Status.ZERO)
+            note = notes.NO_BIAS.format(setup.no_bias)
+        elif Status.UNOBSERVED in (estimates[name].status, reference.status) or bias.has_no_spread:
+            bias, note = replace(unobserved(bias), flag=TOO_SHORT), notes.UNOBSERVED_BIAS
+        elif setup.times is not None:
+            note += f", {notes.AT_THE_END.format(setup.times[-1])}"
+        rows.append(Row(BIAS, name, bias, note))
+    return rows + [row._replace(note=notes.REFERENCE) for row in serial]
 
 
-def _parts(split: Array | None, serial: Array | None) -> Array:
-    absent = np.full(next(own.shape for own in (split, serial) if own is not None), np.nan)
-    split, serial = (absent if own is None else own for own in (split, serial))
+def side_by_side(split: Array | None, serial: Array | None) -> Array:
+    """Two curves [bound, x] and their difference, as [part, bound, x]. An absent one is NaN."""
+    absent = np.full(next(curve.shape for curve in (split, serial) if curve is not None), nan)
+    split, serial = (absent if curve is None else curve for curve in (split, serial))
     return np.stack([split, serial, difference_of_bounds(split, serial)])
 
 
-def courses(split: Pool | None, serial: Pool | None, setting: Setting) -> Curves:
-    """A transient's observables over time."""
-    pool = split or serial
-    assert pool
-    kept = np.unique(np.linspace(0, len(pool.time) - 1, MOST_TIMES).round().astype(int))
+def _courses(outline: Outline, shown: Runs, split: Runs | None, serial: Runs | None) -> Curves:
+    time = shown.series["time"]
+    kept = np.unique(np.linspace(0, len(time) - 1, MOST_TIMES).round().astype(int))
 
-    def course(chains: Pool | None, trace: str) -> Array | None:
-        return bounds_between(chains.draws[trace][:, kept]) if chains else None
+    def course(runs: Runs | None, name: str) -> Array | None:
+        return bounds_between(runs.series[name][:, kept]) if runs else None
 
-    values = {
-        own.name: _parts(course(split, own.trace), course(serial, own.trace))
-        for own in setting.observables
-        if own.trace in pool.draws
-    }
-    return Curves(pool.time[kept], values)
+    names = [name for name in outline.observables if name in shown.series]
+    return Curves(time[kept], {n: side_by_side(course(split, n), course(serial, n)) for n in names})
 
 
-def profiles(split: Pool, serial: Pool) -> Curves:
-    values = {
-        PROFILES[name]: _parts(own, serial.profiles[name]) for name, own in split.profiles.items()
-    }
-    return Curves(split.position, values)
+def _history(outline: Outline, runs: Runs) -> dict[str, Array]:
+    """The mean over the runs of each start."""
+    time = runs.series["time"]
+    history = runs.series[outline.history].reshape(-1, len(outline.starts), len(time)).mean(axis=0)
+    thinned = slice(None, None, -(-len(time) // MOST_TIMES))
+    return {"history": history[:, thinned].copy(), "history_time": time[thinned].copy()}
+
+
+def summarise_setup(source: Source, setup: SetUp) -> PointSummary:
+    outline, summary = source.outline, PointSummary()
+    summary.facts = {"point": setup.name, CHAINS: 0, "burn_in": nan}
+    if setup.times is not None:
+        summary.facts[END] = setup.times[-1]
+    split, serial = _runs(source, setup, setup.times), _runs(source, setup.reference, setup.times)
+    if shown := split or serial:
+        summary.rows = _observed_rows(outline, shown, setup.heading, source.errors(setup, shown))
+        summary.curves = _history(outline, shown)
+        summary.facts[CHAINS] = len(shown.series[outline.history])
+        summary.facts["burn_in"] = shown.series["time"][shown.skip]
+        if outline.is_transient:
+            summary.compared["course"] = _courses(outline, shown, split, serial)
+    if split and serial and outline.measures_bias:
+        observed = [row for row in summary.rows if row.method == setup.heading]
+        reference = _observed_rows(outline, serial, REFERENCE, [])
+        summary.rows += _bias_rows(outline, setup, observed, reference)
+    source.complete(setup, summary, split, serial)
+    return summary

@@ -22,7 +22,7 @@ MOST_STORES = 32
 
 
 def load_ends(traces: Sequence[Path]) -> Ends:
-    """From as many of one point's stores as there is a use for."""
+    """The ends of as many of one point's stores as there is a use for."""
     states = []
     for path in traces[:MOST_STORES]:
         final_states, attributes = load_array(path, "final_state")
@@ -40,7 +40,7 @@ def traces_by_point(folder: Path, summary: xr.Dataset) -> dict[str, list[Path]]:
         return {}
     with (folder / "jobs.csv").open(encoding="utf-8", newline="") as file:
         jobs = [row for row in csv.reader(file) if row][1:]
-    by_point = [[Path(row[-1]) for row in own] for _, own in groupby(jobs, lambda row: row[:-1])]
+    by_point = [[Path(row[-1]) for row in rows] for _, rows in groupby(jobs, lambda row: row[:-1])]
     points = summary["point"].to_numpy().ravel()
     if len(by_point) != len(points):  # a point that no method could serve has no job
         served = (summary["value"].notnull()).any(["method", "quantity"]).to_numpy().ravel()

@@ -14,10 +14,8 @@ from kmc_epr.study.jobs import Job
 
 Variable = tuple[tuple[str, ...], Array]
 
-STEP_LENGTH, STEPS_TAKEN = STEP_TRACES = (
-    "step_length",
-    "steps_taken",
-)  # under SPPARKS's rule for the step
+# Traces of the steps that SPPARKS's rule gave.
+STEP_LENGTH, STEPS_TAKEN = STEP_TRACES = ("step_length", "steps_taken")
 
 
 def traces(job: Job) -> list[Trace]:
@@ -47,7 +45,7 @@ def coordinates(job: Job) -> dict[str, Variable]:
     values = {"chain": np.arange(job.chain_count), "time": job.sample_times}
     for view, partition in enumerate(job.point.views or (job.point.partition,)):
         values[name_in_view("position", view)] = profile_positions(partition)
-    return {name: ((name,), own) for name, own in values.items()}
+    return {name: ((name,), array) for name, array in values.items()}
 
 
 def versions() -> dict[str, Any]:

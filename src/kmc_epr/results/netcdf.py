@@ -16,7 +16,7 @@ FIRST_BYTES = (b"CDF", b"\x89HD")
 
 
 def _fits(value: Any) -> bool:
-    """In each version of netCDF."""
+    """Whether every version of netCDF can hold it as an attribute."""
     if type(value) is int:
         return abs(value) < 2**31
     return isinstance(value, float) or (isinstance(value, str) and value != "")
@@ -26,7 +26,7 @@ def _encoded(dataset: xr.Dataset) -> xr.Dataset:
     if AS_JSON in dataset.attrs or not dataset.attrs.keys() >= OUR_ATTRIBUTES:
         return dataset
     texts = {
-        name: json.dumps(value, default=lambda own: own.tolist())
+        name: json.dumps(value, default=lambda array: array.tolist())
         for name, value in dataset.attrs.items()
         if not _fits(value)
     }

@@ -1,14 +1,5 @@
 """The sentence that explains each status. No code reads these back."""
 
-from kmc_epr.splitting.symmetry import Symmetry
-
-ZERO = {
-    Symmetry.BALANCED: "zero by symmetry: the splitting keeps detailed balance, so the RER is the "
-    "error that remains",
-    Symmetry.COMMUTING: "zero by symmetry: no site affects another, so the splitting is exact",
-    Symmetry.SAME_LAW: "zero by symmetry: the splitting keeps the model's stationary law",
-    Symmetry.TWO_WAY: "zero by symmetry: every step has a reverse",
-}
 INFINITE = "infinite: some steps have no reverse (W or one_way_flux gives their rate); use the RER"
 HOW_TO_OBSERVE = (
     "raise run.time, add seeds, or use a larger lattice or narrower cells, so that more happens "

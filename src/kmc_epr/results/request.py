@@ -1,4 +1,4 @@
-"""What aggregation needs to know about a study. It travels to the summary's job as JSON."""
+"""What the summary needs to know of a simulated study. It travels to its job as JSON."""
 
 from dataclasses import replace
 from typing import Self
@@ -6,23 +6,21 @@ from typing import Self
 from pydantic import BaseModel
 
 from kmc_epr.methods.observables import every_observable
-from kmc_epr.methods.protocol import Quantity
 from kmc_epr.rates.protocol import Conserved
 from kmc_epr.study.facts import Facts
+from kmc_epr.study.names import Label
 from kmc_epr.study.plan import Plan
 from kmc_epr.study.planned_point import PlannedPoint
 from kmc_epr.study.timing import SampleTimes
-from kmc_epr.study.variants import Label
 
 
 class PointRequest(BaseModel, frozen=True):
     coordinates: dict[str, Label]
     point: str  # as JSON, without the model file's path
-    dt: float
     facts: Facts
     samplers: tuple[str, ...]  # the methods that watched the chains
-    chains: list[str]  # the name of each seed's job
-    reference: list[str]  # the same for the serial process
+    chains: dict[int, str]  # seed: the name of its job
+    reference: dict[int, str]  # the same for the serial process
     view: int  # the point's partition among those of the reference
     times: tuple[SampleTimes, ...]  # of a transient's samples
     solutions: dict[str, str]  # solver or surveyor: the name of its job
@@ -30,17 +28,16 @@ class PointRequest(BaseModel, frozen=True):
 
     @classmethod
     def of(cls, planned: PlannedPoint) -> Self:
+        point = planned.point
+        views = planned.reference[0][0].point.views if planned.reference else (point.partition,)
         return cls(
             coordinates=planned.coordinates,
-            point=replace(planned.point, file=None).to_json(),
-            dt=planned.point.dt,
+            point=replace(point, file=None).to_json(),
             facts=planned.facts,
             samplers=planned.chains.methods,
-            chains=[job.name for job, _ in planned.jobs if job.runs_chains],
-            reference=[job.name for job, _ in planned.reference],
-            view=planned.reference[0][0].point.views.index(planned.point.partition)
-            if planned.reference
-            else 0,
+            chains={job.seed: job.name for job, _ in planned.jobs if job.runs_chains},
+            reference={job.seed: job.name for job, _ in planned.reference},
+            view=views.index(point.partition),
             times=planned.times,
             solutions={job.methods[0]: job.name for job, _ in planned.jobs if not job.runs_chains},
             skipped=planned.skipped,
@@ -51,11 +48,10 @@ class SummaryRequest(BaseModel, frozen=True):
     name: str
     model: str
     states: tuple[str, ...]
-    observables: list[Quantity]
-    moves: tuple[str, ...]  # the names of their rates
+    observables: dict[str, str]  # name: its trace
     methods: list[str]
     is_transient: bool
-    history: str  # the observable whose course is kept
+    history: str
     axes: dict[str, list[Label]]
     burn_in: float | None
     budget: float  # for the advice
@@ -65,13 +61,12 @@ class SummaryRequest(BaseModel, frozen=True):
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
-        study = plan.loaded.study
+        study, observables = plan.loaded.study, every_observable(plan.points[0].point.rates())
         return cls(
             name=study.name,
             model=study.model.kind,
             states=plan.model.states,
-            observables=every_observable(plan.points[0].point.rates()),
-            moves=plan.move_names,
+            observables={quantity.name: quantity.trace for quantity in observables},
             methods=study.methods,
             is_transient=study.run.is_transient,
             history=plan.main_observable,

@@ -25,16 +25,13 @@ from kmc_epr.study.names import TABLES_FOLDER, TRACES_FOLDER
 
 CHECKSUMS = "checksums"
 STAGING_FOLDER = ".partial"
+SUBFOLDERS = (TRACES_FOLDER, TABLES_FOLDER, *METHODS)  # of a study's results
 
 
 def staging_path(path: Path) -> Path:
     """Where a result is built: on the same file system, but where no one takes it for whole."""
     folder = path.parent.resolve()
-    is_subfolder = path.stem != "summary" and folder.name in (
-        TRACES_FOLDER,
-        TABLES_FOLDER,
-        *METHODS,
-    )
+    is_subfolder = path.stem != "summary" and folder.name in SUBFOLDERS
     study_folder = folder.parent if is_subfolder and path.suffix == ".zarr" else folder
     return study_folder / STAGING_FOLDER / f"{path.name}.unfinished"
 
@@ -106,7 +103,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def _not_a_store(path: Path) -> str | None:
-    """Why it is none of ours, if so. Only ours can be called damaged."""
+    """Why the path is no store of ours, if it is none. Only ours can be called damaged."""
     if not path.exists():
         return f"there is no store at {path}"
     if not path.is_dir():
@@ -120,7 +117,9 @@ def _not_a_store(path: Path) -> str | None:
         return f"{path} is a Zarr store that kmc-epr has not sealed; xarray.open_zarr reads it"
     if path.suffix == ".zarr":
         return None
-    within = [own.as_posix() for depth in ("", "*/") for own in sorted(path.glob(f"{depth}*.zarr"))]
+    within = [
+        store.as_posix() for depth in ("", "*/") for store in sorted(path.glob(f"{depth}*.zarr"))
+    ]
     return f"{path} is not a store" + (f"; it holds some, such as {within[0]}" if within else "")
 
 

@@ -12,8 +12,7 @@ from kmc_epr.methods.protocol import Role
 from kmc_epr.methods.registry import with_role
 from kmc_epr.models.loading import has_empty_state
 from kmc_epr.results.notes import HOW_TO_OBSERVE
-from kmc_epr.splitting.schemes import SERIAL
-from kmc_epr.study.names import ESTIMATE_COLUMNS, TEXT_COLUMNS
+from kmc_epr.study.names import BIAS, ESTIMATE_COLUMNS, PARTS, REFERENCE, TEXT_COLUMNS
 
 STEP = "sweep.step"  # a column of every table: the value of dt or nstop
 WHAT_TO_DO = {
@@ -29,8 +28,14 @@ MORE_CHAINS = "too few chains differ to trust the interval; raise run.chains"
 def axis_columns(summary: xr.Dataset) -> list[str]:
     """The sweep's axes; and the width and Δt even where `cells` and `nstop` decide them."""
     axes = list(summary.attrs["axes"])
-    axes = axes if "width" in axes else [*axes[:-2], "width", *axes[-2:]]
+    if "cell_width" in summary and "width" not in axes:
+        axes.insert(-2, "width")
     return axes if "dt" in axes else [*axes, "dt"]
+
+
+def those_in(table: pd.DataFrame | xr.Dataset, *names: str) -> list[str]:
+    """The names that it has. Only our simulator's set-ups are sure to have a scheme and cells."""
+    return [name for name in names if name in table]
 
 
 def step_axis(summary: xr.Dataset) -> str:
@@ -39,7 +44,7 @@ def step_axis(summary: xr.Dataset) -> str:
 
 
 def splitting_axes(summary: xr.Dataset) -> list[str]:
-    return ["decomposition", "scheme", step_axis(summary)]
+    return those_in(summary, "decomposition", "scheme", step_axis(summary))
 
 
 def is_transient(summary: xr.Dataset) -> bool:
@@ -52,16 +57,28 @@ def step_label(table: pd.DataFrame, step: float) -> str:
 
 
 def split_only(table: pd.DataFrame) -> pd.DataFrame:
-    return table[table["scheme"] != SERIAL.name]
+    return table[table["scheme"] != REFERENCE] if "scheme" in table else table
+
+
+def is_compared(table: pd.DataFrame) -> pd.Series:
+    """Whether each row is a bias, or a value of the reference."""
+    return table["method"].isin([BIAS, REFERENCE])
+
+
+def bias_and_reference(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows of both run in step."""
+    return table[table["method"] == BIAS], table[table["method"] == REFERENCE]
+
+
+def curve_parts(curves: pd.DataFrame) -> list[pd.DataFrame]:
+    """The rows of a `curves_table` for the set-up, for its reference, and for the bias."""
+    return [curves[curves["curve.part"] == part] for part in PARTS]
 
 
 def varying_axes(summary: xr.Dataset) -> list[str]:
     """The axes with several values, besides decomposition, scheme and the step."""
-    return [
-        a
-        for a in summary.attrs["axes"]
-        if a not in splitting_axes(summary) and summary.sizes[a] > 1
-    ]
+    others = (axis for axis in summary.attrs["axes"] if axis not in splitting_axes(summary))
+    return [axis for axis in others if summary.sizes[axis] > 1]
 
 
 def coverage_name(summary: xr.Dataset, usual: str) -> str:
@@ -82,7 +99,9 @@ def _with_points(summary: xr.Dataset, names: list[str], wanted: xr.DataArray) ->
             index = tuple(places[wanted.dims.index(dimension)] for dimension in variable.dims)
             columns[name] = variable.to_numpy()[index]
     table = pd.DataFrame(columns | {STEP: columns[step_axis(summary)]})
-    return table if "width" in axes else table.assign(width=table["cell_width"])
+    if "cell_width" in table and "width" not in axes:
+        table["width"] = table["cell_width"]
+    return table
 
 
 def estimates_table(summary: xr.Dataset) -> pd.DataFrame:
@@ -114,13 +133,8 @@ def groups(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[dict[str, Any
         yield {}, table
         return
     for values, rows in table.groupby(keys, sort=False):
-        yield (
-            {
-                k: v.item() if isinstance(v, np.generic) else v
-                for k, v in zip(keys, values, strict=True)
-            },
-            rows,
-        )
+        plain = (value.item() if isinstance(value, np.generic) else value for value in values)
+        yield dict(zip(keys, plain, strict=True)), rows
 
 
 def describe(setting: dict[str, Any]) -> str:
@@ -138,9 +152,8 @@ def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
     saw_nothing = (flagged["status"] == Status.UNOBSERVED) & (flagged["flag"] == TOO_SHORT)
     flagged = flagged.assign(flag=flagged["flag"].mask(saw_nothing, Status.UNOBSERVED.value))
     found = []
-    for setting, rows in groups(
-        flagged, [*varying_axes(summary), *splitting_axes(summary), "flag"]
-    ):
+    keys = [*varying_axes(summary), *splitting_axes(summary), "flag"]
+    for setting, rows in groups(flagged, keys):
         flag, quantities = setting.pop("flag"), ", ".join(rows["quantity"].unique())
         mend = MORE_CHAINS if is_transient(summary) and flag == TOO_SHORT else WHAT_TO_DO[flag]
         found.append(f"{describe(setting)}: {flag} ({quantities}): {mend}")

@@ -101,7 +101,7 @@ def _add_rows(
         raise KmcEprError("run.burn_in: it leaves too few of so many snapshots; give only the last")
     for index in served:
         points = plan.points[index * steps : (index + 1) * steps]
-        settings = [Setting(plan.model.states, own.point.dt, own.facts) for own in points]
+        settings = [Setting(own.point.dt, own.facts) for own in points]
         rows, are_at_odds = coefficients(kept, index, settings[0])
         analysis.coefficients += [record(points[0], row, with_dt=False) for row in rows]
         if are_at_odds:

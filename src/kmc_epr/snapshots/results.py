@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.estimates.statistics import FEWEST_DRAWS
+from kmc_epr.estimates.statistics import FEWEST_DRAWS, find_burn_in
 from kmc_epr.execution.sampling import join
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.protocol import Samples, Section
 from kmc_epr.methods.registry import DEFAULT_METHOD, samplers
-from kmc_epr.results.rows import Row, Setting, automatic_burn_in, method_rows, surveyed_rows
+from kmc_epr.results.rows import Setting, method_rows, settling_traces, surveyed_rows
+from kmc_epr.results.source import Row
 from kmc_epr.snapshots.agreement import compared, disagree
 from kmc_epr.snapshots.runs import Measured
 from kmc_epr.study.planned_point import PlannedPoint
@@ -28,7 +29,9 @@ def after_burn_in(run: list[Measured], burn_in: float | None, point: int) -> lis
         return [frame for frame in run if (frame.time or 0) >= burn_in]
     if burn_in == 0 or len(run) < FEWEST_DRAWS:
         return run
-    return run[automatic_burn_in(_as_one_chain(run, point), [DEFAULT_METHOD], ["run"]) :]
+    traces = _as_one_chain(run, point)
+    deciding = [traces[name] for name in settling_traces([DEFAULT_METHOD]) if name in traces]
+    return run[find_burn_in(deciding, ["run"]) :]
 
 
 def coefficients(

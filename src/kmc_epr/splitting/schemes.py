@@ -86,8 +86,8 @@ def word_weights(scheme: Scheme, colours: int) -> Array:
     """The weight of every word of p colours, as an array with p axes."""
     weights = np.empty((colours,) * scheme.order)
     for word in product(range(colours), repeat=scheme.order):
-        own = [window for window in scheme.windows(colours) if window[0] in word]
-        orders = list(permutations(own)) if scheme.shuffled else [tuple(own)]
+        running = [window for window in scheme.windows(colours) if window[0] in word]
+        orders = list(permutations(running)) if scheme.shuffled else [tuple(running)]
         weights[word] = np.mean([_word_weight(list(order), word) for order in orders])
     return weights
 
@@ -99,7 +99,7 @@ def find_fault(scheme: Scheme, colours: int) -> str | None:
     if any(colour not in range(colours) or not share > 0 for colour, share in windows):
         return f"each window needs a colour below {colours} and a share of Δt above 0"
     for colour in range(colours):
-        total = sum(share for own, share in windows if own == colour)
+        total = sum(share for runner, share in windows if runner == colour)
         if not isclose(total, 1, rel_tol=1e-12):
             return f"the windows of colour {colour} add up to {total:g} Δt, not to Δt"
     # Past the second order, each of two colours must come first half of the time.

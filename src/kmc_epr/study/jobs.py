@@ -20,7 +20,7 @@ from kmc_epr.study.timing import SampleTimes, merged_times
 LATER_FIELDS = ("survey", "times", "is_transient", "copies", "observes")
 
 
-class Survey(NamedTuple):
+class SurveyPlan(NamedTuple):
     sources: tuple[str, ...]  # the names of the jobs whose chains it goes on from
     accuracy: float
     budget: float
@@ -40,7 +40,7 @@ class Job:
     seed: int = 0
     steps: int = 0
     stride: int = 1  # steps between samples
-    survey: Survey | None = None
+    survey: SurveyPlan | None = None
     times: tuple[SampleTimes, ...] = ()  # if set, chains are sampled at all of these
     is_transient: bool = False
     copies: int = 1  # chains from each start
@@ -63,7 +63,7 @@ class Job:
         return len(self.starts) * self.copies
 
     def start_of(self, chain: int) -> Start:
-        """They take turns, so that more copies leave the earlier chains as they were."""
+        """The starts take turns, so that more copies leave the earlier chains as they were."""
         return self.starts[chain % len(self.starts)]
 
     @cached_property
@@ -83,14 +83,17 @@ class Job:
 
     @property
     def duration(self) -> float:
-        return max((own.end for own in self.times), default=self.steps * self.point.dt)
+        return max((schedule.end for schedule in self.times), default=self.steps * self.point.dt)
 
     def as_dict(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
         for name in LATER_FIELDS:
-            if own[name] == self.__dataclass_fields__[name].default:
-                del own[name]
-        return own | {"point": self.point.as_dict(), "starts": [s.as_dict() for s in self.starts]}
+            if fields[name] == self.__dataclass_fields__[name].default:
+                del fields[name]
+        return fields | {
+            "point": self.point.as_dict(),
+            "starts": [s.as_dict() for s in self.starts],
+        }
 
     def to_json(self) -> str:
         return json.dumps(self.as_dict())
@@ -99,16 +102,16 @@ class Job:
     def from_json(cls, text: str) -> Self:
         fields = json.loads(text)
         fields["starts"] = tuple(map(Start.from_dict, fields["starts"]))
-        fields["times"] = tuple(SampleTimes(*own) for own in fields.get("times", ()))
+        fields["times"] = tuple(SampleTimes(*schedule) for schedule in fields.get("times", ()))
         fields["point"] = Point.from_dict(fields["point"])
         fields["methods"] = tuple(fields["methods"])
         if survey := fields.get("survey"):
-            fields["survey"] = Survey(tuple(survey[0]), *survey[1:])
+            fields["survey"] = SurveyPlan(tuple(survey[0]), *survey[1:])
         return cls(**fields)
 
     @cached_property
     def name(self) -> str:
-        """Leaves out where the files lie, so that a moved folder keeps its results."""
+        """The name leaves out where the files lie, so a moved folder keeps its results."""
         point, partition, identity = self.point, self.point.partition, self.as_dict()
         identity["point"]["file"] = None
         identity["starts"] = [start.content or start.label for start in self.starts]
@@ -125,7 +128,7 @@ class Job:
         return f"{TRACES_FOLDER if self.runs_chains else self.methods[0]}/{self.name}.zarr"
 
     def entropy(self, chain: int, fingerprint: str) -> list[int]:
-        """Differs between points, seeds and chains, but not with how the model is written."""
+        """A chain's seed. It differs between points, but not with how the model is written."""
         point = self.point
         physics = [point.particles, *describe_partition(point.partition).values(), point.scheme]
         return [int(digest([fingerprint, physics, point.dt, self.seed, chain]), 16)]

@@ -1,7 +1,13 @@
 """The names in a summary. A swept parameter becomes one of its axes, so it cannot share them."""
 
-ESTIMATE_COLUMNS = ("value", "ci_low", "ci_high", "per_length", "per_site", "ess", "r_hat")
+Label = int | float | str  # a value along one of the sweep's axes
+
+BOUNDS = ("value", "ci_low", "ci_high")
+ESTIMATE_COLUMNS = (*BOUNDS, "per_length", "per_site", "ess", "r_hat")
 TEXT_COLUMNS = ("flag", "note", "status")
+# In the column `method`: the rows of the unsplit process, and of the difference from it.
+REFERENCE, BIAS = "serial", "bias"
+PARTS = ("split", REFERENCE, BIAS)  # of a curve
 
 # Besides these, a method with jobs of its own has a folder of its name.
 TRACES_FOLDER, TABLES_FOLDER = "traces", "rate_tables"

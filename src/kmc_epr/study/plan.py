@@ -10,19 +10,20 @@ from typing import Any
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import shape_label
-from kmc_epr.methods.observables import every_observable, observable_named
-from kmc_epr.methods.registry import BIAS_METHOD
+from kmc_epr.methods.observables import ENERGY, every_observable, observable_named
+from kmc_epr.methods.registry import comparing
 from kmc_epr.models.loading import has_empty_state
 from kmc_epr.models.model_file import ModelFile
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.cost import Cost, advice_cost, summary_cost
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import LoadedStudy
+from kmc_epr.study.names import BIAS, Label
 from kmc_epr.study.partitions import divisions_of, lattices_of, partition_of
 from kmc_epr.study.planned_point import PlannedPoint, PointPlanner
 from kmc_epr.study.schema import ReportSection, SweepSection
 from kmc_epr.study.subject import read_starts, subject_of
-from kmc_epr.study.variants import Label, model_of, variants_of
+from kmc_epr.study.variants import model_of, variants_of
 
 FEW_CHAINS = 8
 
@@ -33,7 +34,6 @@ class Plan:
     model: ModelFile
     points: list[PlannedPoint]  # in C order over the axes
     balance_was_checked: bool  # on patches, at every point
-    move_names: tuple[str, ...]
 
     @cached_property
     def axes(self) -> dict[str, list[Label]]:
@@ -43,16 +43,16 @@ class Plan:
         }
 
     def jobs(self) -> Iterator[tuple[Job, Cost]]:
-        """Each once: points share their serial reference, and two densities can round alike."""
-        every = (own for planned in self.points for own in (*planned.jobs, *planned.reference))
+        """Each job once: points share their serial reference, and two densities can round alike."""
+        every = (pair for planned in self.points for pair in (*planned.jobs, *planned.reference))
         return iter({job.name: (job, cost) for job, cost in every}.values())
 
     def users_inputs(self) -> dict[str, Any]:
         """A custom model's rates by their `rates_key`, and given starts by their `states_key`."""
         inputs: dict[str, Any] = {}
         for planned in self.points:
-            point, given = planned.point, [own for own in planned.chains.starts if own.file]
-            inputs |= {own.states_key(point.lattice): own.given_states for own in given}
+            point, given = planned.point, [start for start in planned.chains.starts if start.file]
+            inputs |= {start.states_key(point.lattice): start.given_states for start in given}
             if point.kind == "custom":
                 inputs[point.rates_key] = point.rates()
         return inputs
@@ -64,18 +64,26 @@ class Plan:
 
     @property
     def main_observable(self) -> str:
-        """The one whose course tells most."""
+        """The observable whose course tells most."""
         varies = has_empty_state(self.model.states) and not self.model.conserved.particles
-        return "coverage" if varies else "unlike_neighbours"
+        return "coverage" if varies else ENERGY
+
+    @property
+    def observables(self) -> list[str]:
+        has_edges = any(0 in planned.point.partition.cut_axes for planned in self.points)
+        return [q.name for q in every_observable(self.points[0].point.rates(), has_edges)]
+
+    @property
+    def only_compares(self) -> bool:
+        """Whether it has methods, but none that measures more than the bias."""
+        methods = self.loaded.study.methods
+        return 0 < len(methods) == len(comparing(methods))
 
     def judged_observable(self) -> str:
-        """The one whose bias the report's verdict is about. It refuses an unknown name."""
-        has_edges = any(0 in planned.point.partition.cut_axes for planned in self.points)
-        names = [own.name for own in every_observable(self.points[0].point.rates(), has_edges)]
+        """The observable that the report's verdict is about. It refuses an unknown name."""
+        wanted = self.loaded.study.report.observable or self.main_observable
         try:
-            return observable_named(
-                self.loaded.study.report.observable or self.main_observable, names
-            )
+            return observable_named(wanted, self.observables)
         except KmcEprError as error:
             raise KmcEprError(f"report.observable: {error}") from None
 
@@ -101,19 +109,16 @@ class Plan:
                 "smaller lattice or fewer samples cost less, and `kmc-epr check` predicts the time"
                 for method in planned.slow
             ]
-        study, chains = self.loaded.study, self.points[0].chains.chain_count
-        if (
-            study.run.is_transient
-            and (chains := chains * len(study.sweep.seed)) < FEW_CHAINS
-            and any(job.runs_chains for job, _ in self.jobs())
-        ):
+        study = self.loaded.study
+        chains = self.points[0].chains.chain_count * len(study.sweep.seed)
+        is_sampled = any(job.runs_chains for job, _ in self.jobs())
+        if study.run.is_transient and is_sampled and chains < FEW_CHAINS:
             found.append(
                 f"a transient's intervals come from independent chains alone, and there are "
                 f"only {chains}; raise run.chains"
             )
         violation = next((p.facts.violation for p in self.points if p.facts.violation), None)
-        could_have_epr = not study.run.is_transient and study.methods != [BIAS_METHOD]
-        if violation and could_have_epr:
+        if violation and not (study.run.is_transient or self.only_compares):
             found.append(
                 f"the model breaks detailed balance, so only the RER is reported: {violation}"
             )
@@ -144,8 +149,8 @@ def _check_report(plan: Plan) -> None:
     study = plan.loaded.study
     for key in sorted({"observable", "within", "current_step"} & study.report.model_fields_set):
         is_default = getattr(study.report, key) == ReportSection.model_fields[key].default
-        if not is_default and BIAS_METHOD not in study.methods:
-            raise KmcEprError(f"report.{key}: it needs `{BIAS_METHOD}` among the methods")
+        if not is_default and not comparing(study.methods):
+            raise KmcEprError(f"report.{key}: it needs `{BIAS}` among the methods")
     plan.judged_observable()
     key, steps = step_axis(study.sweep)
     if study.report.current_step and study.report.current_step not in steps:
@@ -186,22 +191,11 @@ def plan_study(loaded: LoadedStudy) -> Plan:
             PointPlanner(study, model, subject, tuple(dict.fromkeys(partitions.values())), steps),
         )
         for decomposition, division, scheme, step in product(*splittings):
-            coordinates = {
-                **variant.coordinates,
-                **shape,
-                "decomposition": decomposition,
-                division.key: division.label,
-                "scheme": scheme,
-                step_key: step,
-            }
-            points.append(
-                planner.plan(
-                    subject, partitions[decomposition, division], scheme, step, coordinates
-                )
-            )
-    plan = Plan(
-        loaded, model, points, checked, tuple(name for name, _ in subject.rates.move_groups)
-    )
+            coordinates = {**variant.coordinates, **shape, "decomposition": decomposition}
+            coordinates |= {division.key: division.label, "scheme": scheme, step_key: step}
+            partition = partitions[decomposition, division]
+            points.append(planner.plan(subject, partition, scheme, step, coordinates))
+    plan = Plan(loaded, model, points, checked)
     _check_methods(plan)
     _check_report(plan)
     return plan

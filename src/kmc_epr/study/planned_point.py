@@ -6,17 +6,17 @@ from functools import cached_property
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.protocol import Task
-from kmc_epr.methods.registry import BIAS_METHOD, METHODS, samplers, solvers, surveyors
+from kmc_epr.methods.registry import METHODS, comparing, samplers, solvers, surveyors
 from kmc_epr.models.model_file import ModelFile
 from kmc_epr.splitting.schemes import SCHEMES, SERIAL, find_fault
 from kmc_epr.study.cost import Cost, sampling_cost, solving_cost, surveying_cost
 from kmc_epr.study.facts import Facts
-from kmc_epr.study.jobs import Job, Survey
+from kmc_epr.study.jobs import Job, SurveyPlan
+from kmc_epr.study.names import Label
 from kmc_epr.study.point import Point, model_content
 from kmc_epr.study.schema import Study
 from kmc_epr.study.subject import Subject
 from kmc_epr.study.timing import SampleTimes, Timing, sample_interval, timing_of
-from kmc_epr.study.variants import Label
 
 SLOW_SECONDS = 3600
 
@@ -43,7 +43,7 @@ class PointPlanner:
     steps: list[float]  # the values of dt or nstop
 
     def _step(self, step: float) -> tuple[float, float | None]:
-        """Δt and nstop."""
+        """The Δt and the nstop of a value along the step's axis."""
         if self.study.sweep.nstop:
             return step / self.subject.rates.most_site_rate, step
         return step, None
@@ -53,7 +53,7 @@ class PointPlanner:
         if not dt:
             return timing_of(run, sample_interval(run), is_adaptive=run.is_transient)
         quantities = (q for method in samplers(self.study.methods) for q in method.quantities())
-        return timing_of(run, dt, bool(nstop), any(own.has_run_mean for own in quantities))
+        return timing_of(run, dt, bool(nstop), any(q.has_run_mean for q in quantities))
 
     def _point(
         self,
@@ -105,12 +105,12 @@ class PointPlanner:
 
     @cached_property
     def _reference(self) -> list[tuple[Job, Cost]]:
-        """It is sampled wherever one of the set-ups is, and across the cells of each."""
-        run, methods = self.study.run, (BIAS_METHOD,) if BIAS_METHOD in self.study.methods else ()
+        """The serial jobs, sampled wherever one of the set-ups is, and across the cells of each."""
+        run, methods = self.study.run, comparing(self.study.methods)
         point = self._point(self.subject, self.partitions[0], SERIAL.name, sample_interval(run))
         timing = timing_of(run, point.dt)
         if run.is_transient:
-            times = {own: None for step in self.steps for own in self._timing(step).times}
+            times = dict.fromkeys(t for step in self.steps for t in self._timing(step).times)
             timing = timing._replace(times=tuple(times))
         chains = self._chains(replace(point, views=self.partitions), timing, methods)
         return self._each_seed(chains, self._task(self.subject, chains))
@@ -120,7 +120,8 @@ class PointPlanner:
         if chains.is_transient:
             job = replace(job, starts=chains.starts, steps=chains.steps, is_transient=True)
         return [
-            (replace(job, methods=(own.name,)), solving_cost(own, task)) for own in solvers(able)
+            (replace(job, methods=(solver.name,)), solving_cost(solver, task))
+            for solver in solvers(able)
         ]
 
     def _plan_serial(
@@ -131,7 +132,7 @@ class PointPlanner:
         dt = times[0].end if run.is_transient else sample_interval(run)
         point = self._point(subject, partition, SERIAL.name, dt)
         task = self._task(subject, whole := self._chains(point, Timing(1, 1)))
-        reasons = {own.name: own.why_not(task) for own in solvers(methods)}
+        reasons = {solver.name: solver.why_not(task) for solver in solvers(methods)}
         jobs = self._solutions(whole, task, [name for name, why in reasons.items() if not why])
         only_solves = bool(methods) and len(reasons) == len(methods)
         return PlannedPoint(
@@ -162,9 +163,7 @@ class PointPlanner:
         task = self._task(subject, chains := self._chains(point, self._timing(step)))
         reasons = {name: METHODS[name].why_not(task) for name in METHODS if name in study.methods}
         able = [name for name, reason in reasons.items() if not reason]
-        chains = replace(
-            chains, methods=tuple(own.name for own in samplers(able) if own.name in able)
-        )
+        chains = replace(chains, methods=tuple(method.name for method in samplers(able)))
 
         jobs = []
         if chains.methods or surveyors(able) or not study.methods:
@@ -173,13 +172,12 @@ class PointPlanner:
                     f"run.time: it is shorter than one step of dt = {point.dt:g}; raise it"
                 )
             jobs += self._each_seed(chains, task)
-        is_compared = bool(jobs) and (
-            BIAS_METHOD in able or (SERIAL.name in study.sweep.scheme and chains.is_transient)
-        )
+        is_drawn_beside_serial = SERIAL.name in study.sweep.scheme and chains.is_transient
+        is_compared = jobs and (comparing(able) or is_drawn_beside_serial)
         # A transient's surveyor makes runs of its own.
         sources = () if chains.is_transient else tuple(job.name for job, _ in jobs)
         for surveyor in surveyors(able):
-            survey = Survey(sources, study.run.accuracy, study.run.budget)
+            survey = SurveyPlan(sources, study.run.accuracy, study.run.budget)
             job = replace(chains, methods=(surveyor.name,), survey=survey)
             jobs.append((job, surveying_cost(surveyor, task, job)))
         return PlannedPoint(

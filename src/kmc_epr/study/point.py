@@ -77,11 +77,11 @@ class Point:
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Self:
-        own = {name: fields.get(name) for name in cls.__dataclass_fields__}
-        own["parameters"] = tuple(map(tuple, fields["parameters"]))
-        own["partition"] = _read_partition(fields)
-        own["views"] = tuple(map(_read_partition, fields.get("views", ())))
-        return cls(**own)  # type: ignore[arg-type]
+        values = {name: fields.get(name) for name in cls.__dataclass_fields__}
+        values["parameters"] = tuple(map(tuple, fields["parameters"]))
+        values["partition"] = _read_partition(fields)
+        values["views"] = tuple(map(_read_partition, fields.get("views", ())))
+        return cls(**values)  # type: ignore[arg-type]
 
     def to_json(self) -> str:
         return json.dumps(self.as_dict())
@@ -100,7 +100,7 @@ class Point:
 
     @property
     def rates_key(self) -> str:
-        """Points that share it have the same rates."""
+        """A key that points share if they have the same rates."""
         return digest([self.content, self.parameters, self.lattice.miniature.shape])
 
     def rates(self) -> Rates:

@@ -47,7 +47,7 @@ def random_states(
     lattice: Lattice, rates: Rates, particles: int | None, entropy: int | list[int]
 ) -> Array:
     random = np.random.default_rng(entropy)
-    if not rates.states:
+    if rates.has_labels:
         return random.integers(rates.state_count, size=lattice.state_shape, dtype=np.uint32)
     counts = named_counts("random", lattice.sites, rates.state_count, particles)
     return _shuffled(counts, random).reshape(lattice.state_shape)
@@ -76,16 +76,16 @@ class Start:
     given_states: Array | None = field(default=None, compare=False, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
-        """An earlier release's jobs would rerun if this changed for them."""
-        own = {key: getattr(self, key) for key in ("label", "file", "values", "content")}
-        return own | {"shares": self.shares} if self.shares else own
+        """The fields that name a job. An earlier release's jobs would rerun if they changed."""
+        fields = {key: getattr(self, key) for key in ("label", "file", "values", "content")}
+        return fields | {"shares": self.shares} if self.shares else fields
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Self:
         return cls(**{key: tuple(x) if isinstance(x, list) else x for key, x in fields.items()})  # type: ignore[arg-type]
 
     def states_key(self, lattice: Lattice) -> str:
-        """Starts that share it have the same `given_states`."""
+        """A key that starts share if they have the same `given_states`."""
         return digest([self.content, lattice.state_shape])
 
     def states(self, point: Point, entropy: int | list[int] = 0) -> Array:
@@ -108,7 +108,7 @@ class Start:
         sites, rates = point.lattice.sites, point.rates()
         if self.file or self.label not in ("random", INDEPENDENT):
             return self.states(point).reshape(1, sites), np.ones(1)
-        if self.label == "random" and rates.states:
+        if self.label == "random" and not rates.has_labels:
             counts = named_counts("random", sites, rates.state_count, point.particles)
             every = np.array(list(_arrangements(counts)))
             return every, np.full(len(every), 1 / len(every))
@@ -118,7 +118,7 @@ class Start:
 
 
 def mixed_law(starts: tuple[Start, ...], point: Point) -> tuple[Array, Array]:
-    """The same for an even mixture, with each lattice once."""
+    """The law of an even mixture of starts, with each lattice once."""
     states, chances = map(np.concatenate, zip(*(start.law(point) for start in starts), strict=True))
     distinct, numbers = np.unique(states, axis=0, return_inverse=True)
     return distinct, np.bincount(numbers, chances) / len(starts)

@@ -69,7 +69,7 @@ def _named_start(
 
 
 def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states: int) -> ReadStarts:
-    """`states` is their number."""
+    """The study's starts, for a model with so many states."""
     run, starts, counts = loaded.study.run, [], {}
     values = tuple(run.start_values) if run.start_values else None
     for label in run.start or [

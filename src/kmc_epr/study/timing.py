@@ -39,7 +39,7 @@ class SampleTimes(NamedTuple):
 
 
 def merged_times(schedules: Iterable[SampleTimes]) -> Array:
-    times = np.unique(np.concatenate([own.listed() for own in schedules]))
+    times = np.unique(np.concatenate([schedule.listed() for schedule in schedules]))
     return times[np.diff(times, prepend=-1) > SAME_TIME * times]
 
 
@@ -70,7 +70,7 @@ def _check(run: RunSection, samples: float) -> None:
 def timing_of(
     run: RunSection, dt: float, is_adaptive: bool = False, has_run_means: bool = False
 ) -> Timing:
-    """`has_run_means`: a method's samples are averaged over the run, if that is transient."""
+    """The steps and samples of a chain. With `has_run_means` a transient is sampled early too."""
     if run.time / dt > limits.STEPS_PER_CHAIN:
         raise KmcEprError(
             f"sweep.{'nstop' if is_adaptive else 'dt'}: run.time / dt = {run.time / dt:.3g} "

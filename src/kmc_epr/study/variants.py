@@ -10,10 +10,8 @@ from kmc_epr.base.errors import KmcEprError, suggestion
 from kmc_epr.models.loading import inline_model, load_model
 from kmc_epr.models.model_file import ModelFile, Parameters
 from kmc_epr.study.loading import LoadedStudy
-from kmc_epr.study.names import RESERVED_NAMES, axis_name
+from kmc_epr.study.names import RESERVED_NAMES, Label, axis_name
 from kmc_epr.study.schema import ModelSection
-
-Label = int | float | str  # a value along one of the sweep's axes
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ def _given_values(section: ModelSection, model: ModelFile) -> dict[str, list[Any
 
 
 def variants_of(loaded: LoadedStudy, model: ModelFile) -> list[Variant]:
-    """In C order over the parameters. Those that the study gives as lists are axes."""
+    """Each combination of the parameters, in C order. Those given as lists are axes."""
     given = _given_values(loaded.study.model, model)
     if (count := prod(map(len, given.values()))) > limits.MODEL_VARIANTS:
         raise KmcEprError(
@@ -76,11 +74,11 @@ def variants_of(loaded: LoadedStudy, model: ModelFile) -> list[Variant]:
     combinations = (dict(zip(given, values, strict=True)) for values in product(*given.values()))
     return [
         Variant(
-            coordinates={axis_name(n): value for n, value in own.items() if n in loaded.listed},
-            parameters=tuple((name, own.get(name, d)) for name, d in model.defaults.items()),
-            hop_owner=own.get("hop_owner", "origin"),
-            density=own.get("density"),
-            particles=own.get("particles"),
+            coordinates={axis_name(n): value for n, value in chosen.items() if n in loaded.listed},
+            parameters=tuple((name, chosen.get(name, d)) for name, d in model.defaults.items()),
+            hop_owner=chosen.get("hop_owner", "origin"),
+            density=chosen.get("density"),
+            particles=chosen.get("particles"),
         )
-        for own in combinations
+        for chosen in combinations
     ]

@@ -14,19 +14,20 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
 from kmc_epr.estimates.limit import Limit
 from kmc_epr.methods.observables import is_headline, observable_named
-from kmc_epr.methods.registry import BIAS_METHOD
 from kmc_epr.present.advice.ranking import systems_and_setups
 from kmc_epr.present.advice.spparks import SpparksAdvice
 from kmc_epr.results.tables import (
     STEP,
+    bias_and_reference,
+    curve_parts,
     curves_table,
     estimates_table,
     groups,
+    is_compared,
     is_transient,
     step_axis,
 )
-from kmc_epr.splitting.schemes import SERIAL
-from kmc_epr.study.names import CHAINS, END
+from kmc_epr.study.names import BIAS, CHAINS, END
 from kmc_epr.study.point import Point
 
 # A run can be expected to decide, four times in five, if the limit is so many of its half-widths
@@ -71,6 +72,10 @@ class StepBias:
     # Other observables whose bias is beyond the same percentage, with that bias as a share.
     others_beyond: dict[str, float] = field(default_factory=dict)
 
+    @property
+    def is_proved(self) -> bool:
+        return self.judgement == Judgement.PROVED
+
 
 @dataclass
 class BiasOption(SpparksAdvice):
@@ -113,7 +118,7 @@ def _step_bias(bias: dict[str, Any], serial: dict[str, Any], limit: Limit) -> St
         bias[STEP], bias["dt"], bias.get(END), bias["value"], bias["ci_low"], bias["ci_high"],
         serial["value"], bias[CHAINS], _judge(bias, serial, limit), flag,
     )  # fmt: skip
-    if found.judgement == Judgement.PROVED and serial["flag"] == NOT_EQUILIBRATED:
+    if found.is_proved and serial["flag"] == NOT_EQUILIBRATED:
         found.flag = NOT_EQUILIBRATED
     if found.judgement == Judgement.UNDECIDED and flag != NOT_EQUILIBRATED:
         _count_samples(found, limit.amount(found.serial))
@@ -121,7 +126,7 @@ def _step_bias(bias: dict[str, Any], serial: dict[str, Any], limit: Limit) -> St
 
 
 def _count_samples(found: StepBias, amount: float) -> None:
-    """Enough to decide if the bias is as measured; or is 0, where the measurement allows that."""
+    """Notes the samples that would decide, if the bias is as measured, or 0 where that may be."""
     half_width = found.ci_high - found.bias
     if not (isfinite(half_width) and amount):
         return
@@ -133,8 +138,9 @@ def _count_samples(found: StepBias, amount: float) -> None:
 
 def _read_course(found: StepBias, course: pd.DataFrame, limit: Limit) -> None:
     """Notes what a transient shows before its end."""
-    parts = (course[course["curve.part"] == part] for part in (BIAS_METHOD, SERIAL.name))
-    bias, serial = (own.drop_duplicates("curve.x").set_index("curve.x") for own in parts)
+    _, serial, bias = (
+        p.drop_duplicates("curve.x").set_index("curve.x") for p in curve_parts(course)
+    )
     # Both processes start from one law, and the extra early samples are there for the RER.
     times, interval = bias.index, np.diff(bias.index, prepend=0).max()
     if (bias := bias[(times >= interval * (1 - 1e-9)) & (times < times.max())]).empty:
@@ -154,68 +160,63 @@ def _read_course(found: StepBias, course: pd.DataFrame, limit: Limit) -> None:
 
 
 def _largest_shown(steps: list[StepBias], limit: Limit) -> StepBias | None:
-    """Not past a step that seems beyond the limit: a bias can change its sign on the way."""
+    """The choice stops at a step that seems beyond the limit: a bias can change its sign later."""
     chosen = None
-    for own in steps:
-        if own.judgement in (Judgement.PROVED, Judgement.WITHIN):
-            chosen = own
-        elif abs(own.bias) > limit.amount(own.serial):
+    for step in steps:
+        if step.judgement in (Judgement.PROVED, Judgement.WITHIN):
+            chosen = step
+        elif abs(step.bias) > limit.amount(step.serial):
             break
     return chosen
+
+
+def _by_quantity(rows: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    return {row["quantity"]: row for row in rows.to_dict("records")}
 
 
 def _option(
     setup: dict[str, Any], rows: pd.DataFrame, name: str, course: pd.DataFrame | None, limit: Limit
 ) -> BiasOption:
-    """`rows` hold every observable, of which `name` is judged."""
+    """Judges the observable `name`, from the rows of all of a set-up's observables."""
     first = rows.iloc[0]
     option = BiasOption(setup, first["conflict"], bool(first["keeps_stationary_law"]))
     for _, at_step in groups(rows, [STEP]):
-        biases, serials = (
-            {
-                row["quantity"]: row
-                for row in at_step[at_step["method"] == method].to_dict("records")
-            }
-            for method in (BIAS_METHOD, SERIAL.name)
-        )
+        biases, serials = map(_by_quantity, bias_and_reference(at_step))
         option.steps.append(found := _step_bias(biases[name], serials[name], limit))
-        if course is not None and not found.flag and found.judgement != Judgement.PROVED:
+        if course is not None and not found.flag and not found.is_proved:
             _read_course(found, course[course["point"] == biases[name]["point"]], limit)
         for other in filter(is_headline, biases if limit.is_relative else ()):
-            if (
-                other != name
-                and serials[other]["value"]
-                and _judge(biases[other], serials[other], limit) == Judgement.BEYOND
-            ):
+            is_beyond = _judge(biases[other], serials[other], limit) == Judgement.BEYOND
+            if is_beyond and other != name and serials[other]["value"]:
                 found.others_beyond[other] = biases[other]["value"] / abs(serials[other]["value"])
     if chosen := _largest_shown(option.steps, limit):
         option.chosen = chosen
         option.synchronisations_per_time = float(first["synchronisations_per_step"] / chosen.dt)
-        option.advise_spparks(Point.from_json(first["point"]), chosen.step, first["largest_rate"])
+        if "largest_rate" in first:  # only our simulator's points say what SPPARKS would run
+            option.advise_spparks(
+                Point.from_json(first["point"]), chosen.step, first["largest_rate"]
+            )
     return option
 
 
 def _rank(option: BiasOption) -> tuple[float, ...]:
-    is_free = bool(option.chosen and option.chosen.judgement == Judgement.PROVED)
-    return (
-        not option.chosen,
-        bool(option.conflict),
-        not is_free,
-        option.synchronisations_per_time or inf,
-    )
+    if not option.chosen:
+        return (inf, bool(option.conflict))
+    cost = np.nan_to_num(option.synchronisations_per_time or inf, nan=inf)
+    return (bool(option.conflict), not option.chosen.is_proved, cost)
 
 
 def rank_by_bias(summary: xr.Dataset, observable: str, limit: Limit) -> list[BiasRanking]:
     table = estimates_table(summary)
-    if not (measured := list(table.loc[table["method"] == BIAS_METHOD, "quantity"].unique())):
+    if not (measured := list(bias_and_reference(table)[0]["quantity"].unique())):
         raise KmcEprError(
-            f"these results have no bias; add `{BIAS_METHOD}` to the study's methods, with a "
+            f"these results have no bias; add `{BIAS}` to the study's methods, with a "
             "scheme other than serial, and run it again"
         )
     name, course = observable_named(observable, measured), None
     if is_transient(summary):
         course = curves_table(summary.sel({"course.observable": [name]}), "course")
-    table = table[table["method"].isin([BIAS_METHOD, SERIAL.name])]
+    table = table[is_compared(table)]
     table = table[table["point"].isin(table.loc[table["quantity"] == name, "point"])]
     systems, setups = systems_and_setups(summary, table)
     rankings = [BiasRanking(system, name, step_axis(summary)) for system in systems]

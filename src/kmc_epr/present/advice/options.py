@@ -9,15 +9,14 @@ import pandas as pd
 
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Estimate, Status
 from kmc_epr.methods.protocol import Role
-from kmc_epr.methods.registry import BIAS_METHOD, DEFAULT_METHOD, solvers, with_role
+from kmc_epr.methods.registry import DEFAULT_METHOD, solvers, with_role
 from kmc_epr.present.advice.probes import NoEntropy, Probe, solving_probe, surveying_probe
-from kmc_epr.present.advice.search import Cap, Outcome, Reading, first_crossing
+from kmc_epr.present.advice.search import Cap, RateAtStep, SafeStep, first_crossing
 from kmc_epr.present.advice.spparks import SpparksAdvice
 from kmc_epr.present.advice.studied import last_safe_reading, true_readings, within_leading_range
 from kmc_epr.results.notes import HOW_TO_OBSERVE, STUCK
 from kmc_epr.results.rate_tables import rebuild_system
-from kmc_epr.results.tables import entropy_status, rows_of
-from kmc_epr.splitting.schemes import SERIAL
+from kmc_epr.results.tables import entropy_status, is_compared, rows_of
 from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
 from kmc_epr.splitting.system import System
 from kmc_epr.study.names import END
@@ -45,7 +44,7 @@ class Question(NamedTuple):
 
 
 @dataclass
-class Evidence:
+class SiteRate:
     """A rate per site and unit time, with its 95% interval."""
 
     dt: float
@@ -54,7 +53,7 @@ class Evidence:
     ci_high: float
 
     @classmethod
-    def of(cls, reading: Reading, sites: int) -> "Evidence":
+    def of(cls, reading: RateAtStep, sites: int) -> "SiteRate":
         rate = reading.rate.times(1 / sites)
         return cls(*map(float, (reading.dt, rate.value, rate.ci_low, rate.ci_high)))
 
@@ -71,8 +70,8 @@ class Option(SpparksAdvice):
     confirmed: bool = False  # by a true rate at that Δt
     extrapolated: bool = False  # from the leading term instead
     capped_by: Cap | None = None
-    error: Evidence | None = None
-    peak: Evidence | None = None  # if even that is within the tolerance
+    error: SiteRate | None = None
+    peak: SiteRate | None = None  # if even that is within the tolerance
     synchronisations_per_time: float | None = None
     sites_exchanged_per_time: float | None = None
     obstacle: str = ""  # why there is no Δt
@@ -81,14 +80,14 @@ class Option(SpparksAdvice):
 
 
 def _why_no_step(quantity: str, rows: pd.DataFrame) -> str:
-    own = rows[rows["quantity"] == quantity]
-    if len(unobserved := own[own["status"] == Status.UNOBSERVED]):
+    asked = rows[rows["quantity"] == quantity]
+    if len(unobserved := asked[asked["status"] == Status.UNOBSERVED]):
         if solvers(unobserved["method"]):
             return STUCK
         return f"the run saw nothing that tells the size of the error; {HOW_TO_OBSERVE}"
-    if not own["value"].notna().any() and len(absent := rows[rows["status"] == Status.UNDEFINED]):
+    if not asked["value"].notna().any() and len(absent := rows[rows["status"] == Status.UNDEFINED]):
         return f"{absent['method'].iloc[0]} is {absent['note'].iloc[0]}"
-    if rows_of(own, Role.LEADING_TERM).empty:
+    if rows_of(asked, Role.LEADING_TERM).empty:
         return (
             f"no Δt is shown to keep the {quantity.upper()} within the tolerance; add "
             f"`{DEFAULT_METHOD}` to the study's methods"
@@ -111,10 +110,8 @@ def _probe(rows: pd.DataFrame, point: Point, question: Question) -> tuple[System
     if question.is_transient or not (rebuilt := rebuild_system(question.folder, point)):
         return None
     system, conserved = rebuilt
-    stores = {
-        dt: question.traces.get(own) for dt, own in zip(rows["dt"], rows["point"], strict=True)
-    }
-    traces = {dt: paths for dt, paths in stores.items() if paths}
+    stores = zip(rows["dt"], map(question.traces.get, rows["point"]), strict=True)
+    traces = {dt: paths for dt, paths in stores if paths}
     if probe := solving_probe(system, conserved, point, traces.get(point.dt, []), rows):
         return system, probe
     if traces and _saw_something(rows):
@@ -124,28 +121,28 @@ def _probe(rows: pd.DataFrame, point: Point, question: Question) -> tuple[System
 
 def _search(
     system: System, probe: Probe, rows: pd.DataFrame, quantity: str, limit: float
-) -> tuple[Outcome, str] | None:
+) -> SafeStep | None:
     rates, studied = system.rates, true_readings(rows, quantity)
     slowest = max(rates.smallest_rate, SLOWEST_FOLLOWED * rates.largest_rate)
-    outcome = first_crossing(
+    step = first_crossing(
         partial(probe.rate, quantity, limit),
         limit,
         power=system.scheme.order - 1,
         first_dt=FIRST_STEP / rates.most_site_rate,
         longest=max(rows["dt"].max(), 2 / slowest),  # a move of this rate may have its own peak
-        known_unsafe=next((own for own in studied if own.rate.ci_low > limit), None),
+        known_unsafe=next((known for known in studied if known.rate.ci_low > limit), None),
     )
-    return (outcome, probe.basis) if outcome else None
+    return step._replace(basis=probe.basis) if step else None
 
 
 def _find_step(
     option: Option, rows: pd.DataFrame, point: Point, question: Question
-) -> tuple[Outcome, str] | None:
-    """The outcome and its basis. It may find that the RER has to decide."""
+) -> SafeStep | None:
+    """It may find that the RER has to decide, and then says so in the option."""
     limit, found = question.tolerance * point.lattice.sites, None
     if ((rows["quantity"] == "rer") & (rows["status"] == Status.ZERO)).any():
         dt = max(rows["dt"].max(), 1 / rows["largest_rate"].iloc[0])
-        return Outcome(Reading(dt, Estimate.certain(0.0)), Cap.NOTHING), PROVED
+        return SafeStep(RateAtStep(dt, Estimate.certain(0.0)), Cap.NOTHING, basis=PROVED)
     if measurable := _probe(rows, point, question):
         is_refuted = entropy_status(rows) == Status.FINITE
         is_balanced = Symmetry.BALANCED in symmetries_of(measurable[0]) and not is_refuted
@@ -156,36 +153,36 @@ def _find_step(
         except NoEntropy as lack:
             option.quantity, option.reason = "rer", WHY_RER.get(lack.status, UNMEASURED)
             found = _search(*measurable, rows, option.quantity, limit)
-    if found and found[0].cap != Cap.EVIDENCE:
+    if found and found.cap != Cap.EVIDENCE:
         return found
     others = [last_safe_reading(rows, option.quantity, limit)]
     if not found:
         others.append(within_leading_range(rows, option.quantity, limit))
-    return max(filter(None, [found, *others]), key=lambda own: own[0].safe.dt, default=None)
+    return max(filter(None, [found, *others]), key=lambda step: step.safe.dt, default=None)
 
 
-def _mark(option: Option, outcome: Outcome, rows: pd.DataFrame) -> None:
+def _mark(option: Option, step: SafeStep, rows: pd.DataFrame) -> None:
     if option.extrapolated:
         option.marks.append(
             "no true rate confirms this Δt, so it stays where the leading term holds"
         )
         if option.quantity == "epr" and rows["may_hide_one_way"].any():
             option.marks.append("one-way steps of a higher order could make the true EPR infinite")
-    if outcome.cap == Cap.EVIDENCE:
+    if step.cap == Cap.EVIDENCE:
         option.marks.append("a larger Δt may do, but none could be confirmed")
-    if outcome.peak:
+    if step.peak:
         option.marks.append("even the peak is within the tolerance; Δt is the largest checked")
-    is_sampled = outcome.safe.rate.ci_high > outcome.safe.rate.ci_low
+    is_sampled = step.safe.rate.ci_high > step.safe.rate.ci_low
     if is_sampled and (rows["flag"] == NOT_EQUILIBRATED).any():
         option.flags.append(NOT_EQUILIBRATED)
-    if outcome.safe.rate.flag == TOO_SHORT:
+    if step.safe.rate.flag == TOO_SHORT:
         option.flags.append(TOO_SHORT)
     option.marks += [f"its run is {flag}" for flag in option.flags]
 
 
 def option_for(setup: dict[str, Any], rows: pd.DataFrame, question: Question) -> Option:
-    """`rows` are the summary's for one set-up, at every Δt."""
-    rows = rows[~rows["method"].isin([SERIAL.name, BIAS_METHOD])]
+    """The advice for one set-up, from the summary's rows at each of its Δt."""
+    rows = rows[~is_compared(rows)]
     first, point = rows.iloc[0], Point.from_json(rows["point"].iloc[0])
     rows, reason = rows[~rows["method"].isin(with_role(Role.AS_PUBLISHED))], ""
     point = replace(point, dt=float(first["dt"]), nstop=None)  # the advice is a fixed step
@@ -202,18 +199,17 @@ def option_for(setup: dict[str, Any], rows: pd.DataFrame, question: Question) ->
     )
     if first["conflict"]:
         option.marks.append(f"cannot run in parallel: {first['conflict']}")
-    if not (found := _find_step(option, rows, point, question)):
+    if not (step := _find_step(option, rows, point, question)):
         option.obstacle = _why_no_step(option.quantity, rows)
         option.marks.append(option.obstacle)
         return option
-    outcome, option.basis = found
-    option.dt, option.capped_by = float(outcome.safe.dt), outcome.cap
+    option.dt, option.capped_by, option.basis = float(step.safe.dt), step.cap, step.basis
     option.extrapolated = option.basis in with_role(Role.LEADING_TERM)
     option.confirmed = not option.extrapolated
-    option.error = Evidence.of(outcome.safe, point.lattice.sites)
-    option.peak = Evidence.of(outcome.peak, point.lattice.sites) if outcome.peak else None
+    option.error = SiteRate.of(step.safe, point.lattice.sites)
+    option.peak = SiteRate.of(step.peak, point.lattice.sites) if step.peak else None
     option.synchronisations_per_time = float(first["synchronisations_per_step"] / option.dt)
     option.sites_exchanged_per_time = float(first["exchanged_per_step"] / option.dt)
     option.advise_spparks(point, option.dt, first["largest_rate"])
-    _mark(option, outcome, rows)
+    _mark(option, step, rows)
     return option

@@ -39,7 +39,7 @@ class Probe(NamedTuple):
     measure: Callable[[float, str, float], dict[str, Estimate]]  # of Δt, a quantity and its limit
 
     def rate(self, quantity: str, limit: float, dt: float) -> Estimate:
-        """It has no upper limit where it cannot be measured. May raise NoEntropy."""
+        """The rate, with no upper limit where it cannot be measured. May raise NoEntropy."""
         rates = self.measure(dt, quantity, limit)
         if rates["rer"].status == Status.UNDEFINED or rates[quantity].value == 0:
             return Estimate(0.0, 0.0, inf)
@@ -57,8 +57,8 @@ def _solver_probe(solver: Solver, system: System, start: Array, rows: pd.DataFra
         solution = solve(system.dt)
     except OutOfReach:
         return None
-    own = rows[(rows["method"] == solver.name) & (rows["dt"] == system.dt)]
-    stored = own.loc[own["quantity"] == "rer", "value"]
+    solved = rows[(rows["method"] == solver.name) & (rows["dt"] == system.dt)]
+    stored = solved.loc[solved["quantity"] == "rer", "value"]
     if is_stuck(solution) or not all(isclose(solution["rer"], x, rel_tol=1e-6) for x in stored):
         return None
     return Probe(SOLVED, lambda dt, *_: {k: Estimate.certain(v) for k, v in solve(dt).items()})
@@ -85,7 +85,7 @@ def solving_probe(
 def surveying_probe(
     system: System, point: Point, traces: Mapping[float, list[Path]], budget: float
 ) -> Probe:
-    """`traces` are the stores at each Δt that was studied. `budget` is the study's."""
+    """Surveys frames that go on from the stores at each studied Δt, within the study's budget."""
     surveyor, seconds = surveyors(with_role(Role.TRUE_RATE))[0], SHARE_OF_BUDGET * budget
     entropy = [int(digest(point.as_dict()), 16)]
     ends_at = cache(lambda dt: load_ends(traces[dt]))

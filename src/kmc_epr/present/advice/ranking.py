@@ -14,7 +14,14 @@ from kmc_epr.methods.protocol import DEFAULT_GOAL
 from kmc_epr.present.advice.options import Option, Question, option_for
 from kmc_epr.present.advice.search import Cap
 from kmc_epr.results.ends import traces_by_point
-from kmc_epr.results.tables import estimates_table, groups, is_transient, split_only, varying_axes
+from kmc_epr.results.tables import (
+    estimates_table,
+    groups,
+    is_transient,
+    split_only,
+    those_in,
+    varying_axes,
+)
 
 SETUP_AXES = ("hop_owner", "width", "cells")
 
@@ -45,7 +52,10 @@ def systems_and_setups(
     if (table := split_only(table)).empty:
         raise KmcEprError("the study has only the serial process, so there is no set-up to choose")
     varying = varying_axes(summary)
-    choices = ["scheme", "decomposition", "width", *({"hop_owner"} & set(varying))]
+    choices = [
+        *those_in(table, "scheme", "decomposition", "width"),
+        *({"hop_owner"} & set(varying)),
+    ]
     systems = list(groups(table, [a for a in varying if a not in SETUP_AXES]))
     setups = [(n, *setup) for n, (_, rows) in enumerate(systems) for setup in groups(rows, choices)]
     return [system for system, _ in systems], setups
@@ -54,7 +64,7 @@ def systems_and_setups(
 def rank_options(
     summary: xr.Dataset, tolerance: float, quantity: str, folder: Path | None = None, cores: int = 1
 ) -> list[Ranking]:
-    """`tolerance` is per site and unit time. `folder` holds the results, with their traces."""
+    """Ranks by a tolerance per site and unit time. `folder` holds the results and their traces."""
     if not 0 < tolerance < inf:
         raise KmcEprError(f"the tolerance must be a number above 0, not {tolerance:g}")
     traces = traces_by_point(folder, summary) if folder else {}
@@ -63,8 +73,6 @@ def rank_options(
     systems, setups = systems_and_setups(summary, estimates_table(summary))
     options = share_cores(lambda n, _: option_for(*setups[n][1:], question), len(setups), cores)
     rankings = [Ranking(system, []) for system in systems]
-    for (number, _, _), option in sorted(
-        zip(setups, options, strict=True), key=lambda x: _rank(x[1])
-    ):
+    for (number, _, _), option in zip(setups, options, strict=True):
         rankings[number].options.append(option)
-    return rankings
+    return [Ranking(ranking.system, sorted(ranking.options, key=_rank)) for ranking in rankings]

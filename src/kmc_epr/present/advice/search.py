@@ -19,7 +19,7 @@ CLOSE, CLOSE_TO_BLIND = 1.02, 1.5
 CLOSE_TO_PEAK = 1.5  # readings this close on either side miss only a few percent of its height
 
 
-class Reading(NamedTuple):
+class RateAtStep(NamedTuple):
     dt: float
     rate: Estimate
 
@@ -32,23 +32,26 @@ class Cap(StrEnum):
     NOTHING = auto()  # even the peak is within the tolerance
 
 
-class Outcome(NamedTuple):
-    safe: Reading
+class SafeStep(NamedTuple):
+    """The largest Δt that was shown to be within a limit."""
+
+    safe: RateAtStep
     cap: Cap
-    peak: Reading | None = None
+    peak: RateAtStep | None = None
+    basis: str = ""  # the method, or whatever else gave the rates
 
 
 def round_down(dt: float) -> float:
     return float(Context(prec=3, rounding=ROUND_DOWN).create_decimal(f"{dt:.12g}"))
 
 
-def _growth_allowed(reading: Reading, limit: float, power: int) -> float:
+def _growth_allowed(reading: RateAtStep, limit: float, power: int) -> float:
     """The factor on Δt that would bring a rate ∝ Δt^power to the limit."""
     upper = reading.rate.ci_high
     return (AIM * limit / upper) ** (1 / power) if upper > 0 else inf
 
 
-def _between(safe: Reading, unsafe: Reading, limit: float) -> float | None:
+def _between(safe: RateAtStep, unsafe: RateAtStep, limit: float) -> float | None:
     """The next Δt to try, or None if that is not worth it."""
     span, lower, upper = unsafe.dt / safe.dt, safe.rate.ci_high, unsafe.rate.ci_high
     if upper == inf or lower == 0:
@@ -59,13 +62,13 @@ def _between(safe: Reading, unsafe: Reading, limit: float) -> float | None:
     return safe.dt * gain if gain > CLOSE else None
 
 
-def _peak(climb: list[Reading]) -> Reading | None:
+def _peak(climb: list[RateAtStep]) -> RateAtStep | None:
     """The highest reading, if a later one is clearly lower."""
     highest = max(climb, key=lambda reading: reading.rate.value)
     return highest if climb[-1].rate.ci_high < highest.rate.ci_low else None
 
 
-def _next_above(climb: list[Reading], limit: float, power: int, longest: float) -> float | None:
+def _next_above(climb: list[RateAtStep], limit: float, power: int, longest: float) -> float | None:
     """The next Δt to try if all are safe: over the peak, on to the longest, back round it."""
     last, peak = climb[-1], _peak(climb)
     dt = last.dt * min(max(_growth_allowed(last, limit, power), SHORTEST_CLIMB), LONGEST_CLIMB)
@@ -85,15 +88,15 @@ def first_crossing(
     power: int,
     first_dt: float,
     longest: float,
-    known_unsafe: Reading | None = None,
-) -> Outcome | None:
+    known_unsafe: RateAtStep | None = None,
+) -> SafeStep | None:
     """The largest Δt whose upper limit was seen to be within the limit, as were those before it.
 
     It climbs from `first_dt`, which must lie before the peak, in steps too short to pass over a
     crossing. Past a peak it goes on to `longest`, in case of another. Returns None if no Δt could
     be confirmed.
     """
-    climb: list[Reading] = []  # the safe readings before the first unsafe one
+    climb: list[RateAtStep] = []  # the safe readings before the first unsafe one
     unsafe, blind = None, 0
     dt: float | None = first_dt
     for _ in range(MOST_READINGS):
@@ -102,11 +105,11 @@ def first_crossing(
         if known_unsafe and dt >= known_unsafe.dt:
             reading = known_unsafe
         else:
-            reading = Reading(round_down(dt), rate_at(round_down(dt)))
+            reading = RateAtStep(round_down(dt), rate_at(round_down(dt)))
         if reading.rate.ci_high <= limit:
-            climb = sorted([*climb, reading], key=lambda own: own.dt)
+            climb = sorted([*climb, reading], key=lambda safe: safe.dt)
         else:
-            unsafe, climb = reading, [own for own in climb if own.dt < reading.dt]
+            unsafe, climb = reading, [safe for safe in climb if safe.dt < reading.dt]
 
         if not unsafe:
             dt = _next_above(climb, limit, power, longest)
@@ -122,6 +125,6 @@ def first_crossing(
     if not climb:
         return None
     if unsafe and unsafe.rate.ci_high < inf and unsafe.rate.value > limit / CLOSE_TO_BLIND:
-        return Outcome(climb[-1], Cap.TOLERANCE)
+        return SafeStep(climb[-1], Cap.TOLERANCE)
     peak = None if known_unsafe else _peak(climb)
-    return Outcome(climb[-1], Cap.NOTHING if peak else Cap.EVIDENCE, peak)
+    return SafeStep(climb[-1], Cap.NOTHING if peak else Cap.EVIDENCE, peak)

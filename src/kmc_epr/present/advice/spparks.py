@@ -6,17 +6,14 @@ from math import prod
 from kmc_epr.formats.script.sweeps import sweeps_per_time
 from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.geometry.partition import Partition
-from kmc_epr.models.potts import POTTS
 from kmc_epr.study.point import Point
 
 WITH_A_SOLVER = "sweep none\nsolve_style tree\n"
 # `sweep random` rounds each sector's attempts down. That must leave some, and must not favour one
 # size of sector over another.
 FEWEST_ATTEMPTS, FEWEST_IF_UNEVEN = 1.001, 100
-POTTS_MODES: dict[str | None, str] = {
-    "any": "`sweep random`",
-    "neighbour": "a solver or potts/neigh",
-}
+# By the parameter `moves`: the only ways of running SPPARKS that give such moves.
+MODES: dict[object, str] = {"any": "`sweep random`", "neighbour": "a solver or potts/neigh"}
 
 
 @dataclass(kw_only=True)
@@ -28,7 +25,7 @@ class SpparksAdvice:
     spparks_mode: str | None = None  # if only some of its ways to run give these dynamics
 
     def advise_spparks(self, point: Point, step: float, largest_rate: float) -> None:
-        """`step` is the point's kind of step: Δt or nstop."""
+        """Fills in the commands for a step, which is a Δt or an nstop as the point's is."""
         partition, parameters = point.partition, dict(point.parameters)
         word = _sectors(partition)
         if not word or (point.scheme, point.hop_owner) != ("lie", "origin"):
@@ -37,16 +34,14 @@ class SpparksAdvice:
         sweeps = step if point.nstop else step * (per_time or largest_rate)
         attempts = sweeps * prod(partition.narrowest) * point.lattice.basis
         can_sweep = attempts >= (FEWEST_ATTEMPTS if partition.is_even else FEWEST_IF_UNEVEN)
-        moves = parameters["moves"] if point.kind == POTTS else None
+        moves = parameters.get("moves")  # a word only for a built-in model
         if point.nstop or not can_sweep or point.kind == "exclusion":
             if moves == "any":  # a solver has other moves
                 return
             self.spparks_mode = "a solver"
         elif per_time:
-            self.spparks_mode, self.spparks_nstop = (
-                POTTS_MODES.get(moves),
-                f"sector {word} nstop {sweeps:g}",
-            )
+            self.spparks_mode = MODES.get(moves)
+            self.spparks_nstop = f"sector {word} nstop {sweeps:g}"
         # Its `diffusion off` hops at the rate 1, which sets its unit of time.
         time = step * largest_rate if point.kind == "exclusion" else step
         setting = f"nstop {step:g}" if point.nstop else f"tstop {time:g}"

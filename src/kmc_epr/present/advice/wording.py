@@ -1,23 +1,51 @@
-"""Puts a ranking into sentences, a table and JSON."""
+"""Puts a ranking by the entropy rates into sentences and a table."""
 
-import json
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from kmc_epr.present.advice.options import Evidence, Option
+from kmc_epr.present.advice.options import Option, SiteRate
 from kmc_epr.present.advice.ranking import Ranking
 from kmc_epr.present.advice.search import Cap
 from kmc_epr.results.tables import describe
 
 
+class Footnotes(dict[str, int]):
+    """The notes below a table, numbered as they first occur."""
+
+    def marks(self, notes: Iterable[str]) -> str:
+        return " ".join(f"[{self.setdefault(note, len(self) + 1)}]" for note in notes)
+
+    def lines(self) -> list[str]:
+        return [f"[{number}] {note}" for note, number in self.items()]
+
+
+class Verdict(NamedTuple):
+    """The advice for one physical system."""
+
+    sentences: list[str]
+    table: pd.DataFrame
+    footnotes: list[str]
+    is_about_bias: bool = False
+
+    @property
+    def headline(self) -> str:
+        return ("\n" if self.is_about_bias else " ").join(self.sentences)
+
+    def __str__(self) -> str:
+        table = self.table.to_string(index=False)
+        return "\n".join([self.headline, "", table, "", *self.footnotes]).rstrip()
+
+
 def setup_name(setup: dict[str, Any]) -> str:
+    if "width" not in setup:  # it is not our simulator's
+        return describe(setup) or "the program"
     owner = f" (hops owned by their {setup['hop_owner']})" if "hop_owner" in setup else ""
     return f"{setup['scheme']} on {setup['decomposition']} of width {setup['width']}{owner}"
 
 
-def _amount(rate: Evidence) -> str:
+def _amount(rate: SiteRate) -> str:
     text = f"{rate.value:.3g} per site and unit time"
     if rate.ci_low == rate.ci_high:
         return text
@@ -64,18 +92,10 @@ def verdict_sentences(ranking: Ranking, tolerance: float) -> list[str]:
     return sentences
 
 
-def recommendation(ranking: Ranking, tolerance: float) -> str:
-    return " ".join(verdict_sentences(ranking, tolerance))
-
-
-def options_table(ranking: Ranking) -> tuple[pd.DataFrame, list[str]]:
-    """The table, and the numbered notes that its last column refers to."""
-    notes: dict[str, int] = {}
-    rows = []
+def rates_verdict(ranking: Ranking, tolerance: float) -> Verdict:
+    rows, footnotes = [], Footnotes()
     for rank, option in enumerate(ranking.options, 1):
-        own = [f"the RER decides: {option.reason}"] if option.reason else []
-        own += option.marks
-        own += option.spparks_notes()
+        notes = [f"the RER decides: {option.reason}"] if option.reason else []
         numbers = (option.dt, option.synchronisations_per_time, option.sites_exchanged_per_time)
         dt, synchronisations, exchanged = ("–" if n is None else f"{n:.4g}" for n in numbers)
         rows.append(
@@ -88,22 +108,7 @@ def options_table(ranking: Ranking) -> tuple[pd.DataFrame, list[str]]:
                 "from": option.basis or "–",
                 "syncs/time": synchronisations,
                 "sites exchanged/time": exchanged,
-                "notes": " ".join(f"[{notes.setdefault(note, len(notes) + 1)}]" for note in own),
+                "notes": footnotes.marks(notes + option.marks + option.spparks_notes()),
             }
         )
-    return pd.DataFrame(rows), [f"[{number}] {note}" for note, number in notes.items()]
-
-
-def as_text(rankings: list[Ranking], tolerance: float) -> str:
-    parts = []
-    for ranking in rankings:
-        table, notes = options_table(ranking)
-        lines = [recommendation(ranking, tolerance), "", table.to_string(index=False), "", *notes]
-        parts.append("\n".join(lines).rstrip())
-    return "\n\n".join(parts)
-
-
-def as_json(rankings: list[Ranking], tolerance: float, quantity: str) -> str:
-    systems = [{"recommendation": recommendation(r, tolerance), **asdict(r)} for r in rankings]
-    content = {"tolerance": tolerance, "quantity": quantity, "systems": systems}
-    return json.dumps(content, indent=2, allow_nan=False)
+    return Verdict(verdict_sentences(ranking, tolerance), pd.DataFrame(rows), footnotes.lines())

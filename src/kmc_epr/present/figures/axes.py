@@ -41,9 +41,8 @@ class SweptAxis:
             plot.set_xlim(-0.5, len(self._values) - 0.5)
             return
         values = np.sort(self._values)
-        is_log = values[0] > 0 and (
-            self.name in ("dt", "nstop", *SIZES) or values[-1] > 30 * values[0]
-        )
+        is_scale = self.name in ("dt", "nstop", *SIZES)
+        is_log = values[0] > 0 and (is_scale or values[-1] > 30 * values[0])
         places = np.log(values) if is_log else values
         margin = 0.06 * np.ptp(places) or 0.5
         limits = np.array([places[0] - margin, places[-1] + margin])
@@ -51,18 +50,19 @@ class SweptAxis:
         plot.set_xlim(*(np.exp(limits) if is_log else limits))
         if len(values) > MOST_TICKS and not is_log:
             return
-        kept = [len(values) - 1]
+        kept, gap = (
+            [len(values) - 1],
+            CLOSEST_TICKS * np.ptp(places) * (1 + len(values) // MOST_TICKS),
+        )
         for index in range(len(values) - 2, -1, -1):
-            if places[kept[-1]] - places[index] >= CLOSEST_TICKS * np.ptp(places) * (
-                1 + len(values) // MOST_TICKS
-            ):
+            if places[kept[-1]] - places[index] >= gap:
                 kept.append(index)
         plot.set_xticks(values[kept], [f"{value:.4g}" for value in values[kept]])
         plot.xaxis.set_minor_locator(NullLocator())
 
 
 def use_log_scale(plot: Axes) -> bool:
-    """For the y axis. Returns False for a plot with nothing on it, which then says so."""
+    """Makes the y axis logarithmic. Returns False for an empty plot, which then says so."""
     if not any(len(np.asarray(line.get_xdata())) for line in plot.lines):
         plot.text(0.5, 0.5, "no finite value above zero", ha="center", transform=plot.transAxes)
         plot.tick_params(left=False, labelleft=False, bottom=False, labelbottom=False)
@@ -72,7 +72,7 @@ def use_log_scale(plot: Axes) -> bool:
 
 
 def tidy_log_ticks(plot: Axes) -> None:
-    """Once the y limits are final."""
+    """Chooses the ticks of a logarithmic y axis, once its limits are final."""
     low, high = plot.get_ylim()
     if high > 1e3 * low:
         plot.yaxis.set_minor_locator(NullLocator())

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from kmc_epr.base.bundled_files import WORKFLOW
+from kmc_epr.methods.observables import ENERGY
 from kmc_epr.methods.protocol import Role
-from kmc_epr.methods.registry import BIAS_METHOD, METHODS, solvers, with_role
+from kmc_epr.methods.registry import METHODS, comparing, solvers, with_role
 from kmc_epr.models.loading import has_empty_state
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.plan import Plan
@@ -31,7 +32,7 @@ class Figure(NamedTuple):
 
 
 def _papers_three(methods: list[str]) -> list[str]:
-    """Those whose quantity one of the methods gives."""
+    """Those of the paper's figures whose quantity one of the methods gives."""
     given = {quantity.name for method in methods for quantity in METHODS[method].quantities()}
     return [kind for kind in PAPERS_THREE if kind.split("_")[0] in given]
 
@@ -41,29 +42,30 @@ class Contents(NamedTuple):
 
     methods: list[str]
     axes: Mapping[str, Sequence[object]]
-    states: Sequence[str]  # none for Potts
+    states: Sequence[str]  # their names, if they have any
+    observables: Sequence[str]
     observable: str  # that of the verdict on the bias
     is_transient: bool
     has_chains: bool
 
 
 def _comparisons(study: Contents, is_split: bool) -> list[Figure]:
-    """Of the verdict's observable, and of the grain size."""
+    """The figures that compare the verdict's observable, and any grains, with the reference."""
     observables = {"": study.observable}
-    if not study.states:
-        observables |= {
-            f"_{n}": n for n in ("unlike_neighbours", "grain_size") if n != observables[""]
-        }
-    has_bias = is_split and BIAS_METHOD in study.methods
+    if "grain_size" in study.observables:
+        observables |= {f"_{n}": n for n in (ENERGY, "grain_size") if n != study.observable}
+    has_bias = is_split and comparing(study.methods)
     kinds = (["course"] if study.is_transient else []) + (["bias_by_step"] if has_bias else [])
     figures = [
         Figure(kind + ending, kind, name) for ending, name in observables.items() for kind in kinds
     ]
-    return [*figures, Figure("bias_profile", "bias_profile")] if has_bias else figures
+    if has_bias and "decomposition" in study.axes:
+        figures.append(Figure("bias_profile", "bias_profile"))
+    return figures
 
 
 def figures_of(study: Contents) -> list[Figure]:
-    is_split = list(study.axes["scheme"]) != [SERIAL.name]
+    is_split = list(study.axes.get("scheme", ())) != [SERIAL.name]
     methods = study.methods if is_split else []
     leading, true, published = (
         [name for name in with_role(role) if name in methods]
@@ -71,7 +73,7 @@ def figures_of(study: Contents) -> list[Figure]:
     )
     figures = [Figure(kind, kind) for kind in _papers_three(leading + true)]
     if study.is_transient:
-        figures = [own for own in figures if own.kind == "rer_comparison"]
+        figures = [figure for figure in figures if figure.kind == "rer_comparison"]
     elif leading and true:
         figures.append(Figure("finite_dt", "finite_dt"))
     for axis, values in list(study.axes.items())[:-1]:  # the last is the step
@@ -87,9 +89,8 @@ def figures_of(study: Contents) -> list[Figure]:
             figures.append(Figure(name, "history"))
         if study.states:
             figures.append(Figure("profile", "profile"))
-    figures += [
-        Figure(f"decomposition_{d}", "decomposition", str(d)) for d in study.axes["decomposition"]
-    ]
+    for name in map(str, study.axes.get("decomposition", ())):
+        figures.append(Figure(f"decomposition_{name}", "decomposition", name))
     for method in published:
         figures += [Figure(f"{k}_{method}", k, is_published=True) for k in _papers_three([method])]
     return figures
@@ -101,6 +102,7 @@ def list_figures(plan: Plan) -> list[Figure]:
         study.methods,
         plan.axes,
         plan.model.states,
+        plan.observables,
         plan.judged_observable(),
         study.run.is_transient,
         has_chains=not study.methods or len(solvers(study.methods)) < len(study.methods),

@@ -59,7 +59,7 @@ def draw(
 
 
 def _remove_outdated(folder: Path, names: list[str]) -> None:
-    """Figures that an earlier form of the study drew, but no file of the user's."""
+    """Removes the figures that an earlier form of the study drew, but no file of the user's."""
     drawn = folder / ".drawn"
     earlier = drawn.read_text("utf-8").split() if drawn.exists() else []
     for path in folder.iterdir():

@@ -14,8 +14,9 @@ from matplotlib.figure import Figure
 from kmc_epr.estimates.estimate import Status
 from kmc_epr.geometry.partition import DECOMPOSITIONS
 from kmc_epr.present.figures.axes import tidy_log_ticks
-from kmc_epr.results.tables import describe, groups
+from kmc_epr.results.tables import describe, groups, those_in
 from kmc_epr.splitting.schemes import SCHEMES
+from kmc_epr.study.names import BOUNDS
 
 MOST_PANELS = 12
 SCHEME_COLOURS = dict(zip(SCHEMES, sns.color_palette("colorblind"), strict=False))
@@ -25,6 +26,15 @@ MARKERS = dict(zip(DECOMPOSITIONS, "os^", strict=True))
 
 def setup_colour(scheme: str, shade: int) -> Any:
     return sns.set_hls_values(SCHEME_COLOURS[scheme], l=LIGHTNESS[shade])
+
+
+def setup_style(setup: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
+    """The label, colour and marker of one scheme and decomposition among the table's."""
+    if not setup:  # another program's set-ups have neither
+        return {"marker": "o"}
+    scheme, decomposition = setup["scheme"], setup["decomposition"]
+    colour = setup_colour(scheme, list(table["decomposition"].unique()).index(decomposition))
+    return {"label": describe(setup), "color": colour, "marker": MARKERS[decomposition]}
 
 
 def use_style() -> None:
@@ -42,11 +52,10 @@ class Panels:
         self, table: pd.DataFrame, keys: list[str], heights: tuple[float, ...] = (3,)
     ) -> None:
         stacked = len(heights)
-        every = list(groups(table, keys)) or [({}, table)]
+        every = list(groups(table, those_in(table, *keys))) or [({}, table)]
         most = MOST_PANELS // stacked
-        self._groups = [
-            every[i] for i in np.linspace(0, len(every) - 1, min(len(every), most), dtype=int)
-        ]
+        shown = np.linspace(0, len(every) - 1, min(len(every), most), dtype=int)
+        self._groups = [every[index] for index in shown]
         self.notes: list[str] = []
         # Entries of the legend: what the colours mean, and then what the styles mean.
         self.colour_key: dict[str, Any] = {}
@@ -133,6 +142,5 @@ def interval_bars(plot: Axes, x: Iterable[Any], rows: pd.DataFrame, **style: Any
 
 def per_length(rows: pd.DataFrame, factor: Any = 1.0) -> pd.DataFrame:
     """The rows that a log axis can show, scaled as in the paper."""
-    columns = ("value", "ci_low", "ci_high")
-    scaled = rows.assign(**{name: rows[name] * factor / rows["length"] for name in columns})
+    scaled = rows.assign(**{name: rows[name] * factor / rows["length"] for name in BOUNDS})
     return scaled[(scaled["status"] == Status.FINITE) & (scaled["value"] > 0)]

@@ -17,8 +17,8 @@ from kmc_epr.methods.registry import solvers, with_role
 from kmc_epr.present.figures.axes import SweptAxis, use_log_scale
 from kmc_epr.present.figures.panels import Panels, interval_bars, per_length, setup_colour
 from kmc_epr.present.figures.series import WHY_RER, rates_to_draw
-from kmc_epr.results.comparison import BOUNDS
 from kmc_epr.results.tables import STEP, groups, rows_of, step_label
+from kmc_epr.study.names import BOUNDS
 
 Style = dict[str, Any]
 
@@ -53,14 +53,8 @@ def _extended(leading: pd.DataFrame, steps: Array) -> pd.DataFrame:
 def _draw_leading(plot: Axes, x: SweptAxis, rows: pd.DataFrame, colour: Any) -> None:
     if x.name == "dt":
         rows = _extended(rows, rows["dt"].to_numpy())
-    sns.lineplot(
-        x=x.places(rows),
-        y=rows["value"].to_numpy(),
-        ax=plot,
-        errorbar=None,
-        color=colour,
-        **LEADING,
-    )
+    values = rows["value"].to_numpy()
+    sns.lineplot(x=x.places(rows), y=values, ax=plot, errorbar=None, color=colour, **LEADING)
     if (rows["ci_low"] > 0).all() and np.isfinite(rows["ci_high"]).all():
         band = {"color": colour, "alpha": 0.2, "linewidth": 0}
         plot.fill_between(x.places(rows), rows["ci_low"], rows["ci_high"], **band)
@@ -69,42 +63,35 @@ def _draw_leading(plot: Axes, x: SweptAxis, rows: pd.DataFrame, colour: Any) -> 
 def _draw_setup(
     panels: Panels, plots: list[Axes], x: SweptAxis, rows: pd.DataFrame, view: View, colour: Any
 ) -> None:
-    true, leading = (
-        rows_of(rows, Role.TRUE_RATE),
-        rows_of(rows, Role.LEADING_TERM, Role.AS_PUBLISHED),
-    )
+    true = rows_of(rows, Role.TRUE_RATE)
+    leading = rows_of(rows, Role.LEADING_TERM, Role.AS_PUBLISHED)
     if len(leading):
         has_line = not x.is_named and len(leading) > 1
         has_points = not has_line or true.empty or view.splits_decompositions
+        style: Style = {"linestyle": "none"}
         if has_line:
             _draw_leading(plots[0], x, leading, colour)
+            style |= LEADING
         if has_points:
             interval_bars(plots[0], x.places(leading), leading, color=colour, **LEADING_POINT)
-        style = (LEADING if has_line else {"linestyle": "none"}) | (
-            LEADING_POINT if has_points else {}
-        )
+            style |= LEADING_POINT
         panels.style_key.setdefault("leading term", Line2D([], [], color="black", **style))
-    for setting, own in groups(true, ["method"]):
-        style = TRUE_POINTS[setting["method"]]
-        panels.style_key[f"true value ({setting['method']})"] = Line2D(
-            [], [], color="black", linestyle="none", **style
-        )
-        style = style | {
-            "color": colour,
-            "linestyle": "none" if x.is_named else "-",
-            "linewidth": 0.8,
-        }
-        interval_bars(plots[0], x.places(own), own, **style)
+    for setting, points in groups(true, ["method"]):
+        style, label = TRUE_POINTS[setting["method"]], f"true value ({setting['method']})"
+        panels.style_key[label] = Line2D([], [], color="black", linestyle="none", **style)
+        line = {"color": colour, "linestyle": "none" if x.is_named else "-", "linewidth": 0.8}
+        style = style | line
+        interval_bars(plots[0], x.places(points), points, **style)
         if len(plots) > 1 and len(leading):
-            term = _extended(leading, own["dt"].to_numpy())["value"].to_numpy()
-            ratio = own.assign(**{name: own[name] / term for name in BOUNDS})
+            term = _extended(leading, points["dt"].to_numpy())["value"].to_numpy()
+            ratio = points.assign(**{name: points[name] / term for name in BOUNDS})
             interval_bars(plots[1], x.places(ratio), ratio, **style)
 
 
 def _draw_tolerance(
     panels: Panels, plot: Axes, x: SweptAxis, rows: pd.DataFrame, tolerance: float
 ) -> None:
-    """Per length, as the rates are."""
+    """The tolerance is drawn per length, as the rates are."""
     rows = rows.drop_duplicates(x.name)
     heights = (tolerance * rows["sites"] / rows["length"]).to_numpy()
     if np.ptp(heights):
@@ -127,9 +114,7 @@ def _explain(panels: Panels, table: pd.DataFrame, rates: pd.DataFrame) -> None:
 
 def _setup_label(rows: pd.DataFrame, names_decomposition: bool) -> str:
     first = rows.iloc[0]
-    name = (
-        f"{first['scheme']}, {first['decomposition']}" if names_decomposition else first["scheme"]
-    )
+    name = first["scheme"] + (f", {first['decomposition']}" if names_decomposition else "")
     reason = f" ({first[WHY_RER]})" if first[WHY_RER] else ""
     return f"{name}: {first['quantity'].upper()}{reason}"
 
@@ -142,15 +127,14 @@ def rates_figure(table: pd.DataFrame, varying: list[str], view: View, tolerance:
     if axis != "dt":
         rates = rates[rates[STEP] == table[STEP].max()]
     elif table[STEP].nunique() == 1:
-        rates, axis = (
-            rates.assign(**{"set-up": rates["scheme"] + "\n" + rates["decomposition"]}),
-            "set-up",
-        )
+        axis = "set-up"
+        rates = rates.assign(**{axis: rates["scheme"] + "\n" + rates["decomposition"]})
     drawn = per_length(rates[rates["flag"] != NOT_CONVERGED])
     has_both = all(len(rows_of(drawn, role)) for role in (Role.LEADING_TERM, Role.TRUE_RATE))
-    keys = [key for key in varying if key != axis] + ["decomposition"] * view.splits_decompositions
+    keys = [key for key in varying if key != axis]
+    keys += ["decomposition"] if view.splits_decompositions else []
     panels = Panels(
-        drawn, keys, heights=(3, 1.5) if view.with_ratio and has_both and axis == "dt" else (3,)
+        drawn, keys, (3, 1.5) if view.with_ratio and has_both and axis == "dt" else (3,)
     )
     _explain(panels, table, rates)
     x, decompositions = SweptAxis(rates, axis), list(table["decomposition"].unique())
@@ -159,9 +143,8 @@ def rates_figure(table: pd.DataFrame, varying: list[str], view: View, tolerance:
         for setup, rows in groups(panel_rows, ["scheme", "decomposition", WHY_RER]):
             shade = decompositions.index(setup["decomposition"]) if names_decomposition else 0
             colour = setup_colour(setup["scheme"], shade)
-            panels.colour_key[_setup_label(rows, names_decomposition)] = Line2D(
-                [], [], color=colour, linewidth=4
-            )
+            label = _setup_label(rows, names_decomposition)
+            panels.colour_key[label] = Line2D([], [], color=colour, linewidth=4)
             _draw_setup(panels, plots, x, x.in_order(rows), view, colour)
         if len(panel_rows) and not view.is_published:
             _draw_tolerance(panels, plots[0], x, x.in_order(panel_rows), tolerance)

@@ -20,6 +20,7 @@ from kmc_epr.results.tables import (
     is_transient,
     profile_table,
     step_axis,
+    those_in,
 )
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.point import Point
@@ -46,7 +47,7 @@ def draw_band(plot: Axes, x: pd.Series, rows: pd.DataFrame, **style: Any) -> Non
 
 
 def mark_cut(plot: Axes, rows: pd.DataFrame) -> None:
-    """In a profile."""
+    """Marks where the two cells of a profile meet."""
     cells = Point.from_json(rows["point"].iloc[0]).partition
     label = "cut" if 0 in cells.cut_axes else "change of colour"
     plot.axvline(cells.narrowest[0] - 0.5, color="grey", linestyle=":", label=label)
@@ -55,17 +56,16 @@ def mark_cut(plot: Axes, rows: pd.DataFrame) -> None:
 
 
 def _style(setting: dict[str, Any], styles: dict[float, dict[str, Any]]) -> dict[str, Any]:
-    return (
-        {"color": "black", "label": "serial"}
-        if setting["scheme"] == SERIAL.name
-        else styles[setting[STEP]]
-    )
+    if setting.get("scheme") == SERIAL.name:
+        return {"color": "black", "label": "serial"}
+    return styles[setting[STEP]]
 
 
 def history_figure(summary: xr.Dataset, varying: list[str]) -> Figure:
     panels, styles = Panels(history_table(summary), varying or ["scheme"]), step_styles(summary)
     for panel_rows, (plot,) in panels:
-        for setting, rows in groups(panel_rows, [STEP, "scheme", "decomposition", "start"]):
+        keys = those_in(panel_rows, STEP, "scheme", "decomposition", "start")
+        for setting, rows in groups(panel_rows, keys):
             plot.plot(
                 rows["history_time"], rows["history"], linewidth=0.7, **_style(setting, styles)
             )

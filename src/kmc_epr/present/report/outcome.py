@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def load(cls, folder: Path, stamp: str) -> Self | None:
-        """None unless it is that of the study with this stamp."""
+        """The saved outcome, if it is that of the study with this stamp."""
         try:
             return cls(*json.loads((folder / OUTCOME_FILE).read_bytes())[stamp])
         except (OSError, ValueError, KeyError):

@@ -5,7 +5,7 @@ import platform
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
 import pandas as pd
@@ -15,11 +15,11 @@ from kmc_epr.base.version import __version__
 from kmc_epr.estimates.estimate import NOT_CONVERGED, Status
 from kmc_epr.estimates.limit import Limit
 from kmc_epr.methods.protocol import Role, Section
-from kmc_epr.methods.registry import BIAS_METHOD, METHODS
+from kmc_epr.methods.registry import METHODS
 from kmc_epr.present.advice.bias import rank_by_bias
-from kmc_epr.present.advice.bias_wording import bias_sentences, bias_table
+from kmc_epr.present.advice.bias_wording import bias_verdict
 from kmc_epr.present.advice.ranking import rank_options
-from kmc_epr.present.advice.wording import options_table, verdict_sentences
+from kmc_epr.present.advice.wording import Verdict, rates_verdict
 from kmc_epr.present.figures.catalogue import Figure
 from kmc_epr.present.report.outcome import Outcome
 from kmc_epr.present.report.selection import figures_to_show
@@ -27,6 +27,7 @@ from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.datasets import SUMMARY, load_dataset
 from kmc_epr.results.store import write_text
 from kmc_epr.results.tables import (
+    bias_and_reference,
     convergence_warnings,
     coverage_name,
     estimates_table,
@@ -34,8 +35,10 @@ from kmc_epr.results.tables import (
     rows_of,
     splitting_axes,
     step_axis,
+    those_in,
     varying_axes,
 )
+from kmc_epr.study.names import BIAS
 
 LIBRARIES = ("snakemake", "numba", "numpy", "scipy", "zarr", "xarray", "arviz-stats", "seaborn")
 MOST_ROWS = 300
@@ -65,25 +68,24 @@ def _cell(row: dict[str, Any]) -> str:
 @cache
 def _section(method: str, quantity: str) -> Section:
     quantities = METHODS[method].quantities() if method in METHODS else []
-    return next((own.section for own in quantities if own.name == quantity), Section.OBSERVABLES)
+    return next((q.section for q in quantities if q.name == quantity), Section.OBSERVABLES)
 
 
 def _heading(method: str, quantity: str) -> str:
     section = _section(method, quantity)
     name = RATE_HEADINGS.get(METHODS[method].role, section) if section == Section.RATES else section
-    return f"{method}: {'split less serial' if method == BIAS_METHOD else name}"
+    return f"{method}: {'split less serial' if method == BIAS else name}"
 
 
 def _tables(summary: xr.Dataset, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     """For each method and section, a heading and a table with a line per point."""
     keys = [*varying_axes(summary), *splitting_axes(summary)]
-    keys += [] if "dt" in keys else ["dt"]
     tables: dict[str, dict[tuple[Any, ...], dict[str, Any]]] = {}
-    first = pd.concat([table[table["method"] == BIAS_METHOD], rows_of(table, Role.TRUE_RATE)])
+    first = pd.concat([bias_and_reference(table)[0], rows_of(table, Role.TRUE_RATE)])
     for row in pd.concat([first, table.drop(first.index)]).to_dict("records"):
         heading = _heading(row["method"], row["quantity"])
         point = {key: row[key] for key in keys}
-        if step_axis(summary) != "dt":
+        if "dt" not in keys and pd.notna(row["dt"]):
             point["dt"] = f"{row['dt']:.4g}"
         line = tables.setdefault(heading, {}).setdefault(tuple(point.values()), point)
         line[row["quantity"]] = _cell(row)
@@ -97,16 +99,10 @@ def _notes(table: pd.DataFrame, step: str) -> pd.DataFrame:
         is_all = len(steps) == table[step].nunique()
         return "all" if is_all else ", ".join(f"{dt:g}" for dt in sorted(steps))
 
-    notes = notes_table(table, ["method", "scheme", step])
-    steps = notes.groupby(["method", "scheme", "quantity", "note"], sort=False)[step].agg(listed)
-    return steps.reset_index()[notes.columns].sort_values(["method", "scheme"])
-
-
-class Verdict(NamedTuple):
-    sentences: list[str]
-    table: pd.DataFrame
-    footnotes: list[str]
-    is_about_bias: bool = False
+    keys = those_in(table, "method", "scheme")
+    notes = notes_table(table, [*keys, step])
+    steps = notes.groupby([*keys, "quantity", "note"], sort=False)[step].agg(listed)
+    return steps.reset_index()[notes.columns].sort_values(keys)
 
 
 def _verdicts(
@@ -114,17 +110,11 @@ def _verdicts(
 ) -> list[Verdict]:
     verdicts, limit, tolerance = [], Limit.parse(settings.within), settings.tolerance
     if settings.observable:
-        verdicts += [
-            Verdict(
-                bias_sentences(own, limit, settings.current_step), *bias_table(own, limit), True
-            )
-            for own in rank_by_bias(summary, settings.observable, limit)
-        ]
+        by_bias = rank_by_bias(summary, settings.observable, limit)
+        verdicts += [bias_verdict(ranking, limit, settings.current_step) for ranking in by_bias]
     if settings.judges_rates:
-        verdicts += [
-            Verdict(verdict_sentences(own, tolerance), *options_table(own))
-            for own in rank_options(summary, tolerance, settings.quantity, folder, cores)
-        ]
+        by_rates = rank_options(summary, tolerance, settings.quantity, folder, cores)
+        verdicts += [rates_verdict(ranking, tolerance) for ranking in by_rates]
     return verdicts
 
 
@@ -135,10 +125,7 @@ def write_report(
     table, verdicts = estimates_table(summary), _verdicts(summary, settings, folder, cores)
     table["quantity"] = table["quantity"].replace("coverage", coverage_name(summary, "coverage"))
     pictures = [
-        (
-            figure,
-            base64.b64encode((folder / "figures" / f"{figure.name}.png").read_bytes()).decode(),
-        )
+        (figure, base64.b64encode((folder / f"figures/{figure.name}.png").read_bytes()).decode())
         for figure in figures_to_show(figures, summary, table)
     ]
     environment = jinja2.Environment(
@@ -160,5 +147,4 @@ def write_report(
     )
     write_text(folder / "study.yaml", settings.resolved)
     write_text(folder / "report.html", page)
-    texts = [("\n" if own.is_about_bias else " ").join(own.sentences) for own in verdicts]
-    return Outcome(texts, [*settings.warnings, *warnings])
+    return Outcome([verdict.headline for verdict in verdicts], [*settings.warnings, *warnings])

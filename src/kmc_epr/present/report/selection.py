@@ -35,10 +35,10 @@ def _adds_something(figure: Figure, summary: xr.Dataset, has_epr: bool) -> bool:
 def figures_to_show(
     figures: list[Figure], summary: xr.Dataset, table: pd.DataFrame
 ) -> list[Figure]:
-    rates = rates_to_draw(
-        rows_of(split_only(table), Role.LEADING_TERM, Role.TRUE_RATE), varying_axes(summary), "epr"
+    rates = rows_of(split_only(table), Role.LEADING_TERM, Role.TRUE_RATE)
+    has_epr = len(rates) > 0 and "epr" in set(
+        rates_to_draw(rates, varying_axes(summary), "epr")["quantity"]
     )
-    has_epr = bool((rates["quantity"] == "epr").any())
 
     def values_along(figure: Figure) -> float:
         if figure.kind in COMPARISONS:
@@ -46,10 +46,9 @@ def figures_to_show(
         if figure.kind in ALONG_AN_AXIS:
             return summary.sizes[figure.subject]
         if figure.kind in PAPERS_THREE and not figure.is_published:
-            return summary.sizes[step_axis(summary)] + (
-                0.5 if figure.kind == "epr_comparison" else 0
-            )
+            lead = 0.5 if figure.kind == "epr_comparison" else 0
+            return summary.sizes[step_axis(summary)] + lead
         return 0
 
-    shown = [own for own in figures if _adds_something(own, summary, has_epr or own.is_published)]
+    shown = [f for f in figures if _adds_something(f, summary, has_epr or f.is_published)]
     return sorted(shown, key=values_along, reverse=True)

@@ -5,10 +5,11 @@ from typing import Self
 import yaml
 from pydantic import BaseModel
 
-from kmc_epr.methods.registry import BIAS_METHOD
+from kmc_epr.methods.registry import comparing
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.names import axis_name
 from kmc_epr.study.plan import Plan
+from kmc_epr.study.schema import FiguresSection, ReportSection
 
 
 def _resolved(plan: Plan) -> str:
@@ -27,26 +28,24 @@ def _resolved(plan: Plan) -> str:
 
 
 class ReportSettings(BaseModel, frozen=True):
-    tolerance: float
-    quantity: str
-    judges_rates: bool  # the verdict has a part on the EPR or RER
-    observable: str | None  # if it has a part on the bias
+    observable: str | None  # if the verdict has a part on the bias
     within: str
     current_step: float | None
-    remark: str | None
-    dpi: int
-    text: str | None  # the study file as written
-    resolved: str  # the study with its defaults filled in, as a study file
-    model_source: str
-    warnings: list[str]
+    judges_rates: bool = False  # the verdict has a part on the EPR or RER
+    tolerance: float = ReportSection().tolerance
+    quantity: str = ReportSection().quantity
+    remark: str | None = None
+    dpi: int = FiguresSection().dpi
+    text: str | None = None  # the study file as written
+    resolved: str = ""  # the study with its defaults filled in, as a study file
+    model_source: str = ""
+    warnings: list[str] = []
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
         study = plan.loaded.study
-        is_split, has_bias = plan.axes["scheme"] != [SERIAL.name], BIAS_METHOD in study.methods
-        measures_rates = study.methods != [BIAS_METHOD] and bool(
-            study.methods or not study.run.is_transient
-        )
+        is_split, has_bias = plan.axes["scheme"] != [SERIAL.name], comparing(study.methods)
+        measures_rates = not plan.only_compares if study.methods else not study.run.is_transient
         return cls(
             judges_rates=is_split and measures_rates,
             observable=plan.judged_observable() if is_split and has_bias else None,

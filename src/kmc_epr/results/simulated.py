@@ -1,0 +1,189 @@
+"""Our simulator as a source of runs. It adds the entropy rates, profiles and facts of a lattice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.estimates.estimate import Status
+from kmc_epr.estimates.independent import bounds_between
+from kmc_epr.estimates.statistics import estimate_mean
+from kmc_epr.methods.observables import (
+    DENSITY_PROFILE,
+    ENERGY_PROFILE,
+    PROFILES,
+    Observables,
+    edge_values,
+)
+from kmc_epr.methods.protocol import name_in_view
+from kmc_epr.methods.registry import DEFAULT_METHOD, comparing, samplers, solvers, surveyors
+from kmc_epr.results import rows
+from kmc_epr.results.comparison import side_by_side
+from kmc_epr.results.findings import stored_findings
+from kmc_epr.results.layout import STEPS_TAKEN
+from kmc_epr.results.request import PointRequest, SummaryRequest
+from kmc_epr.results.source import Curves, Outline, PointSummary, Row, Runs, Series, SetUp, Source
+from kmc_epr.splitting.symmetry import Symmetry
+from kmc_epr.study.names import BIAS, REFERENCE
+from kmc_epr.study.point import Point
+from kmc_epr.study.timing import SAME_TIME, merged_times
+
+LoadJob = Callable[[str], tuple[dict[str, Array], dict[str, Any]]]  # its arrays and attributes
+
+FEWEST_STEPS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedSetUp(SetUp):
+    request: PointRequest
+    setting: rows.Setting
+
+
+def _setup(study: SummaryRequest, point: PointRequest) -> SimulatedSetUp:
+    times = merged_times(point.times) if point.times else None
+    setting = rows.Setting(Point.from_json(point.point).dt, point.facts, times)
+    is_proved = setting.bias_is_zero_by in point.facts.symmetries
+    methods = point.samplers if point.chains else study.methods
+    return SimulatedSetUp(
+        name=point.point,
+        seeds=list(point.chains),
+        coordinates=point.coordinates,
+        times=times,
+        reference=SimulatedSetUp(REFERENCE, list(point.reference), request=point, setting=setting),
+        no_bias=rows.ZERO_NOTES[setting.bias_is_zero_by] if is_proved else "",
+        heading=DEFAULT_METHOD if DEFAULT_METHOD in methods else Observables.name,
+        request=point,
+        setting=setting,
+    )
+
+
+def _conserved(study: SummaryRequest) -> list[str]:
+    fractions = [f"fraction_{state}" for state in study.states]
+    if not study.conserved.particles:
+        return []
+    return ["coverage", *(fractions if study.conserved.every_state else fractions[:1])]
+
+
+def _profile(runs: Runs, name: str) -> Array:
+    """[bound, bin]: at a transient's end, or the mean after the burn-in."""
+    if runs.is_transient:
+        return bounds_between(runs.series[name][:, -1])
+    bins = np.moveaxis(runs.series[name][:, runs.skip :], 2, 0)
+    means = [estimate_mean(draws.astype(float), diagnose=False) for draws in bins]
+    return np.array([(mean.value, mean.ci_low, mean.ci_high) for mean in means]).T
+
+
+def _mean_step(runs: Runs | None) -> float:
+    """Under SPPARKS's rule: the time after the burn-in, over the steps that it took."""
+    if not runs or STEPS_TAKEN not in runs.series:
+        return 0.0
+    time, taken = runs.series["time"], runs.series[STEPS_TAKEN].mean(axis=0)
+    first = runs.skip if taken[-1] - taken[runs.skip] >= FEWEST_STEPS else 0
+    return float((time[-1] - time[first]) / (taken[-1] - taken[first]))
+
+
+class Simulator(Source):
+    """The jobs have run already, and `load` gives each one's results by its name."""
+
+    def __init__(self, study: SummaryRequest, load: LoadJob) -> None:
+        self._study, self._load = study, load
+        # Consecutive points share their reference.
+        seeds = max(len(point.reference) for point in study.points)
+        self._load_reference = lru_cache(seeds)(load)
+        self.outline = Outline(
+            name=study.name,
+            model=study.model,
+            axes=study.axes,
+            setups=[_setup(study, point) for point in study.points],
+            observables=list(study.observables),
+            history=study.history,
+            is_transient=study.is_transient,
+            burn_in=study.burn_in,
+            settling=rows.settling_traces(study.methods),
+            starts=study.starts,
+            conserved=_conserved(study),
+            measures_bias=bool(comparing(study.methods)),
+            attributes={"states": list(study.states), "budget": study.budget},
+        )
+
+    def series(self, setup: SetUp, seed: int, times: Array | None) -> Series:
+        """Besides the observables it holds the methods' traces, and the profiles."""
+        assert isinstance(setup, SimulatedSetUp)
+        point = setup.request
+        if setup.reference:
+            arrays, view = self._load(point.chains[seed])[0], 0
+        else:
+            arrays, view = self._load_reference(point.reference[seed])[0], point.view
+        kept: Array | slice = slice(None)
+        if times is not None:
+            kept = np.searchsorted(arrays["time"], times * (1 - SAME_TIME))
+        names = {trace: name for name, trace in self._study.observables.items()}
+        series = {
+            names.get(k, k): values[:, kept] for k, values in arrays.items() if values.ndim == 2
+        }
+        profiles = {n: arrays[name_in_view(n, view)][:, kept] for n in PROFILES if n in arrays}
+        if ENERGY_PROFILE in profiles:  # only `bias` measures next to the cuts
+            series |= edge_values(profiles, Point.from_json(point.point).partition)
+        position = arrays[name_in_view("position", view)]
+        return series | profiles | {"time": arrays["time"][kept], "position": position}
+
+    def errors(self, setup: SetUp, runs: Runs) -> list[Row]:
+        assert isinstance(setup, SimulatedSetUp)
+        if not setup.seeds:
+            return rows.unsplit_rows(self._study.methods, setup.setting)
+        return [
+            row
+            for method in samplers(setup.request.samplers)
+            for row in rows.method_rows(method, runs.series, runs.skip, setup.setting)
+        ]
+
+    def complete(
+        self, setup: SetUp, summary: PointSummary, split: Runs | None, serial: Runs | None
+    ) -> None:
+        assert isinstance(setup, SimulatedSetUp)
+        self._add_other_jobs(setup, summary.rows)
+        summary.facts |= self._facts(setup.request, summary.rows)
+        if "dt" not in self._study.axes:
+            summary.facts["dt"] = _mean_step(split)
+        if not (shown := split or serial):
+            return
+        position = shown.series["position"]
+        profiles = {name: _profile(shown, name) for name in PROFILES if name in shown.series}
+        if DENSITY_PROFILE in profiles:
+            value, low, high = profiles[DENSITY_PROFILE]
+            summary.curves |= {"profile": value, "profile_position": position}
+            summary.curves |= {"profile_low": low.clip(0, 1), "profile_high": high.clip(0, 1)}
+        if split and serial and self.outline.measures_bias:
+            both = {PROFILES[n]: side_by_side(profiles[n], _profile(serial, n)) for n in profiles}
+            summary.compared["across"] = Curves(position, both)
+
+    def _add_other_jobs(self, setup: SimulatedSetUp, found: list[Row]) -> None:
+        jobs, setting = setup.request.solutions, setup.setting
+        for surveyor in surveyors(jobs):
+            findings = stored_findings(*self._load(jobs[surveyor.name]))
+            found += rows.surveyed_rows(surveyor, findings, found, setting)
+        for solver in solvers(jobs):
+            arrays, attributes = self._load(jobs[solver.name])
+            if reason := attributes.get("out_of_reach"):
+                found.append(rows.skipped_row(solver.name, reason, setting))
+            else:
+                values = {name: float(value) for name, value in arrays.items()}
+                found += rows.solved_rows(solver, values, self._study.observables, setting)
+        found += [rows.skipped_row(*skipped, setting) for skipped in setup.request.skipped.items()]
+
+    def _facts(self, point: PointRequest, found: list[Row]) -> dict[str, Any]:
+        """Of the symmetries, the statuses tell the rest. A solution or a bias may refute one."""
+        facts = dict(vars(point.facts))
+        symmetries = facts.pop("symmetries")
+        is_refuted = any(
+            row.estimate.status == Status.FINITE
+            for row in found
+            if row.quantity == "tv" or (row.method == BIAS and not self._study.is_transient)
+        )
+        return facts | {
+            "may_hide_one_way": Symmetry.TWO_WAY not in symmetries,
+            "keeps_stationary_law": Symmetry.SAME_LAW in symmetries and not is_refuted,
+        }
