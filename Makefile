@@ -1,7 +1,7 @@
 PYTHON ?= python3
 CORES ?= all
 STUDY ?= config/paper.yaml
-RELEASE ?= 86210ac
+RELEASE ?= 06ad0ad
 BIN := .venv/bin
 
 .PHONY: run setup test test-workflow verify test-browser test-cluster test-install lint bench bench-boxes bench-forecast bench-potts bench-workflow bench-release bench-studies lock

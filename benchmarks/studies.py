@@ -1,5 +1,6 @@
-"""`make bench-studies`: whole example studies on two cores, against an earlier commit's own."""
+"""`make bench-studies`: whole example studies on two cores, against an earlier commit's."""
 
+import argparse
 import os
 import shutil
 import subprocess
@@ -9,16 +10,13 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
+import numpy as np
 import pandas as pd
-from release import both_trees
+from release import MOST_LOSS, ROOT, both_trees
 from timing import alternating, seconds, show
 
-TURNS = 3
-TARGETS = {"diffusion": "≥ 3×", "paper": "≥ 1×"}
-KEYS = ["hop_owner", "decomposition", "scheme", "dt", "method", "quantity"]
 
-
-def run(tree: Path, study: str, kernels: Path, is_emptied: bool) -> tuple[float, pd.DataFrame]:
+def run(tree: Path, study: str, kernels: Path, is_emptied: bool) -> tuple[float, pd.Series]:
     if is_emptied and kernels.exists():
         shutil.rmtree(kernels)
     environment = os.environ | {"PYTHONPATH": str(tree / "src"), "NUMBA_CACHE_DIR": str(kernels)}
@@ -26,33 +24,33 @@ def run(tree: Path, study: str, kernels: Path, is_emptied: bool) -> tuple[float,
     with tempfile.TemporaryDirectory() as folder:
         options = {"cwd": folder, "env": environment, "check": True, "capture_output": True}
         took = seconds(partial(subprocess.run, command, **options))
-        return took, pd.read_csv(Path(folder, "results", study, "summary.csv"))
+        return took, pd.read_csv(next(Path(folder).glob("results/*/summary.csv")))["value"]
 
 
-def interval_ratio(old: pd.DataFrame, new: pd.DataFrame) -> float:
-    """The median, over the estimates that both have."""
-    keys = [key for key in KEYS if key in old]
-    old, new = (table.set_index(keys).eval("ci_high - ci_low") for table in (old, new))
-    return (new / old).median()
+def compare(trees: list[Path], study: str, scratch: Path, turns: int, is_emptied: bool) -> bool:
+    caches = (scratch / "their-kernels", scratch / "our-kernels")
+    runs = [partial(run, t, study, c, is_emptied) for t, c in zip(trees, caches, strict=True)]
+    pairs = alternating(*runs, turns)
+    ratio = median(ours / theirs for (theirs, _), (ours, _) in pairs)
+    (_, old), (took, new) = pairs[-1]
+    is_same = len(old) == len(new) and np.allclose(old, new, rtol=1e-9, equal_nan=True)
+    numbers = "the same numbers" if is_same else "other numbers"
+    show(f"config/{study}.yaml", f"{ratio:.2f}× the time ({took:.0f} s), {numbers}", "≤ 1.1×")
+    return ratio <= MOST_LOSS
 
 
-def compare(trees: list[Path], study: str, scratch: Path) -> None:
-    for cache, is_emptied in (("empty", True), ("full", False)):
-        runs = [
-            partial(run, tree, study, scratch / f"{study}-{number}", is_emptied)
-            for number, tree in enumerate(trees)
-        ]
-        turns = alternating(*runs, TURNS)
-        pairs = [(before, after) for (before, _), (after, _) in turns]
-        before, after = map(median, zip(*pairs, strict=True))
-        gain = median(theirs / ours for theirs, ours in pairs)
-        measured = f"{before:.0f} s, now {after:.0f} s: {gain:.2f}× as fast"
-        show(f"config/{study}.yaml, {cache} kernel cache", measured, TARGETS[study])
-    (_, old), (_, new) = turns[-1]
-    show(f"config/{study}.yaml, width of the intervals", f"{interval_ratio(old, new):.2f}×", "≤ 1×")
+def main() -> int:
+    examples = sorted(path.stem for path in (ROOT / "config").glob("*.yaml"))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("studies", nargs="*", default=examples)
+    parser.add_argument("--turns", type=int, default=3, help="the first may compile kernels")
+    parser.add_argument("--empty-cache", action="store_true", help="compile in every turn")
+    asked = parser.parse_args()
+    with both_trees(asked.commit) as (trees, scratch):
+        kept = [compare(trees, s, scratch, asked.turns, asked.empty_cache) for s in asked.studies]
+    return 0 if all(kept) else 1
 
 
 if __name__ == "__main__":
-    with both_trees(sys.argv[1]) as (trees, scratch):
-        for study in TARGETS:
-            compare(trees, study, scratch)
+    sys.exit(main())

@@ -1,9 +1,12 @@
 """A lattice and a method are each added in one place, to a copy of the package, and then run."""
 
 import ast
+import re
 import shutil
+from collections import Counter
 
 import pandas as pd
+import pytest
 from support import ROOT, command, lattice, save, study
 
 from kmc_epr.methods.registry import METHODS
@@ -18,6 +21,7 @@ KAGOME = """CATALOGUE = [
     ),"""
 
 
+@pytest.mark.workflow
 def test_a_new_lattice_and_a_new_method_run_through_the_workflow(tmp_path):
     copy = shutil.copytree(PACKAGE, tmp_path / "src" / "kmc_epr")
     for folder in ("workflow", "config"):
@@ -28,7 +32,8 @@ def test_a_new_lattice_and_a_new_method_run_through_the_workflow(tmp_path):
     manual = (ROOT / "docs" / "architecture.md").read_text()
     (copy / "methods" / "vacancies.py").write_text(manual.split("```python\n")[1].split("```")[0])
 
-    methods, run = ["expansion", "vacancies"], {"time": 3000, "start": "random"}
+    methods = ["expansion", "vacancies"]
+    run = {"regime": "transient", "time": 40, "sample_every": 20, "chains": 200, "start": "random"}
     settings = study("ising", lattice("kagome", [12, 6]), methods, run, decomposition="sectors")
     save(settings | {"figures": {"dpi": 40}}, tmp_path / "s.yaml")
     printed = command("kmc-epr", "run", "s.yaml", cwd=tmp_path, PYTHONPATH=str(tmp_path / "src"))
@@ -48,11 +53,25 @@ def test_a_new_lattice_and_a_new_method_run_through_the_workflow(tmp_path):
 def test_no_code_outside_a_method_names_it():
     for path in PACKAGE.rglob("*.py"):
         home = path.relative_to(PACKAGE).with_suffix("").parts[:2]
-        if home == ("results", "migrations"):  # it describes a format as that was released
+        # These describe stored summaries, whose rows are named after the methods.
+        if home in (("results", "migrations"), ("study", "names")):
             continue
         nodes = ast.walk(ast.parse(path.read_text()))
         named = {n.value for n in nodes if isinstance(n, ast.Constant)} & set(METHODS)
         assert named <= {home[-1]}, path
+
+
+def test_no_code_outside_the_models_imports_a_kind():
+    """Only the Potts model's name and words are known further up, for study files and SPPARKS."""
+    for path in PACKAGE.rglob("*.py"):
+        if path.relative_to(PACKAGE).parts[0] != "models":
+            assert not re.search(r"models\.potts\.|PottsRates|PottsModel", path.read_text()), path
+
+
+def test_each_class_has_a_name_of_its_own():
+    source = "\n".join(path.read_text() for path in PACKAGE.rglob("*.py"))
+    names = Counter(re.findall(r"(?m)^class (\w+)", source))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_only_entry_points_lie_at_the_top_of_the_package():

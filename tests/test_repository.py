@@ -8,6 +8,7 @@ import tomllib
 from pathlib import Path
 
 import jsonschema
+import numpy as np
 import pytest
 import yaml
 from packaging.requirements import Requirement
@@ -46,6 +47,16 @@ def run_commands(text, folder):
     return "".join(command(*shlex.split(line), cwd=folder) for line in lines)
 
 
+def without_digits(text):
+    return re.sub(r"[−+]?\d+(\.\d+)?", "#", " ".join(text.split()))
+
+
+def first_interval(text):
+    found = re.search(r"95%: (\S+)% to (\S+)%", text.replace("−", "-"))
+    return np.array(found.groups(), float)
+
+
+@pytest.mark.workflow
 def test_the_script_tutorial_reaches_the_verdict_that_it_shows(tmp_path):
     text = (ROOT / "docs" / "tutorial-script.md").read_text()
     script = shutil.copy(ROOT / "config" / "in.grains", tmp_path)
@@ -54,10 +65,15 @@ def test_the_script_tutorial_reaches_the_verdict_that_it_shows(tmp_path):
     shown = "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
     assert shown.startswith("Your settings")
     for sentence in re.split(r"\n(?! )", shown):
-        assert " ".join(sentence.split()) in printed
+        assert without_digits(sentence) in without_digits(printed)
+    # Another seed gives other digits, but an interval that meets the one shown and is as wide.
+    ours, theirs = first_interval(printed), first_interval(shown)
+    assert ours[0] < theirs[1] and theirs[0] < ours[1]
+    assert np.ptp(ours) == pytest.approx(np.ptp(theirs), rel=0.5)
     assert (tmp_path / "results" / "grains" / "figures" / "course.png").exists()
 
 
+@pytest.mark.workflow
 def test_the_tutorials_commands_run(tmp_path):
     text = (ROOT / "docs" / "tutorial.md").read_text()
     assert (ROOT / "config" / "models" / "potts.py").read_text() in text
