@@ -48,4 +48,4 @@ def analyzed(folder, model, shape, files, burn_in=0, as_json=True, **flags):
 
 
 def row(answer, quantity="A"):
-    return next(own for own in answer["rows"] if own["quantity"] == quantity)
+    return next(found for found in answer["rows"] if found["quantity"] == quantity)

@@ -68,7 +68,7 @@ def test_neighbours_are_the_sites_within_a_distance(name, periodic):
     if periodic:
         apart -= np.rint(apart / lattice.shape) * lattice.shape
     lengths = np.linalg.norm(apart * cell.sides, axis=-1)
-    expected = [np.flatnonzero((own > 0) & (own < 1.01 * distance)).tolist() for own in lengths]
+    expected = [np.flatnonzero((row > 0) & (row < 1.01 * distance)).tolist() for row in lengths]
     assert [sorted(row[row >= 0]) for row in lattice.neighbour_table()] == expected
     assert max(map(len, expected)) == cell.coordination == coordination
 

@@ -74,8 +74,9 @@ def init(tmp_path, monkeypatch):
 def test_the_model_and_the_step_are_the_scripts(init, changes, model, key, step):
     study = init(changes)
     assert study["model"].items() >= model.items()
-    own = study["report"]["current_step"]
-    assert own == pytest.approx(step) and min(study["sweep"][key]) < own < max(study["sweep"][key])
+    current = study["report"]["current_step"]
+    assert current == pytest.approx(step)
+    assert min(study["sweep"][key]) < current < max(study["sweep"][key])
     assert (study["run"]["regime"], study["run"]["time"]) == ("transient", 10)
 
 

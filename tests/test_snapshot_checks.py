@@ -86,7 +86,7 @@ def test_force_goes_on_and_keeps_the_contradiction_in_sight(tmp_path, caplog):
 
 def test_a_sweep_keeps_the_rows_of_the_parameters_that_fit(tmp_path):
     answer = of_run(tmp_path, "ising", ising([2, 4]))
-    assert {own["temperature"] for own in answer["rows"]} == {4}
+    assert {found["temperature"] for found in answer["rows"]} == {4}
     assert row(answer)["value"] == row(of_run(tmp_path, "ising"))["value"]
     assert "fit only temperature: 4" in said(answer, "warnings")
     assert len(of_run(tmp_path, "ising", ising([2, 4]), force=True)["rows"]) == 8

@@ -5,11 +5,12 @@ import gzip
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
+from scipy import stats
 from scipy.signal import lfilter
 from snapshot_support import SPPARKS, analyzed, dump_text, ising, row, write
 
 from kmc_epr import KmcEprError
-from kmc_epr.snapshots.agreement import disagree, split_r_hat
+from kmc_epr.snapshots.results import disagree, split_r_hat
 
 SHAPE = (8, 8)
 PIECES = [SPPARKS / f"piece.{rank}.dump.gz" for rank in range(3)]
@@ -46,10 +47,10 @@ def test_a_missing_piece_is_named(tmp_path, given, missing):
 )
 def test_unequal_and_empty_pieces_of_two_runs_equal_the_whole_files(tmp_path, name):
     runs, texts = [frames(0, 5), frames(1, 4)], {}
-    for run, own in enumerate(runs):
-        for step, rank in np.ndindex(len(own), len(SHARES)):
+    for run, history in enumerate(runs):
+        for step, rank in np.ndindex(len(history), len(SHARES)):
             key = name.format(run=run, step=step, rank=rank)
-            texts[key] = texts.get(key, "") + dump_text([own[step]], step, SHARES[rank])
+            texts[key] = texts.get(key, "") + dump_text([history[step]], step, SHARES[rank])
     answer = of(tmp_path, texts)
     assert lengths(answer) == [5, 4]
     assert (
@@ -111,15 +112,18 @@ def test_runs_that_disagree_are_flagged_and_both_lie_in_the_interval(tmp_path):
     assert found["flag"] == "not equilibrated"
     assert found["r_hat"] > 1.1
     assert "the runs disagree" in answer["warnings"][0]
-    for name in "ab":
-        assert found["ci_low"] < row(of(tmp_path, {name: texts[name]}))["value"] < found["ci_high"]
+    means = [row(of(tmp_path, {name: text}))["value"] for name, text in texts.items()]
+    assert found["ci_low"] < min(means) < max(means) < found["ci_high"]
+    assert found["ci_high"] == pytest.approx(
+        np.mean(means) + stats.t.ppf(0.975, 3) * stats.sem(means)
+    )
 
 
 @pytest.mark.parametrize("part", [np.s_[:], np.s_[10:30], np.s_[::3]])
 def test_a_repeated_run_is_left_out_with_a_warning(tmp_path, part):
-    own = frames(0, 40)
-    alone = of(tmp_path, {"a": dump_text(own)})
-    (copy := tmp_path / "b.gz").write_bytes(gzip.compress(dump_text(own[part]).encode()))
+    whole = frames(0, 40)
+    alone = of(tmp_path, {"a": dump_text(whole)})
+    (copy := tmp_path / "b.gz").write_bytes(gzip.compress(dump_text(whole[part]).encode()))
     answer = analyzed(tmp_path, "ising", SHAPE, [tmp_path / "a", copy])
     assert answer["rows"] == alone["rows"]
     assert "b.gz repeats frames of" in answer["warnings"][0]

@@ -12,7 +12,9 @@ from support import DATA, job_of, lattice, measure_states, save, start_of, study
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.formats.reading import last_frame, read_frames
+from kmc_epr.formats.evidence import Evidence
+from kmc_epr.formats.pieces import FileSet
+from kmc_epr.formats.reading import Reader, last_frame
 from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
 from kmc_epr.geometry.lattice import Lattice
 
@@ -25,11 +27,12 @@ LAST[ROWS[:, 2], ROWS[:, 3]] = ROWS[:, 1] - 1
 
 
 def read(tmp_path, content, shape=SHAPE, values=None):
+    """Reads the content as a start file, whose last frame alone counts."""
     path = tmp_path / "snapshot"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     if not isinstance(shape, Lattice):
         shape = Lattice(default_unit_cell(len(shape)), shape, (True,) * len(shape))
-    return [states for _, states in read_frames(path, shape, 2, values)]
+    return last_frame(path, shape, 2, values)
 
 
 def dump(columns, box=((0, 8), (0, 4), (-0.5, 0.5))):
@@ -93,7 +96,7 @@ ID, VALUE, X, Y, Z = ROWS.T
     ids=range(26),
 )
 def test_every_form_gives_the_same_lattice(tmp_path, content):
-    assert np.array_equal(read(tmp_path, content)[-1], LAST)
+    assert np.array_equal(read(tmp_path, content), LAST)
 
 
 def test_three_dimensions_and_other_site_values(tmp_path):
@@ -102,7 +105,7 @@ def test_three_dimensions_and_other_site_values(tmp_path):
     spins, box = 2 * states.ravel() - 1, ((0, 4), (0, 3), (0, 2))
     for columns in ({"x": x, "y": y, "z": z}, {"id": 1 + x + 4 * (y + 3 * z)}):
         found = read(tmp_path, dump(columns | {"type": spins}, box), states.shape, [-1, 1])
-        assert np.array_equal(found[0], states)
+        assert np.array_equal(found, states)
 
 
 OTHER_LATTICES = {
@@ -118,8 +121,8 @@ def test_spparks_files_of_other_lattices_give_each_site_its_neighbours(tmp_path,
         Lattice(UNIT_CELLS[kind], *OTHER_LATTICES[kind]),
         (DATA / "spparks" / f"{kind}.dump").read_text(),
     )
-    states = read(tmp_path, text, box)[-1]
-    by_id = read(tmp_path, (DATA / "spparks" / f"{kind}.1.sites").read_text(), box)[-1]
+    states = read(tmp_path, text, box)
+    by_id = read(tmp_path, (DATA / "spparks" / f"{kind}.1.sites").read_text(), box)
     assert np.array_equal(states, by_id)
     # SPPARKS's energy column counts each site's unlike neighbours, in the order of the ids.
     table, flat = box.neighbour_table(), states.ravel()
@@ -130,9 +133,7 @@ def test_spparks_files_of_other_lattices_give_each_site_its_neighbours(tmp_path,
     start = {"start": str(DATA / "spparks" / f"{kind}.dump"), "time": 1}
     trace = kmc_epr.simulate(study("ising", lattice(kind, *OTHER_LATTICES[kind]), (), start))
     assert trace["unlike_neighbours"][0, 0] == pytest.approx(energies.mean())
-    assert np.array_equal(
-        read(tmp_path, npy(trace["final_state"]), box)[0], trace["final_state"][0]
-    )
+    assert np.array_equal(read(tmp_path, npy(trace["final_state"]), box), trace["final_state"][0])
 
 
 def test_the_honeycomb_is_placed_by_its_coordinates(tmp_path):
@@ -142,18 +143,20 @@ def test_the_honeycomb_is_placed_by_its_coordinates(tmp_path):
     x, y = (1.42 * (np.transpose(unit_cells) + np.array(cell.sites)[basis]) * cell.sides - 7).T
     sides = ((-7, 0.38), (-7, 1.52), (0, 1))
     content = dump({"type": states.ravel() + 1, "x": x.round(2), "y": y.round(2)}, sides)
-    assert np.array_equal(read(tmp_path, content, box)[0], states)
+    assert np.array_equal(read(tmp_path, content, box), states)
     with pytest.raises(KmcEprError, match=r"not on the study's lattice\.kind, tri"):
         read(tmp_path, content, Lattice(UNIT_CELLS["tri"], (3, 4), (True, True)))
 
 
 def test_a_dump_cut_anywhere_in_its_last_frame_loses_that_frame_alone(tmp_path, caplog):
-    for end in range(DUMP.rindex("ITEM: TIMESTEP") + 1, len(DUMP.rstrip()) - 1, 3):
+    reader, path = Reader(Lattice(UNIT_CELLS["sq/4n"], SHAPE, (True, True)), 2), tmp_path / "cut"
+    ends = range(DUMP.rindex("ITEM: TIMESTEP") + 1, len(DUMP.rstrip()) - 1, 3)
+    others = [gzip.compress(DUMP.encode(), 0)[:-200], npy(np.array([LAST] * 3))[:-5]]
+    for content in [*(DUMP[:end].encode() for end in ends), *others]:
         caplog.clear()
-        assert len(read(tmp_path, DUMP[:end])) == 2, end
+        path.write_bytes(content)
+        assert len(list(reader.snapshots(FileSet(path, (path,)), Evidence()))) == 2, content
         assert "cut short" in caplog.text
-    assert len(read(tmp_path, gzip.compress(DUMP.encode(), 0)[:-200])) == 2
-    assert len(read(tmp_path, npy(np.array([LAST] * 3))[:-5])) == 2
 
 
 @pytest.mark.parametrize(
@@ -237,9 +240,7 @@ def test_an_open_side_may_end_anywhere_near_its_sites(tmp_path, caplog):
     box = Lattice(UNIT_CELLS["sq/4n"], SHAPE, (False, True))
     for columns in (BY_COORDINATES, {"id": ID + Y + 1, "type": VALUE}):
         for side in ((0, 7), (-0.9, 7.9)):
-            assert np.array_equal(
-                read(tmp_path, dump(columns, (side, (0, 4), (0, 1))), box)[0], LAST
-            )
+            assert np.array_equal(read(tmp_path, dump(columns, (side, (0, 4), (0, 1))), box), LAST)
     assert not caplog.text
     read(tmp_path, dump(BY_COORDINATES, ((0, 16), (0, 4), (0, 1))), box)
     assert "if they are a region of a larger lattice" in caplog.text
@@ -248,7 +249,7 @@ def test_an_open_side_may_end_anywhere_near_its_sites(tmp_path, caplog):
 def test_six_digits_place_sites_far_from_the_origin(tmp_path):
     x, y = 20000 + 0.87 * X, 0.87 * Y
     content = dump({"type": VALUE, "x": x, "y": y}, ((20000, 20007), (0, 3.48), (0, 1)))
-    assert np.array_equal(read(tmp_path, content)[0], LAST)
+    assert np.array_equal(read(tmp_path, content), LAST)
 
 
 def test_a_last_value_that_may_have_lost_digits_is_reported(tmp_path, caplog):
@@ -258,9 +259,8 @@ def test_a_last_value_that_may_have_lost_digits_is_reported(tmp_path, caplog):
 
 
 def test_a_run_starts_from_a_dumps_last_frame():
-    run = {"start": str(DATA / "spparks" / "ising8x4.dump"), "time": 1}
-    frozen = {"kind": "adsorption", "c1": 1e-30, "c2": 1e-30}
-    assert np.array_equal(kmc_epr.simulate(study(frozen, SHAPE, (), run))["final_state"][0], LAST)
+    run = {"start": str(DATA / "spparks" / "ising8x4.dump")}
+    assert np.array_equal(start_of(job_of(study("ising", SHAPE, (), run))), LAST)
 
 
 def test_analyze_averages_each_set_up_over_the_frames(tmp_path, capsys):
@@ -276,8 +276,12 @@ def test_analyze_averages_each_set_up_over_the_frames(tmp_path, capsys):
     for row in rows:
         setup = {key: row[key] for key in ("decomposition", "scheme", "width")}
         system = job_of(study("ising", SHAPE, **setup)).point.system()
-        assert row["value"] == pytest.approx(measure_states(system, frames)["A"].mean())
-        assert row["ci_low"] < row["value"] < row["ci_high"]
+        values = measure_states(system, frames)["A"]
+        assert row["value"] == pytest.approx(values.mean())
+        # The frames are independent, so 95% is about two standard errors to each side.
+        error = values.std(ddof=1) / len(values) ** 0.5
+        assert 1.5 * error < row["value"] - row["ci_low"] < 3 * error
+        assert 1.5 * error < row["ci_high"] - row["value"] < 3 * error
     assert main(["analyze", str(path), str(DATA / "spparks" / "ising8x4.1.sites")]) == 0
     printed = capsys.readouterr().out
     assert "too short" in printed

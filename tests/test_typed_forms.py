@@ -24,8 +24,8 @@ def with_setting(key, typed, kind="kawasaki"):
     section, name = key.split(".")
     sections.setdefault(section, {})[name] = typed
     return "".join(
-        f"{title}:\n" + "".join(f"  {name}: {value}\n" for name, value in own.items())
-        for title, own in sections.items()
+        f"{title}:\n" + "".join(f"  {name}: {value}\n" for name, value in keys.items())
+        for title, keys in sections.items()
     )
 
 

@@ -22,18 +22,9 @@ def _for_json(value: Any) -> Any:
 
 
 def _as_json(analysis: Analysis) -> str:
-    records = analysis.coefficients + analysis.true_rates
-    answer = {
-        "frames_read": analysis.frames_read,
-        "frames_used": analysis.frames_used,
-        "runs": analysis.runs,
-        "columns": analysis.columns,
-        "confirmed": analysis.audit.confirmed,
-        "unchecked": analysis.audit.unchecked,
-        "contradictions": analysis.audit.contradictions,
-        "warnings": analysis.warnings,
-        "rows": [{name: _for_json(value) for name, value in own.items()} for own in records],
-    }
+    answer = analysis._asdict()
+    records = answer.pop("coefficients") + answer.pop("true_rates")
+    answer["rows"] = [{name: _for_json(x) for name, x in record.items()} for record in records]
     return dumps(answer, indent=2)
 
 
@@ -59,9 +50,9 @@ def _print(analysis: Analysis) -> None:
     print(f"{len(analysis.runs)} run(s), with site values from {columns or 'arrays'}.")
     for records in filter(None, (analysis.coefficients, analysis.true_rates)):
         _print_table(records)
-    _print_list("Confirmed", analysis.audit.confirmed)
-    _print_list("Not checked", analysis.audit.unchecked)
-    _print_list("Contradicted, so these numbers may be wrong", analysis.audit.contradictions)
+    _print_list("Confirmed", analysis.confirmed)
+    _print_list("Not checked", analysis.unchecked)
+    _print_list("Contradicted, so these numbers may be wrong", analysis.contradictions)
 
 
 def analyze(
@@ -73,7 +64,7 @@ def analyze(
     force: bool = False,
 ) -> None:
     analysis = analyse(study, files, values, column, force)
-    for warning in (*analysis.audit.contradictions, *analysis.warnings):
+    for warning in (*analysis.contradictions, *analysis.warnings):
         log.warning(warning)
     if json:
         print(_as_json(analysis))

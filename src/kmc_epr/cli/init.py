@@ -43,11 +43,8 @@ def _from_script(
     text, remarks = script_study(run, script, ranks, name, output.absolute().parent)
     output.parent.mkdir(parents=True, exist_ok=True)
     output.write_text(text, encoding="utf-8")
-    print(
-        *remarks,
-        f"Wrote {output}. Next: kmc-epr run {shlex.quote(str(output))} --cores 2",
-        sep="\n",
-    )
+    print(*remarks, sep="\n")
+    print(f"Wrote {output}. Next: kmc-epr run {shlex.quote(str(output))} --cores 2")
 
 
 def init(

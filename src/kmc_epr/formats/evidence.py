@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.geometry.lattice import Lattice, shape_label
 
 
 class Topic(StrEnum):
@@ -29,3 +30,14 @@ class Evidence:
         if not self.force:
             raise KmcEprError(f"{problem}.\nMend the study, or go on all the same with --force.")
         self.contradictions.setdefault(topic, problem)
+
+
+def wrong_shape(found: str, lattice: Lattice) -> str:
+    problem = f"the snapshot has {found}, but lattice.shape is {shape_label(lattice.shape)}"
+    if lattice.basis > 1:
+        problem += f", with {lattice.basis} sites in each unit cell of {lattice.unit_cell.name}"
+    return problem
+
+
+def wrong_lattice(lattice: Lattice) -> str:
+    return f"the snapshot is not on the study's lattice.kind, {lattice.unit_cell.name}"

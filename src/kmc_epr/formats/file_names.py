@@ -4,35 +4,29 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
-from typing import NamedTuple, Self, TypeVar
+from typing import TypeVar
 
 Item = TypeVar("Item")
 
 
-class NumberedName(NamedTuple):
-    """A path, as the words round its numbers. A gzipped file has the name of the plain one."""
+def natural_order(path: Path) -> list[int | str]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
 
-    words: tuple[str, ...]
-    numbers: tuple[int, ...]
 
-    @classmethod
-    def of(cls, path: Path) -> Self:
-        parts = re.split(r"(\d+)", str(path).removesuffix(".gz"))
-        return cls(tuple(parts[::2]), tuple(map(int, parts[1::2])))
+def words_in(path: Path) -> tuple[str, ...]:
+    """The words round a path's numbers are the same for a gzipped file and the plain one."""
+    return tuple(re.split(r"\d+", str(path).removesuffix(".gz")))
 
-    def without(self, field: int) -> tuple[int, ...]:
-        return self.numbers[:field] + self.numbers[field + 1 :]
+
+def numbers_in(path: Path) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", str(path))))
 
 
 def with_field(path: Path, field: int, text: str) -> Path:
-    """The path with one of its numbers replaced."""
+    """Replaces one of a path's numbers."""
     parts = re.split(r"(\d+)", str(path))
     parts[2 * field + 1] = text
     return Path("".join(parts))
-
-
-def natural_order(path: Path) -> list[int | str]:
-    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
@@ -42,8 +36,6 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list
     return list(groups.values())
 
 
-def grouped_but_for(
-    items: list[Item], path: Callable[[Item], Path], field: int
-) -> list[list[Item]]:
-    """Those whose names differ in one number alone. All have the same words."""
-    return grouped(items, lambda item: NumberedName.of(path(item)).without(field))
+def grouped_along(field: int, items: list[Item], path: Callable[[Item], Path]) -> list[list[Item]]:
+    """Groups the items whose paths have the same numbers, but for one."""
+    return grouped(items, lambda item: numbers_in(with_field(path(item), field, "%")))

@@ -16,6 +16,6 @@ class FrameSample:
             self.by_number.pop(number - 1, None)
         if len(self.by_number) > max(self._most_bytes // states.nbytes, 1):
             self._spacing *= 2
-            self.by_number = {n: own for n, own in self.by_number.items() if n % self._spacing == 0}
+            self.by_number = {n: x for n, x in self.by_number.items() if n % self._spacing == 0}
         self.by_number[number] = states.copy()
         return number

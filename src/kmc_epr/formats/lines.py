@@ -1,12 +1,17 @@
-"""A text file as a stream of numbered lines, and errors that point at one."""
+"""Opens a snapshot file, and reads its text as numbered lines, at which errors can point.
 
+A file that ends inside a frame raises EOFError, as gzip does for one that is cut short.
+"""
+
+import gzip
 import io
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 import numpy as np
 
@@ -19,16 +24,31 @@ ROWS_AT_ONCE = 2**16
 HEAD_BYTES = 32
 
 
-class CutShort(Exception):
-    """The file ends inside a frame."""
+@contextmanager
+def open_snapshots(path: Path) -> Iterator[IO[bytes]]:
+    try:
+        with path.open("rb") as raw:
+            is_gzipped = raw.peek(2)[:2] == b"\x1f\x8b"
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=raw) if is_gzipped else raw)
+    except (OSError, zlib.error) as error:
+        raise KmcEprError(f"{path}: {getattr(error, 'strerror', None) or error}") from error
 
 
 def _content(line: str) -> str:
     return line.partition("#")[0].strip()
 
 
+def _parsed(rows: list[str], columns: int, finite: list[int]) -> Array | None:
+    """The rows' numbers, or None unless each has so many, with finite ones in those columns."""
+    try:
+        values = np.loadtxt(rows, ndmin=2)
+    except ValueError:
+        return None
+    return values if values.shape[1] == columns and np.isfinite(values[:, finite]).all() else None
+
+
 class Lines:
-    """Yields the stripped lines that are neither blank nor comments."""
+    """Yields the stripped lines that are neither blank nor comments, each only once."""
 
     def __init__(self, path: Path, file: IO[bytes]) -> None:
         encoding = detect_encoding(head := file.read(HEAD_BYTES))
@@ -42,14 +62,11 @@ class Lines:
         self._source = iter(partial(text.readline, limits.SNAPSHOT_LINE_BYTES), "")
         self.path, self.number = path, 0
         self.unfinished: int | None = None  # the number of a last line that has no line end
-        self._lines = self._read()
 
     def _raw(self, count: int) -> list[str]:
-        """Up to so many lines as they stand."""
+        """Reads up to so many lines as they stand."""
         try:
             raw = list(islice(self._source, count))
-        except EOFError:
-            raise CutShort from None
         except (OSError, zlib.error) as error:
             raise self.error(f"cannot read further: {error}") from error
         self.number += len(raw)
@@ -59,27 +76,28 @@ class Lines:
             self.unfinished = self.number
         return raw
 
-    def _read(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[str]:
         while raw := self._raw(1):
             if content := _content(raw[0].replace("\0", " ")):
                 yield content
 
-    def __iter__(self) -> Iterator[str]:
-        return self._lines
-
     def take(self) -> str:
-        for line in self._lines:
+        for line in self:
             return line
-        raise CutShort
+        raise EOFError
+
+    def where(self, number: int | None = None) -> str:
+        return f"{self.path}, line {number or self.number}"
 
     def error(self, problem: str, number: int | None = None) -> Exception:
+        """A fault in an unfinished last line only shows that the file is cut short."""
         number = number or self.number
         if number == self.unfinished and number > 1:
-            return CutShort()
-        return KmcEprError(f"{self.path}, line {number}: {problem}")
+            return EOFError()
+        return KmcEprError(f"{self.where(number)}: {problem}")
 
     def numbers(self, line: str, count: int) -> list[float]:
-        """The first so many numbers of a line."""
+        """Reads the first so many numbers of a line."""
         try:
             found = [float(word) for word in line.split()[:count]]
         except ValueError:
@@ -89,38 +107,22 @@ class Lines:
         return found
 
     def table(self, rows: int, columns: int, finite: list[int]) -> tuple[Array, Array]:
-        """The next rows, some of whose columns must be finite, and each row's line number."""
-        table, numbers = np.empty((rows, columns)), np.empty(rows, np.int64)
+        """Reads the next rows, some of whose columns must be finite, and their line numbers."""
+        table, line_numbers = np.empty((rows, columns)), np.empty(rows, np.int64)
         filled = 0
         while filled < rows:
             if not (raw := self._raw(min(ROWS_AT_ONCE, rows - filled))):
-                raise CutShort
-            own = np.arange(self.number - len(raw), self.number) + 1
+                raise EOFError
+            numbers = np.arange(self.number - len(raw), self.number) + 1
             if any(map(str.isspace, raw)) or "#" in "".join(raw):
-                own = own[[bool(_content(line)) for line in raw]]
+                numbers = numbers[[bool(_content(line)) for line in raw]]
                 raw = list(filter(_content, raw))
             if not raw:
                 continue
-            try:
-                values = np.loadtxt(raw, ndmin=2)
-            except ValueError:
-                values = np.empty((0, 0))
-            if values.shape[1] != columns or not np.isfinite(values[:, finite]).all():
-                raise self._bad_row(zip(map(_content, raw), own, strict=True), columns, finite)
-            place = slice(filled, filled := filled + len(raw))
-            table[place], numbers[place] = values, own
-        return table, numbers
-
-    def _bad_row(
-        self, block: Iterable[tuple[str, int]], columns: int, finite: list[int]
-    ) -> Exception:
-        for text, number in block:
-            try:
-                row = np.loadtxt([text], ndmin=1)
-            except ValueError:
-                row = np.empty(0)
-            if len(row) != columns or not np.isfinite(row[finite]).all():
-                return self.error(
-                    f"expected a row of {columns} numbers, found {text[:60]!r}", number
-                )
-        return self.error("cannot read the rows before this line")
+            if (values := _parsed(raw, columns, finite)) is None:
+                bad = np.argmax([_parsed([row], columns, finite) is None for row in raw])
+                problem = f"expected a row of {columns} numbers, found {_content(raw[bad])[:60]!r}"
+                raise self.error(problem, numbers[bad])
+            place = slice(filled, filled + len(raw))
+            table[place], line_numbers[place], filled = values, numbers, place.stop
+        return table, line_numbers

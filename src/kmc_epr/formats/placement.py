@@ -6,8 +6,8 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.formats.evidence import Evidence, Topic
-from kmc_epr.formats.listing import AXES, COORDINATE_FORMS, Header, Rows
+from kmc_epr.formats.evidence import Evidence, Topic, wrong_lattice, wrong_shape
+from kmc_epr.formats.spparks import AXES, COORDINATE_FORMS, Header, Rows
 from kmc_epr.geometry.lattice import Lattice, shape_label
 from kmc_epr.geometry.unit_cell import UnitCell
 
@@ -27,19 +27,8 @@ class _Misfit(Exception):
     """The coordinates are not those of the lattice. It holds the problem, and a row with it."""
 
 
-def wrong_shape(found: str, lattice: Lattice) -> str:
-    problem = f"the snapshot has {found}, but lattice.shape is {shape_label(lattice.shape)}"
-    if lattice.basis > 1:
-        problem += f", with {lattice.basis} sites in each unit cell of {lattice.unit_cell.name}"
-    return problem
-
-
-def wrong_lattice(lattice: Lattice) -> str:
-    return f"the snapshot is not on the study's lattice.kind, {lattice.unit_cell.name}"
-
-
 def _coordinates(header: Header, rows: Rows) -> dict[int, Array]:
-    """Along each axis that has a column, unscaled and wrapped into the box."""
+    """The coordinates along each axis that has a column are unscaled and wrapped into the box."""
     found = {}
     for axis, name in enumerate(AXES):
         forms = [form for form in COORDINATE_FORMS if name + form in rows.columns]
@@ -48,7 +37,7 @@ def _coordinates(header: Header, rows: Rows) -> dict[int, Array]:
         x, side = rows.columns[name + forms[0]], header.box.get(axis)
         if "s" in forms[0]:
             if not side:
-                raise KmcEprError(f"{header.where('names')}: scaled coordinates need box bounds")
+                raise KmcEprError(f"{header.where['names']}: scaled coordinates need box bounds")
             x = side.low + x * side.length
         if "u" in forms[0] and side and side.length:
             start = side.low - PRINTED * np.abs(x).max()
@@ -62,7 +51,7 @@ def _tolerance(coordinates: Array, constant: float) -> float:
 
 
 def _nearest_sites(lengths: Array, cell: UnitCell, tolerance: float) -> tuple[Array, Array]:
-    """The basis site at each place, or −1 if none is, and its unit cell as [row, axis].
+    """Finds the basis site at each place, or −1 if none is, and its unit cell as [row, axis].
 
     `lengths` are in lattice constants from the lowest site on each axis.
     """
@@ -76,7 +65,7 @@ def _nearest_sites(lengths: Array, cell: UnitCell, tolerance: float) -> tuple[Ar
 
 
 def _misfit(places: Array, lattice: Lattice) -> _Misfit:
-    """Why places do not fill the lattice, judged by the distance between nearest sites."""
+    """Says why places do not fill the lattice, judged by the distance between nearest sites."""
     cell, probes = lattice.unit_cell, places[np.argsort(places.sum(axis=1))[:PROBED_SITES]]
     distances = (np.linalg.norm(places - probe, axis=1) for probe in probes)
     nearest = np.median([apart[apart > 0].min(initial=np.inf) for apart in distances])
@@ -93,7 +82,7 @@ def _misfit(places: Array, lattice: Lattice) -> _Misfit:
 
 
 def _by_coordinates(coordinates: Array, axes: list[int], lattice: Lattice) -> Placed:
-    """From [row, axis]. The origin and the lattice constant may be any."""
+    """Places rows by coordinates [row, axis], which may have any origin and lattice constant."""
     places, cell = coordinates - coordinates.min(axis=0), lattice.unit_cell
     if not places.any():
         raise _Misfit("every site has the same coordinates", 0)
@@ -113,11 +102,10 @@ def _are_evenly_spaced(ids: Array, lattice: Lattice) -> bool:
 
 
 def _by_ids(header: Header, rows: Rows, lattice: Lattice, evidence: Evidence) -> Placed:
-    """Ids run through a unit cell, and then along x."""
+    """Places rows by their ids, which run through a unit cell, and then along x."""
     if "id" not in rows.columns:
-        raise KmcEprError(
-            f"{header.where('names')}: the rows need an 'id' column, or the coordinates"
-        )
+        problem = "the rows need an 'id' column, or the coordinates"
+        raise KmcEprError(f"{header.where['names']}: {problem}")
     ids = rows.columns["id"]
     if np.ptp(ids) >= len(ids) and _are_evenly_spaced(ids, lattice):
         if all(lattice.periodic):
@@ -178,27 +166,27 @@ def place_rows(header: Header, rows: Rows, lattice: Lattice, evidence: Evidence)
             raise rows.error(problem, row) from None
         evidence.contradict(Topic.PLACES, f"{rows.where(row)}: {problem}")
         placed = _by_ids(header, rows, lattice, evidence)
-    refuse_repeats(rows, placed.sites)
+    _refuse_repeats(rows, placed.sites)
     return placed
 
 
-def refuse_repeats(rows: Rows, sites: Array) -> None:
+def _refuse_repeats(rows: Rows, sites: Array) -> None:
     if (repeats := np.bincount(sites)[sites] > 1).any():
         raise rows.error("this site is listed twice", np.flatnonzero(repeats)[-1])
 
 
 def sites_with_ids(ids: Array, known: Rows, placed: Placed) -> Array:
-    """The site that each id has among the `known` rows, or −1."""
+    """Finds the site that each id has among the `known` rows, or −1."""
     order = np.argsort(known.columns["id"])
     rows = order[np.searchsorted(known.columns["id"], ids, sorter=order) % len(order)]
     return np.where(known.columns["id"][rows] == ids, placed.sites[rows], -1)
 
 
 def sites_of_section(rows: Rows, known: Rows, placed: Placed) -> Array:
-    """For the rows of one section of a sites file, from those of another."""
+    """Places the rows of one section of a sites file, by the ids of another that is placed."""
     sites = sites_with_ids(rows.columns["id"], known, placed)
     if sites.min() < 0:
         row = sites.argmin()
         raise rows.error(f"no site has the id {rows.columns['id'][row]:.10g}", row)
-    refuse_repeats(rows, sites)
+    _refuse_repeats(rows, sites)
     return sites

@@ -1,25 +1,82 @@
-"""The two text formats of SPPARKS: `dump text`, which LAMMPS shares, and sites files."""
+"""Parses the two text formats of SPPARKS: `dump text`, which LAMMPS shares, and sites files."""
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
+from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.formats.lines import CutShort, Lines
-from kmc_epr.formats.listing import AXES, DERIVED, LOCATING, Header, Listing, Rows, Side
-from kmc_epr.formats.placement import wrong_shape
+from kmc_epr.formats.evidence import wrong_shape
+from kmc_epr.formats.lines import Lines
 from kmc_epr.geometry.lattice import Lattice
 
+AXES = "xyz"
+# What follows an axis in a column's name: nothing, or "unwrapped", "scaled" by the box, or both.
+COORDINATE_FORMS = ("", "u", "s", "su")
+LOCATING = ("id", *(axis + form for form in COORDINATE_FORMS for axis in AXES))
+ENERGY, PROPENSITY = DERIVED = ("energy", "propensity")
 SECTIONS = ("Sites", "Neighbors", "Values")
 LONGEST_HEADER = 100  # lines
 NO_NEIGHBOUR = -1
 
 
+class Side(NamedTuple):
+    low: float
+    high: float
+
+    @property
+    def length(self) -> float:
+        return abs(self.high - self.low)
+
+
+@dataclass
+class Header:
+    step: float | None = None  # SPPARKS counts its frames, and LAMMPS its steps
+    time: float | None = None
+    count: int | None = None  # of the rows
+    names: Sequence[str] = ("id", "site")
+    box: dict[int, Side] = field(default_factory=dict)  # by axis
+    is_tilted: bool = False
+    flags: Sequence[str] = ()  # LAMMPS's, for each axis; "pp" is periodic
+    dimension: float | None = None
+    most_neighbours: float | None = None
+    where: dict[str, str] = field(default_factory=dict)  # the file and line of a field or an axis
+
+
+class Rows(NamedTuple):
+    columns: dict[str, Array]
+    files: Array  # the Lines that each row comes from
+    numbers: Array  # of each row's line
+
+    def where(self, row: int | np.integer) -> str:
+        return self.files[row].where(self.numbers[row])
+
+    def is_unfinished(self, row: int | np.integer) -> bool:
+        return self.numbers[row] == self.files[row].unfinished
+
+    def error(self, problem: str, row: int | np.integer) -> Exception:
+        return self.files[row].error(problem, self.numbers[row])
+
+
+class Listing(NamedTuple):
+    """One frame of a text file as it is written, before its rows are put on a lattice."""
+
+    header: Header
+    rows: Rows
+    sites: Rows | None = None  # a Sites section
+    neighbours: Rows | None = None  # a Neighbors section: `id`, and `ids` as [row, neighbour]
+
+
 def is_dump(first: str) -> bool:
     return first.startswith("ITEM:")
+
+
+def wrong_count(header: Header, lattice: Lattice) -> str:
+    return f"{header.where['count']}: {wrong_shape(f'{header.count} sites', lattice)}"
 
 
 def _rows(lines: Lines, count: int, names: Sequence[str]) -> Rows:
@@ -27,7 +84,8 @@ def _rows(lines: Lines, count: int, names: Sequence[str]) -> Rows:
     table, numbers = lines.table(count, len(names), locating)
     if count and numbers[-1] == lines.unfinished and names[-1] in DERIVED:
         table[-1, -1] = np.nan  # it may have lost digits
-    return Rows({name: table[:, names.index(name)] for name in names}, numbers, [(lines, count)])
+    columns = {name: table[:, names.index(name)] for name in names}
+    return Rows(columns, np.broadcast_to(np.array(lines), count), numbers)
 
 
 def _count(lines: Lines, line: str) -> int:
@@ -37,18 +95,18 @@ def _count(lines: Lines, line: str) -> int:
 
 
 def _read_box(lines: Lines, words: list[str], header: Header) -> None:
-    header.lines["flags"] = lines.number
+    header.where["flags"] = lines.where()
     header.flags = [word for word in words if re.fullmatch("[pfsm]{2}", word)]
     header.box, header.is_tilted = {}, False
     for axis, name in enumerate(AXES):
         low, high, *tilt = lines.numbers(lines.take(), 3 if "xy" in words else 2)
-        header.box[axis], header.lines[name] = Side(low, high), lines.number
+        header.box[axis], header.where[name] = Side(low, high), lines.where()
         header.is_tilted |= any(tilt)
 
 
 def dump_header(lines: Lines, first: str, earlier: Header) -> Header:
-    """The items up to a frame's rows. The box and the count hold until they are given again."""
-    header = replace(earlier, step=None, time=None, lines=dict(earlier.lines))
+    """Reads the items up to a frame's rows. The box and the count hold until given again."""
+    header = replace(earlier, step=None, time=None, where=dict(earlier.where))
     for line in chain([first], lines):
         match line.split():
             case ["ITEM:", "TIMESTEP"]:
@@ -60,35 +118,20 @@ def dump_header(lines: Lines, first: str, earlier: Header) -> Header:
             case ["ITEM:", "UNITS"]:
                 lines.take()
             case ["ITEM:", "NUMBER", "OF", "ATOMS"]:
-                header.count, header.lines["count"] = _count(lines, lines.take()), lines.number
+                header.count, header.where["count"] = _count(lines, lines.take()), lines.where()
             case ["ITEM:", "BOX", "BOUNDS", *words]:
                 _read_box(lines, words, header)
             case ["ITEM:", "ATOMS", *names] if names:
-                header.names, header.lines["names"] = names, lines.number
+                header.names, header.where["names"] = names, lines.where()
                 return header
             case _:
                 raise lines.error(f"expected an ITEM line of a dump, found {line[:60]!r}")
-    raise CutShort
-
-
-def wrong_count(header: Header, lattice: Lattice) -> str:
-    return f"{header.where('count')}: {wrong_shape(f'{header.count} sites', lattice)}"
-
-
-def read_dump(lines: Lines, first: str, lattice: Lattice, is_piece: bool) -> Iterator[Listing]:
-    """A piece holds one rank's share of the sites."""
-    header = Header(lines.path)
-    for line in chain([first], lines):
-        header = dump_header(lines, line, header)
-        count = lattice.sites if header.count is None else header.count
-        if count > lattice.sites or (count < lattice.sites and not is_piece):
-            raise KmcEprError(wrong_count(header, lattice))
-        yield Listing(header, _rows(lines, count, header.names))
+    raise EOFError
 
 
 def _sites_header(lines: Lines, first: str) -> tuple[Header, str]:
-    """It ends at the name of the first section."""
-    header = Header(lines.path, lines={"names": 1})
+    """Reads a sites file's header, and the name of the section that ends it."""
+    header = Header(where={"names": lines.where(1)})
     if stamp := re.search(r"at time: *(\d+) +(\d+\.?\d*(?:e[-+]?\d+)?)", first):
         header.step, header.time = map(float, stamp.groups())
     is_title = not re.match(r"[-+.\d]+\s|id\s|(Sites|Values)$", first)
@@ -111,9 +154,9 @@ def _sites_header(lines: Lines, first: str) -> tuple[Header, str]:
                 break
             case _:
                 continue
-        header.lines[key] = lines.number
+        header.where[key] = lines.where()
     if header.count is not None:
-        raise CutShort
+        raise EOFError
     raise lines.error("this is no SPPARKS dump or sites file, and no .npy array", 1)
 
 
@@ -127,10 +170,10 @@ def _neighbour_rows(lines: Lines, count: int) -> Rows:
             table[row, : len(ids)], numbers[row] = list(map(int, ids)), lines.number
         except (ValueError, OverflowError):
             raise lines.error(f"expected the ids of neighbours, found {line[:60]!r}") from None
-    return Rows({"id": table[:, 0], "ids": table[:, 1:]}, numbers, [(lines, count)])
+    return Rows({"id": table[:, 0], "ids": table[:, 1:]}, np.full(count, lines), numbers)
 
 
-def read_sites(lines: Lines, first: str, lattice: Lattice) -> Iterator[Listing]:
+def _read_sites(lines: Lines, first: str, lattice: Lattice) -> Listing:
     header, section = _sites_header(lines, first)
     if header.count not in (None, lattice.sites):
         raise KmcEprError(wrong_count(header, lattice))
@@ -147,11 +190,25 @@ def read_sites(lines: Lines, first: str, lattice: Lattice) -> Iterator[Listing]:
             else:
                 names = header.names if name == "Values" else ("id", *AXES)
                 found[name] = _rows(lines, lattice.sites, names)
-    except CutShort:
+    except EOFError:
         if header.count is not None:
             raise
         problem = wrong_shape(f"fewer than {lattice.sites} sites", lattice)
-        raise KmcEprError(f"{lines.path}, line {lines.number}: {problem}") from None
+        raise KmcEprError(f"{lines.where()}: {problem}") from None
     if "Values" not in found:
         raise KmcEprError(f"{lines.path}: it has no Values section, and so no states")
-    yield Listing(header, found["Values"], found.get("Sites"), found.get("Neighbors"))
+    return Listing(header, found["Values"], found.get("Sites"), found.get("Neighbors"))
+
+
+def read_listings(lines: Lines, lattice: Lattice, is_piece: bool) -> Iterator[Listing]:
+    """Yields the frames of a file of either format. A piece holds one rank's share of the sites."""
+    if not is_dump(first := lines.take()):
+        yield _read_sites(lines, first, lattice)
+        return
+    header = Header()
+    for line in chain([first], lines):
+        header = dump_header(lines, line, header)
+        count = lattice.sites if header.count is None else header.count
+        if count > lattice.sites or (count < lattice.sites and not is_piece):
+            raise KmcEprError(wrong_count(header, lattice))
+        yield Listing(header, _rows(lines, count, header.names))

@@ -8,17 +8,9 @@ from math import inf, prod
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.formats.evidence import Evidence, Topic
-from kmc_epr.formats.listing import AXES, Header, Listing
-from kmc_epr.formats.placement import (
-    PRINTED,
-    Placed,
-    sites_of_section,
-    sites_with_ids,
-    wrong_lattice,
-    wrong_shape,
-)
-from kmc_epr.formats.spparks import NO_NEIGHBOUR
+from kmc_epr.formats.evidence import Evidence, Topic, wrong_lattice, wrong_shape
+from kmc_epr.formats.placement import PRINTED, Placed, sites_of_section, sites_with_ids
+from kmc_epr.formats.spparks import AXES, NO_NEIGHBOUR, Header, Listing
 from kmc_epr.geometry.catalogue import CATALOGUE
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.unit_cell import MISSING
@@ -27,32 +19,32 @@ SLACK = 0.1  # of a unit cell, on a periodic side
 
 
 def look_alikes(lattice: Lattice) -> Iterator[Lattice]:
-    """The other lattices with the same sites. Those with the same unit cell come first."""
-    own = lattice.unit_cell
-    cells = [cell for cell in CATALOGUE if (cell.sides, cell.sites) == (own.sides, own.sites)]
-    for cell in sorted(cells, key=lambda cell: cell is not own):
+    """Yields the other lattices with the same sites; first those with the same unit cell."""
+    given = lattice.unit_cell
+    cells = [cell for cell in CATALOGUE if (cell.sides, cell.sites) == (given.sides, given.sites)]
+    for cell in sorted(cells, key=lambda cell: cell is not given):
         for periodic in product((True, False), repeat=lattice.dimension):
             if (other := replace(lattice, unit_cell=cell, periodic=periodic)) != lattice:
                 yield other
 
 
-def periodic_setting(periodic: tuple[bool, ...]) -> str:
+def _periodic_setting(periodic: tuple[bool, ...]) -> str:
     value = periodic[0] if len(set(periodic)) == 1 else list(periodic)
     return f"lattice.periodic: {str(value).lower()}"
 
 
 def settings_of(other: Lattice, lattice: Lattice) -> str:
-    """What a study of `lattice` would have to say, to be one of `other`."""
+    """Words what a study of `lattice` would have to say, to be one of `other`."""
     settings = []
     if (cell := other.unit_cell) is not lattice.unit_cell:
         settings.append(f"{cell.coordination} neighbours (lattice.kind: {cell.name})")
     if other.periodic != lattice.periodic:
-        settings.append(periodic_setting(other.periodic))
+        settings.append(_periodic_setting(other.periodic))
     return " and ".join(settings)
 
 
 def _constants(header: Header, axis: int, lattice: Lattice, along: int) -> tuple[float, float]:
-    """The least and greatest lattice constant at which a side of the box holds the lattice's."""
+    """Bounds the lattice constant at which a side of the box holds the lattice's side."""
     side, cells = header.box[axis], lattice.shape[along]
     length = side.length / lattice.unit_cell.sides[along]
     printed = PRINTED * max(map(abs, side))
@@ -73,14 +65,13 @@ def _check_proportions(header: Header, lattice: Lattice, evidence: Evidence) -> 
         if least > most or is_deep:
             sides = " × ".join(f"{x:g}" for x in lengths[: None if is_deep else lattice.dimension])
             problem = f"{wrong_shape(f'a box of {sides}', lattice)} (or {wrong_lattice(lattice)})"
-            evidence.contradict(Topic.BOX, f"{header.where(AXES[axis])}: {problem}")
+            evidence.contradict(Topic.BOX, f"{header.where[AXES[axis]]}: {problem}")
 
 
 def _check_box(header: Header, placed: Placed, lattice: Lattice, evidence: Evidence) -> None:
     if header.is_tilted:
-        evidence.contradict(
-            Topic.BOX, f"{header.where('flags')}: the box is tilted, and the study's never is"
-        )
+        problem = "the box is tilted, and the study's never is"
+        evidence.contradict(Topic.BOX, f"{header.where['flags']}: {problem}")
     if not (constant := placed.constant):
         return _check_proportions(header, lattice, evidence)
     fitting = 0
@@ -94,7 +85,7 @@ def _check_box(header: Header, placed: Placed, lattice: Lattice, evidence: Evide
             continue
         cells = header.box[axis].length / constant / lattice.unit_cell.sides[along]
         problem = (
-            f"{header.where(AXES[axis])}: the box is {cells:.6g} unit cells long along "
+            f"{header.where[AXES[axis]]}: the box is {cells:.6g} unit cells long along "
             f"{AXES[axis]}, but the sites fill {lattice.shape[along]}"
         )
         if constant > most:
@@ -117,13 +108,13 @@ def _check_flags(header: Header, placed: Placed, lattice: Lattice, evidence: Evi
         return evidence.confirm(Topic.BOUNDARIES, "the boundary flags")
     evidence.contradict(
         Topic.BOUNDARIES,
-        f"{header.where('flags')}: the boundary flags `{' '.join(header.flags)}` mean "
-        f"{periodic_setting(periodic)}, but the study has {periodic_setting(lattice.periodic)}",
+        f"{header.where['flags']}: the boundary flags `{' '.join(header.flags)}` mean "
+        f"{_periodic_setting(periodic)}, but the study has {_periodic_setting(lattice.periodic)}",
     )
 
 
 def _other_lists(listed: Array, lattice: Lattice) -> Array:
-    """[site]: whether its neighbours in the lattice are not those listed, in any order."""
+    """Marks the sites whose neighbours in the lattice are not those listed, in any order."""
     tables = [listed, lattice.neighbour_table()]
     width = max(table.shape[1] for table in tables)
     first, second = (
@@ -157,7 +148,7 @@ def check_geometry(listing: Listing, placed: Placed, lattice: Lattice, evidence:
     header = listing.header
     if header.dimension not in (None, lattice.dimension):
         problem = wrong_shape(f"dimension {header.dimension:g}", lattice)
-        evidence.contradict(Topic.PLACES, f"{header.where('dimension')}: {problem}")
+        evidence.contradict(Topic.PLACES, f"{header.where['dimension']}: {problem}")
     _check_flags(header, placed, lattice, evidence)
     _check_box(header, placed, lattice, evidence)
     if listing.neighbours:  # `max neighbors` then only makes room for the lists
@@ -165,6 +156,6 @@ def check_geometry(listing: Listing, placed: Placed, lattice: Lattice, evidence:
     elif header.most_neighbours not in (None, lattice.unit_cell.coordination):
         evidence.contradict(
             Topic.NEIGHBOURS,
-            f"{header.where('most_neighbours')}: {wrong_lattice(lattice)}: `max neighbors` is "
+            f"{header.where['most_neighbours']}: {wrong_lattice(lattice)}: `max neighbors` is "
             f"{header.most_neighbours:g}, not {lattice.unit_cell.coordination}",
         )

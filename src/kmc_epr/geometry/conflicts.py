@@ -35,7 +35,7 @@ def _cells_apart(partition: Partition, axis: int, shift: int) -> set[int]:
 
 @lru_cache(maxsize=256)
 def find_conflict(partition: Partition, bonds: int) -> str | None:
-    """Why cells of one colour interfere, or None.
+    """Says why cells of one colour interfere, if they do.
 
     Args:
         partition: The cells.

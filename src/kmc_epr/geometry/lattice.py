@@ -41,7 +41,7 @@ class Lattice:
 
     @property
     def basis(self) -> int:
-        """The sites in a unit cell."""
+        """Counts the sites in a unit cell."""
         return len(self.unit_cell.sites)
 
     @property
@@ -55,7 +55,7 @@ class Lattice:
 
     @property
     def length(self) -> float:
-        """The paper's N."""
+        """This is the side of a line, square or cube of as many sites: the paper's N."""
         return round(self.sites ** (1 / self.dimension), 9)
 
     @property
@@ -83,7 +83,7 @@ class Lattice:
         )
 
     def neighbour_table(self) -> Array:
-        """[site, direction]: the neighbour's number, or MISSING."""
+        """Lists each neighbour's number, or MISSING, as [site, direction]."""
         cell = self.unit_cell
         corners = np.indices(self.shape).reshape(self.dimension, -1).T
         ends = corners[:, None, None] + cell.shifts  # [unit cell, basis, direction, axis]
@@ -112,7 +112,7 @@ class Lattice:
         return _kinds(self.miniature)[0]
 
     def kinds_at(self, coordinates: tuple[Array, ...]) -> Array:
-        """[..., basis]: the index in `kinds` of the sites at broadcastable coordinates."""
+        """Gives the index in `kinds` of the sites at broadcastable coordinates, as [..., basis]."""
         small = self.miniature.shape
         places = (
             np.where(x >= side - 1, last - 1, np.clip(x, 0, min(1, last - 1)))
@@ -121,7 +121,7 @@ class Lattice:
         return _kinds(self.miniature)[1][tuple(places)]
 
     def site_kinds(self) -> Array:
-        """[site]: its index in `kinds`."""
+        """Lists each site's index in `kinds`."""
         return self.kinds_at(np.indices(self.shape, sparse=True)).ravel()
 
     def folded_ends(self, basis: int) -> dict[int, tuple[tuple[int, ...], int]]:
@@ -148,12 +148,12 @@ class Lattice:
     @cached_property
     def has_double_bonds(self) -> bool:
         ends = map(self.folded_ends, range(self.basis))
-        return any(len(set(own.values())) < len(own) for own in ends)
+        return any(len(set(of_site.values())) < len(of_site) for of_site in ends)
 
 
 @lru_cache(maxsize=32)
 def _kinds(miniature: Lattice) -> tuple[list[SiteKind], Array]:
-    """The kinds, and the kind of each site as [..., basis]."""
+    """Returns the kinds, and the kind of each site as [..., basis]."""
     found = [
         SiteKind(site % miniature.basis, tuple(np.flatnonzero(neighbours != MISSING).tolist()))
         for site, neighbours in enumerate(miniature.neighbour_table())

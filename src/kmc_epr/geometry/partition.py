@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from math import prod
+from math import isqrt, prod
 
 import numpy as np
 
@@ -19,8 +19,13 @@ SAME_CELL, OTHER_CELL, NOTHING = range(3)
 
 
 def divided_axes(decomposition: str, dimension: int) -> range:
-    """The axes that a decomposition can cut."""
+    """Stripes can cut only axis 0, and the other decompositions any axis."""
     return range(1 if decomposition == "stripes" else dimension)
+
+
+def divisors(number: int) -> list[int]:
+    small = [n for n in range(1, isqrt(number) + 1) if number % n == 0]
+    return sorted({*small, *(number // n for n in small)})
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Partition:
 
     @classmethod
     def uncut(cls, lattice: Lattice) -> "Partition":
-        """One cell, of one colour."""
+        """The uncut lattice is one cell, of one colour."""
         return cls(lattice, "sectors", (1,) * lattice.dimension)
 
     @cached_property
@@ -59,7 +64,7 @@ class Partition:
 
     @cached_property
     def mean_widths(self) -> tuple[float, ...]:
-        """Along the axes that the decomposition can cut."""
+        """A cell has these mean widths along the axes that the decomposition can cut."""
         axes = divided_axes(self.decomposition, self.lattice.dimension)
         return tuple(self.lattice.shape[axis] / self.cells[axis] for axis in axes)
 
@@ -96,7 +101,7 @@ class Partition:
         return self.colour_of([self.cell_index(axis, x) for axis, x in enumerate(coordinates)])
 
     def colours(self) -> Array:
-        """[site]"""
+        """Lists the colour of each site."""
         by_unit_cell = self.colour_at(np.indices(self.lattice.shape, sparse=True))
         return np.repeat(by_unit_cell.ravel(), self.lattice.basis)
 
@@ -164,10 +169,10 @@ class Partition:
 
     @property
     def cut_bonds(self) -> int:
-        """Bonds that join two cells."""
+        """Counts the bonds that join two cells."""
         return sum(bonds * sites for bonds, sites in self._sites_by_cut_bonds.items()) // 2
 
     @property
     def boundary_sites(self) -> int:
-        """Sites with a neighbour in another cell."""
+        """Counts the sites with a neighbour in another cell."""
         return self.lattice.sites - self._sites_by_cut_bonds[0]

@@ -58,7 +58,7 @@ def _patch(lattice: Lattice, places: list[Place], name: str) -> Patch:
 
 
 def _one_site_of_each_kind(host: Lattice) -> list[Place]:
-    """The most central one."""
+    """Picks the most central site of each kind."""
     kinds = host.kinds_at(np.indices(host.shape, sparse=True))
     places = sorted(np.ndindex(kinds.shape), key=lambda p: np.abs(p[:-1] - np.array(2)).sum())
     found: dict[int, Place] = {}
@@ -80,7 +80,7 @@ def _plaquette(host: Lattice, centre: Place, first: int, second: int, most: int)
 
 
 def _rings(host: Lattice, centre: Place, most: int) -> Iterator[Patch]:
-    """Closed round each periodic axis, to catch a drift."""
+    """Yields a ring that closes round each periodic axis, to catch a drift."""
     for axis in np.flatnonzero(host.periodic):
         for side in range(LONGEST_RING, 0, -1):
             torus = replace(host, shape=(*host.shape[:axis], side, *host.shape[axis + 1 :]))
@@ -93,7 +93,7 @@ def _rings(host: Lattice, centre: Place, most: int) -> Iterator[Patch]:
 
 
 def _plaquettes(host: Lattice, centres: list[Place], most: int) -> Iterator[Patch]:
-    """Those of each two bond axes in the bulk, and one for each kind of site at an open side."""
+    """Yields a plaquette for each two bond axes in the bulk, and each kind of site at a side."""
     seen = set()
     for centre in centres:
         around = _around(host, centre)

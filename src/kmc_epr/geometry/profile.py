@@ -34,7 +34,7 @@ def layer_bins(partition: Partition) -> Array:
 
 
 def sites_in_bins(partition: Partition) -> Array:
-    """[parity of the colour, bin]"""
+    """Counts the sites in each bin, as [parity of the colour, bin]."""
     lattice, bins = partition.lattice, layer_bins(partition)
     # The first layer of each of two cells stands for all layers of cells of that parity.
     across = np.indices((2, *lattice.shape[1:]), sparse=True)
@@ -45,14 +45,14 @@ def sites_in_bins(partition: Partition) -> Array:
 
 
 def unit_cell_bins(partition: Partition) -> Array:
-    """Over unit cells: the place of each in the whole profile, whose odd cell comes second."""
+    """Gives each unit cell's place in the whole profile, whose odd cell comes second."""
     coordinates, bins = np.indices(partition.lattice.shape, sparse=True), layer_bins(partition)
     is_odd = partition.colour_at(coordinates) % 2
     return bins.astype(np.uint8)[coordinates[0]] + is_odd * np.uint8(bins.max() + 1)
 
 
 def at_edges(profile: Array, partition: Partition) -> Array:
-    """From [..., bin], the mean of a cell's first and last layers, as [..., parity]."""
+    """Averages a profile [..., bin] over a cell's first and last layers, as [..., parity]."""
     sites = sites_in_bins(partition)[:, [0, -1]]
     edges = profile.reshape(*profile.shape[:-1], 2, -1)[..., [0, -1]]
     return (edges * sites).sum(axis=-1) / sites.sum(axis=-1)

@@ -48,7 +48,7 @@ class UnitCell:
 
     @cached_property
     def offsets(self) -> Array:
-        """[direction, lattice axis], as fractions of the sides."""
+        """Neighbours lie at these [direction, lattice axis], in fractions of the sides."""
         return np.array([sign * np.array(v, float) for v in self.bond_axes for sign in (-1, 1)]) + 0
 
     @cached_property
@@ -61,12 +61,12 @@ class UnitCell:
 
     @property
     def targets(self) -> Array:
-        """[basis site, direction]: the basis site at the bond's far end, or MISSING."""
+        """Lists the basis site at each bond's far end, or MISSING, as [basis site, direction]."""
         return self._ends[0]
 
     @property
     def shifts(self) -> Array:
-        """[basis site, direction, lattice axis]: the unit cells from here to the far end."""
+        """Counts the unit cells to each bond's far end, as [basis site, direction, axis]."""
         return self._ends[1]
 
     @cached_property

@@ -18,7 +18,7 @@ TELLING_CHANGES = 20
 
 
 def state_counts(states: Array, model: ModelFile) -> tuple[int, ...]:
-    """The sites in each state. For Potts, only how many states are present."""
+    """Counts the sites in each state, or for labels only how many states are present."""
     if model.has_labels:
         return (len(np.unique(states)),)
     return count_states(states, model.states)
@@ -46,7 +46,7 @@ def _check_history(run: Run, model: ModelFile, evidence: Evidence) -> None:
                     f"{frame.where}: the model conserves its {what}, but this frame has {count}, "
                     f"and the first of its run has {first[what]}",
                 )
-    if len({frame.digest for frame in run.frames}) > 1:
+    if len(run.distinct) > 1:
         run.frames[0].evidence.confirm(Topic.CONSERVED, "the counts in each frame")
 
 
@@ -62,7 +62,7 @@ def _check_between(runs: list[Run], variants: Variants, evidence: Evidence) -> N
     starts = [frame for run in runs for frame in run.frames[: 1 if run.is_one_history else None]]
     sites, counts = variants.lattice.sites, [_conserved(f.counts, variants.model) for f in starts]
     for what in counts[0]:
-        found = [own[what] for own in counts]
+        found = [of_start[what] for of_start in counts]
         if min(found) == max(found):
             continue
         problem = (
@@ -79,7 +79,7 @@ def _check_between(runs: list[Run], variants: Variants, evidence: Evidence) -> N
         for variant in list(variants.fitting):
             if misfit := _misfit(variant, particles, sites, len(starts)):
                 variants.rule_out(variant, Topic.CONSERVED, f"{problem}, but {misfit}", evidence)
-        densities = {own.density for own in variants.fitting if own.density is not None}
+        densities = {v.density for v in variants.fitting if v.density is not None}
         if densities and particles not in {round(density * sites) for density in densities}:
             evidence.doubts.setdefault(
                 "density",
@@ -98,12 +98,12 @@ def _check_lost_states(run: Run, variants: Variants, evidence: Evidence) -> None
             "but with model.moves: neighbour a lost state never returns; it fits moves: any"
         )
         for variant in list(variants.fitting):
-            if dict(variant.parameters)["moves"] == "neighbour":
+            if dict(variant.parameters).get("moves") == "neighbour":
                 variants.rule_out(variant, Topic.CONSERVED, problem, evidence)
 
 
 def _doubt_constant_counts(run: Run, evidence: Evidence) -> None:
-    states = len({frame.digest for frame in run.frames})
+    states = len(run.distinct)
     if states > TELLING_CHANGES and len({frame.counts for frame in run.frames}) == 1:
         evidence.doubts.setdefault(
             "constant",

@@ -17,7 +17,7 @@ ROUNDING = 1e-6
 
 
 def _positions(lattice: Lattice, sites: Array) -> Array:
-    """[axis, site], in unit cells."""
+    """Returns where the sites lie, in unit cells, as [axis, site]."""
     *unit_cells, basis = np.unravel_index(sites, (*lattice.shape, lattice.basis))
     return unit_cells + np.array(lattice.unit_cell.sites)[basis].T
 
@@ -36,20 +36,20 @@ def _near_a_cut(lattice: Lattice, axis: int, ranks: Array | int, x: Array, bonds
 
 
 def at_edges(lattice: Lattice, ranks: tuple[int, ...], sites: Array, bonds: int) -> Array:
-    """Whether each site is within so many bonds of another rank, with `ranks` along each axis."""
+    """Marks the sites within so many bonds of another rank, with `ranks` along each axis."""
     along = enumerate(zip(ranks, _positions(lattice, sites), strict=True))
     return np.any([_near_a_cut(lattice, axis, n, x, bonds) for axis, (n, x) in along], axis=0)
 
 
-def at_sides(lattice: Lattice, sites: Array, bonds: int) -> Array:
-    """Whether each site is within so many bonds of a side of the box."""
-    spans = np.array([[_span(lattice, axis, bonds)] for axis in range(lattice.dimension)])
+def at_sides(lattice: Lattice, sites: Array) -> Array:
+    """Marks the sites within a bond of a side of the box."""
+    spans = np.array([[_span(lattice, axis, 1)] for axis in range(lattice.dimension)])
     x = _positions(lattice, sites)
     return ((x < spans) | (x + spans >= np.transpose([lattice.shape]))).any(axis=0)
 
 
 def ranks_explaining(lattice: Lattice, sites: Array, bonds: int) -> tuple[int, ...] | None:
-    """The grid of fewest ranks that has all these sites at its edges, and others inside."""
+    """Finds the grid of fewest ranks that has all these sites at its edges, and others inside."""
     probes = _positions(lattice, sites[np.linspace(0, len(sites) - 1, PROBES).astype(int)])
     covered = []  # for each axis and number of ranks along it: a bit for each probe
     for axis, side in enumerate(lattice.shape):

@@ -1,81 +1,158 @@
-"""Each set-up's coefficients and true rates, from the measured frames of runs."""
+"""Estimates from runs of any lengths, and whether the runs agree. No frame is dropped for that."""
 
+from dataclasses import replace
+from math import inf
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.estimates.statistics import FEWEST_DRAWS, find_burn_in
+from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Estimate, Status
+from kmc_epr.estimates.independent import ROUNDING, estimate_between
+from kmc_epr.estimates.statistics import FEWEST_DRAWS, LARGEST_R_HAT, estimate_mean, find_burn_in
 from kmc_epr.execution.sampling import join
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.protocol import Samples, Section
 from kmc_epr.methods.registry import DEFAULT_METHOD, samplers
 from kmc_epr.results.rows import Setting, method_rows, settling_traces, surveyed_rows
 from kmc_epr.results.source import Row
-from kmc_epr.snapshots.agreement import compared, disagree
 from kmc_epr.snapshots.runs import Measured
+from kmc_epr.splitting.symmetry import Symmetry
 from kmc_epr.study.planned_point import PlannedPoint
 
+FALSE_ALARMS = 1e-3
 # Runs are compared in this too. Their coverage may differ by a symmetry, which changes no result.
 ENERGY_TRACE = "unlike_neighbours"
+OTHER_LAW = (
+    "this splitting has a stationary law of its own, so its true rates hold only for snapshots "
+    "that were made with the same cells, scheme and Δt"
+)
+AT_ODDS = (
+    "the runs disagree by more than their own scatter allows, so each counts as one sample. They "
+    "have not settled, or are not of one model; analyze each alone to compare them"
+)
+
+Record = dict[str, Any]  # a row of the output
 
 
-def _as_one_chain(frames: list[Measured], point: int) -> Samples:
-    return {k: v[None] for k, v in join([frame.by_point[point] for frame in frames]).items()}
+def _varies(runs: list[Array]) -> bool:
+    every = np.concatenate(runs)
+    return bool(np.isfinite(every).all() and np.ptp(every) > ROUNDING * abs(every.mean()))
 
 
-def after_burn_in(run: list[Measured], burn_in: float | None, point: int) -> list[Measured]:
+def _squares(chains: list[Array], weights: Array) -> tuple[float, float]:
+    """Returns the sum of squares within chains, and the weighted one between their means."""
+    means = np.array([chain.mean() for chain in chains])
+    between = weights @ (means - np.average(means, weights=weights)) ** 2
+    return sum(chain.var() * len(chain) for chain in chains), between
+
+
+def split_r_hat(runs: list[Array]) -> float | None:
+    """Gelman's R-hat compares the runs' halves, here weighted by length. Too few give None."""
+    runs = [run for run in runs if len(run) >= FEWEST_DRAWS // 2]
+    if len(runs) < 2 or not _varies(runs):
+        return None
+    halves = [half for run in runs for half in (run[: len(run) // 2], run[-(len(run) // 2) :])]
+    lengths = np.array([len(half) for half in halves])
+    (within, between), total = _squares(halves, lengths), lengths.sum()
+    variance = within / total + between / (total - lengths @ lengths / total)
+    return float(np.sqrt(variance * (total - len(halves)) / within)) if within else inf
+
+
+def disagree(runs: list[Array]) -> bool:
+    """Makes an analysis of variance, in effective samples.
+
+    R-hat alone would pass long runs whose means differ by much less than one frame's scatter.
+    """
+    if len(runs) < 2 or not _varies(runs) or max(map(len, runs)) < FEWEST_DRAWS // 2:
+        return False
+    lengths = np.array([len(run) for run in runs])
+    effective = sum(estimate_mean(run[None], diagnose=False).ess for run in runs)
+    within, between = _squares(runs, np.maximum(lengths * effective / lengths.sum(), 1))
+    if not within:
+        return True
+    ratio = between / (len(runs) - 1) / (within / (lengths.sum() - len(runs)))
+    # As in `estimate_mean`, about three effective samples make a degree of freedom.
+    return special.fdtrc(len(runs) - 1, max(effective / 3, 1), ratio) < FALSE_ALARMS
+
+
+def _compared(pooled: Estimate, runs: list[Array], are_at_odds: bool) -> Estimate:
+    """Mends an estimate from runs laid end to end. If they are at odds, each counts only once."""
+    if len(runs) < 2 or pooled.status != Status.FINITE:
+        return pooled
+    r_hat = split_r_hat(runs) or pooled.r_hat
+    if not (are_at_odds or r_hat > LARGEST_R_HAT):
+        return replace(pooled, r_hat=r_hat)
+    between = estimate_between(np.array([run.mean() for run in runs]))
+    low, high = min(pooled.ci_low, between.ci_low), max(pooled.ci_high, between.ci_high)
+    return replace(pooled, ci_low=low, ci_high=high, r_hat=r_hat, flag=NOT_EQUILIBRATED)
+
+
+def _as_one_chain(frames: list[Measured], set_up: int) -> Samples:
+    return {k: v[None] for k, v in join([frame.by_set_up[set_up] for frame in frames]).items()}
+
+
+def after_burn_in(run: list[Measured], burn_in: float | None, set_up: int) -> list[Measured]:
     if burn_in is not None and all(frame.time is not None for frame in run):
         return [frame for frame in run if (frame.time or 0) >= burn_in]
     if burn_in == 0 or len(run) < FEWEST_DRAWS:
         return run
-    traces = _as_one_chain(run, point)
+    traces = _as_one_chain(run, set_up)
     deciding = [traces[name] for name in settling_traces([DEFAULT_METHOD]) if name in traces]
     return run[find_burn_in(deciding, ["run"]) :]
 
 
-def coefficients(
-    runs: list[list[Measured]], point: int, setting: Setting
-) -> tuple[list[Row], bool]:
-    """The rows, and whether the runs disagree."""
-    method = samplers([DEFAULT_METHOD])[0]
-    quantities = {
-        own.name: own for own in method.quantities() if own.section == Section.COEFFICIENTS
-    }
-    pooled = _as_one_chain([frame for run in runs for frame in run], point)
-    ends = np.cumsum([len(run) for run in runs[:-1]], dtype=int)
-    by_run = {trace: np.split(values[0].astype(float), ends) for trace, values in pooled.items()}
-    are_at_odds = any(disagree(by_run[trace]) for trace in (*method.decides_burn_in, ENERGY_TRACE))
-    rows = []
-    for row in method_rows(method, pooled, 0, setting):
-        if quantity := quantities.get(row.quantity):
-            estimate = compared(row.estimate, by_run[quantity.trace], are_at_odds)
-            rows.append(
-                row._replace(
-                    estimate=estimate.not_negative() if quantity.non_negative else estimate
-                )
-            )
-    return rows, are_at_odds
+def _record(coordinates: Record, row: Row, sites: int) -> Record:
+    names = {"method": row.method, "quantity": row.quantity}
+    return coordinates | names | row.fields() | {"per_site": row.estimate.value / sites}
 
 
-def true_rates(
-    planned: PlannedPoint, states: list[Array], of_chains: list[Row], setting: Setting
-) -> list[Row]:
-    """From the point's surveyors. They share the faults of the rows `of_chains`."""
-    rows = []
-    for job, _ in planned.jobs:
-        if job.surveyor and job.survey:
-            system = planned.point.system()
-            frames = np.array([grid_for(system).pack(own) for own in states])
-            findings = job.surveyor.survey(system, frames, job.survey.goal, [job.seed])
-            rows += surveyed_rows(job.surveyor, findings, of_chains, setting)
-    return rows
+class Results:
+    """Gathers each set-up's coefficients and true rates, from the frames that the runs keep."""
 
+    def __init__(
+        self, runs: list[list[Measured]], states: list[Array], warnings: list[str]
+    ) -> None:
+        self._runs, self._states, self._warnings = runs, states, warnings
+        self.coefficients: list[Record] = []
+        self.true_rates: list[Record] = []
 
-def record(planned: PlannedPoint, row: Row, with_dt: bool) -> dict[str, Any]:
-    step_key = list(planned.coordinates)[-1]
-    setup = {
-        name: value for name, value in planned.coordinates.items() if with_dt or name != step_key
-    }
-    per_site = {"per_site": row.estimate.value / planned.facts.sites}
-    return setup | {"method": row.method, "quantity": row.quantity} | row.fields() | per_site
+    def _coefficients(self, set_up: int, setting: Setting) -> list[Row]:
+        method = samplers([DEFAULT_METHOD])[0]
+        wanted = {q.name: q for q in method.quantities() if q.section == Section.COEFFICIENTS}
+        pooled = _as_one_chain([frame for run in self._runs for frame in run], set_up)
+        ends = np.cumsum([len(run) for run in self._runs[:-1]], dtype=int)
+        by_run = {trace: np.split(x[0].astype(float), ends) for trace, x in pooled.items()}
+        at_odds = any(disagree(by_run[trace]) for trace in (*method.decides_burn_in, ENERGY_TRACE))
+        if at_odds:
+            self._warnings.append(AT_ODDS)
+        rows = []
+        for row in method_rows(method, pooled, 0, setting):
+            if quantity := wanted.get(row.quantity):
+                estimate = _compared(row.estimate, by_run[quantity.trace], at_odds)
+                estimate = estimate.not_negative() if quantity.non_negative else estimate
+                rows.append(row._replace(estimate=estimate))
+        return rows
+
+    def _survey(self, planned: PlannedPoint, of_chains: list[Row], setting: Setting) -> None:
+        """The true rates share the faults of the rows `of_chains`."""
+        for job, _ in planned.jobs:
+            if job.surveyor and job.survey:
+                system = planned.point.system()
+                frames = np.array([grid_for(system).pack(states) for states in self._states])
+                findings = job.surveyor.survey(system, frames, job.survey.goal, [job.seed])
+                rows = surveyed_rows(job.surveyor, findings, of_chains, setting)
+                sites = planned.facts.sites
+                self.true_rates += [_record(planned.coordinates, row, sites) for row in rows]
+                if rows and Symmetry.SAME_LAW not in planned.facts.symmetries:
+                    self._warnings.append(OTHER_LAW)
+
+    def add(self, set_up: int, points: list[PlannedPoint]) -> None:
+        """A set-up has a point for each of the study's steps."""
+        settings = [Setting(planned.point.dt, planned.facts) for planned in points]
+        rows = self._coefficients(set_up, settings[0])
+        *but_for_step, _ = points[0].coordinates.items()
+        self.coefficients += [_record(dict(but_for_step), r, points[0].facts.sites) for r in rows]
+        for planned, setting in zip(points, settings, strict=True):
+            self._survey(planned, rows, setting)

@@ -7,7 +7,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.formats.site_values import to_states
+from kmc_epr.formats.reading import to_states
 from kmc_epr.geometry.lattice import Lattice, shape_label, unpadded
 from kmc_epr.models.definition import Model
 
@@ -22,7 +22,7 @@ def _is_array_of_numbers(value: Any) -> bool:
 
 
 def take_inline(given: Mapping[str, Any]) -> tuple[dict[str, Any], Inline]:
-    """The settings with words in place of such objects, and the objects."""
+    """Returns the settings with words in place of such objects, and the objects."""
     settings, model, arrays = dict(given), None, {}
     section = settings.get("model")
     section = {"kind": section} if isinstance(section, Model) else section
@@ -31,10 +31,10 @@ def take_inline(given: Mapping[str, Any]) -> tuple[dict[str, Any], Inline]:
     if isinstance(run := settings.get("run"), Mapping):
         start = run.get("start")
         starts = list(start) if isinstance(start, list | tuple) else [start]
-        for number, own in enumerate(starts):
-            if _is_array_of_numbers(own):
+        for number, start in enumerate(starts):
+            if _is_array_of_numbers(start):
                 starts[number] = name = f"array {number + 1}"
-                arrays[name] = np.asarray(own)
+                arrays[name] = np.asarray(start)
         if arrays:
             settings["run"] = {**run, "start": starts}
     return settings, Inline(model, arrays)
@@ -43,7 +43,7 @@ def take_inline(given: Mapping[str, Any]) -> tuple[dict[str, Any], Inline]:
 def states_of_array(
     array: Array, lattice: Lattice, count: int, values: Sequence[int] | None
 ) -> Array:
-    """It numbers the `count` states from 0, as `final_state` does, unless `values` are given."""
+    """An array numbers the states from 0, as `final_state` does, unless `values` are given."""
     if unpadded(array.shape) != unpadded(lattice.state_shape):
         raise KmcEprError(
             f"run.start: the array has the shape {shape_label(array.shape)}, but a state of this "
@@ -52,7 +52,7 @@ def states_of_array(
     if values and not len(set(values)) == len(values) == count:
         raise KmcEprError(f"run.start_values: give {count} different values, one for each state")
     states, complaint = to_states(array, values or range(count))
-    if complaint:  # its own words are about files and flags
+    if complaint:  # its words are about files and flags
         allowed = ", ".join(map(str, values)) if values else f"0 to {count - 1}"
         raise KmcEprError(
             f"run.start: the array holds {array.flat[states.argmax()]:g}, but the states are "

@@ -12,8 +12,9 @@ from pydantic import BaseModel, ValidationError
 from kmc_epr.base.errors import KmcEprError, meant_choice, suggestion
 from kmc_epr.base.false_friends import false_friends
 from kmc_epr.models.loading import BUILTIN_KINDS, load_model
+from kmc_epr.study.flat_axes import without_flat_axes
 from kmc_epr.study.inline import Inline, take_inline
-from kmc_epr.study.reading import overlay, read_study_file
+from kmc_epr.study.reading import read_study_file
 from kmc_epr.study.schema import Study
 from kmc_epr.study.values import is_list
 
@@ -35,13 +36,13 @@ class LoadedStudy:
     is_forced: bool  # the user insists on a run that is too large, or on a start that does not fit
 
     def locate(self, name: str) -> Path:
-        """A file that the study names: beside the study, or else in the working directory."""
+        """Finds a file that the study names: beside the study, or else in the working directory."""
         beside, here = self.folder / Path(name).expanduser(), Path(name).absolute()
         return here if here.exists() and not beside.exists() else beside
 
 
 def _meaning(section: type[BaseModel], key: str) -> str:
-    """For a hint to quote, so that no value is carried over to a key that means something else."""
+    """A hint quotes this, so that no value is carried over to a key that means something else."""
     description = section.model_fields[key].description
     return f" ({description.removesuffix('.')})" if description else ""
 
@@ -98,6 +99,16 @@ def name_from_stem(stem: str) -> str:
     return re.sub(r"\W+", "_", stem)[:100]
 
 
+def _overlay(settings: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Applies single settings on top of a study. Another kind of model replaces the whole model."""
+    for key, value in overrides.items():
+        if isinstance(value, Mapping) and isinstance(old := settings.get(key), Mapping):
+            kinds = {str(section.get("kind", old.get("kind"))).lower() for section in (old, value)}
+            value = {**old, **value} if len(kinds) == 1 else value
+        settings = settings | {key: value}
+    return settings
+
+
 def load_study(
     source: Mapping[str, Any] | str | os.PathLike[str],
     overrides: Mapping[str, Any] | None = None,
@@ -109,9 +120,9 @@ def load_study(
         (source, text), folder = read_study_file(path), path.parent
         source.setdefault("name", name_from_stem(path.stem))
     plain, inline = take_inline(source)
-    settings = overlay(plain, overrides or {})
+    settings = _overlay(plain, overrides or {})
     try:
-        study = Study.model_validate(settings)
+        study = without_flat_axes(Study.model_validate(settings))
     except ValidationError as error:
         raise KmcEprError("\n".join(_problems(error))) from None
     listed = frozenset(

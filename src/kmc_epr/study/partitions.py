@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from math import ceil, isqrt
+from math import ceil
 from typing import NamedTuple
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
 from kmc_epr.geometry.lattice import Lattice, shape_label
-from kmc_epr.geometry.partition import Partition, divided_axes
+from kmc_epr.geometry.partition import Partition, divided_axes, divisors
 from kmc_epr.study.schema import LatticeSection, SweepSection
 
 WIDEST_DEFAULT = 10
@@ -17,7 +17,7 @@ MOST_HINTS = 8
 
 
 class Division(NamedTuple):
-    """A value of sweep.width or of sweep.cells."""
+    """This is one value of sweep.width or of sweep.cells."""
 
     key: str
     numbers: tuple[int, ...]  # one, or one per axis
@@ -60,7 +60,7 @@ def lattices_of(section: LatticeSection) -> list[Lattice]:
 
 
 def _cells(lattice: Lattice, decomposition: str, division: Division) -> tuple[int, ...] | None:
-    """The cells along each axis, or None if they cannot be coloured."""
+    """Counts the cells along each axis, or gives None if they cannot be coloured."""
     shape, numbers = lattice.shape, division.numbers
     is_single = len(numbers) == 1
     if division.key == "cells" and is_single and shape[0] % numbers[0] == 0:
@@ -83,18 +83,18 @@ def _cells(lattice: Lattice, decomposition: str, division: Division) -> tuple[in
     return tuple(found) if max(found) > 1 else None
 
 
+def _fits(lattices: list[Lattice], decompositions: list[str], division: Division) -> bool:
+    return all(_cells(lattice, d, division) for lattice in lattices for d in decompositions)
+
+
 def _fitting(lattices: list[Lattice], decompositions: list[str], key: str) -> Iterator[int]:
-    """The single values that divide axis 0 and fit everywhere, ascending."""
-    side = lattices[0].shape[0]
-    small = [n for n in range(1, isqrt(side) + 1) if side % n == 0]
-    for number in sorted({*small, *(side // n for n in small)}):
-        division = Division(key, (number,))
-        if all(_cells(lattice, d, division) for lattice in lattices for d in decompositions):
-            yield number
+    """Yields the single values that divide axis 0 and fit everywhere, ascending."""
+    numbers = divisors(lattices[0].shape[0])
+    return (n for n in numbers if _fits(lattices, decompositions, Division(key, (n,))))
 
 
 def _uneven_cells(lattice: Lattice) -> Division:
-    """A division that fits any sides."""
+    """This division fits any sides."""
     counts = (min(2 * ceil(side / (2 * WIDEST_DEFAULT)), side) for side in lattice.shape)
     return Division("cells", tuple(counts))
 
@@ -118,7 +118,7 @@ def partition_of(lattice: Lattice, decomposition: str, division: Division) -> Pa
 
 
 def divisions_of(sweep: SweepSection, lattices: list[Lattice]) -> list[Division]:
-    """Those that the sweep gives; by default, cells about WIDEST_DEFAULT wide."""
+    """Unless the sweep gives its divisions, cells are about WIDEST_DEFAULT wide."""
     if sweep.width and sweep.cells:
         raise KmcEprError("sweep.cells: give either width or cells, not both")
     if given := sweep.width or sweep.cells:
@@ -130,7 +130,7 @@ def divisions_of(sweep: SweepSection, lattices: list[Lattice]) -> list[Division]
 
 
 def wider_than_default(sweep: SweepSection, lattices: list[Lattice]) -> Division | None:
-    """A better division, if the sides leave the default far narrower than WIDEST_DEFAULT."""
+    """Offers a better division, if the sides leave the default far narrower than WIDEST_DEFAULT."""
     default = divisions_of(sweep, lattices)[0]
     width = default.numbers[0]
     if sweep.width or default.key != "width" or 2 * width >= WIDEST_DEFAULT:
@@ -140,9 +140,6 @@ def wider_than_default(sweep: SweepSection, lattices: list[Lattice]) -> Division
             return Division("width", (wider,))
     smallest = min(lattices, key=lambda lattice: lattice.sites)
     uneven = _uneven_cells(smallest)
-    fits = all(
-        lattice.dimension == smallest.dimension and _cells(lattice, decomposition, uneven)
-        for lattice in lattices
-        for decomposition in sweep.decomposition
-    )
+    are_alike = all(lattice.dimension == smallest.dimension for lattice in lattices)
+    fits = are_alike and _fits(lattices, sweep.decomposition, uneven)
     return uneven if fits and smallest.shape[0] // uneven.numbers[0] > width else None

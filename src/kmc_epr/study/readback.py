@@ -1,7 +1,7 @@
 """Says in a few lines how a study was read, so that a misreading is seen before it is run."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from math import prod
 
@@ -9,7 +9,7 @@ from kmc_epr.geometry.lattice import Lattice, shape_label
 from kmc_epr.study.partitions import wider_than_default
 from kmc_epr.study.plan import Plan, step_axis
 from kmc_epr.study.reading import WHOLE_NUMBER_KEYS
-from kmc_epr.study.schema import Section
+from kmc_epr.study.schema import StudySection, SweepSection
 
 LABEL_WIDTH = 9
 MOST_SHOWN = 6
@@ -22,7 +22,7 @@ def _text(value: object) -> str:
 
 
 def _listed(values: Iterable[object]) -> str:
-    """Each value once; of many, the first few and the last."""
+    """Shows each value once, and of many only the first few and the last."""
     shown = list(dict.fromkeys(values))
     if len(shown) <= MOST_SHOWN:
         return ", ".join(map(_text, shown))
@@ -39,15 +39,11 @@ def _counted(counts: Iterable[int], thing: str) -> str:
     return f"{span} {thing}{'' if span == '1' else 's'}"
 
 
-def _mark(section: Section, *keys: str) -> str:
+def _mark(section: StudySection, *keys: str) -> str:
     return "" if section.model_fields_set.intersection(keys) else DEFAULT
 
 
-def _lattices(plan: Plan) -> list[Lattice]:
-    return list(dict.fromkeys(planned.point.lattice for planned in plan.points))
-
-
-def _model(plan: Plan) -> Iterator[str]:
+def _model(plan: Plan) -> str:
     section = plan.loaded.study.model
     given = {name: values for name, values in section if isinstance(values, list)}
     defaults = dict(plan.model.defaults)
@@ -65,7 +61,7 @@ def _model(plan: Plan) -> Iterator[str]:
         from_files = any(start.file for start in plan.points[0].chains.starts)
         counts = _counted((planned.point.particles or 0 for planned in plan.points), "particle")
         parts.append(counts + ("" if from_files else _mark(section, "density")))
-    yield "; ".join([section.file or section.kind, *parts])
+    return "; ".join([section.file or section.kind, *parts])
 
 
 def _boundaries(lattice: Lattice) -> str:
@@ -75,46 +71,40 @@ def _boundaries(lattice: Lattice) -> str:
     return ", ".join(f"axis {axis} {word}" for axis, word in enumerate(words))
 
 
-def _lattice(plan: Plan) -> Iterator[str]:
-    lattices, has_kind = _lattices(plan), plan.loaded.study.lattice.kind is not None
+def _lattice(lattices: list[Lattice], has_kind: bool) -> Iterator[str]:
     first = lattices[0]
-    kinds = _listed(f"{own.dimension}-D {own.unit_cell.name}" for own in lattices)
-    shapes = _listed(shape_label(own.shape) for own in lattices)
+    kinds = _listed(f"{lattice.dimension}-D {lattice.unit_cell.name}" for lattice in lattices)
+    shapes = _listed(shape_label(lattice.shape) for lattice in lattices)
     yield (
         (f"one {kinds} lattice" if len(lattices) == 1 else f"{kinds} lattices")
         + f" of {shapes}{' unit cells' if first.basis > 1 else ''}; {_boundaries(first)}; "
-        + _counted((own.sites for own in lattices), "site")
+        + _counted((lattice.sites for lattice in lattices), "site")
     )
     if len(lattices) > 1:
         return
     if first.dimension == 1 and not has_kind:
         yield f"for a square, write `shape: {shape_label(first.shape * 2)}`"
     if first.dimension > 1 and all(a < b for a, b in pairwise(first.shape)):
-        sizes = (
-            shape_label((side,) * (first.dimension if has_kind else 2)) for side in first.shape
-        )
+        axes = first.dimension if has_kind else 2
+        sizes = (shape_label((side,) * axes) for side in first.shape)
         yield f"to sweep sizes instead, write `shape: [{', '.join(sizes)}]`"
 
 
-def _cells(plan: Plan) -> Iterator[str]:
+def _cells(plan: Plan, lattices: list[Lattice]) -> Iterator[str]:
     sweep = plan.loaded.study.sweep
     partitions = list(dict.fromkeys(planned.point.partition for planned in plan.points))
-    counts = _counted((prod(own.cells) for own in partitions), "cell")
-    if len(grids := {own.cells for own in partitions}) == 1 and len(grid := grids.pop()) > 1:
+    grids = {partition.cells for partition in partitions}
+    counts = _counted(map(prod, grids), "cell")
+    if len(grids) == 1 and len(grid := grids.pop()) > 1:
         counts = f"{shape_label(grid)} = {counts}"
     decompositions = _listed(sweep.decomposition) + _mark(sweep, "decomposition")
-    widths = _listed(own.width for own in partitions) + _mark(sweep, "width", "cells")
+    widths = _listed(cut.width for cut in partitions) + _mark(sweep, "width", "cells")
     yield f"{decompositions}; width {widths}; {counts}"
-    if wider := wider_than_default(sweep, _lattices(plan)):
+    if wider := wider_than_default(sweep, lattices):
         yield (
             "this default is narrow, as few widths fit these sides; for wider cells, write "
             f"`{wider.key}: {wider.label}`"
         )
-
-
-def _schemes(plan: Plan) -> Iterator[str]:
-    sweep = plan.loaded.study.sweep
-    yield _listed(sweep.scheme) + _mark(sweep, "scheme")
 
 
 def _steps(plan: Plan) -> Iterator[str]:
@@ -127,7 +117,7 @@ def _steps(plan: Plan) -> Iterator[str]:
     }.values()
     step = f"{key} = {_listed(steps)}" if split else "unsplit"
     time = f"{run.regime} for time {_text(run.time)}{_mark(run, 'time')}"
-    if not any(own.runs_chains for p in plan.points for own, _ in (*p.jobs[:1], *p.reference[:1])):
+    if not any(job.runs_chains for p in plan.points for job, _ in (*p.jobs[:1], *p.reference[:1])):
         yield f"{step}; {time if run.is_transient else run.regime}, solved without chains"
         return
     if run.burn_in is not None:
@@ -140,30 +130,14 @@ def _steps(plan: Plan) -> Iterator[str]:
     yield f"{count}{_counted((job.samples for job in jobs), 'sample')} per chain{rounding}"
 
 
-def _seed_numbers(seeds: Sequence[int]) -> str:
-    is_range = len(seeds) > 2 and all(b == a + 1 for a, b in pairwise(seeds))
-    return f"{seeds[0]} to {seeds[-1]}" if is_range else _listed(seeds)
-
-
-def _seeds(plan: Plan) -> Iterator[str]:
-    sweep = plan.loaded.study.sweep
+def _seeds(sweep: SweepSection) -> str:
     seeds, first = sweep.seed, sweep.seed[0]
+    if len(seeds) > 2 and all(b == a + 1 for a, b in pairwise(seeds)):
+        return f"{len(seeds):,} seeds, numbered {first} to {seeds[-1]}"
     if len(seeds) > 1:
-        yield f"{len(seeds):,} seeds, numbered {_seed_numbers(seeds)}"
-        return
-    count = first if 1 < first <= 1000 else 10  # a larger number was hardly meant as a count
-    yield f"one seed, numbered {first}{_mark(sweep, 'seed')}; `seed: 1-{count}` gives {count} seeds"
-
-
-def _starts(plan: Plan) -> Iterator[str]:
-    run, job = plan.loaded.study.run, plan.points[0].chains
-    labels = _listed(start.label for start in job.starts) + _mark(run, "start")
-    yield f"{labels}; {_counted([job.chain_count], 'chain')} per seed and point"
-
-
-def _methods(plan: Plan) -> Iterator[str]:
-    study = plan.loaded.study
-    yield (_listed(study.methods) or "none; the observables alone") + _mark(study, "methods")
+        return f"{len(seeds):,} seeds, numbered {_listed(seeds)}"
+    n = first if 1 < first <= 1000 else 10  # a larger number was hardly meant as a count
+    return f"one seed, numbered {first}{_mark(sweep, 'seed')}; `seed: 1-{n}` gives {n} seeds"
 
 
 def _notes(plan: Plan) -> Iterator[str]:
@@ -176,20 +150,24 @@ def _notes(plan: Plan) -> Iterator[str]:
 
 
 def read_back(plan: Plan) -> list[str]:
-    """A labelled line for each topic, and indented below it any more that there is to say."""
-    topics = {
-        "model:": _model,
-        "lattice:": _lattice,
-        "cells:": _cells,
-        "schemes:": _schemes,
-        "steps:": _steps,
-        "seeds:": _seeds,
-        "starts:": _starts,
-        "methods:": _methods,
-        "note:": _notes,
+    """Gives a labelled line for each topic, and indented below it any more that there is to say."""
+    study, job = plan.loaded.study, plan.points[0].chains
+    lattices = list(dict.fromkeys(planned.point.lattice for planned in plan.points))
+    starts = _listed(start.label for start in job.starts) + _mark(study.run, "start")
+    methods = _listed(study.methods) or "none; the observables alone"
+    topics: dict[str, Iterable[str]] = {
+        "model:": [_model(plan)],
+        "lattice:": _lattice(lattices, study.lattice.kind is not None),
+        "cells:": _cells(plan, lattices),
+        "schemes:": [_listed(study.sweep.scheme) + _mark(study.sweep, "scheme")],
+        "steps:": _steps(plan),
+        "seeds:": [_seeds(study.sweep)],
+        "starts:": [f"{starts}; {_counted([job.chain_count], 'chain')} per seed and point"],
+        "methods:": [methods + _mark(study, "methods")],
+        "note:": _notes(plan),
     }
     return [
         ("" if row else label).ljust(LABEL_WIDTH) + line
-        for label, lines_of in topics.items()
-        for row, line in enumerate(lines_of(plan))
+        for label, lines in topics.items()
+        for row, line in enumerate(lines)
     ]

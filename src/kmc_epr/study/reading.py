@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -24,8 +23,12 @@ HAS_THOUSANDS = re.compile(r"(\d+(-|\.\.))?([1-9]\d?,0\d\d|[1-9]\d\d,000)(\.\d+)
 Done = dict[yaml.Node, Any]  # the nodes read so far, which aliases lead to again
 
 
+def _line(node: yaml.Node) -> str:
+    return f"line {node.start_mark.line + 1}"
+
+
 def _touch(a: yaml.Node, b: yaml.Node) -> bool:
-    """Whether only a comma lies between them."""
+    """Two nodes touch if only a comma lies between them."""
     return b.start_mark.index - a.end_mark.index == 1
 
 
@@ -42,9 +45,7 @@ def _check_commas(key: str, node: yaml.SequenceNode) -> None:
         is_odd_as_list = lone_or_mixed or re.match(r"0\d", b) or (key, a) == ("dt", "0")
         if HAS_THOUSANDS.fullmatch(word) or (is_number and is_odd_as_list and not is_whole):
             text = node.value[0].value + "".join(_as_continued(*pair) for pair in pairs)
-            raise KmcEprError(
-                f"line {node.start_mark.line + 1}: {key}: {comma_advice(text, is_whole)}"
-            )
+            raise KmcEprError(f"{_line(node)}: {key}: {comma_advice(text, is_whole)}")
 
 
 def _as_continued(before: yaml.Node, node: yaml.Node) -> str:
@@ -58,48 +59,39 @@ def _entries(node: yaml.MappingNode) -> list[tuple[yaml.Node, yaml.Node]]:
         is_stray = node.flow_style and value.value == "" and re.match(r"-?\.?\d", str(key.value))
         if is_stray and entries and isinstance(last := entries[-1][1], yaml.ScalarNode):
             text = last.value + _as_continued(last, key)
-            entries[-1] = (
-                entries[-1][0],
-                yaml.ScalarNode(last.tag, text, last.start_mark, key.end_mark),
-            )
-        else:
-            entries.append((key, value))
+            value = yaml.ScalarNode(last.tag, text, last.start_mark, key.end_mark)
+            key, _ = entries.pop()
+        entries.append((key, value))
     return entries
 
 
-def _merged(node: yaml.Node, key: str, depth: int, done: Done) -> dict[str, Any]:
-    """What `<<` brings in. Of several mappings, the earlier ones win."""
-    merged: dict[str, Any] = {}
-    for source in node.value if isinstance(node, yaml.SequenceNode) else [node]:
-        if not isinstance(source, yaml.MappingNode):
-            raise KmcEprError(f"line {node.start_mark.line + 1}: {MERGE} needs keys to merge")
-        for name, value in _plain(source, key, depth, done).items():
-            merged.setdefault(name, value)
-    return merged
-
-
 def _mapping(node: yaml.MappingNode, key: str, depth: int, done: Done) -> dict[str, Any]:
+    """A mapping's keys win over those that `<<` brings in, and of these the earlier ones win."""
     merged: dict[str, Any] = {}
-    own: dict[str, Any] = {}
-    first_lines: dict[str, int] = {}
+    given: dict[str, Any] = {}
+    first_lines: dict[str, str] = {}
     for key_node, value in _entries(node):
-        name, line = str(key_node.value), key_node.start_mark.line + 1
+        name, line = str(key_node.value), _line(key_node)
         if name in first_lines:
             raise KmcEprError(
-                f"line {line}: the key '{name}' is given twice (also on line {first_lines[name]}); "
+                f"{line}: the key '{name}' is given twice (also on {first_lines[name]}); "
                 + ("join the two" if isinstance(value, yaml.MappingNode) else "keep one")
             )
         first_lines[name] = line
-        if name == MERGE:
-            merged = _merged(value, key, depth, done)
-        else:
-            own[name] = _plain(value, name, depth + 1, done)
-    return merged | own
+        if name != MERGE:
+            given[name] = _plain(value, name, depth + 1, done)
+            continue
+        for source in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+            if not isinstance(source, yaml.MappingNode):
+                raise KmcEprError(f"{_line(value)}: {MERGE} needs keys to merge")
+            for item in _plain(source, key, depth, done).items():
+                merged.setdefault(*item)
+    return merged | given
 
 
 def _plain(node: yaml.Node, key: str, depth: int, done: Done) -> Any:
     if depth > DEEPEST:
-        raise KmcEprError(f"line {node.start_mark.line + 1}: {key} is nested too deeply")
+        raise KmcEprError(f"{_line(node)}: {key} is nested too deeply")
     if isinstance(node, yaml.ScalarNode):
         return done.setdefault(node, None if node.value in NULLS and not node.style else node.value)
     if node in done:  # an alias
@@ -150,7 +142,7 @@ def _parse(text: str) -> Any:
 
 
 def read_study_file(path: Path) -> tuple[dict[str, Any], str]:
-    """The file's settings and its text."""
+    """Returns the file's settings and its text."""
     text = read_text(path)
     try:
         settings = _parse(text)
@@ -163,17 +155,3 @@ def read_study_file(path: Path) -> tuple[dict[str, Any], str]:
             f"{path}: a study has the keys model, lattice and sweep; `kmc-epr init` writes one"
         )
     return settings, text
-
-
-def overlay(settings: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Apply single settings on top of a study. Another kind of model replaces the whole model."""
-    merged = dict(settings)
-    for key, value in overrides.items():
-        old = merged.get(key)
-        if isinstance(value, Mapping) and isinstance(old, Mapping):
-            same_kind = (
-                str(value.get("kind", old.get("kind"))).lower() == str(old.get("kind")).lower()
-            )
-            value = {**old, **value} if same_kind else value
-        merged[key] = value
-    return merged

@@ -1,25 +1,44 @@
 """The cells that SPPARKS makes of a script's box on so many ranks, and a smaller box like it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from math import prod
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.script.run import ScriptRun
 from kmc_epr.geometry.lattice import shape_label
-from kmc_epr.geometry.partition import Partition
+from kmc_epr.geometry.partition import Partition, divisors
 
 MOST_RANKS = 2**24
 COMFORTABLE_SITES = 2**18  # ranks are left out until the box is this small, or none can go
 MOST_SITES = 2**24  # past this, the cells themselves shrink
 
 
+def _grids(ranks: int, axes: int) -> Iterator[tuple[int, ...]]:
+    if axes == 1:
+        yield (ranks,)
+        return
+    for count in divisors(ranks):
+        yield from ((count, *rest) for rest in _grids(ranks // count, axes - 1))
+
+
+def _surface(bounds: list[tuple[float, float]], grid: tuple[int, ...]) -> float:
+    sides = [(high - low) / count for (low, high), count in zip(bounds, grid, strict=True)]
+    if len(sides) < 3:
+        return sum(sides)
+    x, y, z = sides  # in SPPARKS's order, since rounding breaks the ties
+    return x * y + y * z + z * x
+
+
 def rank_grid(run: ScriptRun, ranks: int | None) -> tuple[int, ...]:
+    """Without `processors`, SPPARKS takes the first grid whose subdomains have least surface."""
     assert run.box and run.lattice
     if ranks is not None and not 1 <= ranks <= MOST_RANKS:
         raise KmcEprError(f"--ranks: {ranks} is not from 1 to {MOST_RANKS:,}")
     given = tuple(map(run.processors.whole, range(3))) if run.processors else ()
     if not (run.processors and any(given)):
-        return run.box.rank_grid(ranks or 1)
+        return min(_grids(ranks or 1, run.lattice.dimension), key=partial(_surface, run.box.bounds))
     grid = given[: run.lattice.dimension]
     if min(given) < 1 or prod(grid) != prod(given):
         raise run.processors.refusal(
@@ -31,15 +50,14 @@ def rank_grid(run: ScriptRun, ranks: int | None) -> tuple[int, ...]:
 
 
 def script_partition(run: ScriptRun, grid: tuple[int, ...]) -> Partition:
-    """Without sectors in the script, those of `sector yes`."""
+    """A script without sectors gets those of `sector yes`."""
     assert run.lattice
     lattice, sectors = run.lattice, run.sectors
-    halved = (sectors and sectors.cut_axes) or lattice.dimension
+    halved = (sectors and sectors.halved_axes) or lattice.dimension
     if sectors and (halved > lattice.dimension or prod(grid[halved:]) > 1):
         raise sectors.command.refusal(
             f"SPPARKS refuses these sectors on a grid of {shape_label(grid)} ranks: all ranks "
-            "must lie "
-            "along the axes that are halved, as `processors` can arrange"
+            "must lie along the axes that are halved, as `processors` can arrange"
         )
     cells = tuple(
         2 * count if axis < halved and side * count > 1 else 1
@@ -59,7 +77,7 @@ def _resized(partition: Partition, shape: list[float], cells: list[int]) -> Part
 
 
 def with_fewer_cells(partition: Partition) -> Partition:
-    """Of the same widths. An open axis keeps two ranks, so that some cells have no surface."""
+    """Cells keep their widths. An open axis keeps two ranks, so that some have no surface."""
     lattice, cells = partition.lattice, list(partition.cells)
     widths = [side / count for side, count in zip(lattice.shape, cells, strict=True)]
     fewest = [2 if periodic else 4 for periodic in lattice.periodic]
@@ -72,7 +90,7 @@ def with_fewer_cells(partition: Partition) -> Partition:
 
 
 def with_narrower_cells(partition: Partition) -> Partition:
-    """The last resort, for subdomains that are too large to study even alone."""
+    """This is the last resort, for subdomains that are too large to study even alone."""
     lattice = partition.lattice
     scale = min(MOST_SITES / lattice.sites, 1) ** (1 / lattice.dimension)
     return _resized(partition, [int(side * scale) for side in lattice.shape], list(partition.cells))

@@ -27,7 +27,7 @@ Readings = dict[str, list[str]]  # by what a comma or space is taken for: the va
 
 
 def _words(text: str) -> list[str]:
-    """Split wherever the separator cannot be part of a number."""
+    """Splits wherever the separator cannot be part of a number."""
     words: list[str] = []
     for word in re.split(" ?; ?| ?, | ,", " ".join(text.replace("−", "-").split())):
         parts = word.split(" ")
@@ -38,7 +38,7 @@ def _words(text: str) -> list[str]:
 
 
 def may_be_one_formula(word: str) -> bool:
-    """Whether it would be a fraction, a power or the like if its comma were a point."""
+    """Says whether it would be a fraction, a power or the like if its comma were a point."""
     with_point = re.sub(r"(?<=\d),(?=\d)", ".", word).removeprefix("-")
     return any(form.fullmatch(with_point) for form in (FRACTION, POWER, FORTRAN, PERCENTAGE))
 
@@ -72,13 +72,13 @@ def _is_plain(readings: Readings) -> bool:
 
 
 def _advice(by_word: list[Readings], is_whole: bool) -> str:
-    """The whole value, written out in each way that all its doubtful words can be read."""
+    """Writes the whole value out in each way that all its doubtful words can be read."""
     mends: dict[str, str] = {}
     for way in (THOUSANDS, DECIMAL, LIST):
-        if not any(way in own for own in by_word):
+        if not any(way in readings for readings in by_word):
             continue
-        chosen = [next(iter(own.values())) if _is_plain(own) else own.get(way) for own in by_word]
-        values = [value for own in chosen for value in own or ()]
+        chosen = [next(iter(r.values())) if _is_plain(r) else r.get(way) for r in by_word]
+        values = [value for reading in chosen for value in reading or ()]
         repeats = way == LIST and not is_whole and len(set(values)) < len(values)
         if all(chosen) and not (repeats and mends):
             mends[way] = values[0] if len(values) == 1 else f"[{', '.join(values)}]"
@@ -90,13 +90,13 @@ def _advice(by_word: list[Readings], is_whole: bool) -> str:
 
 
 def comma_advice(text: str, is_whole: bool) -> str:
-    """What to write for the inside of a bracketed list whose commas are in doubt."""
+    """Says what to write for the inside of a bracketed list whose commas are in doubt."""
     by_word = [_readings(word, is_whole, may_be_list=True) for word in _words(text)]
     return f"'[{text:.60}]' {_advice(by_word, is_whole)}"
 
 
 def split_numbers(text: str, is_whole: bool, may_be_list: bool = True) -> list[str]:
-    """The values in a text, each without thousands separators."""
+    """Lists the values in a text, each without thousands separators."""
     by_word = [_readings(word, is_whole, may_be_list) for word in _words(text)]
     if not may_be_list and len(by_word) > 1:
         raise KmcEprError(f"'{text:.60}' is not one number; give a single value here")
@@ -117,8 +117,8 @@ def _exact_value(text: str, is_share: bool) -> Fraction | None:
     return None
 
 
-def real_number(text: str, is_share: bool) -> float | str:
-    """The value of 1/3, 5x10^-3, 1d-3 or a share's 50%. Other text is left to the schema."""
+def real_number(text: str, is_share: bool = False) -> float | str:
+    """Works out 1/3, 5x10^-3, 1d-3 or a share's 50%. Other text is left to the schema."""
     (word,) = split_numbers(text, is_whole=False, may_be_list=False)
     try:
         size = _exact_value(word.removeprefix("-"), is_share)
@@ -136,7 +136,7 @@ def whole_number(text: str) -> float | str:
 
 
 def whole_range(text: str) -> range | None:
-    """Such as 1-10 or 1..10, with both ends."""
+    """Reads a range such as 1-10 or 1..10, which has both its ends."""
     if re.search(r":|^range|^(\.\.\.|…)$", text):  # languages disagree on where these end
         raise KmcEprError("write a range as first-last, such as 1-10; it includes both ends")
     if not (match := RANGE.fullmatch(text.strip())):

@@ -3,20 +3,21 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, FiniteFloat, GetPydanticSchema
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import suggestion
-from kmc_epr.estimates.limit import Limit
 from kmc_epr.study.spelling import real_number, split_numbers, whole_number, whole_range
 
 IS_PERIODIC = {
     **dict.fromkeys(("true", "yes", "on", "1", "p", "periodic"), True),
     **dict.fromkeys(("false", "no", "off", "0", "n", "open"), False),
 }
+
+Item = TypeVar("Item")
 
 
 def is_list(value: Any) -> bool:
@@ -27,8 +28,12 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if is_list(value) else [value]
 
 
+def _plain_word(value: Any) -> str:
+    return re.sub(r"[-\s]+", "_", str(value).strip().lower())
+
+
 def as_words(value: Any, choices: tuple[str, ...]) -> list[Any]:
-    """A list, or text such as `lie, strang`. Spaces part only what are choices by themselves."""
+    """Takes a list, or text such as `lie, strang`. Spaces part only what are choices alone."""
     if not isinstance(value, str):
         return _as_list(value)
     words = re.split(r"[,;\s]+", value.strip())
@@ -36,7 +41,7 @@ def as_words(value: Any, choices: tuple[str, ...]) -> list[Any]:
 
 
 def as_numbers(value: Any, is_whole: bool = False) -> list[Any]:
-    """A list, or text such as `1, 2`. To YAML, `[1 2]` is a list of one such text."""
+    """Takes a list, or text such as `1, 2`. To YAML, `[1 2]` is a list of one such text."""
     items = _as_list(value)
     is_text = len(items) == 1 and isinstance(items[0], str)
     return split_numbers(items[0], is_whole) if is_text else items
@@ -45,8 +50,8 @@ def as_numbers(value: Any, is_whole: bool = False) -> list[Any]:
 as_whole_numbers = partial(as_numbers, is_whole=True)
 
 
-def as_seeds(value: Any) -> list[Any]:
-    """Whole numbers, and ranges of them."""
+def _as_seeds(value: Any) -> list[Any]:
+    """Takes whole numbers, and ranges of them."""
     seeds: list[Any] = []
     for item in [value] if isinstance(value, range) else as_whole_numbers(value):
         span = whole_range(item) if isinstance(item, str) else item
@@ -59,44 +64,14 @@ def as_seeds(value: Any) -> list[Any]:
     return seeds
 
 
-def _distinct(values: list[Any]) -> list[Any]:
-    return list(dict.fromkeys(values))
-
-
-def _single(value: Any) -> Any:
+def _one_number(read_text: Callable[[str], Any], value: Any) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, bool):
         raise ValueError(f"{value} is not a number")
     if isinstance(value, list):
         raise ValueError("give a single value here, not a list")
-    return value
-
-
-def _number(value: Any, is_share: bool = False) -> Any:
-    value = _single(value)
-    return real_number(value, is_share) if isinstance(value, str) else value
-
-
-def _whole_number(value: Any) -> Any:
-    value = _single(value)
-    return whole_number(value) if isinstance(value, str) else value
-
-
-def _plain_word(value: Any) -> str:
-    return re.sub(r"[-\s]+", "_", str(value).strip().lower())
-
-
-def one_of(choices: tuple[str, ...], **aliases: str) -> BeforeValidator:
-    meanings = aliases | {choice: choice for choice in choices}
-    by_plain_word = {_plain_word(word): meaning for word, meaning in meanings.items()}
-
-    def choose(value: Any) -> str:
-        if _plain_word(value) not in by_plain_word:
-            raise ValueError(f"'{value}' is not known; {suggestion(value, choices)}")
-        return by_plain_word[_plain_word(value)]
-
-    return BeforeValidator(choose)
+    return read_text(value) if isinstance(value, str) else value
 
 
 def _by_axis(value: Any) -> list[Any]:
@@ -104,7 +79,7 @@ def _by_axis(value: Any) -> list[Any]:
 
 
 def _sides(value: Any) -> Any:
-    """Also those of text such as `16, 8` or `(16, 8)`."""
+    """Splits text such as `16, 8` or `(16, 8)`, and leaves all else as it is."""
     if not isinstance(value, str):
         return value
     text = value.strip()
@@ -115,8 +90,8 @@ def _sides(value: Any) -> Any:
     return sides if len(sides := as_whole_numbers(text)) > 1 else sides[0]
 
 
-def as_shapes(value: Any) -> list[Any]:
-    """One shape or several, each a list of sides or text such as 100x100."""
+def _as_shapes(value: Any) -> list[Any]:
+    """Takes one shape or several, each a list of sides or text such as 100x100."""
     items = [_sides(item) for item in _as_list(_sides(value))]
     if any(is_list(item) or len(_by_axis(item)) > 1 for item in items):
         return items
@@ -125,8 +100,8 @@ def as_shapes(value: Any) -> list[Any]:
     return [items]
 
 
-def as_boundaries(value: Any) -> list[bool]:
-    """Whether each axis is periodic. SPPARKS's `n p p` is understood too."""
+def _as_boundaries(value: Any) -> list[bool]:
+    """Says whether each axis is periodic. SPPARKS's `n p p` is understood too."""
     words = value.replace(",", " ").split() if isinstance(value, str) else _as_list(value)
     for word in words:
         if _plain_word(word) not in IS_PERIODIC:
@@ -134,40 +109,41 @@ def as_boundaries(value: Any) -> list[bool]:
     return [IS_PERIODIC[_plain_word(word)] for word in words]
 
 
-def several(item: Any, convert: Callable[[Any], list[Any]], least: int = 1) -> Any:
-    """A list without repeats; a single value counts as a list of one."""
-    return Annotated[
-        list[item],
-        Field(min_length=least),
-        BeforeValidator(convert),
-        AfterValidator(_distinct),
+# A number's bounds go before these, or the JSON schema would lose them.
+REAL = BeforeValidator(partial(_one_number, real_number))
+SHARE = BeforeValidator(partial(_one_number, partial(real_number, is_share=True)))
+WHOLE = BeforeValidator(partial(_one_number, whole_number))
+DISTINCT = AfterValidator(lambda values: list(dict.fromkeys(values)))
+FOR_EACH_AXIS = Field(min_length=1, max_length=3)
+
+Positive = Annotated[FiniteFloat, Field(gt=0), REAL]
+Several = Annotated[list[Item], Field(min_length=1), DISTINCT]
+Numbers = Annotated[Several[Item], BeforeValidator(as_numbers)]
+WholeNumbers = Annotated[Several[Item], BeforeValidator(as_whole_numbers)]
+Seeds = Annotated[Several[Annotated[int, Field(ge=0, le=2**64), WHOLE]], BeforeValidator(_as_seeds)]
+Side = Annotated[int, Field(ge=1), WHOLE]
+Sides = Annotated[tuple[Side, ...], FOR_EACH_AXIS, BeforeValidator(_by_axis)]
+Shapes = Annotated[Several[Sides], BeforeValidator(_as_shapes)]
+Boundaries = Annotated[list[bool], FOR_EACH_AXIS, BeforeValidator(_as_boundaries)]
+
+
+def one_of(choices: tuple[str, ...], **aliases: str) -> BeforeValidator:
+    """Annotates a word that must be one of the choices, or stand for one."""
+    meanings = aliases | {choice: choice for choice in choices}
+    by_plain_word = {_plain_word(word): meaning for word, meaning in meanings.items()}
+
+    def choose(value: Any) -> str:
+        if _plain_word(value) not in by_plain_word:
+            raise ValueError(f"'{value}' is not known; {suggestion(value, choices)}")
+        return by_plain_word[_plain_word(value)]
+
+    return BeforeValidator(choose, json_schema_input_type=Literal[choices])
+
+
+def some_of(choices: tuple[str, ...], *, least: int = 1, **aliases: str) -> GetPydanticSchema:
+    """Annotates a list of such words."""
+    split = BeforeValidator(partial(as_words, choices=choices))
+    words = Annotated[
+        list[Annotated[str, one_of(choices, **aliases)]], Field(min_length=least), split, DISTINCT
     ]
-
-
-Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
-Positive = Annotated[float, Field(allow_inf_nan=False, gt=0), BeforeValidator(_number)]
-Duration = Annotated[float, Field(allow_inf_nan=False, ge=0), BeforeValidator(_number)]
-WholeNumber = Annotated[int, BeforeValidator(_whole_number)]
-
-
-def _limit(value: Any) -> str:
-    Limit.parse(str(value))
-    return str(value)
-
-
-BiasLimit = Annotated[str, BeforeValidator(_limit)]
-
-
-def share(most: float | None = None) -> Any:
-    """It may be written as a percentage."""
-    convert = BeforeValidator(partial(_number, is_share=True))
-    return Annotated[float, Field(allow_inf_nan=False, ge=0, le=most), convert]
-
-
-def whole(least: int, most: int | None = None) -> Any:
-    return Annotated[int, Field(ge=least, le=most), BeforeValidator(_whole_number)]
-
-
-def per_axis(item: Any) -> Any:
-    """One to three values, as a list or as text such as 16x8."""
-    return Annotated[tuple[item, ...], Field(min_length=1, max_length=3), BeforeValidator(_by_axis)]
+    return GetPydanticSchema(lambda _, handler: handler.generate_schema(words))

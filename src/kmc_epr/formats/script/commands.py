@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 from math import isfinite
@@ -14,20 +14,10 @@ from kmc_epr.formats.script.formulas import NUMBER, evaluate
 
 log = logging.getLogger(__name__)
 
+DUMPS = ("dump", "dump_modify", "dump_one", "undump")
+OUTPUT = (*DUMPS, "diag_style", "stats", "echo", "log", "print")
 # The seed only picks a trajectory, and a label does nothing without a jump.
-IGNORED = (
-    "diag_style",
-    "dump",
-    "dump_modify",
-    "dump_one",
-    "undump",
-    "stats",
-    "echo",
-    "log",
-    "print",
-    "seed",
-    "label",
-)
+IGNORED = (*OUTPUT, "seed", "label")
 MOST_INCLUDES, LONGEST_LINE = 100, 2**16
 QUOTED = r'"[^"]*"'
 
@@ -64,18 +54,21 @@ class Command:
         if len(self.arguments) > count:
             raise self.refusal(f"{self.arguments[count]!r} is not supported here")
 
+    def supports(self, choice: str, choices: Collection[str], what: str) -> None:
+        if choice not in choices:
+            supported = ", ".join(choices)
+            raise self.refusal(f"this {what} is not supported; those that are: {supported}")
+
     def beside(self, name: str) -> Path:
-        """A file that it names: beside the script, or else in the working directory."""
-        found = next(
-            (path for path in (self.path.parent / name, Path(name)) if path.is_file()), None
-        )
-        if not found:
-            raise self.refusal(f"there is no file {self.path.parent / name}")
-        return found
+        """Finds a file that it names: beside the script, or else in the working directory."""
+        for path in (self.path.parent / name, Path(name)):
+            if path.is_file():
+                return path
+        raise self.refusal(f"there is no file {self.path.parent / name}")
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Each with its first number. As in SPPARKS, an & continues even a comment."""
+    """Yields each line with its first number. As in SPPARKS, an & continues even a comment."""
     begun, first = "", 1
     for number, line in enumerate([*read_text(path).split("\n"), ""], 1):
         if line.rstrip().endswith("&"):
@@ -94,23 +87,24 @@ class Script:
     def _value(self, name: str, place: Command) -> str:
         @cache
         def text_of(name: str) -> str:
-            if (own := self._variables.get(name)) is None:
+            if (definition := self._variables.get(name)) is None:
                 raise place.refusal(f"the variable {name!r} is not set; give it with --var")
-            if isinstance(own, str):
-                return own
-            if own.word(1) == "equal":
-                own.ends_at(3)
+            if isinstance(definition, str):
+                return definition
+            if (style := definition.word(1)) == "equal":
+                definition.ends_at(3)
                 try:
-                    return f"{evaluate(own.word(2), lambda other: float(text_of(other))):.10g}"
+                    value = evaluate(definition.word(2), lambda other: float(text_of(other)))
+                    return f"{value:.10g}"
                 except KmcEprError:
                     raise
                 except (ValueError, ArithmeticError) as error:
-                    raise own.refusal(f"cannot work out its formula: {error}") from error
-            if own.word(1) == "loop":
+                    raise definition.refusal(f"cannot work out its formula: {error}") from error
+            if style == "loop":
                 return "1"
-            if own.word(1) == "index" or (own.word(1) == "world" and len(own.arguments) == 3):
-                return own.word(2)
-            raise own.refusal("it makes several runs; choose one value with --var")
+            if style == "index" or (style == "world" and len(definition.arguments) == 3):
+                return definition.word(2)
+            raise definition.refusal("it makes several runs; choose one value with --var")
 
         try:
             return text_of(name)
@@ -155,7 +149,7 @@ class Script:
                 yield command
 
     def commands(self, path: Path) -> Iterator[Command]:
-        """All but those of output."""
+        """Yields the commands that can bear on the run."""
         yield from self._read(path)
         for name in sorted(self._unused):
             log.warning("--var %s: %s does not use this variable", name, path)

@@ -1,6 +1,5 @@
 """The sites' values at the start of a script's run."""
 
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,36 +8,27 @@ from kmc_epr.formats.script.commands import Command
 SITE_VALUE = ("site", "i1")
 
 
-class Share(NamedTuple):
-    """The chance that a site gets one of a range of values, each alike."""
-
-    values: range
-    chance: float
-
-
-@dataclass
-class Filling:
+class Filling(NamedTuple):
     """Each site is drawn by itself from the shares, unless it is unique or read from a file."""
 
     command: Command  # the last that changed it
-    shares: list[Share] = field(default_factory=lambda: [Share(range(1), 1.0)])
+    shares: list[tuple[range, float]]  # the chance of each range, whose values are all alike
     is_unique: bool = False
     file: Path | None = None
 
     @classmethod
     def created_by(cls, command: Command, first_option: int) -> "Filling":
-        """From `create_sites`."""
-        options = command.arguments[first_option:]
-        if not options:
-            return cls(command)
-        if options[0] != "value" or command.word(first_option + 1) not in SITE_VALUE:
-            raise command.refusal("only `value site N` can follow")
-        command.ends_at(first_option + 3)
-        value = command.whole(first_option + 2)
-        return cls(command, [Share(range(value, value + 1), 1.0)])
+        """Reads the options of `create_sites`."""
+        value = 0
+        if options := command.arguments[first_option:]:
+            if options[0] != "value" or command.word(first_option + 1) not in SITE_VALUE:
+                raise command.refusal("only `value site N` can follow")
+            command.ends_at(first_option + 3)
+            value = command.whole(first_option + 2)
+        return cls(command, [(range(value, value + 1), 1.0)])
 
     def after(self, command: Command, box_name: str) -> "Filling":
-        """With a `set` applied."""
+        """Applies a `set` command."""
         numbers = {"value": 1, "range": 2, "unique": 0}.get(command.word(1))
         if command.word(0) not in SITE_VALUE or numbers is None:
             raise command.refusal("only `set site` with value, range or unique is supported")
@@ -60,22 +50,18 @@ class Filling:
             return Filling(command, [], is_unique=True)
         if not (values := range(command.whole(2), command.whole(1 + numbers) + 1)):
             raise command.refusal("its range is empty")
-        kept = [
-            Share(own.values, own.chance * (1 - fraction)) for own in self.shares if fraction < 1
-        ]
-        return Filling(command, [*kept, Share(values, fraction)])
+        kept = [(old, chance * (1 - fraction)) for old, chance in self.shares if fraction < 1]
+        return Filling(command, [*kept, (values, fraction)])
 
     def check(self, states: int, sites: int) -> None:
-        ranges = [range(1, sites + 1)] if self.is_unique else [own.values for own in self.shares]
-        if any(own[0] < 1 or own[-1] > states for own in ranges):
-            raise self.command.refusal(
-                f"after this, not every site has a value from 1 to {states:,}"
-            )
+        ranges = [range(1, sites + 1)] if self.is_unique else [values for values, _ in self.shares]
+        if any(values[0] < 1 or values[-1] > states for values in ranges):
+            problem = f"after this, not every site has a value from 1 to {states:,}"
+            raise self.command.refusal(problem)
 
     def chances(self) -> dict[int, float]:
-        """By value, for few values."""
-        values = sorted({value for own in self.shares for value in own.values})
+        """Lists the chance of each value, in ascending order. They must be few."""
         return {
-            x: sum(own.chance / len(own.values) for own in self.shares if x in own.values)
-            for x in values
+            x: sum(chance / len(values) for values, chance in self.shares if x in values)
+            for x in sorted({x for values, _ in self.shares for x in values})
         }

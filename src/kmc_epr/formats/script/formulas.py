@@ -62,7 +62,7 @@ class _Reader:
 
 
 def evaluate(formula: str, variable: Callable[[str], float]) -> float:
-    """Raises ValueError or ArithmeticError."""
+    """A formula without a value raises ValueError or ArithmeticError."""
     reader = _Reader(formula, variable)
     value = reader.expression()
     reader.expect("the end")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import prod
 
-from kmc_epr.formats.script.sweeps import sweeps_per_time
+from kmc_epr.formats.script.applications import sweeps_per_time
 from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.study.point import Point

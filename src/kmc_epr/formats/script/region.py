@@ -1,0 +1,67 @@
+"""The region that a script makes its box, and the lattice that fills it."""
+
+from math import ceil
+from typing import NamedTuple
+
+from kmc_epr.formats.script.commands import Command
+from kmc_epr.geometry.catalogue import UNIT_CELLS
+from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.geometry.unit_cell import UnitCell
+
+LATTICES = [name for name in UNIT_CELLS if name != "honeycomb"]
+TOLERANCE = 1e-4  # of a unit cell, as in SPPARKS
+
+
+class Scale(NamedTuple):
+    """A `lattice` command sets the unit cell and the lengths of its sides."""
+
+    cell: UnitCell
+    sides: tuple[float, ...]
+
+
+def read_scale(command: Command, dimension: int) -> Scale:
+    command.supports(command.word(0), LATTICES, "lattice")
+    cell, constant = UNIT_CELLS[command.word(0)], command.number(1)
+    command.ends_at(2)
+    if cell.dimension != dimension:
+        raise command.refusal(f"it needs `dimension {cell.dimension}` before it")
+    if constant <= 0:
+        raise command.refusal("the lattice constant must be above 0")
+    return Scale(cell, tuple(side * constant for side in cell.sides))
+
+
+def _is_whole(unit_cells: float) -> bool:
+    return abs(unit_cells - round(unit_cells)) < TOLERANCE
+
+
+class Region:
+    def __init__(self, command: Command, scale: Scale) -> None:
+        if command.word(1) != "block":
+            raise command.refusal("the box must be a block")
+        if command.arguments[8:] != ("side", "in"):
+            command.ends_at(8)
+        self._command, self.name = command, command.word(0)
+        self.bounds = [  # lengths, along the axes that the lattice has
+            (side * command.number(2 + 2 * axis), side * command.number(3 + 2 * axis))
+            for axis, side in enumerate(scale.sides)
+        ]
+
+    def filled(self, scale: Scale, periodic: tuple[bool, ...]) -> tuple[Lattice, bool]:
+        """Returns its lattice, and whether each open side lies on the face of a unit cell."""
+        shape, is_aligned = [], True
+        for bounds, side, is_periodic in zip(self.bounds, scale.sides, periodic, strict=False):
+            low, high = (length / side for length in bounds)
+            if is_periodic and not _is_whole(high - low):
+                raise self._command.refusal(
+                    "a periodic side must hold a whole number of unit cells"
+                )
+            if is_periodic:
+                shape.append(round(high - low))
+            else:
+                shape.append(ceil(high - 1e-9) - ceil(low - 1e-9))
+                is_aligned = is_aligned and _is_whole(low) and _is_whole(high)
+        if len(scale.cell.sites) > 1 and not is_aligned:
+            raise self._command.refusal("an open side cuts through unit cells; use whole numbers")
+        if min(shape) < 1:
+            raise self._command.refusal("it holds no sites")
+        return Lattice(scale.cell, tuple(shape), periodic[: len(shape)]), is_aligned
