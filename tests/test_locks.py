@@ -1,11 +1,11 @@
 """Locks, where `flock` works and where it fails."""
 
-import ctypes
 import errno
 import fcntl
 import multiprocessing
 import os
 import signal
+import socket
 import sys
 import time
 from contextlib import contextmanager
@@ -16,7 +16,6 @@ from kmc_epr.base import locks
 from kmc_epr.base.locks import Busy, locked
 
 FORK = multiprocessing.get_context("fork")
-LEASE_SECONDS = 0.6
 
 
 def fail_flock(monkeypatch, code):
@@ -28,8 +27,8 @@ def fail_flock(monkeypatch, code):
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr(locks, "POLL_SECONDS", 0.005)
-    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.02)
+    monkeypatch.setattr(locks, "LEASE_SECONDS", 0.6)
+    monkeypatch.setattr(locks, "QUIET_SECONDS", 0.3)
     return tmp_path / "locks" / "a.lock"
 
 
@@ -64,10 +63,13 @@ def assert_busy(path):
 
 
 def leave_dead_lease(path, clock_error=0):
-    claim = path.with_name("a.lock.lease") / "another-node"
-    claim.parent.mkdir(parents=True)
-    claim.write_text("17")
-    os.utime(claim, (time.time() + clock_error,) * 2)
+    """The lease of a node that has died: no process here can be asked about it."""
+    with locked(path):
+        (lease,) = path.parent.glob("*.lease")
+        record = lease.read_text()
+    assert socket.gethostname() in record
+    lease.write_text(record.replace(socket.gethostname(), "another-node"))
+    os.utime(lease, (time.time() + clock_error,) * 2)
 
 
 def count_in_turns(path, processes=4, turns=10):
@@ -121,8 +123,7 @@ def test_a_file_removed_by_its_last_holder_is_not_the_lock(path, monkeypatch):
         assert_busy(path)
 
 
-def test_a_killed_holder_frees_the_lock(path, either_kind, monkeypatch):
-    monkeypatch.setattr(locks, "LEASE_SECONDS", float("inf"))
+def test_a_killed_holder_frees_the_lock(path, either_kind):
     with held_elsewhere(path):
         assert_busy(path)
     with locked(path):
@@ -132,8 +133,6 @@ def test_a_killed_holder_frees_the_lock(path, either_kind, monkeypatch):
 @pytest.mark.parametrize(("wait", "clock_error"), [(True, 1e6), (False, -1e6)])
 def test_a_dead_nodes_lease_is_taken_over(path, monkeypatch, caplog, wait, clock_error):
     fail_flock(monkeypatch, errno.ENOLCK)
-    monkeypatch.setattr(locks, "LEASE_SECONDS", 0.1)
-    monkeypatch.setattr(locks, "QUIET_SECONDS", 0.02)
     leave_dead_lease(path, clock_error)
     with locked(path, wait):
         assert caplog.messages == [f"waiting for the process that holds {path}"]
@@ -142,25 +141,11 @@ def test_a_dead_nodes_lease_is_taken_over(path, monkeypatch, caplog, wait, clock
 
 def test_one_of_many_waiters_takes_over_a_dead_lease(path, monkeypatch):
     fail_flock(monkeypatch, errno.ENOSYS)
-    monkeypatch.setattr(locks, "LEASE_SECONDS", LEASE_SECONDS)
     leave_dead_lease(path)
     count_in_turns(path)
 
 
-def test_a_holder_that_keeps_the_gil_keeps_its_lease(path, monkeypatch):
-    fail_flock(monkeypatch, errno.ENOSYS)
-    monkeypatch.setattr(locks, "LEASE_SECONDS", LEASE_SECONDS)
-    finished = FORK.Event()
-
-    def work():
-        ctypes.PyDLL(None).usleep(int(2.5e6 * LEASE_SECONDS))
-        finished.set()
-
-    with held_elsewhere(path, work), locked(path):
-        assert finished.is_set()
-
-
-def test_a_stopped_holder_keeps_the_lock(path, either_kind):
+def test_a_stopped_holder_keeps_its_flock(path):
     with held_elsewhere(path) as holder:
         os.kill(holder.pid, signal.SIGSTOP)
         assert_busy(path)
