@@ -5,13 +5,25 @@ import signal
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
-from support import ROOT, command, custom_model, plan, save, started, study, wait_until
+import xarray as xr
+from support import (
+    ROOT,
+    command,
+    custom_model,
+    plan,
+    save,
+    started,
+    study,
+    wait_until,
+    write_results,
+)
+
+import kmc_epr
 
 SLURM = [
-    *("--slurm-status-command", "squeue", "--seconds-between-status-checks", 2),
-    *("--slurm-init-seconds-before-status-checks", 2, "--retries", 0),
+    *("--slurm-status-command", "squeue", "--seconds-between-status-checks", 1),
+    *("--slurm-init-seconds-before-status-checks", 1, "--retries", 0),
 ]
 RUN = ["kmc-epr", "run", "s.yaml", "--cores", 2, "--", "--profile", "slurm", *SLURM]
 MODEL = """model = Model(states=["empty", "A"])
@@ -36,7 +48,8 @@ def set_partition(state):
 def held(tmp_path):
     """A study with files of the user's, and a queue in which its jobs will wait."""
     np.save(tmp_path / "start.npy", np.arange(8) % 2)
-    settings = study(custom_model(tmp_path, MODEL), run={"start": "start.npy"}, seed=[1, 2])
+    run = {"time": 200, "start": ["start.npy", "random"]}
+    settings = study(custom_model(tmp_path, MODEL), [8], ["expansion", "exact"], run, seed=[1, 2])
     save(settings | {"figures": {"dpi": 30}}, tmp_path / "s.yaml")
     set_partition("DOWN")
     yield tmp_path
@@ -49,29 +62,25 @@ def edit_all(folder):
     (folder / "start.npy").unlink()
 
 
-def test_finished_jobs_survive_a_failure_in_their_group(tmp_path):
+def test_finished_jobs_survive_a_failure_in_their_batch(tmp_path):
     save(settings := study("ising", seed=[1, 2, 3, 4]), tmp_path / "s.yaml")
-    results, bad = tmp_path / "results" / "test", list(plan(settings).jobs())[-1][0].name
+    results, bad = tmp_path / "results" / "test", plan(settings).points[0].chains.name
     (results / ".partial").mkdir(parents=True)
     (obstacle := results / ".partial" / f"{bad}.zarr.unfinished").touch()
     assert f"the job {bad} failed" in command(*RUN, cwd=tmp_path, succeeds=False)
-    assert "Removing output files" in (results / "logs" / "snakemake.log").read_text() + "".join(
-        log.read_text() for log in tmp_path.glob(".snakemake/slurm_logs/**/*.log")
-    )
-    done = {log.stem for log in results.glob("logs/*seed*.log") if "done: " in log.read_text()}
-    assert done
-    assert done == {store.stem for store in results.glob("traces/*.zarr")}
+    written = {file: file.stat().st_mtime_ns for file in results.glob("traces/*.zarr/A/0.0")}
+    assert len(written) == 3
 
-    files = [results / "traces" / f"{name}.zarr" / "A" / "0.0" for name in done]
-    written = [file.stat().st_mtime_ns for file in files]
     obstacle.unlink()
-    assert f"{4 - len(done)} of 4 to run" in command(*RUN, "--until", "traces", cwd=tmp_path)
-    assert written == [file.stat().st_mtime_ns for file in files]
+    assert "1 of 4 to run" in command(*RUN, "--until", "traces", cwd=tmp_path)
+    assert written == {file: file.stat().st_mtime_ns for file in written}
     assert len(list(results.glob("traces/*.zarr"))) == 4
 
 
 def test_a_restart_waits_for_the_queued_jobs_and_no_edit_reaches_them(held):
-    before, killed = len(submissions()), started(*RUN, cwd=held)
+    local = write_results(held / "s.yaml", held / "local")
+    before = len(submissions())
+    killed = started(*RUN, cwd=held)
     wait_until(queued, 60)
     killed.kill()
     killed.wait()
@@ -80,11 +89,14 @@ def test_a_restart_waits_for_the_queued_jobs_and_no_edit_reaches_them(held):
     edit_all(held)
     set_partition("UP")
     assert "Run lie on stripes" in again.communicate()[0]
-    assert set(pd.read_csv(held / "results/test/summary.csv")["dt"]) == {0.1}
+    xr.testing.assert_identical(kmc_epr.open_store(held / "results/test"), local)
+    assert (held / "results/test/summary.csv").read_text() == (
+        held / "local/summary.csv"
+    ).read_text()
     wait_until(lambda: not queued())
-    own = submissions()[before:]
-    assert len(own) == 3, "the jobs, the summary, and the figures with the report"
-    assert all("JobState=COMPLETED" in line for line in own)
+    ours = submissions()[before:]
+    assert len(ours) == 3, "the jobs, the summary, and the figures with the report"
+    assert all("JobState=COMPLETED" in line for line in ours)
 
 
 def test_plain_snakemakes_jobs_are_safe_from_edits_too(held):

@@ -3,10 +3,7 @@
 import tempfile
 
 import pytest
-import xarray as xr
 from support import ROOT, command, save, study
-
-import kmc_epr
 
 pytestmark = pytest.mark.cluster
 
@@ -16,33 +13,8 @@ BESIDE_SLURM = [
 ]
 
 
-def test_slurm_gives_the_summary_of_a_local_run(tmp_path):
-    run = {"time": 200, "start": ["full", "random"], "threads": 2}
-    settings = study(
-        "ising", [8], ["expansion", "exact"], run, scheme=["lie", "strang"], seed=[1, 2]
-    )
-    path = save(settings, tmp_path / "s.yaml")
-    for name in ("local", "cluster"):
-        (tmp_path / name).mkdir()
-    command("kmc-epr", "run", path, "--cores", 2, cwd=tmp_path / "local")
+def test_slurm_gives_the_local_results_and_no_mishap_loses_work():
     with tempfile.TemporaryDirectory() as state:  # a socket's path must be short
-        command(
-            *BESIDE_SLURM, state,
-            "kmc-epr", "run", path, "--cores", 2, "--", "--profile", "slurm",
-            "--slurm-status-command", "squeue", "--seconds-between-status-checks", 2,
-            "--slurm-init-seconds-before-status-checks", 2,
-            cwd=tmp_path / "cluster", NUMBA_CACHE_DIR=str(tmp_path / "cold"),
-        )  # fmt: skip
-        submissions = command("cat", f"{state}/completed.log", cwd=tmp_path).splitlines()
-    assert len(submissions) == 3, "the six short jobs, the summary, and the figures with the report"
-    assert all("JobState=COMPLETED" in line for line in submissions)
-    local, cluster = (tmp_path / name / "results" / "test" for name in ("local", "cluster"))
-    assert (cluster / "summary.csv").read_text() == (local / "summary.csv").read_text()
-    xr.testing.assert_identical(*(kmc_epr.open_store(f / "summary.zarr") for f in (local, cluster)))
-
-
-def test_no_mishap_on_slurm_loses_work():
-    with tempfile.TemporaryDirectory() as state:
         tests = ["pytest", "-p", "no:cacheprovider", "tests/beside_slurm.py"]
         assert "4 passed" in command(*BESIDE_SLURM, state, *tests, cwd=ROOT, SLURM_STATE=state)
 
@@ -53,12 +25,12 @@ def test_a_full_disk_is_named_and_spoils_nothing(tmp_path):
     script = """
         set -e
         mkdir results && mount -t tmpfs -o size=20m tmpfs results
-        kmc-epr run one.yaml && cp results/test/summary.csv before.csv
+        kmc-epr run one.yaml -- summary && cp results/test/summary.csv before.csv
         cat /dev/zero > results/ballast || truncate --size=-60K results/ballast
         if kmc-epr run two.yaml > refused.log 2>&1; then exit 1; fi
         if kmc-epr run two.yaml --force > full.log 2>&1; then exit 1; fi
         cmp results/test/summary.csv before.csv
-        rm results/ballast && kmc-epr run two.yaml > freed.log 2>&1
+        rm results/ballast && kmc-epr run two.yaml -- summary > freed.log 2>&1
     """
     command("unshare", "--mount", "bash", "-c", script, cwd=tmp_path)
     assert "MB of disk, and 0 MB is free" in (tmp_path / "refused.log").read_text()

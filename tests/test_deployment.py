@@ -5,14 +5,17 @@ import signal
 import sys
 import sysconfig
 
+import pytest
 from support import command, environment, save, started, study, wait_until
+
+pytestmark = pytest.mark.workflow
 
 SETTINGS = study("ising", methods=["exact"], width=4)
 RUN = ["kmc-epr", "run", "s.yaml", "--cores", 1, "--", "traces"]
 
 
 def with_programs(folder, **bodies):
-    """The PATH that has them."""
+    """Writes these programs, and returns a PATH that has them."""
     save(SETTINGS, folder / "s.yaml")
     (folder / "bin").mkdir()
     for name, body in bodies.items():
@@ -22,9 +25,9 @@ def with_programs(folder, **bodies):
 
 
 def test_under_conda_a_job_runs_its_environments_python(tmp_path):
-    """That has our dependencies, but not our package."""
+    """That Python has our dependencies, but not our package."""
     command(sys.executable, "-m", "venv", "--without-pip", "env", cwd=tmp_path)
-    (next(tmp_path.glob("env/lib/*/site-packages")) / "own.pth").write_text(
+    (next(tmp_path.glob("env/lib/*/site-packages")) / "record.pth").write_text(
         f"{sysconfig.get_path('purelib')}\nimport sys; print(*sys.orig_argv, file=open('ran', 'a'))"
     )
     conda = f"""case $1 in
@@ -48,7 +51,7 @@ def test_a_restart_finds_the_generic_profiles_job_and_ctrl_c_cancels_it(tmp_path
     )
     run, variables = [*RUN, "--profile", "generic"], {"PATH": path, "KMC_EPR_SCHEDULER": "pbs"}
     killed = started(*run, cwd=tmp_path, **variables)
-    wait_until(lambda: [own for own in tmp_path.glob(".snakemake/**/submitted") if own.read_text()])
+    wait_until(lambda: any(ids.read_text() for ids in tmp_path.glob(".snakemake/**/submitted")))
     killed.kill()
     killed.wait()
     again = started(*run, cwd=tmp_path, **variables)

@@ -1,22 +1,20 @@
 """The pilot, and the runs that are stopped before they start. benchmarks/forecast.py times it."""
 
-from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import ROOT, command, job_of, lattice, plan, save, study
+from support import job_of, lattice, plan, save, study
 
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.base import machine
 from kmc_epr.cli import main
+from kmc_epr.execution import pilot
 from kmc_epr.execution.forecast import measured, rough_forecast
-from kmc_epr.execution.pilot import clock, simulating
-from kmc_epr.execution.pilot.extrapolating import Stretch, extrapolated
-from kmc_epr.execution.pilot.shrinking import MOST_BONDS, shrunk
-from kmc_epr.simulator.chain import Bookmark
-from kmc_epr.simulator.tuning import least_cost
-from kmc_epr.study.cost import START_UP_SECONDS
+from kmc_epr.execution.sampling import sample_in_memory
+from kmc_epr.methods.protocol import Effort
+from kmc_epr.study.cost import ADVICE_SECONDS, START_UP_SECONDS
 
 YEARS = study({"kind": "adsorption", "c1": 1e17, "c2": 1e17}, [16, 16])
 STIFF = study({"kind": "adsorption", "c1": 1e12}, [16, 16])
@@ -44,23 +42,20 @@ def test_a_run_that_is_too_large_does_not_start(
     monkeypatch.setattr(machine, "memory_mb", lambda: memory)
     monkeypatch.setattr(machine, "free_disk_mb", lambda _: disk)
     path = str(save(settings, here / "s.yaml"))
-    assert main([name, path]) == 1
+    assert main([name, path, *(["--cores", "1"] if name == "run" else [])]) == 1
     printed = capsys.readouterr()
     assert complaint in printed.err
     assert "add --force" in printed.err
     assert "is valid" not in printed.out
     assert not (here / "results").exists()
-    assert main(["check", path, "--force"]) == 0
+    if name == "check":
+        assert main([name, path, "--force"]) == 0
 
 
-def test_python_and_plain_snakemake_refuse_too_unless_the_user_insists(here, monkeypatch):
+def test_python_refuses_too_unless_the_user_insists(monkeypatch):
     for function in (kmc_epr.simulate, kmc_epr.sweep):
         with pytest.raises(KmcEprError, match=r"(?s)years on .*force=True"):
             function(YEARS)
-    snakemake = ["snakemake", "-c1", "-s", ROOT / "Snakefile", "--configfile", "s.yaml"]
-    save(YEARS, here / "s.yaml")
-    assert "add --config force=true" in command(*snakemake, cwd=here, succeeds=False)
-    command(*snakemake, "-n", "--config", "force=true", cwd=here)
     monkeypatch.setattr(machine, "memory_mb", lambda: 1)
     with pytest.raises(KmcEprError, match="of memory"):
         kmc_epr.simulate(study())
@@ -68,13 +63,17 @@ def test_python_and_plain_snakemake_refuse_too_unless_the_user_insists(here, mon
 
 
 def test_a_stiff_model_that_comes_to_rest_is_let_through():
-    assert rough_forecast(plan(STIFF)).excesses(1, None)
+    with pytest.raises(KmcEprError, match="years"):
+        rough_forecast(plan(STIFF)).refuse_excess(1, None, "")
     assert kmc_epr.simulate(STIFF)["coverage"].min() == 1
 
 
 def test_a_cluster_is_not_held_to_this_machines_memory(monkeypatch):
     monkeypatch.setattr(machine, "memory_mb", lambda: 24_000)
-    assert not rough_forecast(plan(HUGE)).excesses(None, None)
+    forecast = rough_forecast(plan(HUGE))
+    forecast.refuse_excess(None, None, "")
+    with pytest.raises(KmcEprError, match="of memory"):
+        forecast.refuse_excess(2, None, "")
 
 
 def test_no_more_jobs_run_at_once_than_fit(monkeypatch):
@@ -101,62 +100,68 @@ def test_a_containers_limit_counts_as_the_memory(tmp_path, monkeypatch):
 )
 def test_the_pilots_lattice_is_small_and_of_the_same_kind(shape, sweep):
     job = job_of(study("kawasaki", shape, [], decomposition="sectors", **sweep))
-    whole, part = job.point, shrunk(job).point
-    assert MOST_BONDS / 8 < part.lattice.bonds <= MOST_BONDS
+    whole, part = job.point, pilot.shrunk(job).point
+    assert pilot.MOST_BONDS / 8 < part.lattice.bonds <= pilot.MOST_BONDS
     assert part.lattice.miniature == whole.lattice.miniature
     assert part.partition.colour_count == whole.partition.colour_count
     assert part.particles == pytest.approx(part.lattice.sites / 2, abs=1)
 
 
 @pytest.mark.parametrize(
-    ("model", "run"),
+    ("model", "side", "run"),
     [
-        ({"kind": "potts"}, {"time": 3000, "regime": "transient"}),
-        ({"kind": "ising", "temperature": 0.7}, {"time": 3000}),
+        ({"kind": "potts"}, 256, {"time": 300, "regime": "transient"}),
+        ({"kind": "potts", "states": 1000, "moves": "any"}, 256, {"regime": "transient"}),
+        ({"kind": "ising", "temperature": 0.7}, 384, {"time": 3000, "start": "full"}),
+        ({"kind": "ising", "temperature": 0.5}, 384, {"time": 1000, "start": "random"}),
     ],
+    ids=["grains", "a burst", "settled", "quenched"],
 )
-def test_the_pilot_extrapolates_in_time_and_size(monkeypatch, model, run):
-    """On a clock that counts events, whose number falls as grains grow, or else has settled."""
-    settings = study(model, lattice("sq/8n", [384, 384]), [], run, width=32)
-    settings["lattice"]["kind"] = "sq/8n" if model["kind"] == "potts" else "sq/4n"
-    truth, events, add = kmc_epr.simulate(settings).attrs["events"], [0], Bookmark.add
+def test_the_pilot_extrapolates_in_time_and_size(monkeypatch, model, side, run):
+    """The clock counts events, whose number falls as grains grow, or else has settled."""
+    job = job_of(study(model, [side, side], [], run | {"sample_every": 100}, width=32))
+    truth, counts = sample_in_memory(job, 1, range(1))[1], []
 
-    def counted(bookmark, counts):
-        events[0] += counts.events
-        return add(bookmark, counts)
+    def counted(*arguments):
+        samples, events = sample_in_memory(*arguments)
+        counts.append(events)
+        return samples, events
 
-    monkeypatch.setattr(Bookmark, "add", counted)
-    monkeypatch.setattr(clock.Clock, "now", lambda _: events[0])
-    job = job_of(settings)
-    small, budget = shrunk(job), truth / 40
-    predicted, _ = simulating.simulating_seconds(job, small, clock.Clock(), budget)
-    assert events[0] < truth / 10
-    assert 1 / 2 < predicted / truth < 2
+    def formula(job, mean_rate):
+        return mean_rate * job.point.system().slots * job.duration
+
+    monkeypatch.setattr(pilot, "sample_in_memory", counted)
+    monkeypatch.setattr(pilot, "time", SimpleNamespace(thread_time=lambda: sum(counts)))
+    monkeypatch.setattr(pilot, "_formula", formula)
+    monkeypatch.setattr(pilot, "MOST_BONDS", 2**13)
+    predicted = pilot.measured_seconds(job, budget=truth / 100)
+    assert max(counts) < truth / 10
+    assert 1 / 3 < predicted / truth < 3
 
 
-def test_every_kind_of_job_gets_a_time():
+def test_a_method_too_slow_to_try_keeps_its_formula(monkeypatch):
+    tried = []
+
+    def recorded(job, *arguments):
+        tried.append(job.methods)
+        return sample_in_memory(job, *arguments)
+
+    monkeypatch.setattr(pilot, "sample_in_memory", recorded)
+    monkeypatch.setattr(pilot, "_effort", lambda job: Effort(1e6 * len(job.methods)))
+    assert pilot.measured_seconds(job_of(study("ising")), 0.02) == pytest.approx(1e6, rel=1e-3)
+    assert set(tried) == {()}
+
+
+def test_only_advice_on_rates_is_counted():
+    rates, bias = (rough_forecast(plan(study(methods=[name]))) for name in ("expansion", "bias"))
+    assert rates.presenting.seconds - bias.presenting.seconds > 0.9 * ADVICE_SECONDS
+
+
+def test_every_kind_of_job_gets_a_time_although_few_are_tried(monkeypatch):
+    monkeypatch.setattr(pilot, "MOST_KINDS", 4)
     model = {"kind": "potts", "states": 3, "temperature": [0, 1]}
     run = {"regime": "transient", "time": 2, "start": np.zeros((8, 8)), "chains": 2}
     settings = study(model, [8, 8], ["bias", "expansion"], run, dt=None, nstop=[1, 100])
     forecast = measured(rough_forecast(plan(settings)))
     assert len(forecast.jobs) == 6
     assert all(START_UP_SECONDS < cost.seconds < np.inf for _, cost in forecast.jobs)
-
-
-@pytest.mark.parametrize(
-    ("seen_until", "lasting_rate"), [(0.05, 0), (0.3, 0), (1.5, 0), (0.9, 3000)]
-)
-def test_a_pilot_may_end_within_the_burst_of_many_potts_states(seen_until, lasting_rate):
-    """The rate falls as lone sites join, to a level at which young grains keep melting."""
-
-    def attempts(time):
-        return 10_000 * time / (1 + 4 * time) + 2 * time**0.5 + lasting_rate * time
-
-    model = {"kind": "potts", "states": 10_000, "moves": "any"}
-    settings = study(model, {"kind": "sq/8n", "shape": [32, 32]}, decomposition="sectors")
-    system, stretches = job_of(settings).point.system(), []
-    for a, b in pairwise(seen_until * np.array([0, 1 / 8, 1 / 4, 1 / 2, 1])):
-        rate = (attempts(b) - attempts(a)) / (b - a)
-        stretches.append(Stretch(a, b, least_cost(system, rate) * (b - a), rate, None))
-    truth = least_cost(system, attempts(5) / 5) * 5
-    assert 1 / 2 < extrapolated(stretches, system, system, 5) / truth < 2

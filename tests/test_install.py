@@ -9,23 +9,41 @@ from support import ROOT, command
 pytestmark = pytest.mark.install
 
 PYTHON = os.environ.get("INSTALL_PYTHON", sys.executable)
+SUBMIT = "kmc_epr/bundled/workflow/profiles/generic/submit.py"
+SMALLER = (
+    "'model={temperature: 3}' 'lattice={shape: [6]}' 'figures={dpi: 30}' "
+    "'sweep={decomposition: stripes, width: 3}'"
+)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_package_runs_a_study(tmp_path, source):
-    requirement = f"git+{ROOT.as_uri()}"
-    if source == "wheel":
-        command("pip", "wheel", "--no-deps", "--no-build-isolation", "-w", ".", ROOT, cwd=tmp_path)
-        (requirement,) = tmp_path.glob("*.whl")
-    command(PYTHON, "-m", "venv", "env", cwd=tmp_path)
-    command(tmp_path / "env/bin/pip", "install", "--quiet", requirement, cwd=tmp_path)
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """It has a wheel of the checkout, and a fresh `env` in which that is installed."""
+    folder = tmp_path_factory.mktemp("install")
+    command("pip", "wheel", "--no-deps", "--no-build-isolation", "-w", ".", ROOT, cwd=folder)
+    command(PYTHON, "-m", "venv", "env", cwd=folder)
+    command(folder / "env/bin/pip", "install", "--quiet", *folder.glob("*.whl"), cwd=folder)
+    return folder
 
+
+def test_a_read_only_installation_runs_a_study(folder):
     # File modes do not stop root, so root gets a read-only mount.
-    lock = "mount --bind -o ro env env" if os.geteuid() == 0 else "chmod -R a-w env"
+    lock = "chmod -R a-w env; trap 'chmod -R u+w ../env' EXIT"
+    private = []
+    if os.geteuid() == 0:
+        lock, private = "mount --bind -o ro env env", ["unshare", "--mount"]
     script = f"""set -e; {lock}; mkdir 'my work'; cd 'my work'; export PATH=/usr/bin:/bin
         ../env/bin/kmc-epr init potts
-        ../env/bin/kmc-epr run potts.yaml --cores 2
-        test -x ../env/lib/*/site-packages/kmc_epr/bundled/workflow/profiles/generic/submit.py"""
-    private = ["unshare", "--mount"] * (os.geteuid() == 0)
-    command(*private, "bash", "-c", script, cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path / "cache"))
-    assert "Run strang" in (tmp_path / "my work/results/potts/report.html").read_text()
+        ../env/bin/kmc-epr run potts.yaml --cores 2 -- --config {SMALLER}
+        test -x ../env/lib/*/site-packages/{SUBMIT}"""
+    command(*private, "bash", "-c", script, cwd=folder, XDG_CACHE_HOME=str(folder / "cache"))
+    assert "Run strang" in (folder / "my work/results/potts/report.html").read_text()
+
+
+def test_an_installation_from_git_has_the_workflow_and_the_examples(folder, tmp_path):
+    options = ["--quiet", "--no-deps", "--force-reinstall"]
+    command(folder / "env/bin/pip", "install", *options, f"git+{ROOT.as_uri()}", cwd=tmp_path)
+    command(folder / "env/bin/kmc-epr", "init", "potts", cwd=tmp_path)
+    listed = command(folder / "env/bin/kmc-epr", "run", "potts.yaml", "--", "-n", cwd=tmp_path)
+    assert "rule report" in listed
+    assert os.access(next(folder.glob(f"env/lib/*/site-packages/{SUBMIT}")), os.X_OK)

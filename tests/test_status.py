@@ -81,7 +81,7 @@ def test_sites_that_do_not_interact_have_no_error(tmp_path):
 def test_an_exact_solution_overrules_a_balance_that_the_patches_wrongly_passed(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("kmc_epr.study.subject.find_violation", lambda *_: None)
+    monkeypatch.setattr("kmc_epr.models.tabled.find_violation", lambda *_: None)
     model = custom_model(
         tmp_path,
         VOTER.replace("site.count(site.becomes)", "1 + (site.at(1) == 'a') * (site.state == 'b')"),
@@ -98,11 +98,12 @@ def test_nothing_follows_from_the_wording_of_a_note(tmp_path):
     reworded = summary.assign(note=xr.full_like(summary["note"], "zero, and can hide"))
     assert rank_options(reworded, 1e-4, "epr") == rank_options(summary, 1e-4, "epr")
     for figure in list_figures(plan(settings)):
-        drawn = (draw(figure, own, estimates_table(own), 1e-6) for own in (summary, reworded))
+        drawn = (draw(figure, s, estimates_table(s), 1e-6) for s in (summary, reworded))
         first, second = ([t.get_text() for t in (*f.texts, *f.legends[0].texts)] for f in drawn)
         assert first == second
 
 
+@pytest.mark.workflow
 @pytest.mark.parametrize("model", ["voter", "ising"])
 def test_a_model_with_no_single_stationary_law_gets_a_report_that_says_so(tmp_path, model):
     model = custom_model(tmp_path, VOTER) if model == "voter" else {"kind": model, "temperature": 0}
@@ -122,6 +123,7 @@ def test_an_exact_solution_of_a_stuck_lattice_gives_no_verdict(tmp_path, model):
     assert set(rows.loc[["rer", "tv"], "status"]) == {"unobserved"}
 
 
+@pytest.mark.workflow
 @pytest.mark.parametrize(
     ("name", "column"), [("position",) * 2, ("section",) * 2, ("status", "model.status")]
 )
@@ -154,9 +156,10 @@ def test_a_migrated_summary_has_the_statuses_of_a_fresh_one(format1, tmp_path, n
         settings["model"] = FROZEN["model"]
     fresh = summarise(save(settings, format1 / name / "again.yaml"), tmp_path)
     assert migrated.attrs["axes"] == fresh.attrs["axes"]
-    old, new = (statuses(own, *fresh.attrs["axes"], "method") for own in (migrated, fresh))
+    old = statuses(migrated, *fresh.attrs["axes"], "method")
+    new = statuses(fresh, *fresh.attrs["axes"], "method")
     # Format 1 has no observables from `exact`.
-    new = {key: own for key, own in new.items() if key[-2] != "exact" or key[-1] in EXACT_ERRORS}
+    new = {key: new[key] for key in new if key[-2] != "exact" or key[-1] in EXACT_ERRORS}
     if name == "flips":  # format 1 does not record that with c2 = 0 no site affects another
         exact_splitting = [key for key in new if key[0] == 0 and new[key] == "zero"]
         assert {old[key] for key in exact_splitting} == {"unobserved"}

@@ -7,8 +7,12 @@ import pandas as pd
 import pytest
 from support import ROOT, command, reference, save, study
 
+from kmc_epr.cli.workflow import study_from_config
+
+pytestmark = pytest.mark.workflow
+
 SMALL = study(methods=["expansion", "exact"], run={"time": 20_000, "sample_every": 1}, width=4) | {
-    "figures": {"dpi": 50}
+    "figures": {"dpi": 30}
 }
 
 
@@ -47,33 +51,50 @@ def test_a_study_gives_its_outputs(finished):
 
 def test_a_second_run_does_nothing_and_the_snakemake_report_builds(finished):
     assert "Nothing to be done" in snakemake(finished, "--configfile", "s.yaml")
-    snakemake(finished, "--configfile", "s.yaml", "--report", "own.html")
-    assert "epr_points" in (finished / "own.html").read_text()
+    snakemake(finished, "--configfile", "s.yaml", "--report", "run.html")
+    assert "epr_points" in (finished / "run.html").read_text()
 
 
-@pytest.mark.parametrize(
-    ("override", "expected"),
-    [
-        ("sweep={seed: [1, 2]}", {"simulate": 1, "solve": 0, "summary": 1}),
-        ("model={h: 1}", {"simulate": 1, "solve": 1, "summary": 1}),
-        ("figures={dpi: 60}", {"simulate": 0, "solve": 0, "summary": 0, "figures": 1}),
-    ],
-)
-def test_reruns_are_minimal(finished, override, expected):
-    jobs = planned_jobs(snakemake(finished, "-n", "--configfile", "s.yaml", "--config", override))
-    assert {rule: jobs.get(rule, 0) for rule in expected} == expected
+def test_a_new_dpi_reruns_only_the_figures_and_the_report(finished):
+    printed = snakemake(finished, "-n", "--configfile", "s.yaml", "--config", "figures={dpi: 60}")
+    assert planned_jobs(printed).keys() == {"figures", "report", "study", "total"}
 
 
-def test_a_damaged_store_stops_the_summary_and_is_named(finished, tmp_path):
+def times_written(folder):
+    stores = folder.glob("results/test/*/*.zarr")
+    return {store: (store / ".zattrs").stat().st_mtime_ns for store in stores}
+
+
+def test_a_damaged_store_is_named_and_once_deleted_is_the_only_one_made_again(finished, tmp_path):
     shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
     chunk = next(tmp_path.glob("results/test/traces/*.zarr/A/0.1"))
     chunk.unlink()
     output = snakemake(tmp_path, "--configfile", "s.yaml", "--forcerun", "summary", succeeds=False)
     assert f"{chunk.parent.parent.name}: its file A/0.1 is missing" in output
+    shutil.rmtree(chunk.parent.parent)
+    before = times_written(tmp_path)
+    snakemake(tmp_path, "traces", "--configfile", "s.yaml")
+    assert chunk.exists()
+    assert before.items() < times_written(tmp_path).items()
+
+
+def test_a_new_seed_and_step_rerun_no_finished_job(finished, tmp_path):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    before, more = times_written(tmp_path), "sweep={seed: [1, 2], dt: [0.1, 0.2]}"
+    snakemake(tmp_path, "summary", "--configfile", "s.yaml", "--config", more)
+    assert before.items() < times_written(tmp_path).items()
+    assert len(pd.read_csv(tmp_path / "results/test/jobs.csv")) == 6
 
 
 def test_without_a_study_file_it_is_the_papers(tmp_path):
-    assert planned_jobs(snakemake(tmp_path, "-n", "--quiet", "rules"))["simulate"] == 80
+    assert "results/paper/.batches/80-jobs-" in snakemake(tmp_path, "-n")
+
+
+def test_a_run_of_years_is_refused_unless_the_user_insists(tmp_path):
+    save(study({"kind": "adsorption", "c1": 1e17, "c2": 1e17}, [16, 16]), tmp_path / "s.yaml")
+    refusal = snakemake(tmp_path, "--configfile", "s.yaml", succeeds=False)
+    assert "add --config force=true" in refusal
+    assert study_from_config({"force": "true"}, [tmp_path / "s.yaml"], {"force": "true"}).is_forced
 
 
 def test_a_bad_study_starts_no_job(tmp_path):
@@ -95,3 +116,6 @@ use rule * from epr as epr_*
     command("snakemake", "epr_summary", "--cores", 1, "--configfile", "outer.yaml", cwd=tmp_path)
     summary = "results/test/summary.csv"
     assert (tmp_path / "inner" / summary).read_text() == (finished / summary).read_text()
+    shutil.rmtree(next(tmp_path.glob("inner/results/test/traces/*.zarr")))
+    printed = command("snakemake", "epr_traces", "-n", "--configfile", "outer.yaml", cwd=tmp_path)
+    assert planned_jobs(printed)["epr_simulate"] == 1

@@ -1,42 +1,48 @@
-"""What a workflow job runs: python -m kmc_epr.run_job JOB_JSON STORE LOG CORES."""
+"""What Snakemake runs for a batch of jobs: python -m kmc_epr.run_job BATCH LOG CORES."""
 
-import gc
 import sys
+from contextlib import suppress
 from pathlib import Path
 
-from kmc_epr.execution.handover import hand_over, take_over_later_jobs
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.base.workers import die_at_ctrl_c, share_cores
+from kmc_epr.execution.any_job import is_sound, run_any_job, runner_of
+from kmc_epr.execution.job_log import job_log
+from kmc_epr.execution.run_folder import frozen, with_inputs
+from kmc_epr.study.jobs import Job
 
 
-def run(description: str, store: str, log: str, cores: str) -> int:
-    """Returns the exit status."""
-    gc.disable()  # imports make no garbage, and are most of a short job
-    from kmc_epr.execution.any_job import run_any_job, runner_of
-    from kmc_epr.execution.job_log import job_log
-    from kmc_epr.execution.run_folder import with_inputs
-    from kmc_epr.study.jobs import Job
+def run_batch(batch: str, logs: Path, cores: int) -> list[Job]:
+    """Runs those of its jobs that have no sound store, and returns those that failed."""
+    results = logs.parent
+    jobs = [job for job in map(Job.from_json, frozen(batch)) if not is_sound(results / job.store)]
+    for job in jobs:
+        runner_of(job)  # imported here, once for all workers
 
+    def succeeds(number: int, threads: int) -> bool:
+        job = jobs[number]
+        try:
+            with job_log(str(logs / f"{job.name}.log")):
+                run_any_job(with_inputs(job), results / job.store, threads)
+        except SystemExit:
+            return False
+        return True
+
+    successes = share_cores(succeeds, len(jobs), cores)
+    return [job for job, success in zip(jobs, successes, strict=True) if not success]
+
+
+def main(batch: str, log: Path, cores: int) -> None:
+    die_at_ctrl_c()
     try:
-        with job_log(log):
-            job = with_inputs(Job.from_json(description))
-            runner_of(job)
-            gc.freeze()
-            gc.enable()
-            run_any_job(job, Path(store), int(cores))
-    except SystemExit:
-        return 1
-    return 0
-
-
-def main(description: str, store: str, log: str, cores: str) -> int:
-    arguments = [description, store, log, cores]
-    if int(cores) > 1:  # libraries fix their number of threads when they are imported
-        return run(*arguments)
-    if (others_status := hand_over(arguments)) is not None:
-        return others_status
-    if not (status := run(*arguments)):
-        take_over_later_jobs(run)
-    return status
+        failed = run_batch(batch, log.parent, cores)
+    except (KmcEprError, OSError) as error:
+        sys.exit(f"ERROR: {error}")
+    if failed:
+        with suppress(OSError), log.open("a") as file:
+            file.writelines(f"a job failed; see {job.name}.log\n" for job in failed)
+        sys.exit(1)
 
 
 if __name__ == "__main__":
-    sys.exit(main(*sys.argv[1:]))
+    main(sys.argv[1], Path(sys.argv[2]), int(sys.argv[3]))

@@ -1,7 +1,7 @@
 rule summary:
     """Turn the traces into estimates with confidence intervals."""
     input:
-        STORES,
+        MARKERS,
     output:
         store=directory(f"{RESULTS}/summary.zarr"),
         table=report(f"{RESULTS}/summary.csv", caption="../report/summary.rst", category="Tables"),
@@ -16,6 +16,7 @@ rule summary:
         runtime=study_minutes,
     params:
         request=lambda wildcards: STUDY.request,
+        stores=lambda wildcards: [store for batch in BATCHES.values() for store in batch.stores],
         version=__version__,
     script:
         "../scripts/summary.py"

@@ -6,6 +6,7 @@ from kmc_epr.results.output import write_summary
 from kmc_epr.results.request import SummaryRequest
 
 with job_log(snakemake.log[0]):
-    stores = [Path(store) for store in snakemake.input]
+    results = Path(snakemake.output.store).parent
+    stores = [results / store for store in snakemake.params.stores]
     request = SummaryRequest.model_validate_json(snakemake.params.request)
-    write_summary(request, stores, Path(snakemake.output.store).parent, frozen)
+    write_summary(request, stores, results, frozen)

@@ -16,16 +16,17 @@ def core_count() -> int:
 
 
 def _limit_files() -> list[Path]:
-    """Of this process's control groups, as a container or a batch job has, and those above."""
+    """The files with the memory limits of this process's container or batch job."""
     files = []
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
-            groups = [group := Path(name.lstrip("/")), *group.parents]
+            innermost = Path(name.lstrip("/"))
+            groups = [innermost, *innermost.parents]
             if not controllers:
-                files += [CGROUPS / own / "memory.max" for own in groups]
+                files += [CGROUPS / group / "memory.max" for group in groups]
             elif "memory" in controllers.split(","):
-                files += [CGROUPS / "memory" / own / "memory.limit_in_bytes" for own in groups]
+                files += [CGROUPS / "memory" / group / "memory.limit_in_bytes" for group in groups]
     return files
 
 
@@ -39,8 +40,7 @@ def memory_mb() -> float:
 
 
 def free_disk_mb(folder: Path) -> float:
-    """Where the folder is, or would be made."""
+    """The free space where the folder is, or would be made."""
     folder = folder.absolute()
-    return (
-        shutil.disk_usage(next(own for own in (folder, *folder.parents) if own.exists())).free / 1e6
-    )
+    existing = next(path for path in (folder, *folder.parents) if path.exists())
+    return shutil.disk_usage(existing).free / 1e6

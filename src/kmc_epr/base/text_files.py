@@ -20,7 +20,7 @@ def detect_encoding(head: bytes) -> str:
 
 
 def _python_encoding(raw: bytes) -> str:
-    """The one that a coding line declares. Unlike Python, we take UTF-16 and stray bytes too."""
+    """The encoding that a coding line declares. Unlike Python, we take UTF-16 and stray bytes."""
     if (marked := detect_encoding(raw)) != "utf-8-sig":
         return marked
     readable = raw.decode(errors="replace").encode()

@@ -48,7 +48,7 @@ def _run_task(number: int, threads: int) -> Any:
 def share_cores(task: Callable[[int, int], Result], count: int, cores: int) -> list[Result]:
     """`task(number, threads)` for each number below `count`, on at most `cores` cores."""
     workers = 1 if multiprocessing.current_process().daemon else min(count, cores)
-    if workers == 1:
+    if workers <= 1:
         return [task(number, cores) for number in range(count)]
     # Forked workers keep the tables and loaded kernels, and need no __main__ guard in the caller.
     context = multiprocessing.get_context("fork")

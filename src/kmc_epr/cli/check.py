@@ -20,7 +20,7 @@ QUIET_SECONDS = 6.0
 
 
 def with_pilot(forecast: Forecast) -> Forecast:
-    """Explains a long wait. Nothing is lost if Ctrl-C ends it, and the compiler would not heed."""
+    """Runs the pilot, and explains a long wait. Ctrl-C kills it, as the compiler would not heed."""
     at_ctrl_c = signal.getsignal(signal.SIGINT)
     die_at_ctrl_c()
     notice = threading.Timer(QUIET_SECONDS, print, [COMPILING], {"file": sys.stderr})

@@ -29,15 +29,18 @@ _until_exit = ExitStack()
 atexit.register(_until_exit.close)
 
 
+def _without(config: Mapping[str, Any], unwanted: str) -> dict[str, Any]:
+    return {key: value for key, value in config.items() if key != unwanted}
+
+
 def study_from_config(
     config: Mapping[str, Any], config_files: Sequence[Path], overrides: Mapping[str, Any]
 ) -> LoadedStudy:
     """`config_files` and `overrides` are --configfile and --config, if they made `config`."""
     force = str(config.get(FORCE_KEY)).lower() in ("true", "yes", "1")
-    config, overrides = ({k: own[k] for k in own if k != FORCE_KEY} for own in (config, overrides))
+    config, overrides = _without(config, FORCE_KEY), _without(overrides, FORCE_KEY)
     if STUDY_FILE_KEY in config:
-        others = {key: value for key, value in config.items() if key != STUDY_FILE_KEY}
-        return load_study(config[STUDY_FILE_KEY], others, force)
+        return load_study(config[STUDY_FILE_KEY], _without(config, STUDY_FILE_KEY), force)
     if len(config_files) == 1:
         # Read again, since Snakemake's parser hides repeated keys and decimal commas.
         return load_study(config_files[0], overrides, force)
@@ -47,7 +50,7 @@ def study_from_config(
 
 
 def study_lock(name: str, directory: Path) -> AbstractContextManager[object]:
-    """Takes it at once. Snakemake's own lock survives a kill; this one ends with its holder."""
+    """Locks a study at once. Unlike Snakemake's lock, this one does not survive a kill."""
     with ExitStack() as held:
         try:
             held.enter_context(locked(directory / STATE / f"{name}.lock", wait=False))
@@ -57,11 +60,12 @@ def study_lock(name: str, directory: Path) -> AbstractContextManager[object]:
 
 
 def freeze_study(folder: Path, study: FrozenStudy, plan: Plan, place: int = 0) -> None:
-    freeze(folder, plan.users_inputs() | {f"study{place}": study})
+    jobs = {name: batch.descriptions for name, batch in study.batches.items()}
+    freeze(folder, plan.users_inputs() | jobs | {f"study{place}": study})
 
 
 @cache
-def _own_folder() -> Path:
+def _temporary_folder() -> Path:
     """The run's folder where `kmc-epr run` has made none."""
     folder = (STATE / f".run-{uuid.uuid4().hex}").absolute()
     _until_exit.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -69,7 +73,7 @@ def _own_folder() -> Path:
 
 
 def open_study(workflow: Any, config: Mapping[str, Any]) -> tuple[FrozenStudy, Plan | None]:
-    """Also its plan, unless it was frozen before. Each cluster job reads the Snakefile again."""
+    """The study, and its plan unless it was frozen before, as for a cluster job's Snakefile."""
     place = len(workflow.rules)  # tells apart the studies of a workflow that imports several
     if FROZEN_KEY in config:
         os.environ[RUN_VARIABLE] = config[FROZEN_KEY]
@@ -80,9 +84,9 @@ def open_study(workflow: Any, config: Mapping[str, Any]) -> tuple[FrozenStudy, P
     files = given.configfiles if config == given.overwrite_config else []
     plan = plan_study(study_from_config(config, list(files), given.config))
     study = FrozenStudy.of(plan)
-    os.environ[RUN_VARIABLE] = str(_own_folder())
+    os.environ[RUN_VARIABLE] = str(_temporary_folder())
     if not workflow.output_settings.dryrun:
-        freeze_study(_own_folder(), study, plan, place)
+        freeze_study(_temporary_folder(), study, plan, place)
     return study, plan
 
 
@@ -100,9 +104,9 @@ def export_interpreter(uses_conda: bool) -> None:
 @cache
 def _conda_launcher() -> Path:
     """Starts the Python of a job's environment, which has our dependencies but not our package."""
-    (packages := _own_folder() / "packages").mkdir(parents=True)
+    (packages := _temporary_folder() / "packages").mkdir(parents=True)
     (packages / "kmc_epr").symlink_to(PACKAGE)
-    launcher = _own_folder() / "python"
+    launcher = _temporary_folder() / "python"
     launcher.write_text(f'#!/bin/sh\nPYTHONPATH={shlex.quote(str(packages))} exec python "$@"\n')
     launcher.chmod(0o755)
     return launcher

@@ -1,19 +1,16 @@
 """Runs a job of any kind into its store, unless that work has been done."""
 
-import logging
 from collections.abc import Callable
 from pathlib import Path
 
+from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.locks import locked
-from kmc_epr.results.spares import keep_spare, restore_from_spare
-from kmc_epr.results.store import staging_path
+from kmc_epr.results.store import staging_path, verify
 from kmc_epr.study.jobs import Job
-
-log = logging.getLogger(__name__)
 
 
 def runner_of(job: Job) -> Callable[[Job, Path, int], None]:
-    """Imports only what this kind of job needs."""
+    """The function that runs this kind of job. Only what that needs is imported."""
     if job.solver:
         from kmc_epr.execution.solving_job import run_solving_job as run
     elif job.surveyor:
@@ -23,11 +20,16 @@ def runner_of(job: Job) -> Callable[[Job, Path, int], None]:
     return run
 
 
+def is_sound(store: Path) -> bool:
+    try:
+        verify(store)
+    except KmcEprError:
+        return False
+    return True
+
+
 def run_any_job(job: Job, store: Path, cores: int) -> None:
     # A job can outlive the Snakemake that was killed; its successor waits for it.
     with locked(staging_path(store).with_suffix(".lock")):
-        if restore_from_spare(store):
-            log.info("done before: its store is put back")
-            return
-        runner_of(job)(job, store, cores)
-        keep_spare(store)
+        if not is_sound(store):
+            runner_of(job)(job, store, cores)

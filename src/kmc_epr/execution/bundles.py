@@ -2,11 +2,13 @@
 
 import json
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import zarr
 
+from kmc_epr.execution.checkpoints import DAMAGE, remove_chunks
 from kmc_epr.execution.progress import Progress
 from kmc_epr.execution.sampling import sample_in_memory
 from kmc_epr.study.cost import chain_seconds
@@ -18,7 +20,7 @@ FEWEST_BUNDLES = 8  # so that cores can share them
 
 
 def bundle_size(job: Job) -> int:
-    """1 where chains are few or long; they then have checkpoints of their own."""
+    """The chains in a bundle: 1 where they are few or long, and each has its checkpoints."""
     size = 4 * job.point.lattice.sites + BYTES_PER_SAMPLE * job.samples
     if job.chain_count < 2 * FEWEST_BUNDLES:
         return 1
@@ -40,22 +42,16 @@ def run_bundle(
     receipt: Path,
     progress: Progress,
 ) -> int:
-    """Unless the receipt shows that the arrays hold it already. Returns its events."""
+    """Runs a bundle, unless its receipt shows that the arrays hold it. Returns its events."""
     rows = slice(chains.start, chains.stop)
-    try:
+    with suppress(OSError, *DAMAGE):
         saved = json.loads(receipt.read_bytes())
         if saved["checksum"] == _checksum(arrays, rows):
             progress.resume(rows, job.last_mark)
             return saved["events"]
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError):
-        pass
     samples, events = sample_in_memory(job, threads, chains)
+    remove_chunks(receipt.parent, arrays, chains.start // arrays["final_state"].chunks[0])
     for name, values in samples.items():
-        # Zarr would read an old chunk before it overwrites part of it.
-        for chunk in (receipt.parent / "store" / name).glob(
-            f"{chains.start // arrays[name].chunks[0]}.*"
-        ):
-            chunk.unlink()
         arrays[name][rows] = values
     receipt.write_text(json.dumps({"events": events, "checksum": _checksum(arrays, rows)}))
     progress.reached(rows, job.last_mark)

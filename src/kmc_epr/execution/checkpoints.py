@@ -5,6 +5,7 @@ import logging
 import time
 import zipfile
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -20,10 +21,19 @@ log = logging.getLogger(__name__)
 CHUNK_SAMPLES = 2**13
 # A checkpoint follows a tenth of the time so far, within these limits in seconds.
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 2.0, 300.0
+# What reading a damaged checkpoint or chunk can raise.
+DAMAGE = (ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile)
+
+
+def remove_chunks(work: Path, names: Iterable[str], row: int) -> None:
+    """Removes a row of chunks, as Zarr would read a damaged one before it overwrote part of it."""
+    for name in names:
+        for chunk in (work / "store" / name).glob(f"{row}.*"):
+            chunk.unlink()
 
 
 class StoreRecorder:
-    """Each chain has chunks of its own, so worker processes never write the same file."""
+    """Records one chain. That has chunks to itself, so no two workers write the same file."""
 
     def __init__(
         self, arrays: dict[str, zarr.Array], chain: int, checkpoint: Path, progress: Progress
@@ -38,7 +48,7 @@ class StoreRecorder:
     def resume(self) -> ChainState | None:
         state = self._load() if self._checkpoint.exists() else None
         if state is None:
-            self._remove_chunks()
+            remove_chunks(self._checkpoint.parent, self._arrays, self._chain)
         return state
 
     def _load(self) -> ChainState | None:
@@ -49,26 +59,13 @@ class StoreRecorder:
             for name, checksum in notes["checksums"].items():
                 if self._read_checksum(name, notes["written"]) != checksum:
                     raise ValueError(f"the samples of {name} have changed")
-        except (
-            ValueError,
-            KeyError,
-            TypeError,
-            EOFError,
-            RuntimeError,
-            zipfile.BadZipFile,
-        ) as error:
+        except DAMAGE as error:
             log.warning("chain %d starts again: cannot use its checkpoint (%s)", self._chain, error)
             return None
         self._written, self._checksums = notes["written"], notes["checksums"]
         log.info("chain %d resumes from its checkpoint at step %d", self._chain, state.step)
         self._progress.resume(self._chain, state.step)
         return state
-
-    def _remove_chunks(self) -> None:
-        """Zarr would read an old chunk before it overwrites part of it."""
-        for array in self._arrays.values():
-            for chunk in (self._checkpoint.parent / "store" / array.path).glob(f"{self._chain}.*"):
-                chunk.unlink()
 
     def _read_checksum(self, name: str, samples: int) -> int:
         checksum = 0
@@ -91,7 +88,8 @@ class StoreRecorder:
             values = values.astype(self._arrays[name].dtype, copy=False)  # as it is read back
             self._arrays[name][self._chain, self._written : self._written + len(values)] = values
             self._checksums[name] = zlib.crc32(values.tobytes(), self._checksums.get(name, 0))
-        self._written, self._buffered, self._batches = self._written + self._buffered, 0, []
+        self._written += self._buffered
+        self._buffered, self._batches = 0, []
 
     def end_leg(self, state: ChainState) -> None:
         self._progress.reached(self._chain, state.step)

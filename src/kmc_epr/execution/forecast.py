@@ -1,17 +1,24 @@
 """What is left of a study, what that will take, and whether this machine can do it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kmc_epr.base import machine
 from kmc_epr.base.amounts import DAY, duration, size
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.methods.registry import comparing
 from kmc_epr.study.cost import Cost
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.plan import Plan
 
 LONGEST_RUN = 200 * DAY  # within a factor of 3, it may take years
 CLUSTER_CORES = 1600  # as many as our profiles ask for at once
+
+
+def side_by_side(costs: list[Cost], cores: int) -> float:
+    """The seconds that jobs take on so many cores."""
+    longest = max((cost.seconds / min(cost.threads, cores) for cost in costs), default=0.0)
+    return max(sum(cost.seconds for cost in costs) / cores, longest)
 
 
 @dataclass(frozen=True)
@@ -29,22 +36,23 @@ class Forecast:
         return max((cost.memory_mb for _, cost in self.jobs), default=0.0)
 
     def seconds_on(self, cores: int) -> float:
-        costs = [cost for _, cost in self.jobs]
-        longest = max((own.seconds / min(own.threads, cores) for own in costs), default=0.0)
-        return max(sum(own.seconds for own in costs) / cores, longest) + self.presenting.seconds
+        return side_by_side([cost for _, cost in self.jobs], cores) + self.presenting.seconds
 
     def cores_that_fit(self, cores: int) -> int:
-        """Fewer, if as many jobs as these cores run at once would not fit in memory."""
+        """These cores, or fewer if the jobs that they run at once would not fit in memory."""
         memory, used = machine.memory_mb(), 0
-        for _, cost in sorted(self.jobs, key=lambda own: -own[1].memory_mb / own[1].threads):
+        for _, cost in sorted(self.jobs, key=lambda pair: -pair[1].memory_mb / pair[1].threads):
             memory -= cost.memory_mb
             if used >= cores or memory < 0:
                 return max(min(used, cores), 1)
             used += cost.threads
         return cores
 
-    def excesses(self, cores: int | None, results: Path | None) -> list[str]:
-        """No `cores` stands for a cluster, and no `results` for a run that writes none."""
+    def refuse_excess(self, cores: int | None, results: Path | None, insist: str) -> None:
+        """Refuses a run that is too large, and names `insist` as the way to go on all the same.
+
+        No `cores` stands for a cluster, and no `results` for a run that writes none.
+        """
         found = []
         if cores and self.job_mb > (memory := machine.memory_mb()):
             found.append(
@@ -62,24 +70,29 @@ class Forecast:
                 f"the run would take about {duration(seconds)} on {where}: shorten run.time, or "
                 "lower the fastest rates"
             )
-        return found
-
-    def refuse_excess(self, cores: int | None, results: Path | None, insist: str) -> None:
-        """`insist` is how the user can go on all the same."""
-        if found := self.excesses(cores, results):
+        if found:
             raise KmcEprError("\n".join([*found, f"To go on all the same, add {insist}."]))
 
 
 def rough_forecast(plan: Plan, results: Path | None = None) -> Forecast:
-    """By formulas alone, for the jobs that have no store in `results` yet."""
-    jobs = [own for own in plan.jobs() if not (results and (results / own[0].store).exists())]
-    summary = plan.summary_cost
-    seconds = summary.seconds + plan.advice_cost.seconds
-    return Forecast(jobs, Cost(seconds, summary.memory_mb, summary.disk_mb))
+    """The forecast by formulas alone, for the jobs that have no store in `results` yet."""
+    jobs = list(plan.jobs())
+    presenting = plan.summary_cost
+    if any(gives_stationary_rates(job) for job, _ in jobs):
+        presenting = replace(presenting, seconds=presenting.seconds + plan.advice_cost.seconds)
+    if results:
+        jobs = [(job, cost) for job, cost in jobs if not (results / job.store).exists()]
+    return Forecast(jobs, presenting)
+
+
+def gives_stationary_rates(job: Job) -> bool:
+    """Whether the report's advice will go on from this job, by trying further steps."""
+    only_compares = bool(job.methods) and comparing(job.methods) == job.methods
+    return not (job.is_transient or job.point.is_serial or only_compares)
 
 
 def measured(forecast: Forecast) -> Forecast:
-    """With times from a pilot."""
+    """The same forecast, with times from a pilot."""
     if not any(job.runs_chains for job, _ in forecast.jobs):
         return forecast
     from kmc_epr.execution.pilot import piloted

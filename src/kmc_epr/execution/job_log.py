@@ -1,5 +1,6 @@
-"""Wraps a workflow script: messages reach its log, and a user's mistake shows no traceback."""
+"""Wraps a job or a script: messages reach its log, and a user's mistake shows no traceback."""
 
+import atexit
 import gc
 import logging
 import sys
@@ -34,6 +35,7 @@ def job_log(path: str) -> Iterator[None]:
     # with tracebacks, as exceptions that nobody retrieved.
     logging.getLogger("asyncio").setLevel(logging.CRITICAL)
     zarr.config.set({"threading.max_workers": 1})
+    atexit.register(gc.freeze)  # spares the exit a collection that costs as much as a short job
     announce(path)
     try:
         yield
@@ -47,7 +49,6 @@ def job_log(path: str) -> Iterator[None]:
         log.exception(problem := f"an unexpected {type(error).__name__}: {error}")
     else:
         tell(share=1.0, is_done=True)
-        gc.freeze()  # spares the exit a collection that costs as much as a short job
         return
     tell(error=problem)
     sys.exit(1)

@@ -3,19 +3,15 @@
 Jobs find the folder through the environment. As part of their command it would rerun them.
 """
 
-from __future__ import annotations
-
 import os
 import pickle
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kmc_epr.base.errors import KmcEprError
-
-if TYPE_CHECKING:  # a job that is handed over must not wait for NumPy
-    from kmc_epr.study.jobs import Job
+from kmc_epr.study.jobs import Job
 
 RUN_VARIABLE = "KMC_EPR_RUN"
 

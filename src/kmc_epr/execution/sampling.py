@@ -92,10 +92,11 @@ def _means_between_samples(
 
 
 class _ChainRunner:
-    """Its observers and engines serve one chain after another."""
+    """Runs one chain after another, with the same observers and engines."""
 
     def __init__(self, job: Job, threads: int, pool: Executor) -> None:
-        system, methods = job.point.system(), watchers(job.methods, job.point.rates())
+        system = job.point.system()
+        methods = watchers(job.methods, system.rates)
         self._job, self._system, self._grid = job, system, grid_for(system)
         self._stepwise = [method for method in methods if method.sees_every_step]
         self._observe = _SharedObserver(
@@ -110,7 +111,7 @@ class _ChainRunner:
         )
 
     def _move_rates(self, so_far: Array, state: ChainState) -> Samples:
-        """Per site and unit time: since the sample before, or in a transient since time 0."""
+        """The moves per site and unit time since the sample before, or in a transient since 0."""
         job, last = self._job, state.step // self._job.stride
         if job.is_transient:
             counts, durations = so_far, job.sample_times[last + 1 - len(so_far) : last + 1]
@@ -132,7 +133,8 @@ class _ChainRunner:
         return samples
 
     def _samples(self, batch: Batch, observe_steps: Observer, state: ChainState) -> Samples | None:
-        (frames, moves, steps), samples = batch, {}
+        frames, moves, steps = batch
+        samples = {}
         if self._stepwise:
             stride = self._job.stride
             is_sample = (np.arange(state.step - len(frames), state.step) + 1) % stride == 0
@@ -148,7 +150,8 @@ class _ChainRunner:
 
     def run(self, index: int, recorder: Recorder) -> None:
         job, system, chain = self._job, self._system, self._chain
-        entropy, resumed = job.entropy(index, system.rates.fingerprint), recorder.resume()
+        entropy = job.entropy(index, system.rates.fingerprint)
+        resumed = recorder.resume()
         state = resumed or ChainState(
             self._grid.pack(job.start_of(index).states(job.point, entropy))
         )
@@ -171,7 +174,7 @@ class _ChainRunner:
 
 
 def sample_chains(job: Job, threads: int, recorders: Mapping[int, Recorder]) -> None:
-    """Those with these numbers, in turn."""
+    """Runs the chains that have a recorder, in turn."""
     with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
         runner = _ChainRunner(job, threads, pool)
         for index, recorder in recorders.items():
@@ -182,6 +185,6 @@ def sample_in_memory(job: Job, threads: int, chains: range) -> tuple[Samples, in
     """Each trace and `final_state`, with the chain as their first axis; and the events."""
     recorders = {index: MemoryRecorder() for index in chains}
     sample_chains(job, threads, recorders)
-    by_chain = [join(own.batches) | {"final_state": own.final_states} for own in recorders.values()]
-    arrays = {name: np.stack([own[name] for own in by_chain]) for name in by_chain[0]}
+    by_chain = [join(r.batches) | {"final_state": r.final_states} for r in recorders.values()]
+    arrays = {name: np.stack([chain[name] for chain in by_chain]) for name in by_chain[0]}
     return arrays, sum(recorder.events for recorder in recorders.values())

@@ -19,54 +19,45 @@ from kmc_epr.study.jobs import Job
 log = logging.getLogger(__name__)
 
 
-def _open_arrays(job: Job, work: Path, bundle: int) -> dict[str, zarr.Array]:
-    """The arrays that the chains fill: those of an interrupted run, or else new ones."""
-    traces = layout.traces(job)
-    if any(work.glob("chain*")):
-        try:
-            group = zarr.open_group(
-                work / "store", mode="r+", zarr_format=2, use_consolidated=False
-            )
-            return {
-                name: zarr.open_array(group.store, path=name, zarr_format=2).with_config(
-                    {"write_empty_chunks": True}
-                )
-                for name in (*(trace.name for trace in traces), "final_state")
-            }
-        except (FileNotFoundError, ValueError) as error:
-            log.warning("the unfinished store cannot be used, so the job starts again (%s)", error)
+def _unfinished_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
+    """The arrays of an interrupted run, if it has left a checkpoint and they can be opened."""
+    if not any(work.glob("chain*")):
+        return {}
+    arrays = {}
+    try:
+        group = zarr.open_group(work / "store", mode="r+", zarr_format=2, use_consolidated=False)
+        for name in (*(trace.name for trace in layout.traces(job)), "final_state"):
+            array = zarr.open_array(group.store, path=name, zarr_format=2)
+            arrays[name] = array.with_config({"write_empty_chunks": True})
+    except (FileNotFoundError, ValueError) as error:
+        log.warning("the unfinished store cannot be used, so the job starts again (%s)", error)
+        return {}
+    return arrays
+
+
+def _new_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
     shutil.rmtree(work, ignore_errors=True)
     group = zarr.create_group(work / "store", zarr_format=2)
-    coordinates, chains, shape = (
-        layout.coordinates(job),
-        job.chain_count,
-        job.point.lattice.state_shape,
-    )
+    coordinates, bundle = layout.coordinates(job), bundle_size(job)
     for name, (dimensions, values) in coordinates.items():
         add_values(group, name, dimensions, values)
-    arrays = {
-        "final_state": add_array(
-            group,
-            "final_state",
-            layout.state_dimensions(job),
-            (chains, *shape),
-            layout.state_type(job),
-            (bundle, *shape),
-        )
-    }
-    for trace in traces:
+    shape = (job.chain_count, *job.point.lattice.state_shape)
+    chunks, dtype = (bundle, *shape[1:]), layout.state_type(job)
+    states = add_array(group, "final_state", layout.state_dimensions(job), shape, dtype, chunks)
+    arrays = {"final_state": states}
+    for trace in layout.traces(job):
         dimensions = layout.sample_dimensions(trace)
-        sizes = tuple(len(coordinates[dimension][1]) for dimension in dimensions)
-        chunks = (bundle, min(job.samples, CHUNK_SAMPLES), *sizes[2:])
+        shape = tuple(len(coordinates[dimension][1]) for dimension in dimensions)
+        chunks = (bundle, min(job.samples, CHUNK_SAMPLES), *shape[2:])
         dtype = np.float32 if trace.is_profile else np.float64
-        arrays[trace.name] = add_array(group, trace.name, dimensions, sizes, dtype, chunks)
+        arrays[trace.name] = add_array(group, trace.name, dimensions, shape, dtype, chunks)
     return arrays
 
 
 def run_sampling_job(job: Job, path: Path, cores: int) -> None:
     work, progress = staging_path(path), Progress(job)
-    arrays = _open_arrays(job, work, bundle_size(job))
-    bundle = arrays["final_state"].chunks[0]  # an unfinished store keeps its own
+    arrays = _unfinished_arrays(job, work) or _new_arrays(job, work)
+    bundle = arrays["final_state"].chunks[0]  # an unfinished store keeps the size that it has
 
     def run(number: int, threads: int) -> int:
         if bundle > 1:

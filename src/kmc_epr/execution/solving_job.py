@@ -20,7 +20,6 @@ def solve_point(job: Job) -> dict[str, float]:
 
 
 def run_solving_job(job: Job, path: Path, cores: int) -> None:
-    """BLAS uses the cores, as far as the environment allows it."""
     attributes = layout.attributes(job, events=0)
     try:
         results = solve_point(job)

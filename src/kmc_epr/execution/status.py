@@ -2,49 +2,42 @@
 
 import json
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from kmc_epr.execution.run_folder import run_folder
 
 STATUS_FOLDER = "status"  # only a run that is watched has one
 
+_log = ""  # of the job that this process is running
 
-@dataclass(frozen=True)
-class Status:
+
+class JobStatus(NamedTuple):
     log: str
-    share: float = 0.0  # of its work
-    is_done: bool = False
-    error: str = ""
-
-    @property
-    def name(self) -> str:
-        """That of the job, or of the stage after the jobs."""
-        return Path(self.log).stem
-
-
-_own: Status | None = None  # of this process
+    share: float  # of its work
+    is_done: bool
+    error: str
 
 
 def announce(log: str) -> None:
-    global _own
-    _own = Status(log)
+    global _log
+    _log = log
     tell()
 
 
 def tell(share: float = 0.0, is_done: bool = False, error: str = "") -> None:
-    if not _own or not (folder := run_folder()):
+    if not _log or not (folder := run_folder()):
         return
-    path = folder / STATUS_FOLDER / f"{_own.name}.json"
-    status = replace(_own, share=share, is_done=is_done, error=error)
+    path = folder / STATUS_FOLDER / f"{Path(_log).stem}.json"
     with suppress(OSError):
-        (fresh := path.with_suffix(".new")).write_text(json.dumps(asdict(status)))
+        fresh = path.with_suffix(".new")
+        fresh.write_text(json.dumps(JobStatus(_log, share, is_done, error)))
         fresh.replace(path)
 
 
-def refresh(statuses: dict[str, Status], folder: Path) -> None:
-    """Adds the news from a run's folder to these statuses, by name."""
+def refresh(statuses: dict[str, JobStatus], folder: Path) -> None:
+    """Adds the news from a run's folder to these statuses, by the name of the job or stage."""
     for path in (folder / STATUS_FOLDER).glob("*.json"):
         if path.stem not in statuses or not statuses[path.stem].is_done:
             with suppress(OSError, ValueError):  # a network file system may be behind
-                statuses[path.stem] = Status(**json.loads(path.read_bytes()))
+                statuses[path.stem] = JobStatus(*json.loads(path.read_bytes()))

@@ -17,7 +17,7 @@ from kmc_epr.study.names import TRACES_FOLDER
 
 
 def survey_point(job: Job, ends: Ends | None) -> dict[str, Finding]:
-    """A transient needs no ends: it is run afresh."""
+    """Surveys from where the chains ended. A transient needs no ends, as it is run afresh."""
     assert job.surveyor and job.survey
     system, goal = job.point.system(), job.survey.goal
     entropy = job.entropy(job.chain_count, system.rates.fingerprint)  # that of no chain

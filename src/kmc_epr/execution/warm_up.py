@@ -1,13 +1,13 @@
-"""Compiles the surveyor's kernels on a spare core. Otherwise jobs would wait for them later."""
+"""Compiles the surveyor's kernels on a spare core, while the pilot compiles those of the chains."""
 
 import multiprocessing
 import os
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from kmc_epr.base.workers import die_at_ctrl_c, when_orphaned
+from kmc_epr.execution.forecast import gives_stationary_rates
 from kmc_epr.methods.protocol import Goal, Role
 from kmc_epr.methods.registry import surveyors, with_role
 from kmc_epr.study.jobs import Job
@@ -19,7 +19,7 @@ def _survey_briefly(job: Job, parent: int) -> None:
     die_at_ctrl_c()
     when_orphaned(parent, lambda: os._exit(1))
     with suppress(Exception):  # the job that meets the same fault will report it
-        from kmc_epr.execution.pilot.shrinking import shrunk
+        from kmc_epr.execution.pilot import shrunk
         from kmc_epr.kernels.grid import grid_for
 
         small = shrunk(replace(job, methods=()))
@@ -29,15 +29,19 @@ def _survey_briefly(job: Job, parent: int) -> None:
 
 
 @contextmanager
-def warming_up(job: Job) -> Iterator[None]:
-    """For the model and the lattice of a job that runs chains."""
+def warming_up(jobs: list[Job]) -> Iterator[None]:
+    """Compiles meanwhile, if one of these jobs or the advice on them is likely to survey."""
+    surveyed = [job for job in jobs if job.surveyor]
+    if not any(job.solver for job in jobs):  # the advice would prefer that
+        surveyed += filter(gives_stationary_rates, jobs)
+    if not surveyed:
+        yield
+        return
     fork = multiprocessing.get_context("fork")
-    process = fork.Process(target=_survey_briefly, args=(job, os.getpid()))
+    process = fork.Process(target=_survey_briefly, args=(surveyed[0], os.getpid()))
     process.start()
-    reaper = threading.Thread(target=process.join)
-    reaper.start()
     try:
         yield
     finally:
         process.kill()
-        reaper.join()
+        process.join()

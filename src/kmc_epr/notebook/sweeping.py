@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 def _scratch_folder() -> Path:
-    """It lasts as long as the program, since the advice goes on from the traces."""
+    """A folder that lasts as long as the program, since the advice goes on from the traces."""
     folder = tempfile.mkdtemp(prefix="kmc-epr-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)
@@ -38,8 +38,7 @@ def _run_jobs(jobs: list[Job], folder: Path, cores: int) -> None:
     def run(number: int, threads: int) -> None:
         run_any_job(jobs[number], folder / jobs[number].store, threads)
 
-    if jobs:
-        share_cores(run, len(jobs), cores)
+    share_cores(run, len(jobs), cores)
 
 
 def sweep_study(
@@ -50,12 +49,13 @@ def sweep_study(
 ) -> xr.Dataset:
     if cores is not None and cores < 1:
         raise KmcEprError(f"cores: {cores} is not allowed; it must be 1 or more")
-    plan, cores = plan_study(load_study(source, force=force)), cores or core_count()
+    plan = plan_study(load_study(source, force=force))
+    cores = cores or core_count()
     results = Path(folder) if folder else _scratch_folder()
     forecast = guard(plan, cores, results, "force=True")
     cores = cores if force else forecast.cores_that_fit(cores)
     # The longest first. Surveys go on from where the chains ended.
-    jobs = [job for job, _ in sorted(forecast.jobs, key=lambda own: -own[1].seconds)]
+    jobs = [job for job, _ in sorted(forecast.jobs, key=lambda pair: -pair[1].seconds)]
     _run_jobs([job for job in jobs if not job.survey], results, cores)
     _run_jobs([job for job in jobs if job.survey], results, cores)
     stores = [results / job.store for job, _ in plan.jobs()]

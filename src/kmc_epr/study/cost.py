@@ -1,10 +1,11 @@
 """Predicts a job's time, memory and disk, for `kmc-epr check` and for cluster requests.
 
 The constants are rough fits to a recent x86 core. A chain's time assumes thinning, which is far too
-long for stiff models; execution/pilot replaces it with a measured one.
+long for stiff models; execution/pilot.py replaces it with a measured one.
 """
 
 from dataclasses import dataclass
+from heapq import nlargest
 from math import ceil
 
 from kmc_epr.methods.protocol import Solver, Surveyor, Task
@@ -13,12 +14,13 @@ from kmc_epr.simulator.tuning import RUNS, least_cost
 from kmc_epr.splitting.system import System
 from kmc_epr.study.jobs import Job
 
-START_UP_SECONDS = 0.4  # a job that is handed over takes less, and one that is not takes more
+START_UP_SECONDS = 0.25  # of a job in a batch: mostly to write its store
 SHARING_SECONDS = 1.3  # less work than this would leave more cores idle
 COMPILE_SECONDS = 20.0
 BASE_MB = 250
 STORE_MB = 0.2  # some forty small files
 CHAIN_SECONDS, CALL_SECONDS = 2e-3, 60e-6  # in Python: for a chain, and for each given time
+SITE_SECONDS, BOND_SECONDS = 30e-9, 15e-9  # to make a start; to read a step's propensities
 SHORT_JOB_SECONDS = 60.0
 ADVICE_SECONDS, ADVICE_WORKERS = 10.0, 2
 
@@ -32,7 +34,7 @@ class Cost:
 
     @property
     def work_seconds(self) -> float:
-        """Those of a job beyond its start."""
+        """The seconds of a job beyond its start."""
         return self.seconds - START_UP_SECONDS
 
     @property
@@ -54,7 +56,7 @@ def solving_cost(solver: Solver, task: Task) -> Cost:
 
 
 def surveying_cost(surveyor: Surveyor, task: Task, job: Job) -> Cost:
-    """At most: it stops early once it is accurate enough."""
+    """The most that a survey takes; it stops early once it is accurate enough."""
     bytes_used = surveyor.cost(task).bytes + _simulator_bytes(task.system)
     assert job.survey
     seconds = START_UP_SECONDS + job.survey.budget
@@ -67,76 +69,70 @@ def surveying_cost(surveyor: Surveyor, task: Task, job: Job) -> Cost:
 def _simulator_bytes(system: System) -> float:
     rows = system.slots / system.partition.narrowest[-1]
     per_slot = 14 if system.rates.has_pair_moves else 9
-    return (
-        (28 if system.rates.has_labels else 12) * system.lattice.sites
-        + per_slot * system.slots
-        + 8 * rows
-    )
+    per_site = 28 if system.rates.has_labels else 12
+    return per_site * system.lattice.sites + per_slot * system.slots + 8 * rows
 
 
 def _profile_bins(job: Job) -> int:
     return 2 * min(job.point.partition.narrowest[0], 32)
 
 
-def python_seconds(job: Job) -> float:
-    """For one chain, whatever the size of its lattice."""
-    return CHAIN_SECONDS + (job.samples * CALL_SECONDS if job.times else 0)
-
-
-def chain_seconds(job: Job, system: System) -> float:
-    """To simulate one, without measuring it."""
-    rate = system.rates.expected_rate(job.duration)
-    seconds = least_cost(system, rate) * job.duration
+def chain_seconds(job: Job, system: System, mean_rate: float | None = None) -> float:
+    """The time to simulate one chain, at this mean rate per slot or else at the expected one."""
+    mean_rate = mean_rate or system.rates.expected_rate(job.duration)
+    seconds = CHAIN_SECONDS + SITE_SECONDS * system.lattice.sites
+    seconds += least_cost(system, mean_rate) * job.duration
     if job.times:
-        seconds += python_seconds(job)
+        seconds += CALL_SECONDS * job.samples
     if system.nstop:
-        typical_rate = 1 if system.rates.has_labels else system.rates.largest_rate
-        steps = 2 * job.duration * typical_rate / system.nstop + (
-            job.samples if job.is_transient else 0
-        )
-        windows = system.scheme.windows(system.partition.colour_count)
-        seconds += steps * (len(windows) * 2 * CALL_SECONDS + system.lattice.bonds * 15e-9)
+        steps = job.duration * mean_rate * system.rates.slots_per_site / system.nstop
+        if job.is_transient:
+            steps += job.samples  # each has a step that is cut short
+        windows = len(system.scheme.windows(system.partition.colour_count))
+        seconds += steps * (2 * windows * CALL_SECONDS + BOND_SECONDS * system.lattice.bonds)
     return seconds
 
 
-def set_up_seconds(job: Job, task: Task) -> float:
-    return sum(
-        method.cost(task).set_up_seconds for method in watchers(job.methods, task.system.rates)
-    )
-
-
 def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
-    system, lattice, chains = task.system, task.system.lattice, job.chain_count
-    efforts = [method.cost(task) for method in watchers(job.methods, task.system.rates)]
-    seconds = chain_seconds(job, system) + lattice.sites * 3e-8
-    seconds += sum(effort.seconds for effort in efforts)
-    bytes_per_worker = _simulator_bytes(system) + sum(effort.bytes for effort in efforts)
-    if chains * seconds < SHARING_SECONDS:
+    system, chains = task.system, job.chain_count
+    efforts = [method.cost(task) for method in watchers(job.methods, system.rates)]
+    seconds = chains * (chain_seconds(job, system) + sum(effort.seconds for effort in efforts))
+    if seconds < SHARING_SECONDS:
         threads = 1
-    stored = chains * (
-        job.samples * (90 + 4 * _profile_bins(job))
-        + lattice.sites * (2 if system.rates.has_labels else 0.25)
-    )
+    bytes_per_worker = _simulator_bytes(system) + sum(effort.bytes for effort in efforts)
+    stored_per_site = 2 if system.rates.has_labels else 0.25
+    stored = job.samples * (90 + 4 * _profile_bins(job)) + stored_per_site * system.lattice.sites
     return Cost(
-        seconds=START_UP_SECONDS + set_up_seconds(job, task) + chains * seconds,
+        seconds=START_UP_SECONDS + sum(effort.set_up_seconds for effort in efforts) + seconds,
         memory_mb=BASE_MB + min(threads, chains) * (50 + bytes_per_worker / 1e6),
-        disk_mb=STORE_MB + stored / 1e6,
+        disk_mb=STORE_MB + chains * stored / 1e6,
         threads=threads,
     )
 
 
+def batch_cost(costs: list[Cost], threads: int) -> Cost:
+    """The most that a batch of jobs takes, with a worker process for each thread."""
+    workers = min(threads, len(costs))
+    longest = max(cost.seconds for cost in costs)
+    return Cost(
+        seconds=longest + (sum(cost.seconds for cost in costs) - longest) / workers,
+        memory_mb=sum(nlargest(workers, (cost.memory_mb for cost in costs))),
+        disk_mb=sum(cost.disk_mb for cost in costs),
+    )
+
+
 def summary_cost(jobs_by_point: list[list[Job]]) -> Cost:
-    """Aggregation, which holds one point's samples at a time, with the figures and the report."""
+    """The cost of the summary, which holds one point's samples at a time, and of presenting it."""
     values = [
         sum(j.chain_count * j.samples * (12 + _profile_bins(j)) for j in jobs if j.runs_chains)
         for jobs in jobs_by_point
     ]
-    seconds = 20 + 0.03 * sum(map(len, jobs_by_point)) + 2e-7 * sum(values)
+    seconds = 12 + 0.03 * sum(map(len, jobs_by_point)) + 2e-7 * sum(values)
     return Cost(
         seconds, 2 * BASE_MB + 0.1 * len(values) + 20e-6 * max(values), 4 + 0.01 * len(values)
     )
 
 
 def advice_cost(setups: int, largest_job: Cost) -> Cost:
-    """The report's job, which confirms a Δt for each set-up."""
+    """The cost of the report's job, which confirms a Δt for each set-up."""
     return Cost(ADVICE_SECONDS * setups, ADVICE_WORKERS * (largest_job.memory_mb + 150), 0.0)

@@ -4,11 +4,8 @@ cluster-generic-submit-cmd: submit.py
 cluster-generic-status-cmd: status.py
 cluster-generic-cancel-cmd: cancel.py
 jobs: 200
-# The most cores that one submission may ask for. Short jobs share them, 40 to a submission.
+# The most cores that one submission may ask for. A batch of short jobs shares them.
 cores: 8
-group-components:
-  - short=40
-  - survey=40
 # Each attempt asks for twice the memory and time, and resumes from the last checkpoint.
 retries: 2
 rerun-incomplete: true

@@ -1,11 +1,8 @@
 # Add your site's names with: --default-resources slurm_partition=NAME slurm_account=NAME
 executor: slurm
 jobs: 200
-# The most cores that one submission may ask for. Short jobs share them, 40 to a submission.
+# The most cores that one submission may ask for. A batch of short jobs shares them.
 cores: 8
-group-components:
-  - short=40
-  - survey=40
 # Each attempt asks for twice the memory and time, and resumes from the last checkpoint.
 retries: 2
 rerun-incomplete: true

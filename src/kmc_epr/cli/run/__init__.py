@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import sys
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 from snakemake.cli import main as snakemake_main
@@ -16,7 +16,7 @@ from kmc_epr.cli.run.arguments import Request, read_request
 from kmc_epr.cli.run.failures import failure
 from kmc_epr.cli.run.gauge import Gauge
 from kmc_epr.cli.run.queues import Submissions
-from kmc_epr.cli.run.snakemake_process import Snakemake
+from kmc_epr.cli.run.snakemake_process import ends_within, running_snakemake
 from kmc_epr.cli.workflow import (
     FORCE_KEY,
     FROZEN_KEY,
@@ -30,8 +30,6 @@ from kmc_epr.execution.forecast import Forecast, rough_forecast
 from kmc_epr.execution.status import STATUS_FOLDER
 from kmc_epr.execution.warm_up import warming_up
 from kmc_epr.present.report.outcome import Outcome
-from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.results.spares import restore_from_spare
 from kmc_epr.study.plan import Plan, plan_study
 from kmc_epr.study.readback import read_back
 
@@ -43,12 +41,6 @@ def _config_file(path: Path, config: dict[str, object]) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(config))
     return path
-
-
-def _put_back_finished(plan: Plan, results: Path) -> None:
-    for job, _ in plan.jobs():
-        if not (results / job.store).exists():
-            restore_from_spare(results / job.store)
 
 
 def _prepare(plan: Plan, request: Request, results: Path) -> tuple[Forecast, Request]:
@@ -68,28 +60,17 @@ def _prepare(plan: Plan, request: Request, results: Path) -> tuple[Forecast, Req
             f"{where}"
         )
     if seconds > LONG_RUN:
-        print(*(f"warning: {warning}\n" for warning in plan.warnings()), sep="", end="")
+        for warning in plan.warnings():
+            print(f"warning: {warning}")
     return forecast, request
-
-
-def _warming_up(plan: Plan, request: Request, results: Path) -> AbstractContextManager[None]:
-    """If there is a core for it, and a survey or the report's advice is likely to need it."""
-    jobs = [job for job, _ in rough_forecast(plan, results).jobs]
-    chains = [job for job in jobs if job.runs_chains and not job.point.is_serial]
-    is_needed = any(job.surveyor for job in jobs) or (
-        ReportSettings.of(plan).judges_rates
-        and not any(job.solver or job.is_transient for job in jobs)
-    )
-    is_due = chains and is_needed and (request.local_cores or 0) > 1
-    return warming_up(chains[0]) if is_due else nullcontext()
 
 
 def _run_watched(plan: Plan, request: Request, results: Path) -> None:
     name, state = plan.loaded.study.name, (request.directory / STATE).absolute()
-    folder, submissions = state / f"{name}.run", Submissions(state / f"{name}.queue")
+    folder = state / f"{name}.run"
+    submissions = Submissions(state / f"{name}.queue")
     try:
         submissions.wait_for_earlier(plan.loaded.is_forced)
-        _put_back_finished(plan, results)
         forecast, request = _prepare(plan, request, results)
         study = FrozenStudy.of(plan, forecast.jobs)
         shutil.rmtree(folder, ignore_errors=True)
@@ -99,15 +80,14 @@ def _run_watched(plan: Plan, request: Request, results: Path) -> None:
         request = submissions.track(request)
         log = None if request.is_verbose else results / "logs" / "snakemake.log"
         gauge = Gauge(forecast, folder, request.workers, is_shown=not request.is_verbose)
-        with gauge, Snakemake(request, config, log) as snakemake:
-            while not snakemake.ends_within(gauge.pause):
+        with closing(gauge), running_snakemake(request, config, log) as snakemake:
+            while not ends_within(snakemake, gauge.pause):
                 gauge.update()
     except KeyboardInterrupt:
         submissions.cancel()
         print(f"\nStopped. {RESUMES}", file=sys.stderr)
         raise
-    if not snakemake.succeeded:
-        _put_back_finished(plan, results)
+    if snakemake.returncode:
         raise failure(folder, request.directory, log, RESUMES)
     submissions.forget()
     shutil.rmtree(folder, ignore_errors=True)
@@ -126,9 +106,11 @@ def run(
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}"
     if request.is_watched:
         results = request.directory / "results" / name
+        jobs = [job for job, _ in rough_forecast(plan, results).jobs]
+        has_spare_core = (request.local_cores or 0) > 1
         with study_lock(name, request.directory):
             print(*read_back(plan), sep="\n", flush=True)
-            with _warming_up(plan, request, results):
+            with warming_up(jobs) if has_spare_core else nullcontext():
                 _run_watched(plan, request, results)
         return
     pointer = _config_file((request.directory / STATE / f"{name}.json").absolute(), config)

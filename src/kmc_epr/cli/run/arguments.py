@@ -63,10 +63,10 @@ class Request:
         return ["--configfile", str(config), *self.arguments]
 
     def adding(self, *options: str) -> Self:
-        """They come last, so that they count; but before a `--`, which targets follow."""
-        own = self.arguments
-        end = own.index("--") if "--" in own else len(own)
-        return replace(self, arguments=(*own[:end], *options, *own[end:]))
+        """Adds options last, so that they count; but before a `--`, which targets follow."""
+        given = self.arguments
+        end = given.index("--") if "--" in given else len(given)
+        return replace(self, arguments=(*given[:end], *options, *given[end:]))
 
     def on_cores(self, cores: int) -> Self:
         return replace(self.adding("--cores", str(cores)), local_cores=cores)

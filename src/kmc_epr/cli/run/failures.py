@@ -5,25 +5,24 @@ from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import free_disk_mb
-from kmc_epr.execution.status import Status, refresh
+from kmc_epr.execution.status import JobStatus, refresh
 
 CAUSES_SHOWN, LAST_LINES = 3, 12
 KILLED = "it ended without a word, as when it is killed for lack of memory or time"
 
 
 def _jobs_causes(folder: Path, directory: Path) -> list[str]:
-    refresh(statuses := dict[str, Status](), folder)
-    by_cause: dict[str, list[Status]] = {}
-    for status in sorted(statuses.values(), key=lambda own: (not own.error, own.name)):
-        if not status.is_done:
-            by_cause.setdefault(status.error or KILLED, []).append(status)
+    statuses: dict[str, JobStatus] = {}
+    refresh(statuses, folder)
+    by_cause: dict[str, list[str]] = {}
+    for name in sorted(statuses, key=lambda name: (not statuses[name].error, name)):
+        if not statuses[name].is_done:
+            by_cause.setdefault(statuses[name].error or KILLED, []).append(name)
     lines = []
     for cause, (first, *others) in list(by_cause.items())[:CAUSES_SHOWN]:
         more = f" and {len(others)} more" if others else ""
-        lines += [
-            f"the job {first.name}{more} failed: {cause}",
-            f"Its log is {directory / first.log}",
-        ]
+        lines.append(f"the job {first}{more} failed: {cause}")
+        lines.append(f"Its log is {directory / statuses[first].log}")
     return lines
 
 
@@ -40,6 +39,6 @@ def _snakemakes_cause(directory: Path, log: Path | None) -> list[str]:
 def failure(folder: Path, directory: Path, log: Path | None, closing: str) -> KmcEprError:
     """`folder` is the run's, `directory` the working one, and `log` Snakemake's."""
     lines = _jobs_causes(folder, directory) or _snakemakes_cause(directory, log)
-    return KmcEprError(
-        "\n".join([*lines, *([f"Snakemake's log is {log}"] if log else []), closing])
-    )
+    if log:
+        lines.append(f"Snakemake's log is {log}")
+    return KmcEprError("\n".join([*lines, closing]))

@@ -65,7 +65,7 @@ class GenericQueue:
         return live
 
     def cancel(self) -> None:
-        """All at once, as asking about each would be slow. It fails for those that have ended."""
+        """Cancels all jobs unasked, which is quick, and fails for those that have ended."""
         if jobs := self._ids():
             command = [*self.cancel_command, *jobs]
             subprocess.run(command, cwd=self.directory, capture_output=True, check=False)
@@ -85,7 +85,7 @@ def can_cancel(request: Request) -> bool:
 
 
 class Submissions:
-    """How to find them is written into a folder before any is made."""
+    """A run's submissions. How to find them is written into a folder before any is made."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._record = folder, folder / "queue.json"
@@ -121,7 +121,7 @@ class Submissions:
         return request
 
     def wait_for_earlier(self, is_forced: bool) -> None:
-        """Those of a killed run go on, and need not be made again."""
+        """Waits for the submissions of a killed run, which go on and need not be made again."""
         queue, pause = self._queue(), FIRST_PAUSE
         try:
             while queue and not is_forced and (jobs := queue.live_jobs()):

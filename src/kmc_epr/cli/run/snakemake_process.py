@@ -7,10 +7,9 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from types import FrameType
-from typing import Self
 
 from kmc_epr.cli.run.arguments import Request
 from kmc_epr.cli.run.queues import can_cancel
@@ -26,53 +25,42 @@ main()
 """
 
 
-class Snakemake:
-    """Without a `log`, it prints to the screen."""
+def ends_within(process: subprocess.Popen, seconds: float) -> bool:
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(seconds)
+    return process.returncode is not None
 
-    def __init__(self, request: Request, config: Path, log: Path | None) -> None:
-        self._request, self._log = request, log
-        self._arguments = request.command_line(config)
 
-    def __enter__(self) -> Self:
-        sys.stdout.flush()
-        with ExitStack() as files:
-            output = None
-            if self._log:
-                self._log.parent.mkdir(parents=True, exist_ok=True)
-                output = files.enter_context(self._log.open("wb"))
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", PROGRAM, str(os.getpid()), *self._arguments],
-                stdout=output,
-                stderr=output,
-                start_new_session=True,
-            )
-        self._at_ctrl_z = signal.signal(signal.SIGTSTP, self._pause)
-        return self
+@contextmanager
+def running_snakemake(
+    request: Request, config: Path, log: Path | None
+) -> Iterator[subprocess.Popen]:
+    """Starts Snakemake, which prints to its `log` or else to the screen."""
+    command = [sys.executable, "-P", "-c", PROGRAM, str(os.getpid()), *request.command_line(config)]
+    sys.stdout.flush()
+    if log:
+        log.parent.mkdir(parents=True, exist_ok=True)
+    with log.open("wb") if log else nullcontext() as output:
+        process = subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True)
 
-    def _signal_all(self, number: int) -> None:
+    def signal_all(number: int) -> None:
         with suppress(ProcessLookupError, PermissionError):
-            os.killpg(self._process.pid, number)
+            os.killpg(process.pid, number)
 
-    def _pause(self, number: int, frame: FrameType | None) -> None:
-        self._signal_all(signal.SIGSTOP)
+    def pause(*_: object) -> None:
+        signal_all(signal.SIGSTOP)
         os.kill(os.getpid(), signal.SIGSTOP)
-        self._signal_all(signal.SIGCONT)
+        signal_all(signal.SIGCONT)
 
-    def ends_within(self, seconds: float) -> bool:
-        with suppress(subprocess.TimeoutExpired):
-            self._process.wait(seconds)
-        return self._process.returncode is not None
-
-    @property
-    def succeeded(self) -> bool:
-        return self._process.returncode == 0
-
-    def __exit__(self, *exception: object) -> None:
-        signal.signal(signal.SIGTSTP, self._at_ctrl_z)
+    at_ctrl_z = signal.signal(signal.SIGTSTP, pause)
+    try:
+        yield process
+    finally:
+        signal.signal(signal.SIGTSTP, at_ctrl_z)
         try:
-            if not self._request.local_cores and not can_cancel(self._request):
-                self._process.send_signal(signal.SIGINT)  # only Snakemake knows its jobs
-                self.ends_within(CANCELLING_SECONDS)
+            if not request.local_cores and not can_cancel(request):
+                process.send_signal(signal.SIGINT)  # only Snakemake knows its jobs
+                ends_within(process, CANCELLING_SECONDS)
         finally:
-            self._signal_all(signal.SIGKILL)
-            self._process.wait()
+            signal_all(signal.SIGKILL)
+            process.wait()
