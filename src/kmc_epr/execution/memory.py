@@ -14,8 +14,8 @@ from kmc_epr.execution.solving_job import solve_point
 from kmc_epr.execution.surveying_job import survey_point
 from kmc_epr.methods.protocol import Finding, Samples
 from kmc_epr.results import layout
+from kmc_epr.results.datasets import teach_xarray_our_attributes
 from kmc_epr.results.findings import finding_values
-from kmc_epr.results.netcdf import teach_xarray_our_attributes
 from kmc_epr.simulator.frames import Ends
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import load_study
@@ -23,37 +23,38 @@ from kmc_epr.study.names import BIAS
 from kmc_epr.study.plan import Plan, plan_study
 
 
-def _sample(job: Job, cores: int) -> tuple[Samples, int]:
+def _sample(job: Job, cores: int) -> xr.Dataset:
+    """Runs the chains, and returns what their store would hold."""
     chains, parts = range(job.chain_count), min(job.chain_count, cores)
 
     def run(part: int, threads: int) -> tuple[Samples, int]:
         share = chains[len(chains) * part // parts : len(chains) * (part + 1) // parts]
         return sample_in_memory(job, threads, share)
 
-    samples, events = zip(*share_cores(run, parts, cores), strict=True)
-    return join(list(samples)), sum(events)
+    shares, events = zip(*share_cores(run, parts, cores), strict=True)
+    samples = join(list(shares))
+    dimensions = {trace.name: layout.sample_dimensions(trace) for trace in layout.traces(job)}
+    dimensions["final_state"] = layout.state_dimensions(job)
+    variables = {name: (axes, samples[name]) for name, axes in dimensions.items()}
+    return xr.Dataset(variables, layout.coordinates(job), layout.attributes(job, sum(events)))
 
 
-def _as_stored(job: Job, samples: Samples) -> Samples:
-    coordinates = {name: values for name, (_, values) in layout.coordinates(job).items()}
-    return coordinates | {trace.name: samples[trace.name] for trace in layout.traces(job)}
-
-
-def _biases(plan: Plan, samples: Samples) -> dict[str, Finding]:
-    """The biases against a serial reference, which is run for this."""
+def _biases(plan: Plan, split: xr.Dataset) -> dict[str, Finding]:
+    """Runs the serial reference, and returns the biases against it."""
     # These take a second to import, which a study without `bias` is spared.
     from kmc_epr.results.comparison import summarise_setup
     from kmc_epr.results.request import SummaryRequest
     from kmc_epr.results.simulated import Simulator
 
-    split, serial = plan.points[0].chains, plan.points[0].reference[0][0]
-    traces = {split.name: _as_stored(split, samples)}
-    traces[serial.name] = _as_stored(serial, _sample(serial, plan.loaded.study.run.threads)[0])
+    serial = _sample(plan.points[0].reference[0][0], plan.loaded.study.run.threads)
+    by_job = {traces.attrs["job"]: traces.drop_vars("final_state") for traces in (split, serial)}
+
+    def load(job: str) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {str(name): x.to_numpy() for name, x in by_job[job].variables.items()}, {}
+
     request = SummaryRequest.of(plan)
-    only_chains = request.points[0].model_copy(update={"solutions": {}})
-    source = Simulator(
-        request.model_copy(update={"points": [only_chains]}), lambda job: (traces[job], {})
-    )
+    request.points[0].solutions.clear()  # only the chains have run
+    source = Simulator(request, load)
     rows = summarise_setup(source, source.outline.setups[0]).rows
     return {
         f"{BIAS}_{row.quantity}": Finding(row.estimate, row.note)
@@ -78,23 +79,14 @@ def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str], force: bo
         )
     guard(plan, loaded.study.run.threads, None, "force=True")
     planned, job = plan.points[0], plan.points[0].chains
-    samples, events = _sample(job, loaded.study.run.threads)
-    variables: dict[str, Any] = {
-        trace.name: (layout.sample_dimensions(trace), samples[trace.name])
-        for trace in layout.traces(job)
-    }
-    variables["final_state"] = (layout.state_dimensions(job), samples["final_state"])
-    findings = _biases(plan, samples) if planned.reference and not job.point.is_serial else {}
+    traces = _sample(job, loaded.study.run.threads)
+    findings = _biases(plan, traces) if planned.reference and not job.point.is_serial else {}
     for other, _ in planned.jobs:
         if solver := other.solver:
-            variables |= {f"{solver.name}_{n}": value for n, value in solve_point(other).items()}
+            traces.update({f"{solver.name}_{n}": value for n, value in solve_point(other).items()})
         if surveyor := other.surveyor:
-            found = survey_point(other, Ends(samples["final_state"], job.duration))
+            found = survey_point(other, Ends(traces["final_state"].to_numpy(), job.duration))
             findings |= {f"{surveyor.name}_{name}": finding for name, finding in found.items()}
     notes = {f"{name}_note": finding.note for name, finding in findings.items()}
     teach_xarray_our_attributes()
-    return xr.Dataset(
-        variables | finding_values(findings),
-        layout.coordinates(job),
-        layout.attributes(job, events) | notes,
-    )
+    return traces.assign(finding_values(findings)).assign_attrs(notes)

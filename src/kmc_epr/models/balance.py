@@ -1,4 +1,4 @@
-"""Checks a model's own detailed balance on small patches of its lattice.
+"""Checks a model's detailed balance, by Kolmogorov's cycle condition on patches of its lattice.
 
 It cannot see a cycle that needs more sites than a patch has, or surroundings that were not drawn.
 """
@@ -9,14 +9,15 @@ from math import log
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.patches import Patch, host_of, patches
-from kmc_epr.models.cycles import violating_walk
 from kmc_epr.rates.tables import RateTables
 from kmc_epr.rates.transitions import transitions
 
+LOG_TOLERANCE = 1e-8
 PATCH_STATES = 1024
 GRAPH_NODES = 2**11
 PLAQUETTE_WORK = 2**24  # nodes × channels, over all plaquettes: some seconds
@@ -25,7 +26,7 @@ FEWEST_PLAQUETTES = 6  # as many as the cubic lattice has
 
 @lru_cache(maxsize=16)
 def _surroundings(q: int, sites: int, patch_states: int) -> Array:
-    """[sample, site]: each uniform lattice, and then random ones."""
+    """Returns each uniform lattice and then random ones, as [sample, site]."""
     count = min(max(GRAPH_NODES * (q - 1) // patch_states, 2 * q), 128 * (q - 1))
     random = np.random.default_rng(0)
     # Uneven mixtures reach the nearly uniform surroundings that even ones would miss.
@@ -35,7 +36,7 @@ def _surroundings(q: int, sites: int, patch_states: int) -> Array:
 
 
 def _configurations(q: int, patch: Patch) -> Array:
-    """[surroundings, state of the patch, site]. The patch's states count up, as digits do."""
+    """Returns [surroundings, state of the patch, site]. The states count up, as digits do."""
     inside = np.indices((q,) * len(patch.sites), np.uint8).reshape(len(patch.sites), -1).T
     around = _surroundings(q, patch.lattice.sites, len(inside))
     configurations = np.repeat(around[:, None], len(inside), axis=1)
@@ -44,7 +45,7 @@ def _configurations(q: int, patch: Patch) -> Array:
 
 
 def _graph(tables: RateTables, patch: Patch, configurations: Array) -> sparse.csr_array:
-    """The rates between the configurations, numbered in C order, of the moves in the patch."""
+    """Returns the rates of the patch's moves between the configurations, in C order."""
     shape, digits = configurations.shape[:2], (len(tables.states),) * len(patch.sites)
     nodes = configurations.reshape(-1, patch.lattice.sites)
     edges = []
@@ -59,10 +60,62 @@ def _graph(tables: RateTables, patch: Patch, configurations: Array) -> sparse.cs
     return sparse.csr_array((rates, (starts, ends)), shape=(len(nodes), len(nodes)))
 
 
+def _route(graph: sparse.csr_array, start: int, goal: int) -> list[int]:
+    """Returns a shortest route without its goal, or only the start if there is none."""
+    _, parents = csgraph.breadth_first_order(graph, start)
+    route = [goal]
+    while parents[route[-1]] >= 0:
+        route.append(parents[route[-1]])
+    return route[:0:-1] or [start]
+
+
+def _spanning_forest(graph: sparse.csr_array) -> tuple[Array, Array]:
+    """Returns the nodes that are not roots, and their parents."""
+    roots = np.unique(csgraph.connected_components(graph)[1], return_index=True)[1]
+    parents = csgraph.dijkstra(
+        graph, indices=roots, unweighted=True, min_only=True, return_predecessors=True
+    )[1]
+    children = np.flatnonzero(parents >= 0)
+    return children, parents[children]
+
+
+def _log_weights(graph: sparse.csr_array, children: Array, parents: Array) -> Array:
+    """Returns each node's log weight less its root's, by detailed balance in the forest."""
+    ancestor, log_weight = np.arange(graph.shape[0]), np.zeros(graph.shape[0])
+    ancestor[children] = parents
+    log_weight[children] = np.log(graph[parents, children]) - np.log(graph[children, parents])
+    # Each round doubles the generations between a node and the ancestor that it refers to.
+    while (ancestor != ancestor[ancestor]).any():
+        log_weight, ancestor = log_weight + log_weight[ancestor], ancestor[ancestor]
+    return log_weight
+
+
+def _violating_walk(graph: sparse.csr_array) -> list[int] | None:
+    """Finds a closed walk whose rates differ from its reverse's, or a move with no way back."""
+    starts, ends = graph.nonzero()
+    if not len(starts):
+        return None
+    forward, backward = graph[starts, ends], graph[ends, starts]
+    if not backward.all():
+        start, end = starts[backward.argmin()], ends[backward.argmin()]
+        way_back = _route(graph, end, start)
+        return [start, *way_back, start] if len(way_back) > 1 else [start, end]
+
+    children, parents = _spanning_forest(graph)
+    log_weight = _log_weights(graph, children, parents)
+    excess = log_weight[starts] - log_weight[ends] + np.log(forward) - np.log(backward)
+    unbalanced = np.flatnonzero(np.abs(excess) > LOG_TOLERANCE)
+    if not len(unbalanced):
+        return None
+    start, end = starts[unbalanced[0]], ends[unbalanced[0]]
+    forest = sparse.csr_array((np.ones(len(children)), (children, parents)), shape=graph.shape)
+    return [start, *_route(forest + forest.T, end, start), start]
+
+
 def _check_patch(tables: RateTables, patch: Patch) -> str | None:
     configurations = _configurations(len(tables.states), patch)
     graph = _graph(tables, patch, configurations)
-    if (walk := violating_walk(graph)) is None:
+    if (walk := _violating_walk(graph)) is None:
         return None
     visited = np.array(tables.states)[configurations.reshape(-1, patch.lattice.sites)[walk]]
     patterns = " → ".join(f"[{' '.join(states)}]" for states in visited[:, patch.sites])
@@ -90,7 +143,7 @@ _verdicts: dict[tuple[object, ...], str | None] = {}
 
 
 def find_violation(tables: RateTables, lattice: Lattice) -> str | None:
-    """A cycle that breaks detailed balance, in words, or None if no patch shows one."""
+    """Describes a cycle that breaks detailed balance, or returns None if no patch shows one."""
     key = (tables.states, tables.fingerprint, tables.rates_checksum, host := host_of(lattice))
     if key not in _verdicts:
         _verdicts[key] = _search(tables, host)

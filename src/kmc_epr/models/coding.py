@@ -9,14 +9,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement, product
-from math import comb
+from math import comb, prod
 
 import numpy as np
 
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.models.site import Dependence
+from kmc_epr.geometry.unit_cell import MISSING, direction_of
+from kmc_epr.rates.tables import NO_MOVE, ON_SITE
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,15 @@ class Coding:
     states: tuple[str, ...]
     lattice: Lattice
     towards: int | None  # the direction of the move's other end, whose state is known
-    reading: Dependence
+    # What the rates have been seen to look at. Only that gets a digit.
+    counted_states: frozenset[str] = frozenset()
+    read_directions: frozenset[int] = frozenset()
+    reads_offsets: bool = False  # which neighbours there are
 
     @cached_property
     def _singly(self) -> list[int]:
         """The directions that are read singly: all of them, where that takes fewer codes."""
-        read, cell = sorted(self.reading.directions), self.lattice.unit_cell
+        read, cell = sorted(self.read_directions), self.lattice.unit_cell
         every = [direction for direction in range(len(cell.offsets)) if direction != self.towards]
         others = len(every) - len(read)
         if read and len(self.states) ** others <= (others + 1) ** len(self._counted):
@@ -38,7 +42,7 @@ class Coding:
 
     @cached_property
     def _counted(self) -> list[int]:
-        counted = [n for n, state in enumerate(self.states) if state in self.reading.counted]
+        counted = [n for n, state in enumerate(self.states) if state in self.counted_states]
         return counted[1:] if len(counted) == len(self.states) else counted
 
     @cached_property
@@ -48,7 +52,7 @@ class Coding:
         variant_of = {}
         for number, (_, directions) in enumerate(self.lattice.kinds):
             if self.towards is None or self.towards in directions:
-                seen = [d for d in directions if self.reading.offsets or d in self._singly]
+                seen = [d for d in directions if self.reads_offsets or d in self._singly]
                 key = (len(directions), *seen)
                 examples.setdefault(key, directions)
                 variant_of[number] = list(examples).index(key)
@@ -60,7 +64,7 @@ class Coding:
         return self._variants[1]
 
     def _split(self, variant: int) -> tuple[list[int], list[int]]:
-        """A variant's directions that are read singly, and the others but `towards`."""
+        """Returns a variant's directions that are read singly, and the others but `towards`."""
         free = [d for d in self._variants[0][variant] if d != self.towards]
         return [d for d in free if d in self._singly], [d for d in free if d not in self._singly]
 
@@ -75,12 +79,6 @@ class Coding:
     @property
     def size(self) -> int:
         return self.variant_size * len(self._variants[0])
-
-    @cached_property
-    def _countable(self) -> list[int]:
-        """The counted states, and one that stands for all the others."""
-        other = next(n for n in range(len(self.states)) if n not in self._counted)
-        return sorted([other, *self._counted])
 
     def neighbourhood_count(self, variant: int) -> int:
         singly, others = map(len, self._split(variant))
@@ -100,12 +98,68 @@ class Coding:
         return weights
 
     def neighbourhoods(self, variant: int) -> Iterator[tuple[int, dict[int, str]]]:
-        """Each code of a variant that can occur, with neighbours' states that give it."""
+        """Yields each code of a variant that can occur, with neighbours' states that give it."""
         (singly, others), weights = self._split(variant), self.weights.tolist()
+        # One uncounted state stands for them all.
+        uncounted = next(n for n in range(len(self.states)) if n not in self._counted)
         for read, rest in product(
             product(range(len(self.states)), repeat=len(singly)),
-            combinations_with_replacement(self._countable, len(others)),
+            combinations_with_replacement(sorted([uncounted, *self._counted]), len(others)),
         ):
             around = list(zip(singly + others, read + rest, strict=True))
             code = variant * self.variant_size + sum(weights[d][state] for d, state in around)
             yield code, {direction: self.states[state] for direction, state in around}
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The codings that some placements share: the anchor's, and on a bond the partner's too."""
+
+    axis: int
+    codings: tuple[Coding, ...]
+
+    @property
+    def size(self) -> int:
+        return prod(coding.size for coding in self.codings)
+
+    def place_value(self, end: int) -> int:
+        return self.codings[0].size if end else 1
+
+    def weights(self) -> Array:
+        """Returns what a neighbour adds to the index into a block, as [end, direction, state]."""
+        weights = np.zeros((2, *self.codings[0].weights.shape), np.int32)
+        for end, coding in enumerate(self.codings):
+            weights[end] = coding.weights * self.place_value(end)
+        return weights
+
+    def kind_codes(self) -> Array:
+        """Returns what a site's kind adds to the index into a block, as [end, kind]."""
+        codes = np.zeros((2, len(self.codings[0].lattice.kinds) + 1), np.int32)
+        codes[0] = NO_MOVE
+        for end, coding in enumerate(self.codings):
+            for kind, variant in coding.variant_of.items():
+                codes[end, kind] = variant * coding.variant_size * self.place_value(end)
+        return codes
+
+    @cached_property
+    def variants(self) -> list[tuple[int, ...]]:
+        """The variants that the ends have together, somewhere on the lattice."""
+        lattice = self.codings[0].lattice
+        kinds = lattice.site_kinds()
+        ends = kinds[:, None]
+        if self.axis != ON_SITE:
+            partners = lattice.neighbour_table()[:, direction_of(self.axis, forwards=True)]
+            ends = np.stack([kinds, kinds[partners]], axis=1)[partners != MISSING]
+        return sorted(
+            {
+                tuple(c.variant_of[kind] for c, kind in zip(self.codings, row, strict=True))
+                for row in ends.tolist()
+            }
+        )
+
+    @property
+    def calls(self) -> int:
+        return sum(
+            prod(c.neighbourhood_count(v) for c, v in zip(self.codings, variants, strict=True))
+            for variants in self.variants
+        )

@@ -11,7 +11,7 @@ RateFunction = TypeVar("RateFunction", bound=Callable[..., float])
 
 
 @dataclass(frozen=True, eq=False)
-class Move:
+class DeclaredMove:
     before: tuple[str, ...]  # one state, or those of the origin and the target
     after: tuple[str, ...]
     rate: Callable[..., float]
@@ -59,7 +59,7 @@ class Model:
                 raise KmcEprError(f"{name!r} is no parameter; {suggestion(name, self._defaults)}")
         self._positive = tuple(positive)
         self._non_negative = tuple(non_negative)
-        self._moves: list[Move] = []
+        self._moves: list[DeclaredMove] = []
 
     def move(self, before: str, after: str) -> Callable[[RateFunction], RateFunction]:
         """Declare a move of one site.
@@ -104,7 +104,7 @@ class Model:
             )
 
         def register(rate: RateFunction) -> RateFunction:
-            self._moves.append(Move(before, after, rate))
+            self._moves.append(DeclaredMove(before, after, rate))
             return rate
 
         return register

@@ -37,7 +37,7 @@ def load_model(kind: str, file: str | None = None) -> ModelFile:
 
 
 def inline_model(model: Model) -> ModelFile:
-    """A model that the calling program defines. Only its tables tell its rates."""
+    """Takes a model that the calling program defines. Only its tables tell its rates."""
     outline = [f"states: {', '.join(model._states)}", *map(str, model._moves)]
     return _declared(model, Path("the inline model"), "\n".join(outline))
 
@@ -47,24 +47,23 @@ def _builtin(kind: str) -> ModelFile:
     if kind == potts.POTTS:
         return potts.potts_model()
     path = Path(__file__).parent / "builtin" / f"{kind}.py"
-    source = read_text(path)
-    return _declared(_execute(path, source), path, source)
+    return _execute(path, read_text(path))
 
 
 def _users_file(path: Path) -> ModelFile:
     source, siblings = read_text(path, is_python=True), Siblings(path.resolve().parent)
     with siblings.importable():
         model = _execute(path, source)
-    if garbled := [state for state in model._states if "\N{REPLACEMENT CHARACTER}" in state]:
+    if garbled := [state for state in model.states if "\N{REPLACEMENT CHARACTER}" in state]:
         raise KmcEprError(
             f"{path}: the state {garbled[0]!r} is not in UTF-8; save the file as UTF-8, or begin "
             "it with a line that names its encoding, such as `# coding: latin-1`"
         )
     source += "".join(f"\n# ---- {name}\n{text}" for name, text in siblings.sources().items())
-    return replace(_declared(model, path, source), surroundings=siblings.importable)
+    return replace(model, source=source, surroundings=siblings.importable)
 
 
-def _execute(path: Path, source: str) -> Model:
+def _execute(path: Path, source: str) -> ModelFile:
     module = ModuleType("kmc_epr_model_file")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses look their module up
@@ -75,7 +74,7 @@ def _execute(path: Path, source: str) -> Model:
     model = vars(module).get("model")
     if not isinstance(model, Model):
         raise KmcEprError(f"{path}: the file must set `model = kmc_epr.Model(states=[...])`")
-    return model
+    return _declared(model, path, source)
 
 
 def _declared(model: Model, path: Path, source: str) -> ModelFile:

@@ -1,7 +1,9 @@
 """A model as a study names it, before its parameters have values. Each kind has a subclass."""
 
+import re
 import traceback
 from abc import ABC, abstractmethod
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -10,8 +12,8 @@ from typing import Any, ClassVar
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.models.definition import Move
-from kmc_epr.rates.protocol import Conserved, Rates
+from kmc_epr.models.definition import DeclaredMove
+from kmc_epr.rates.protocol import Conserved, MoveGroups, Rates
 
 Parameters = tuple[tuple[str, Any], ...]
 
@@ -24,7 +26,7 @@ class ModelFile(ABC):
     defaults: Mapping[str, float | str | None]
     positive: tuple[str, ...] = ()
     non_negative: tuple[str, ...] = ()
-    moves: tuple[Move, ...] = ()
+    moves: tuple[DeclaredMove, ...] = ()
     surroundings: Callable[[], AbstractContextManager[None]] = nullcontext  # of its rate functions
     has_labels: ClassVar[bool] = False  # as in Rates
 
@@ -40,8 +42,29 @@ class ModelFile(ABC):
             every_state=all(sorted(move.before) == sorted(move.after) for move in moves),
         )
 
+    @property
+    def move_groups(self) -> MoveGroups:
+        """Names each rate function, and each move where a function serves several."""
+        by_function = defaultdict(list)
+        for number, move in enumerate(self.moves):
+            by_function[_word("rate", move.name)].append(number)
+        groups = [(name, tuple(numbers)) for name, numbers in by_function.items()]
+        groups += [
+            (_word(name, *self.moves[number].before, "to", *self.moves[number].after), (number,))
+            for name, numbers in by_function.items()
+            for number in numbers
+            if len(numbers) > 1
+        ]
+        taken: Counter[str] = Counter()  # some file systems ignore case
+        unique = []
+        for name, numbers in groups:
+            taken[name.casefold()] += 1
+            repeat = taken[name.casefold()]
+            unique.append((name if repeat == 1 else f"{name}__{repeat}", numbers))
+        return tuple(unique)
+
     def checked(self, name: str, value: Any) -> Any:
-        """A parameter's value as the model takes it. It refuses one that is out of range."""
+        """Returns a parameter's value as the model takes it, or refuses one out of range."""
         if name in self.positive and value <= 0:
             raise KmcEprError(f"model.{name}: {value:g} is not allowed; it must be above 0")
         if name in self.non_negative and value < 0:
@@ -55,8 +78,13 @@ class ModelFile(ABC):
     def rates(self, parameters: Parameters, lattice: Lattice, hop_owner: str) -> Rates: ...
 
 
+def _word(*parts: str) -> str:
+    """Joins the parts into a word that can also name a folder of a store."""
+    return re.sub(r"[\W_]+", "_", "_".join(parts)).strip("_")[:100]
+
+
 def describe_failure(error: BaseException, path: Path) -> str:
-    """The file, its line and the exception, without a traceback."""
+    """Names the file, its line and the exception, without a traceback."""
     frames = traceback.extract_tb(error.__traceback__)
     lines = [frame.lineno for frame in frames if frame.filename == str(path)]
     if isinstance(error, SyntaxError):

@@ -35,7 +35,7 @@ class Siblings:
         self._loaders: list[_SourceOnlyLoader] = []
 
     def sources(self) -> dict[str, str]:
-        """The source of each imported file, by its path in the folder."""
+        """Returns the source of each imported file, by its path in the folder."""
         return {
             Path(file.path).relative_to(self._folder).as_posix(): file.text
             for file in self._loaders
@@ -58,7 +58,7 @@ class Siblings:
         return spec
 
     def _outdated(self) -> set[str]:
-        """The names of siblings under which this process holds another text."""
+        """Finds the names of siblings under which this process holds another text."""
         found = set()
         for name in {path.stem for path in self._folder.iterdir()} & sys.modules.keys():
             if name in sys.stdlib_module_names or name in ("kmc_epr", "__main__"):

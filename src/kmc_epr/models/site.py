@@ -2,31 +2,22 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import NoReturn
 
 import numpy as np
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.unit_cell import UnitCell, Vector
+from kmc_epr.models.coding import Coding
 from kmc_epr.models.state_names import StateName, Watch
 
 OFFSET_TOLERANCE = 0.02  # so that a sixth may be written 0.167
 
 
-@dataclass(frozen=True)
-class Dependence:
-    """What the rates have been seen to look at around one site. Only that gets a table."""
-
-    counted: frozenset[str] = frozenset()  # states
-    directions: frozenset[int] = frozenset()  # single neighbours
-    offsets: bool = False  # which neighbours there are
-
-
 class ReadsMore(BaseException):
     """Restarts tabulation with a finer table. Not an Exception, which is commonly caught."""
 
-    def __init__(self, end: int, reading: Dependence) -> None:
-        self.end, self.reading = end, reading
+    def __init__(self, coding: Coding) -> None:
+        self.coding = coding
 
 
 def _show(offset: Vector) -> str:
@@ -77,11 +68,8 @@ class Site:
     state: str
     becomes: str
     _neighbours: dict[int, str]  # by direction
-    _towards: int | None  # the direction of a two-site move's other site
-    _end: int
-    _reading: Dependence
+    _coding: Coding = field(repr=False)
     _watch: Watch = field(repr=False)
-    _unit_cell: UnitCell = field(repr=False)
 
     @property
     def coordination(self) -> int:
@@ -91,19 +79,21 @@ class Site:
     @property
     def offsets(self) -> list[Vector]:
         """The offsets of this site's neighbours, as fractions of the unit cell's sides."""
-        if not self._reading.offsets:
-            self._read_more(replace(self._reading, offsets=True))
+        if not self._coding.reads_offsets:
+            self._watch.stop(ReadsMore(replace(self._coding, reads_offsets=True)))
         return [_offsets(self._unit_cell)[direction] for direction in sorted(self._neighbours)]
 
     @property
     def offset(self) -> Vector | None:
         """The offset of a two-site move's other site; None in a single-site move."""
-        return None if self._towards is None else _offsets(self._unit_cell)[self._towards]
+        towards = self._coding.towards
+        return None if towards is None else _offsets(self._unit_cell)[towards]
 
     @property
     def direction(self) -> tuple[int, int] | None:
         """That offset as (axis, ±1). Oblique bonds have axes numbered from the dimension up."""
-        return None if self._towards is None else _axes_and_steps(self._unit_cell)[self._towards]
+        towards = self._coding.towards
+        return None if towards is None else _axes_and_steps(self._unit_cell)[towards]
 
     def count(self, state: str) -> int:
         """How many neighbours are in `state`, a move's other site included."""
@@ -112,11 +102,11 @@ class Site:
             state = str(state)  # which compares faster
         if state not in states:
             self._watch.refuse(state)
-        if state not in self._reading.counted:
-            counted = self._reading.counted | {state}
+        if state not in self._coding.counted_states:
+            counted = self._coding.counted_states | {state}
             if len(counted) == len(states) - 1:  # the last count follows from the others
                 counted = frozenset(states)
-            self._read_more(replace(self._reading, counted=counted))
+            self._watch.stop(ReadsMore(replace(self._coding, counted_states=counted)))
         return list(self._neighbours.values()).count(state)
 
     def at(self, *offset: float | Vector) -> str | None:
@@ -142,17 +132,18 @@ class Site:
         return self._read(known.index((axis, step)))
 
     def _read(self, direction: int) -> str | None:
-        if direction not in self._reading.directions and direction != self._towards:
-            directions = self._reading.directions | {direction}
-            self._read_more(replace(self._reading, directions=directions))
+        if direction not in self._coding.read_directions and direction != self._coding.towards:
+            directions = self._coding.read_directions | {direction}
+            self._watch.stop(ReadsMore(replace(self._coding, read_directions=directions)))
         state = self._neighbours.get(direction)
         return None if state is None else self._watch.names[state]
 
-    def _read_more(self, reading: Dependence) -> NoReturn:
-        self._watch.stop(ReadsMore(self._end, reading))
+    @property
+    def _unit_cell(self) -> UnitCell:
+        return self._coding.lattice.unit_cell
 
     def __str__(self) -> str:
-        if not (self._reading.counted or self._reading.directions):
+        if not (self._coding.counted_states or self._coding.read_directions):
             return f"{self.state} with any {self.coordination} neighbours"
         around = ", ".join(state for _, state in sorted(self._neighbours.items()))
         return f"{self.state} with neighbours ({around})"

@@ -10,45 +10,16 @@ from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.models.blocks import Block, Layout, Placement, TooLarge, fill_blocks
+from kmc_epr.models.blocks import Block, BlockFiller
+from kmc_epr.models.coding import Layout
 from kmc_epr.models.model_file import ModelFile, Parameters
-from kmc_epr.models.move_names import move_groups
 from kmc_epr.models.tabled import TabledRates
 from kmc_epr.rates.ownership import owner_table
-from kmc_epr.rates.tables import NO_MOVE, ON_SITE, Channels
-
-
-def _placements(model: ModelFile, lattice: Lattice, ends: int) -> list[Placement]:
-    spots = [(ON_SITE, 0)]
-    if ends == 2:
-        axes = sorted({direction // 2 for kind in lattice.kinds for direction in kind.directions})
-        spots = [(axis, origin) for axis in axes for origin in (0, 1)]
-    moves = [move for move in model.moves if len(move.before) == ends]
-    return [Placement(move, *spot) for move in moves for spot in spots]
-
-
-def _blocks(
-    model: ModelFile, lattice: Lattice, placements: list[Placement], parameters: SimpleNamespace
-) -> list[Block]:
-    """Moves on one axis share a layout, and so their channels, unless that is too large."""
-
-    def fill(groups: list[list[Placement]]) -> list[Block]:
-        filled = {
-            id(block.placement): block
-            for group in groups
-            for block in fill_blocks(model, lattice, group, len(placements), parameters)
-        }
-        return [filled[id(placement)] for placement in placements]
-
-    axes = sorted({placement.axis for placement in placements})
-    try:
-        return fill([[p for p in placements if p.axis == axis] for axis in axes])
-    except TooLarge:
-        return fill([[placement] for placement in placements])
+from kmc_epr.rates.tables import ON_SITE, Channels
 
 
 def _assign_channels(blocks: list[Block]) -> tuple[list[Layout], list[int]]:
-    """Each channel's layout, and each block's channel.
+    """Returns each channel's layout, and each block's channel.
 
     The n-th move of a layout that fits the same states goes to that layout's n-th channel.
     """
@@ -62,24 +33,10 @@ def _assign_channels(blocks: list[Block]) -> tuple[list[Layout], list[int]]:
     return [layout for layout, _ in channels], [channels.index(home) for home in homes]
 
 
-def _weights_and_kind_codes(layouts: list[Layout], lattice: Lattice) -> tuple[Array, Array]:
-    directions = len(lattice.unit_cell.offsets)
-    weights = np.zeros((len(layouts), 2, directions, limits.STATES), np.int32)
-    kind_codes = np.zeros((len(layouts), 2, len(lattice.kinds) + 1), np.int32)
-    kind_codes[:, 0] = NO_MOVE
-    for channel, layout in enumerate(layouts):
-        for end, coding in enumerate(layout.codings):
-            weights[channel, end] = coding.weights * layout.place_value(end)
-            for kind, variant in coding.variant_of.items():
-                code = variant * coding.variant_size
-                kind_codes[channel, end, kind] = code * layout.place_value(end)
-    return weights, kind_codes
-
-
 def _join(
     model: ModelFile, lattice: Lattice, blocks: list[Block], hop_owner: str
 ) -> tuple[Channels, Array]:
-    """The channels, and the declared move of each of their entries."""
+    """Returns the channels, and the declared move of each of their entries."""
     layouts, channel_of = _assign_channels(blocks)
     if len(layouts) > limits.CHANNELS:
         raise KmcEprError(
@@ -100,15 +57,14 @@ def _join(
         base[entry], origin[entry], change[entry] = first, placement.origin, (a ^ new_a, b ^ new_b)
         declared[entry] = model.moves.index(placement.move)
         first += len(block.rates)
-    weights, kind_codes = _weights_and_kind_codes(layouts, lattice)
     channels = Channels(
         axis=np.array([layout.axis for layout in layouts]),
         base=base,
         change=change,
         origin=origin,
-        weights=weights,
+        weights=np.array([layout.weights() for layout in layouts]),
         rates=np.nan_to_num(np.concatenate([np.zeros(zero_block), *(b.rates for b in blocks)])),
-        kind_codes=kind_codes,
+        kind_codes=np.array([layout.kind_codes() for layout in layouts]),
         owners=owner_table(hop_owner),
     )
     return channels, declared
@@ -126,13 +82,9 @@ def tabulate(
     model: ModelFile, parameters: Parameters, lattice: Lattice, hop_owner: str
 ) -> TabledRates:
     """The tables serve every lattice of which `lattice` is the miniature."""
-    values = SimpleNamespace(**dict(parameters))
+    filler = BlockFiller(model, lattice, SimpleNamespace(**dict(parameters)))
     with model.surroundings():
-        blocks = [
-            block
-            for ends in (1, 2)
-            for block in _blocks(model, lattice, _placements(model, lattice, ends), values)
-        ]
+        blocks = filler.blocks(ends=1) + filler.blocks(ends=2)
     live = [block for block in blocks if np.nanmax(block.rates) > 0]
     if not live:
         raise KmcEprError(f"{model.path}: every rate is 0 with {dict(parameters)}; nothing moves")
@@ -148,5 +100,5 @@ def tabulate(
         complete=len(live) == len(blocks),
         sites_interact=any(map(_interacts, live)),
         declared=declared,
-        move_groups=move_groups(model),
+        move_groups=model.move_groups,
     )

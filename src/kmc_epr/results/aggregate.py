@@ -23,7 +23,7 @@ CURVE_DIMENSIONS = {
 
 
 def _estimate_arrays(summaries: list[PointSummary]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Arrays [point, method, quantity], and the labels of the last two axes."""
+    """Returns arrays [point, method, quantity], and the labels of the last two axes."""
     methods = list(dict.fromkeys(row.method for s in summaries for row in s.rows))
     quantities = list(dict.fromkeys(row.quantity for s in summaries for row in s.rows))
     shape = (len(summaries), len(methods), len(quantities))
@@ -37,27 +37,14 @@ def _estimate_arrays(summaries: list[PointSummary]) -> tuple[dict[str, Array], d
     return arrays, {"method": _labels(methods), "quantity": _labels(quantities)}
 
 
-def _curve_array(summaries: list[PointSummary], name: str) -> Array:
-    """Curves differ in length between points, so the shorter ones are padded."""
-    curves = {index: s.curves[name] for index, s in enumerate(summaries) if name in s.curves}
-    longest = np.max([curve.shape for curve in curves.values()], axis=0)
-    array = np.full((len(summaries), *longest), nan)
-    for index, curve in curves.items():
+def _padded(curves: list[Array | None]) -> Array:
+    """Stacks curves of any lengths along their last axis, with NaN for what is absent."""
+    present = {index: curve for index, curve in enumerate(curves) if curve is not None}
+    longest = np.max([curve.shape for curve in present.values()], axis=0)
+    array = np.full((len(curves), *longest), nan)
+    for index, curve in present.items():
         array[index, ..., : curve.shape[-1]] = curve
     return array
-
-
-def _compared_arrays(summaries: list[PointSummary], kind: str) -> tuple[list[str], Array, Array]:
-    """The observables, x as [point, index], and values [point, observable, part, bound, index]."""
-    curves = {index: s.compared[kind] for index, s in enumerate(summaries) if kind in s.compared}
-    names = list(dict.fromkeys(name for curve in curves.values() for name in curve.values))
-    x = np.full((len(summaries), max(len(curve.x) for curve in curves.values())), nan)
-    values = np.full((len(summaries), len(names), len(PARTS), len(BOUNDS), x.shape[1]), nan)
-    for index, curve in curves.items():
-        x[index, : len(curve.x)] = curve.x
-        for name, parts in curve.values.items():
-            values[index, names.index(name), ..., : len(curve.x)] = parts
-    return names, x, values
 
 
 def _labels(values: list[Any]) -> Array:
@@ -81,14 +68,17 @@ def aggregate(source: Source) -> xr.Dataset:
         variables[name] = on_axes(_labels([of_point[name] for of_point in facts]))
     if any(summary.curves for summary in summaries):
         coordinates["start"] = _labels(list(outline.starts))
-        for name, dimensions in CURVE_DIMENSIONS.items():
-            if any(name in summary.curves for summary in summaries):
-                variables[name] = on_axes(_curve_array(summaries, name), *dimensions)
+    for name, dimensions in CURVE_DIMENSIONS.items():
+        if any(name in summary.curves for summary in summaries):
+            variables[name] = on_axes(_padded([s.curves.get(name) for s in summaries]), *dimensions)
     for kind in CURVE_KINDS:
-        if any(kind in summary.compared for summary in summaries):
-            names, x, values = _compared_arrays(summaries, kind)
+        compared = [summary.compared.get(kind) for summary in summaries]
+        if names := list(dict.fromkeys(name for c in compared if c for name in c.values)):
             labels = {f"{kind}.observable": names, "curve.part": PARTS, "curve.bound": BOUNDS}
             coordinates |= {name: _labels(list(words)) for name, words in labels.items()}
+            x = _padded([c.x if c else None for c in compared])
+            values = _padded([c.values.get(n) if c else None for c in compared for n in names])
+            values = values.reshape(len(summaries), len(names), *values.shape[1:])
             variables[f"{kind}.x"] = on_axes(x, f"{kind}.index")
             variables[f"{kind}.value"] = on_axes(values, *labels, f"{kind}.index")
 

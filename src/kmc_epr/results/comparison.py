@@ -40,7 +40,7 @@ def _runs(source: Source, setup: SetUp | None, times: Array | None) -> Runs | No
 
 
 def flagged(row: Row, flag: str) -> Row:
-    """The row with a warning, unless it is proved: a proof holds whatever is wrong with a run."""
+    """Adds a warning to a row, unless it is proved: a proof holds whatever is wrong with a run."""
     if row.estimate.status == Status.ZERO:
         return row
     return row._replace(estimate=replace(row.estimate, flag=flag))
@@ -51,7 +51,7 @@ def unobserved(estimate: Estimate) -> Estimate:
 
 
 def _mean(runs: Runs, name: str) -> Estimate:
-    """A transient's value at its end, or the mean after the burn-in."""
+    """Estimates a transient's value at its end, or the mean after the burn-in."""
     values = runs.series[name]
     if runs.is_transient:
         return estimate_between(values[:, -1])
@@ -60,7 +60,7 @@ def _mean(runs: Runs, name: str) -> Estimate:
 
 
 def _observed_rows(outline: Outline, runs: Runs, heading: str, errors: list[Row]) -> list[Row]:
-    """The errors and then the observables. What is wrong with the runs is wrong with them all."""
+    """Lists the errors and then the observables. A fault of the runs is a fault of them all."""
     means = {name: _mean(runs, name) for name in outline.observables if name in runs.series}
     are_constant = all(mean.has_no_spread for mean in means.values())
     if are_constant and all(row.estimate.status != Status.FINITE for row in errors):
@@ -80,7 +80,7 @@ def _is_clear(bias: Estimate) -> bool:
 
 
 def _bias_rows(outline: Outline, setup: SetUp, split: list[Row], serial: list[Row]) -> list[Row]:
-    """From the rows of both processes' observables."""
+    """Lists the biases and the reference's values, from both processes' observables."""
     estimates = {row.quantity: row.estimate for row in split}
     biases = [difference(estimates[row.quantity], row.estimate) for row in serial]
     # A proof rests on the model's detailed balance, whose check sees only small patches.
@@ -102,7 +102,7 @@ def _bias_rows(outline: Outline, setup: SetUp, split: list[Row], serial: list[Ro
 
 
 def side_by_side(split: Array | None, serial: Array | None) -> Array:
-    """Two curves [bound, x] and their difference, as [part, bound, x]. An absent one is NaN."""
+    """Stacks two curves and their difference, as [part, bound, x]. An absent one is NaN."""
     absent = np.full(next(curve.shape for curve in (split, serial) if curve is not None), nan)
     split, serial = (absent if curve is None else curve for curve in (split, serial))
     return np.stack([split, serial, difference_of_bounds(split, serial)])
@@ -120,7 +120,7 @@ def _courses(outline: Outline, shown: Runs, split: Runs | None, serial: Runs | N
 
 
 def _history(outline: Outline, runs: Runs) -> dict[str, Array]:
-    """The mean over the runs of each start."""
+    """Averages the main observable's course over the runs of each start."""
     time = runs.series["time"]
     history = runs.series[outline.history].reshape(-1, len(outline.starts), len(time)).mean(axis=0)
     thinned = slice(None, None, -(-len(time) // MOST_TIMES))

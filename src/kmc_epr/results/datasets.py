@@ -1,15 +1,76 @@
 """Traces and summaries as users get them: from a store, or from a netCDF file that they saved."""
 
+import json
 import os
+from functools import cache, wraps
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
+from kmc_epr.base.errors import KmcEprError
 from kmc_epr.results.migrations import migrate
-from kmc_epr.results.netcdf import is_netcdf, load_netcdf, teach_xarray_our_attributes
-from kmc_epr.results.store import verify
+from kmc_epr.results.store import check_format, verify
 
 SUMMARY = "summary.zarr"
+AS_JSON = "attributes_in_json"  # the names of those that are saved as JSON text
+OUR_ATTRIBUTES = {"format_version", "numerics_version"}
+FIRST_BYTES = (b"CDF", b"\x89HD")
+
+
+def _fits(value: Any) -> bool:
+    """Whether every version of netCDF can hold it as an attribute."""
+    if type(value) is int:
+        return abs(value) < 2**31
+    return isinstance(value, float) or (isinstance(value, str) and value != "")
+
+
+def _encoded(dataset: xr.Dataset) -> xr.Dataset:
+    if AS_JSON in dataset.attrs or not dataset.attrs.keys() >= OUR_ATTRIBUTES:
+        return dataset
+    texts = {
+        name: json.dumps(value, default=lambda array: array.tolist())
+        for name, value in dataset.attrs.items()
+        if not _fits(value)
+    }
+    return dataset.assign_attrs(texts | {AS_JSON: json.dumps(list(texts))})
+
+
+@cache
+def teach_xarray_our_attributes() -> None:
+    """Makes `to_netcdf` encode what netCDF lacks, such as a mapping or None, in our datasets alone.
+
+    Released programs rely on the attributes' types, and on a plain Dataset: xarray.testing holds
+    a subclass unequal to one. So neither can change.
+    """
+    save = xr.Dataset.to_netcdf
+
+    @wraps(save)
+    def to_netcdf(dataset: xr.Dataset, *arguments: Any, **options: Any) -> Any:
+        return save(_encoded(dataset), *arguments, **options)
+
+    xr.Dataset.to_netcdf = to_netcdf  # type: ignore[method-assign, assignment]
+
+
+def _load_netcdf(path: Path) -> xr.Dataset:
+    try:
+        dataset = xr.load_dataset(path)
+    except (ValueError, TypeError, IndexError, OSError) as error:
+        raise KmcEprError(f"{path} cannot be read as netCDF: {error}") from error
+    if not {AS_JSON, "format_version"} <= dataset.attrs.keys():
+        raise KmcEprError(f"{path} was not saved from kmc-epr; xarray.open_dataset reads it")
+    attributes = {k: v.item() if hasattr(v, "item") else v for k, v in dataset.attrs.items()}
+    in_json = json.loads(attributes.pop(AS_JSON))
+    dataset.attrs = attributes | {name: json.loads(attributes[name]) for name in in_json}
+    check_format(path, dataset.attrs)
+    return dataset
+
+
+def _is_netcdf(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(3) in FIRST_BYTES
 
 
 def load_dataset(where: str | os.PathLike[str]) -> xr.Dataset:
@@ -17,8 +78,8 @@ def load_dataset(where: str | os.PathLike[str]) -> xr.Dataset:
     path = Path(where)
     if (path / SUMMARY).is_dir():
         path /= SUMMARY
-    if is_netcdf(path):
-        dataset = load_netcdf(path)
+    if _is_netcdf(path):
+        dataset = _load_netcdf(path)
     else:
         attributes = verify(path)
         dataset = xr.open_zarr(path, chunks=None, zarr_format=2).load()

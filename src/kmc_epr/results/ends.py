@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kmc_epr.results.store import load_array
+from kmc_epr.results.store import read_array, verify
 from kmc_epr.simulator.frames import MOST_BYTES, Ends
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.names import TRACES_FOLDER
@@ -22,20 +22,19 @@ MOST_STORES = 32
 
 
 def load_ends(traces: Sequence[Path]) -> Ends:
-    """The ends of as many of one point's stores as there is a use for."""
+    """Loads the ends of as many of one point's stores as there is a use for."""
     states = []
     for path in traces[:MOST_STORES]:
-        final_states, attributes = load_array(path, "final_state")
-        states.append(final_states)
-        if len(states) * final_states.nbytes >= MOST_BYTES:
+        attributes = verify(path)
+        states.append(read_array(path / "final_state"))
+        if len(states) * states[0].nbytes >= MOST_BYTES:
             break
-    return Ends(
-        np.concatenate(states), attributes.get("duration", attributes["steps"] * attributes["dt"])
-    )
+    duration = attributes.get("duration", attributes["steps"] * attributes["dt"])
+    return Ends(np.concatenate(states), duration)
 
 
 def traces_by_point(folder: Path, summary: xr.Dataset) -> dict[str, list[Path]]:
-    """The trace stores that are still there. jobs.csv lists the points in the summary's order."""
+    """Finds the trace stores that are left. jobs.csv lists the points in the summary's order."""
     if not (folder / "jobs.csv").exists():
         return {}
     with (folder / "jobs.csv").open(encoding="utf-8", newline="") as file:

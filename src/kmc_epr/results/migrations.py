@@ -55,7 +55,7 @@ def _unobserved(summary: xr.Dataset) -> xr.DataArray:
 
 
 def _add_status(summary: xr.Dataset) -> xr.Dataset:
-    """From the numbers and the facts. The numbers stay as they are, and so does each true note."""
+    """Derives each status from the numbers and facts. The numbers and each true note stay."""
     axes = {axis: axis_name(axis) for axis in summary.attrs["axes"]}
     summary = summary.rename({old: new for old, new in axes.items() if old != new})
     summary = summary.assign_attrs(axes=list(axes.values()))

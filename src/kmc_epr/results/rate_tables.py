@@ -35,7 +35,7 @@ def save_tables(folder: Path, point: Point, conserved: Conserved) -> None:
 
 
 def rebuild_system(folder: Path | None, point: Point) -> tuple[System, Conserved] | None:
-    """The system of a point in these results, or None if they do not tell its rates."""
+    """Returns a point's system from these results, or None if they do not tell its rates."""
     if point.kind != "custom":
         try:
             return point.system(), load_model(point.kind).conserved

@@ -7,10 +7,9 @@ from pydantic import BaseModel
 
 from kmc_epr.methods.observables import every_observable
 from kmc_epr.rates.protocol import Conserved
-from kmc_epr.study.facts import Facts
 from kmc_epr.study.names import Label
 from kmc_epr.study.plan import Plan
-from kmc_epr.study.planned_point import PlannedPoint
+from kmc_epr.study.planned_point import Facts, PlannedPoint
 from kmc_epr.study.timing import SampleTimes
 
 

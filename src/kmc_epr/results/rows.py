@@ -16,7 +16,7 @@ from kmc_epr.results.comparison import flagged, unobserved
 from kmc_epr.results.layout import STEP_LENGTH
 from kmc_epr.results.source import Row
 from kmc_epr.splitting.symmetry import Symmetry
-from kmc_epr.study.facts import Facts
+from kmc_epr.study.planned_point import Facts
 
 Draws = Mapping[str, Array]  # by trace, as [chain, sample]
 
@@ -45,7 +45,7 @@ class Setting(NamedTuple):
 
 
 def settling_traces(methods: Sequence[str]) -> list[str]:
-    """The traces that decide the burn-in of chains with these methods."""
+    """Names the traces that decide the burn-in of chains with these methods."""
     of_methods = (name for method in samplers(methods) for name in method.decides_burn_in)
     return [*Observables.decides_burn_in, *of_methods]
 
@@ -98,7 +98,7 @@ def _means(method: Sampler, draws: Draws, skip: int, setting: Setting) -> dict[Q
 
 
 def method_rows(method: Sampler, draws: Draws, skip: int, setting: Setting) -> list[Row]:
-    """One sampler's rows, from the samples after the first `skip`."""
+    """Returns one sampler's rows, from the samples after the first `skip`."""
     means, rows = _means(method, draws, skip, setting), []
     saw_nothing = all(mean.has_no_spread for mean in means.values())
     for quantity, mean in means.items():
@@ -110,7 +110,7 @@ def method_rows(method: Sampler, draws: Draws, skip: int, setting: Setting) -> l
 
 
 def unsplit_rows(methods: Sequence[str], setting: Setting) -> list[Row]:
-    """The errors of the serial process, for the methods that would have sampled them."""
+    """Lists the errors of the serial process, for the methods that would have sampled them."""
     zero = Estimate(0.0, 0.0, 0.0, status=Status.ZERO)
     return [
         Row(name, quantity.name, zero, notes.UNSPLIT)
@@ -131,7 +131,7 @@ def is_stuck(solution: Mapping[str, float]) -> bool:
 def solved_rows(
     solver: Solver, values: Mapping[str, float], observables: Mapping[str, str], setting: Setting
 ) -> list[Row]:
-    """A solver's errors, observables and biases. `observables` gives each one's trace."""
+    """Lists a solver's errors, observables and biases. `observables` gives each one's trace."""
     standing = set(setting.facts.symmetries) - solver.refutes(values, setting.dt)
     setting = setting._replace(facts=replace(setting.facts, symmetries=tuple(standing)))
     errors = [q for q in solver.quantities() if q.trace in values]
@@ -161,7 +161,7 @@ def _surveyed(method: Surveyor, quantity: Quantity, finding: Finding, setting: S
 def surveyed_rows(
     method: Surveyor, findings: Mapping[str, Finding], of_chains: Sequence[Row], setting: Setting
 ) -> list[Row]:
-    """A surveyor's rows. They share the faults of the chains that its frames came from."""
+    """Lists a surveyor's rows, which share the faults of the chains that its frames came from."""
     quantities = [q for q in method.quantities() if q.name in findings]
     rows = [_surveyed(method, q, findings[q.name], setting) for q in quantities]
     if any(row.estimate.flag == NOT_EQUILIBRATED for row in of_chains):

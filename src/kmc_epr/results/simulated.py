@@ -68,7 +68,7 @@ def _conserved(study: SummaryRequest) -> list[str]:
 
 
 def _profile(runs: Runs, name: str) -> Array:
-    """[bound, bin]: at a transient's end, or the mean after the burn-in."""
+    """Returns a profile as [bound, bin]: at a transient's end, or the mean after the burn-in."""
     if runs.is_transient:
         return bounds_between(runs.series[name][:, -1])
     bins = np.moveaxis(runs.series[name][:, runs.skip :], 2, 0)
@@ -77,7 +77,7 @@ def _profile(runs: Runs, name: str) -> Array:
 
 
 def _mean_step(runs: Runs | None) -> float:
-    """Under SPPARKS's rule: the time after the burn-in, over the steps that it took."""
+    """Returns the mean length of the steps that SPPARKS's rule gave after the burn-in."""
     if not runs or STEPS_TAKEN not in runs.series:
         return 0.0
     time, taken = runs.series["time"], runs.series[STEPS_TAKEN].mean(axis=0)
@@ -110,7 +110,7 @@ class Simulator(Source):
         )
 
     def series(self, setup: SetUp, seed: int, times: Array | None) -> Series:
-        """Besides the observables it holds the methods' traces, and the profiles."""
+        """Besides the observables, the series hold the methods' traces, and the profiles."""
         assert isinstance(setup, SimulatedSetUp)
         point = setup.request
         if setup.reference:
@@ -175,7 +175,7 @@ class Simulator(Source):
         found += [rows.skipped_row(*skipped, setting) for skipped in setup.request.skipped.items()]
 
     def _facts(self, point: PointRequest, found: list[Row]) -> dict[str, Any]:
-        """Of the symmetries, the statuses tell the rest. A solution or a bias may refute one."""
+        """Two symmetries become facts of the summary. A solution or a bias may refute one."""
         facts = dict(vars(point.facts))
         symmetries = facts.pop("symmetries")
         is_refuted = any(

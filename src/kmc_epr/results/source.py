@@ -66,7 +66,7 @@ class Row(NamedTuple):
     note: str = ""
 
     def fields(self) -> dict[str, float | str]:
-        """The estimate and its note, as plain numbers and text."""
+        """Returns the estimate and its note, as plain numbers and text."""
         return vars(self.estimate) | {"status": self.estimate.status.value, "note": self.note}
 
 
@@ -92,13 +92,13 @@ class Source(ABC):
 
     @abstractmethod
     def series(self, setup: SetUp, seed: int, times: Array | None) -> Series:
-        """The runs of one seed, read at these times; if None, at evenly spaced ones of its own.
+        """Returns the runs of one seed at these times, or else at any evenly spaced ones.
 
         A series that has no value at time 0, such as a rate, has NaN there.
         """
 
     def errors(self, setup: SetUp, runs: Runs) -> list[Row]:
-        """What else was measured along these runs. It shares the runs' warnings."""
+        """Lists what else was measured along these runs. It shares the runs' warnings."""
         return []
 
     def complete(

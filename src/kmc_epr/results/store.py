@@ -29,7 +29,7 @@ SUBFOLDERS = (TRACES_FOLDER, TABLES_FOLDER, *METHODS)  # of a study's results
 
 
 def staging_path(path: Path) -> Path:
-    """Where a result is built: on the same file system, but where no one takes it for whole."""
+    """A result is built here: on the same file system, but where no one takes it for whole."""
     folder = path.parent.resolve()
     is_subfolder = path.stem != "summary" and folder.name in SUBFOLDERS
     study_folder = folder.parent if is_subfolder and path.suffix == ".zarr" else folder
@@ -81,7 +81,7 @@ def publish(staged: Path, path: Path, attributes: dict[str, Any]) -> None:
 
 @contextmanager
 def new_store(path: Path, attributes: dict[str, Any]) -> Iterator[Path]:
-    """An empty place to build a store in, which is published if no error occurs."""
+    """Gives an empty place to build a store in, which is published if no error occurs."""
     staged = staging_path(path)
     shutil.rmtree(staged, ignore_errors=True)
     try:
@@ -103,7 +103,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def _not_a_store(path: Path) -> str | None:
-    """Why the path is no store of ours, if it is none. Only ours can be called damaged."""
+    """Tells why the path is no store of ours, if it is none. Only ours can be called damaged."""
     if not path.exists():
         return f"there is no store at {path}"
     if not path.is_dir():
@@ -140,7 +140,7 @@ def check_format(path: Path, attributes: Mapping[str, Any]) -> None:
 
 
 def verify(path: Path) -> dict[str, Any]:
-    """A store's attributes, after checking its format version and all its files."""
+    """Returns a store's attributes, after checking its format version and all its files."""
     name = ".zattrs"
     try:
         attributes = json.loads((path / name).read_bytes())
@@ -165,8 +165,8 @@ def verify(path: Path) -> dict[str, Any]:
     return attributes
 
 
-def _decode(folder: Path) -> Array:
-    """One array that `add_array` made, in Zarr's format 2."""
+def read_array(folder: Path) -> Array:
+    """Reads an array that `add_array` made. Through Zarr, small stores load ten times slower."""
     metadata = json.loads((folder / ".zarray").read_bytes())
     shape, chunks = np.array(metadata["shape"], int), np.array(metadata["chunks"], int)
     codec, counts = numcodecs.get_codec(metadata["compressor"]), -(-shape // chunks)
@@ -181,12 +181,7 @@ def _decode(folder: Path) -> Array:
 
 
 def load_arrays(path: Path, skip: tuple[str, ...] = ()) -> tuple[dict[str, Array], dict[str, Any]]:
-    """A verified job's arrays and attributes. Through Zarr, small stores load ten times slower."""
+    """Verifies a job's store, and returns its arrays and attributes."""
     attributes = verify(path)
     folders = sorted(file.parent for file in path.glob("*/.zarray"))
-    return {f.name: _decode(f) for f in folders if f.name not in skip}, attributes
-
-
-def load_array(path: Path, name: str) -> tuple[Array, dict[str, Any]]:
-    attributes = verify(path)
-    return _decode(path / name), attributes
+    return {f.name: read_array(f) for f in folders if f.name not in skip}, attributes

@@ -26,7 +26,7 @@ MORE_CHAINS = "too few chains differ to trust the interval; raise run.chains"
 
 
 def axis_columns(summary: xr.Dataset) -> list[str]:
-    """The sweep's axes; and the width and Δt even where `cells` and `nstop` decide them."""
+    """Names the sweep's axes, and the width and Δt even where `cells` and `nstop` decide them."""
     axes = list(summary.attrs["axes"])
     if "cell_width" in summary and "width" not in axes:
         axes.insert(-2, "width")
@@ -34,12 +34,12 @@ def axis_columns(summary: xr.Dataset) -> list[str]:
 
 
 def those_in(table: pd.DataFrame | xr.Dataset, *names: str) -> list[str]:
-    """The names that it has. Only our simulator's set-ups are sure to have a scheme and cells."""
+    """Keeps the names that the table has. Another source may lack a scheme and cells."""
     return [name for name in names if name in table]
 
 
 def step_axis(summary: xr.Dataset) -> str:
-    """dt or nstop."""
+    """Names the axis of the step, such as dt or nstop."""
     return summary.attrs["axes"][-1]
 
 
@@ -66,29 +66,29 @@ def is_compared(table: pd.DataFrame) -> pd.Series:
 
 
 def bias_and_reference(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The rows of both run in step."""
+    """Returns the rows of the biases and of the reference, which are in the same order."""
     return table[table["method"] == BIAS], table[table["method"] == REFERENCE]
 
 
 def curve_parts(curves: pd.DataFrame) -> list[pd.DataFrame]:
-    """The rows of a `curves_table` for the set-up, for its reference, and for the bias."""
+    """Splits a `curves_table` into the rows of the set-up, its reference and the bias."""
     return [curves[curves["curve.part"] == part] for part in PARTS]
 
 
 def varying_axes(summary: xr.Dataset) -> list[str]:
-    """The axes with several values, besides decomposition, scheme and the step."""
+    """Names the axes with several values, besides decomposition, scheme and the step."""
     others = (axis for axis in summary.attrs["axes"] if axis not in splitting_axes(summary))
     return [axis for axis in others if summary.sizes[axis] > 1]
 
 
 def coverage_name(summary: xr.Dataset, usual: str) -> str:
-    """What to call the share of sites that are not in the first state."""
+    """Names the share of sites that are not in the first state."""
     states = summary.attrs["states"]
     return usual if has_empty_state(states) or not states else f"share of sites not {states[0]}"
 
 
 def _with_points(summary: xr.Dataset, names: list[str], wanted: xr.DataArray) -> pd.DataFrame:
-    """A row for each wanted entry of these variables, with the facts about its point."""
+    """Makes a row for each wanted entry of these variables, with the facts about its point."""
     axes, places = summary.attrs["axes"], np.nonzero(wanted.to_numpy())
     columns = {
         dimension: summary[dimension].to_numpy()[index]
@@ -119,7 +119,7 @@ def history_table(summary: xr.Dataset) -> pd.DataFrame:
 
 
 def curves_table(summary: xr.Dataset, kind: str) -> pd.DataFrame:
-    """One of CURVE_KINDS, with the columns `quantity`, `curve.part`, `curve.x` and the bounds."""
+    """Tabulates one of CURVE_KINDS, by `quantity`, `curve.part` and `curve.x`, with bounds."""
     bounds = summary[f"{kind}.value"].to_dataset("curve.bound")
     wanted = bounds["value"].notnull()
     others = summary.drop_vars(list(bounds)).assign(bounds)
@@ -128,7 +128,7 @@ def curves_table(summary: xr.Dataset, kind: str) -> pd.DataFrame:
 
 
 def groups(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
-    """Like `groupby`, in the study's order, and one group when there are no keys."""
+    """Groups the rows in the study's order. All are one group when there are no keys."""
     if not keys:
         yield {}, table
         return
@@ -161,19 +161,19 @@ def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
 
 
 def notes_table(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    """Each note once for each value of the keys, with the quantities that it is about."""
+    """Lists each note once for each value of the keys, with the quantities that it is about."""
     noted = table[table["note"] != ""].groupby([*keys, "note"], sort=False)["quantity"]
     found = noted.agg(lambda names: ", ".join(names.unique())).reset_index()
     return found[[*keys, "quantity", "note"]]
 
 
 def rows_of(table: pd.DataFrame, *roles: Role) -> pd.DataFrame:
-    """The rows of the methods with one of these roles."""
+    """Keeps the rows of the methods with one of these roles."""
     return table[table["method"].isin(with_role(*roles))]
 
 
 def entropy_status(rows: pd.DataFrame) -> Status:
-    """The status of one set-up's EPR: the most telling of its rows' statuses."""
+    """The status of one set-up's EPR is the most telling of its rows' statuses."""
     if (rows["violation"] != "").any():
         return Status.UNDEFINED
     found = set(rows.loc[rows["quantity"] == "epr", "status"])

@@ -34,7 +34,7 @@ class Scheme:
     shuffled: bool = False  # the windows run in a fresh random order at each step
 
     def leading_range(self, cut_bonds: int) -> float:
-        """`small_step`, less where one random order ties many cuts together (docs/method.md)."""
+        """Returns `small_step`, or less where one random order ties many cuts (docs/method.md)."""
         return (
             self.small_step * min(TIED_CUT_BONDS / cut_bonds, 1)
             if self.shuffled
@@ -49,7 +49,7 @@ class Scheme:
         return not self.shuffled and self.windows(colours) == _in_turn(colours)
 
     def synchronisations_per_step(self, colours: int) -> int:
-        """Windows per step; the last merges with the next step's first if their colours agree."""
+        """Counts the windows. The last merges with the next step's first, if of its colour."""
         windows = self.windows(colours)
         merges = windows[0][0] == windows[-1][0] and not self.shuffled
         return len(windows) - 1 if merges else len(windows)
@@ -73,7 +73,7 @@ def scheme_named(name: str) -> Scheme:
 
 
 def _word_weight(windows: list[Window], word: tuple[int, ...]) -> float:
-    """The coefficient of the word in the product of the windows' exponentials."""
+    """Returns the coefficient of the word in the product of the windows' exponentials."""
     return sum(
         prod(windows[i][1] ** picks.count(i) / factorial(picks.count(i)) for i in set(picks))
         for picks in combinations_with_replacement(range(len(windows)), len(word))
@@ -83,7 +83,7 @@ def _word_weight(windows: list[Window], word: tuple[int, ...]) -> float:
 
 @cache
 def word_weights(scheme: Scheme, colours: int) -> Array:
-    """The weight of every word of p colours, as an array with p axes."""
+    """Returns the weight of every word of p colours, as an array with p axes."""
     weights = np.empty((colours,) * scheme.order)
     for word in product(range(colours), repeat=scheme.order):
         running = [window for window in scheme.windows(colours) if window[0] in word]
@@ -94,7 +94,7 @@ def word_weights(scheme: Scheme, colours: int) -> Array:
 
 @cache
 def find_fault(scheme: Scheme, colours: int) -> str | None:
-    """Why a scheme cannot run with so many colours, or None."""
+    """Tells why a scheme cannot run with so many colours, if it cannot."""
     windows = scheme.windows(colours)
     if any(colour not in range(colours) or not share > 0 for colour, share in windows):
         return f"each window needs a colour below {colours} and a share of Δt above 0"

@@ -124,11 +124,11 @@ class Job:
 
     @property
     def store(self) -> str:
-        """Its path in the study's results."""
+        """The path of the job's store in the study's results."""
         return f"{TRACES_FOLDER if self.runs_chains else self.methods[0]}/{self.name}.zarr"
 
     def entropy(self, chain: int, fingerprint: str) -> list[int]:
-        """A chain's seed. It differs between points, but not with how the model is written."""
+        """A chain's seed differs between points, but not with how the model is written."""
         point = self.point
         physics = [point.particles, *describe_partition(point.partition).values(), point.scheme]
         return [int(digest([fingerprint, physics, point.dt, self.seed, chain]), 16)]

@@ -32,5 +32,5 @@ CURVE_KINDS = {"course": ("time", "course.csv"), "across": ("position", "bias_pr
 
 
 def axis_name(parameter: str) -> str:
-    """A swept parameter's name in the summary."""
+    """Returns a swept parameter's name in the summary."""
     return f"model.{parameter}" if parameter in LATER_NAMES else parameter

@@ -1,6 +1,6 @@
 """Expands a study into its points and jobs, refusing what cannot run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from itertools import product
@@ -20,9 +20,9 @@ from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.names import BIAS, Label
 from kmc_epr.study.partitions import divisions_of, lattices_of, partition_of
-from kmc_epr.study.planned_point import PlannedPoint, PointPlanner
+from kmc_epr.study.planned_point import Jobs, PlannedPoint, PointPlanner
 from kmc_epr.study.schema import ReportSection, SweepSection
-from kmc_epr.study.subject import read_starts, subject_of
+from kmc_epr.study.start_reading import read_starts
 from kmc_epr.study.variants import model_of, variants_of
 
 FEW_CHAINS = 8
@@ -43,12 +43,12 @@ class Plan:
         }
 
     def jobs(self) -> Iterator[tuple[Job, Cost]]:
-        """Each job once: points share their serial reference, and two densities can round alike."""
+        """Gives each job once: points share their reference, and two densities can round alike."""
         every = (pair for planned in self.points for pair in (*planned.jobs, *planned.reference))
         return iter({job.name: (job, cost) for job, cost in every}.values())
 
     def users_inputs(self) -> dict[str, Any]:
-        """A custom model's rates by their `rates_key`, and given starts by their `states_key`."""
+        """Maps each `rates_key` of a custom model to its rates, and each `states_key` to states."""
         inputs: dict[str, Any] = {}
         for planned in self.points:
             point, given = planned.point, [start for start in planned.chains.starts if start.file]
@@ -80,7 +80,7 @@ class Plan:
         return 0 < len(methods) == len(comparing(methods))
 
     def judged_observable(self) -> str:
-        """The observable that the report's verdict is about. It refuses an unknown name."""
+        """Returns the observable that the report's verdict is about, or refuses an unknown name."""
         wanted = self.loaded.study.report.observable or self.main_observable
         try:
             return observable_named(wanted, self.observables)
@@ -126,7 +126,7 @@ class Plan:
 
 
 def step_axis(sweep: SweepSection) -> tuple[str, list[float]]:
-    """The key that sets the step, and its values. The unsplit process alone has a Δt of 0."""
+    """Returns the key that sets the step, and its values. The unsplit process has a Δt of 0."""
     if sweep.dt and sweep.nstop:
         raise KmcEprError("sweep.nstop: give either dt or nstop, not both")
     if not (sweep.dt or sweep.nstop or sweep.scheme == [SERIAL.name]):
@@ -175,26 +175,26 @@ def plan_study(loaded: LoadedStudy) -> Plan:
         )
 
     starts_of = cache(partial(read_starts, loaded, model))
-    planners: dict[object, PointPlanner] = {}
+    references: dict[object, Callable[[], Jobs]] = {}
     points, checked = [], True
     for variant, lattice in product(variants, lattices):
         starts = starts_of(lattice, model.state_count(variant.parameters))
-        subject = subject_of(model, study.model.kind == "custom", variant, lattice, starts)
-        checked &= subject.balance_was_checked
+        planner = PointPlanner(study, model, variant, lattice, starts)
+        checked &= planner.balance.was_searched
         shape = {"shape": shape_label(lattice.shape)} if len(lattices) > 1 else {}
         partitions = {
             key: partition_of(lattice, *key) for key in product(sweep.decomposition, divisions)
         }
         # Who owns a hop belongs to the splitting, so both owners share a serial reference.
-        planner = planners.setdefault(
-            (variant.parameters, subject.particles, lattice),
-            PointPlanner(study, model, subject, tuple(dict.fromkeys(partitions.values())), steps),
+        reference = references.setdefault(
+            (variant.parameters, planner.unsplit.particles, lattice),
+            cache(partial(planner.reference, tuple(dict.fromkeys(partitions.values())), steps)),
         )
         for decomposition, division, scheme, step in product(*splittings):
             coordinates = {**variant.coordinates, **shape, "decomposition": decomposition}
             coordinates |= {division.key: division.label, "scheme": scheme, step_key: step}
             partition = partitions[decomposition, division]
-            points.append(planner.plan(subject, partition, scheme, step, coordinates))
+            points.append(planner.plan(partition, scheme, step, coordinates, reference))
     plan = Plan(loaded, model, points, checked)
     _check_methods(plan)
     _check_report(plan)

@@ -1,24 +1,64 @@
 """The jobs of each point of one physical system, and the serial reference that they share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Self
 
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.protocol import Task
 from kmc_epr.methods.registry import METHODS, comparing, samplers, solvers, surveyors
 from kmc_epr.models.model_file import ModelFile
 from kmc_epr.splitting.schemes import SCHEMES, SERIAL, find_fault
+from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
+from kmc_epr.splitting.system import System
 from kmc_epr.study.cost import Cost, sampling_cost, solving_cost, surveying_cost
-from kmc_epr.study.facts import Facts
 from kmc_epr.study.jobs import Job, SurveyPlan
 from kmc_epr.study.names import Label
 from kmc_epr.study.point import Point, model_content
 from kmc_epr.study.schema import Study
-from kmc_epr.study.subject import Subject
+from kmc_epr.study.start_reading import count_particles
+from kmc_epr.study.starts import Start, count_states, named_counts
 from kmc_epr.study.timing import SampleTimes, Timing, sample_interval, timing_of
+from kmc_epr.study.variants import Variant
 
 SLOW_SECONDS = 3600
+
+Jobs = list[tuple[Job, Cost]]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What is known of a point before it runs."""
+
+    sites: int
+    length: float
+    cell_width: int | str
+    order: int
+    largest_rate: float
+    synchronisations_per_step: int
+    exchanged_per_step: int
+    conflict: str  # why the cells cannot run in parallel, if so
+    violation: str  # how the model breaks detailed balance, if it does
+    symmetries: tuple[Symmetry, ...]
+
+    @classmethod
+    def of(cls, system: System, violation: str | None) -> Self:
+        partition = system.partition
+        windows = system.scheme.synchronisations_per_step(partition.colour_count)
+        return cls(
+            sites=system.lattice.sites,
+            length=system.lattice.length,
+            cell_width=system.profiled[0].width,
+            order=system.scheme.order,
+            largest_rate=system.rates.largest_rate,
+            synchronisations_per_step=windows,
+            exchanged_per_step=windows * partition.boundary_sites // partition.colour_count,
+            conflict=system.conflict or "",
+            violation=violation or "",
+            symmetries=tuple(sorted(symmetries_of(system))),
+        )
 
 
 @dataclass(frozen=True)
@@ -29,93 +69,153 @@ class PlannedPoint:
     skipped: dict[str, str]  # method: why it is out of reach
     slow: list[str]  # the methods that take over SLOW_SECONDS for one chain
     chains: Job  # the first seed's job, even where only solvers run
-    jobs: list[tuple[Job, Cost]]
-    reference: list[tuple[Job, Cost]]  # the serial chains; a serial point has no others
+    jobs: Jobs
+    reference: Jobs  # the serial chains; a serial point has no others
     times: tuple[SampleTimes, ...]  # those of a transient, at which the reference is read
 
 
-@dataclass(frozen=True)
 class PointPlanner:
-    study: Study
-    model: ModelFile
-    subject: Subject  # the first of those that differ only in who owns a hop
-    partitions: tuple[Partition, ...]
-    steps: list[float]  # the values of dt or nstop
+    """Plans the points of one variant of the model on one lattice."""
+
+    def __init__(
+        self,
+        study: Study,
+        model: ModelFile,
+        variant: Variant,
+        lattice: Lattice,
+        starts: list[Start],
+    ) -> None:
+        if not lattice.bonds:
+            raise KmcEprError(f"lattice.shape: no two sites of {lattice} are neighbours")
+        rates = model.rates(variant.parameters, lattice, variant.hop_owner)
+        if rates.pair_reads_neighbours and lattice.has_double_bonds:
+            raise KmcEprError(
+                f"lattice.shape: on {lattice}, the sites of a two-site move are each other's "
+                "neighbours twice; use periodic sides of 3 or more"
+            )
+        self._study, self._conserved, self._starts = study, model.conserved, tuple(starts)
+        is_custom, first = study.model.kind == "custom", starts[0]
+        self.balance, particles = rates.balance(lattice, is_custom), None
+        if model.conserved.particles:
+            particles = count_particles(variant, lattice.sites, starts)
+        self._start_counts: tuple[int, ...] = ()
+        if first.given_states is not None:
+            self._start_counts = count_states(first.given_states, model.states)
+        elif states := len(model.states):
+            self._start_counts = named_counts(first.label, lattice.sites, states, particles)
+        self.unsplit = Point(
+            kind=study.model.kind,
+            file=str(model.path) if is_custom else None,
+            content=model_content(model.source if is_custom else "", rates.fingerprint),
+            parameters=variant.parameters,
+            hop_owner=variant.hop_owner,
+            particles=particles,
+            reversible=self.balance.violation is None,
+            partition=Partition.uncut(lattice),
+            scheme=SERIAL.name,
+            dt=sample_interval(study.run),
+            planned_rates=rates,
+        )
+
+    def plan(
+        self,
+        partition: Partition,
+        scheme: str,
+        step: float,
+        coordinates: dict[str, Label],
+        reference: Callable[[], Jobs],
+    ) -> PlannedPoint:
+        """`step` is a value of dt or nstop. The reference is planned only if a point needs it."""
+        study, is_serial = self._study, scheme == SERIAL.name
+        if not is_serial and (fault := find_fault(SCHEMES[scheme], partition.colour_count)):
+            raise KmcEprError(f"sweep.scheme: {scheme} cannot run on {partition}: {fault}")
+        timing, point = self._timing(step), replace(self.unsplit, partition=partition)
+        if is_serial:  # only solvers have work here, and for them a transient is one long step
+            dt = timing.times[0].end if study.run.is_transient else point.dt
+            chains = self._chains(replace(point, dt=dt), Timing(1, 1))
+            methods = [solver.name for solver in solvers(study.methods)]
+        else:
+            dt, nstop = self._step(step)
+            chains = self._chains(replace(point, scheme=scheme, dt=dt, nstop=nstop), timing)
+            methods = [name for name in METHODS if name in study.methods]
+        task = self._task(chains)
+        skipped = {name: reason for name in methods if (reason := METHODS[name].why_not(task))}
+        able = [name for name in methods if name not in skipped]
+        chains = replace(chains, methods=tuple(method.name for method in samplers(able)))
+
+        if is_serial:
+            jobs, is_compared = [], not study.methods or methods != study.methods
+        else:
+            jobs = self._chains_and_surveys(chains, task, able)
+            is_drawn_beside_serial = SERIAL.name in study.sweep.scheme and chains.is_transient
+            is_compared = bool(jobs and (comparing(able) or is_drawn_beside_serial))
+        return PlannedPoint(
+            coordinates,
+            chains.point,
+            Facts.of(task.system, self.balance.violation),
+            skipped,
+            slow=[m.name for m in samplers(able) if m.cost(task).seconds > SLOW_SECONDS],
+            chains=reference()[0][0] if is_serial else chains,
+            jobs=jobs + self._solutions(chains, task, able),
+            reference=reference() if is_compared else [],
+            times=timing.times if chains.is_transient else (),
+        )
+
+    def reference(self, partitions: tuple[Partition, ...], steps: list[float]) -> Jobs:
+        """Plans the serial jobs, sampled whenever a set-up is, and across the cells of each."""
+        run = self._study.run
+        timing = timing_of(run, self.unsplit.dt)
+        if run.is_transient:
+            times = dict.fromkeys(t for step in steps for t in self._timing(step).times)
+            timing = timing._replace(times=tuple(times))
+        point = replace(self.unsplit, partition=partitions[0], views=partitions)
+        chains = replace(self._chains(point, timing), methods=comparing(self._study.methods))
+        return self._each_seed(chains, self._task(chains))
 
     def _step(self, step: float) -> tuple[float, float | None]:
-        """The Δt and the nstop of a value along the step's axis."""
-        if self.study.sweep.nstop:
-            return step / self.subject.rates.most_site_rate, step
+        """Returns the Δt and the nstop of a value along the step's axis."""
+        if self._study.sweep.nstop:
+            return step / self.unsplit.rates().most_site_rate, step
         return step, None
 
     def _timing(self, step: float) -> Timing:
-        run, (dt, nstop) = self.study.run, self._step(step)
+        run, (dt, nstop) = self._study.run, self._step(step)
         if not dt:
             return timing_of(run, sample_interval(run), is_adaptive=run.is_transient)
-        quantities = (q for method in samplers(self.study.methods) for q in method.quantities())
+        quantities = (q for method in samplers(self._study.methods) for q in method.quantities())
         return timing_of(run, dt, bool(nstop), any(q.has_run_mean for q in quantities))
 
-    def _point(
-        self,
-        subject: Subject,
-        partition: Partition,
-        scheme: str,
-        dt: float,
-        nstop: float | None = None,
-    ) -> Point:
-        is_custom = self.study.model.kind == "custom"
-        return Point(
-            kind=self.study.model.kind,
-            file=str(self.model.path) if is_custom else None,
-            content=model_content(
-                self.model.source if is_custom else "", subject.rates.fingerprint
-            ),
-            parameters=subject.variant.parameters,
-            hop_owner=subject.variant.hop_owner,
-            particles=subject.particles,
-            reversible=subject.violation is None,
-            partition=partition,
-            scheme=scheme,
-            dt=dt,
-            nstop=nstop,
-            planned_rates=subject.rates,
-        )
+    def _chains(self, point: Point, timing: Timing) -> Job:
+        run, seed = self._study.run, self._study.sweep.seed[0]
+        job = Job(point, self._starts, (), seed, is_transient=run.is_transient, copies=run.chains)
+        return replace(job, steps=timing.steps, stride=timing.stride, times=timing.times)
 
-    def _chains(self, point: Point, timing: Timing, methods: tuple[str, ...] = ()) -> Job:
-        run, seed = self.study.run, self.study.sweep.seed[0]
-        return Job(
-            point,
-            self.subject.starts,
-            methods,
-            seed,
-            timing.steps,
-            timing.stride,
-            times=timing.times,
-            is_transient=run.is_transient,
-            copies=run.chains,
-        )
+    def _task(self, job: Job) -> Task:
+        system, counts = job.point.system(), self._start_counts
+        return Task(system, self._conserved, counts, job.steps, job.samples, job.is_transient)
 
-    def _task(self, subject: Subject, job: Job) -> Task:
-        system, counts = job.point.system(), subject.start_counts
-        return Task(system, self.model.conserved, counts, job.steps, job.samples, job.is_transient)
+    def _each_seed(self, chains: Job, task: Task) -> Jobs:
+        cost = sampling_cost(chains, task, self._study.run.threads)
+        return [(replace(chains, seed=seed), cost) for seed in self._study.sweep.seed]
 
-    def _each_seed(self, chains: Job, task: Task) -> list[tuple[Job, Cost]]:
-        cost = sampling_cost(chains, task, self.study.run.threads)
-        return [(replace(chains, seed=seed), cost) for seed in self.study.sweep.seed]
+    def _chains_and_surveys(self, chains: Job, task: Task, able: list[str]) -> Jobs:
+        run, point = self._study.run, chains.point
+        if self._study.methods and not (chains.methods or surveyors(able)):
+            return []
+        if run.time < point.dt and not point.nstop:
+            raise KmcEprError(
+                f"run.time: it is shorter than one step of dt = {point.dt:g}; raise it"
+            )
+        jobs = self._each_seed(chains, task)
+        # A transient's surveyor makes runs of its own.
+        sources = () if chains.is_transient else tuple(job.name for job, _ in jobs)
+        survey = SurveyPlan(sources, run.accuracy, run.budget)
+        for surveyor in surveyors(able):
+            job = replace(chains, methods=(surveyor.name,), survey=survey)
+            jobs.append((job, surveying_cost(surveyor, task, job)))
+        return jobs
 
-    @cached_property
-    def _reference(self) -> list[tuple[Job, Cost]]:
-        """The serial jobs, sampled wherever one of the set-ups is, and across the cells of each."""
-        run, methods = self.study.run, comparing(self.study.methods)
-        point = self._point(self.subject, self.partitions[0], SERIAL.name, sample_interval(run))
-        timing = timing_of(run, point.dt)
-        if run.is_transient:
-            times = dict.fromkeys(t for step in self.steps for t in self._timing(step).times)
-            timing = timing._replace(times=tuple(times))
-        chains = self._chains(replace(point, views=self.partitions), timing, methods)
-        return self._each_seed(chains, self._task(self.subject, chains))
-
-    def _solutions(self, chains: Job, task: Task, able: list[str]) -> list[tuple[Job, Cost]]:
+    def _solutions(self, chains: Job, task: Task, able: list[str]) -> Jobs:
         job = Job(chains.point, chains.starts[:1], (), observes=True)
         if chains.is_transient:
             job = replace(job, starts=chains.starts, steps=chains.steps, is_transient=True)
@@ -123,73 +223,3 @@ class PointPlanner:
             (replace(job, methods=(solver.name,)), solving_cost(solver, task))
             for solver in solvers(able)
         ]
-
-    def _plan_serial(
-        self, subject: Subject, partition: Partition, step: float, coordinates: dict[str, Label]
-    ) -> PlannedPoint:
-        """Only solvers have anything to do here, and for them a transient is one long step."""
-        run, methods, times = self.study.run, self.study.methods, self._timing(step).times
-        dt = times[0].end if run.is_transient else sample_interval(run)
-        point = self._point(subject, partition, SERIAL.name, dt)
-        task = self._task(subject, whole := self._chains(point, Timing(1, 1)))
-        reasons = {solver.name: solver.why_not(task) for solver in solvers(methods)}
-        jobs = self._solutions(whole, task, [name for name, why in reasons.items() if not why])
-        only_solves = bool(methods) and len(reasons) == len(methods)
-        return PlannedPoint(
-            coordinates,
-            point,
-            Facts.of(task.system, subject.violation),
-            skipped={name: why for name, why in reasons.items() if why},
-            slow=[],
-            chains=self._reference[0][0],
-            jobs=jobs,
-            reference=[] if only_solves else self._reference,
-            times=times if run.is_transient else (),
-        )
-
-    def plan(
-        self,
-        subject: Subject,
-        partition: Partition,
-        scheme: str,
-        step: float,
-        coordinates: dict[str, Label],
-    ) -> PlannedPoint:
-        if scheme == SERIAL.name:
-            return self._plan_serial(subject, partition, step, coordinates)
-        if fault := find_fault(SCHEMES[scheme], partition.colour_count):
-            raise KmcEprError(f"sweep.scheme: {scheme} cannot run on {partition}: {fault}")
-        study, point = self.study, self._point(subject, partition, scheme, *self._step(step))
-        task = self._task(subject, chains := self._chains(point, self._timing(step)))
-        reasons = {name: METHODS[name].why_not(task) for name in METHODS if name in study.methods}
-        able = [name for name, reason in reasons.items() if not reason]
-        chains = replace(chains, methods=tuple(method.name for method in samplers(able)))
-
-        jobs = []
-        if chains.methods or surveyors(able) or not study.methods:
-            if study.run.time < point.dt and not point.nstop:
-                raise KmcEprError(
-                    f"run.time: it is shorter than one step of dt = {point.dt:g}; raise it"
-                )
-            jobs += self._each_seed(chains, task)
-        is_drawn_beside_serial = SERIAL.name in study.sweep.scheme and chains.is_transient
-        is_compared = jobs and (comparing(able) or is_drawn_beside_serial)
-        # A transient's surveyor makes runs of its own.
-        sources = () if chains.is_transient else tuple(job.name for job, _ in jobs)
-        for surveyor in surveyors(able):
-            survey = SurveyPlan(sources, study.run.accuracy, study.run.budget)
-            job = replace(chains, methods=(surveyor.name,), survey=survey)
-            jobs.append((job, surveying_cost(surveyor, task, job)))
-        return PlannedPoint(
-            coordinates,
-            point,
-            Facts.of(task.system, subject.violation),
-            skipped={name: reason for name, reason in reasons.items() if reason},
-            slow=[
-                name for name in chains.methods if METHODS[name].cost(task).seconds > SLOW_SECONDS
-            ],
-            chains=chains,
-            jobs=jobs + self._solutions(chains, task, able),
-            reference=self._reference if is_compared else [],
-            times=chains.times if chains.is_transient else (),
-        )

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from kmc_epr.base.errors import KmcEprError
@@ -113,16 +113,7 @@ class Point:
         return rates
 
     def system(self) -> System:
-        system = System(
-            self.rates(),
-            self.partition,
-            scheme_named(self.scheme),
-            self.dt,
-            self.reversible,
-            self.nstop,
-        )
-        if not self.is_serial:
-            return system
-        return replace(
-            system, partition=Partition.uncut(self.lattice), views=self.views or (self.partition,)
-        )
+        scheme, partition, views = scheme_named(self.scheme), self.partition, self.views
+        if self.is_serial:
+            partition, views = Partition.uncut(self.lattice), views or (partition,)
+        return System(self.rates(), partition, scheme, self.dt, self.reversible, self.nstop, views)

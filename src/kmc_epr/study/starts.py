@@ -18,7 +18,7 @@ SHUFFLED_BLOCK = 2**15
 
 
 def _shuffled(counts: tuple[int, ...], random: np.random.Generator) -> Array:
-    """A uniformly random order of so many of each state, dealt in blocks that fit the cache."""
+    """Deals so many of each state in a uniformly random order, in blocks that fit the cache."""
     left, states = np.array(counts), np.empty(sum(counts), np.uint8)
     for first in range(0, len(states), SHUFFLED_BLOCK):
         dealt = random.multivariate_hypergeometric(left, min(SHUFFLED_BLOCK, left.sum()))
@@ -29,7 +29,7 @@ def _shuffled(counts: tuple[int, ...], random: np.random.Generator) -> Array:
 
 
 def named_counts(label: str, sites: int, states: int, particles: int | None) -> tuple[int, ...]:
-    """The sites in each state, for a named start; for an independent one, a likely number."""
+    """Counts a named start's sites in each state. For an independent start it is a guess."""
     if label in ("full", "empty"):
         only = 1 if label == "full" else 0
         return tuple(sites if state == only else 0 for state in range(states))
@@ -39,7 +39,7 @@ def named_counts(label: str, sites: int, states: int, particles: int | None) -> 
 
 
 def count_states(states: Array, names: Sequence[str]) -> tuple[int, ...]:
-    """The sites in each named state."""
+    """Counts the sites in each named state."""
     return tuple(int(np.count_nonzero(states == state)) for state in range(len(names)))
 
 
@@ -54,7 +54,7 @@ def random_states(
 
 
 def _arrangements(counts: tuple[int, ...]) -> Iterator[Array]:
-    """Every order of so many of each state."""
+    """Yields every order of so many of each state."""
     if len(counts) == 1:
         yield np.zeros(counts[0], np.uint8)
         return
@@ -76,7 +76,7 @@ class Start:
     given_states: Array | None = field(default=None, compare=False, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
-        """The fields that name a job. An earlier release's jobs would rerun if they changed."""
+        """Returns the fields that name a job. Stored jobs would rerun if they changed."""
         fields = {key: getattr(self, key) for key in ("label", "file", "values", "content")}
         return fields | {"shares": self.shares} if self.shares else fields
 
@@ -85,11 +85,11 @@ class Start:
         return cls(**{key: tuple(x) if isinstance(x, list) else x for key, x in fields.items()})  # type: ignore[arg-type]
 
     def states_key(self, lattice: Lattice) -> str:
-        """A key that starts share if they have the same `given_states`."""
+        """Returns a key that starts share if they have the same `given_states`."""
         return digest([self.content, lattice.state_shape])
 
     def states(self, point: Point, entropy: int | list[int] = 0) -> Array:
-        """The lattice's states. `entropy` seeds a random start."""
+        """Returns the lattice's states. `entropy` seeds a random start."""
         lattice, rates = point.lattice, point.rates()
         if self.file:
             assert self.given_states is not None
@@ -104,7 +104,7 @@ class Start:
         return np.full(lattice.state_shape, self.label == "full", np.uint8)
 
     def law(self, point: Point) -> tuple[Array, Array]:
-        """On a small lattice: all that it can give, as [start, site], and the chance of each."""
+        """Lists all that it can give on a small lattice, as [start, site], and their chances."""
         sites, rates = point.lattice.sites, point.rates()
         if self.file or self.label not in ("random", INDEPENDENT):
             return self.states(point).reshape(1, sites), np.ones(1)
@@ -118,7 +118,7 @@ class Start:
 
 
 def mixed_law(starts: tuple[Start, ...], point: Point) -> tuple[Array, Array]:
-    """The law of an even mixture of starts, with each lattice once."""
+    """Returns the law of an even mixture of starts, with each lattice once."""
     states, chances = map(np.concatenate, zip(*(start.law(point) for start in starts), strict=True))
     distinct, numbers = np.unique(states, axis=0, return_inverse=True)
     return distinct, np.bincount(numbers, chances) / len(starts)

@@ -70,7 +70,7 @@ def _check(run: RunSection, samples: float) -> None:
 def timing_of(
     run: RunSection, dt: float, is_adaptive: bool = False, has_run_means: bool = False
 ) -> Timing:
-    """The steps and samples of a chain. With `has_run_means` a transient is sampled early too."""
+    """Sets a chain's steps and samples. With `has_run_means` a transient is sampled early too."""
     if run.time / dt > limits.STEPS_PER_CHAIN:
         raise KmcEprError(
             f"sweep.{'nstop' if is_adaptive else 'dt'}: run.time / dt = {run.time / dt:.3g} "

@@ -23,23 +23,20 @@ class Variant:
     particles: int | None
 
 
-def _read_model(loaded: LoadedStudy) -> ModelFile:
+def model_of(loaded: LoadedStudy) -> ModelFile:
     section = loaded.study.model
     if loaded.inline.model and section.file:
         raise KmcEprError("model.file: the model is given as an object already; leave one out")
-    if loaded.inline.model:
-        return inline_model(loaded.inline.model)
-    if section.kind == "custom" and not section.file:
+    if section.kind == "custom" and not (section.file or loaded.inline.model):
         raise KmcEprError("model.file: a custom model needs the path of its Python file")
     if section.kind != "custom" and section.file:
         raise KmcEprError(f"model.file: '{section.kind}' is built in; write `kind: custom`")
     if section.file and not loaded.locate(section.file).is_file():
         raise KmcEprError(f"model.file: there is no file {loaded.locate(section.file)}")
-    return load_model(section.kind, section.file and str(loaded.locate(section.file)))
-
-
-def model_of(loaded: LoadedStudy) -> ModelFile:
-    model = _read_model(loaded)
+    if loaded.inline.model:
+        model = inline_model(loaded.inline.model)
+    else:
+        model = load_model(section.kind, section.file and str(loaded.locate(section.file)))
     keys = set(ModelSection.model_fields) - {"moves"}
     for name in sorted(model.defaults.keys() & (RESERVED_NAMES | keys)):
         raise KmcEprError(f"{model.path}: '{name}' has a meaning in studies; rename the parameter")
@@ -64,7 +61,7 @@ def _given_values(section: ModelSection, model: ModelFile) -> dict[str, list[Any
 
 
 def variants_of(loaded: LoadedStudy, model: ModelFile) -> list[Variant]:
-    """Each combination of the parameters, in C order. Those given as lists are axes."""
+    """Lists each combination of the parameters, in C order. Those given as lists are axes."""
     given = _given_values(loaded.study.model, model)
     if (count := prod(map(len, given.values()))) > limits.MODEL_VARIANTS:
         raise KmcEprError(

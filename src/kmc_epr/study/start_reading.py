@@ -1,46 +1,20 @@
-"""What a study's splittings are tried on: one variant of the model, on one lattice."""
+"""Reads a study's `run.start`, for one model on one lattice."""
 
-from dataclasses import dataclass
 from math import isclose
-from typing import NamedTuple
+
+import numpy as np
 
 from kmc_epr.base.errors import KmcEprError, suggestion
 from kmc_epr.formats.reading import last_frame
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.models.model_file import ModelFile
-from kmc_epr.rates.protocol import Rates
 from kmc_epr.study.inline import states_of_array
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.point import digest
-from kmc_epr.study.starts import (
-    INDEPENDENT,
-    LATER_STARTS,
-    NAMED_STARTS,
-    UNIQUE,
-    Start,
-    count_states,
-    named_counts,
-)
+from kmc_epr.study.starts import INDEPENDENT, LATER_STARTS, NAMED_STARTS, UNIQUE, Start
 from kmc_epr.study.variants import Variant
 
 DEFAULT_DENSITY = 0.5
-
-
-class ReadStarts(NamedTuple):
-    starts: tuple[Start, ...]
-    counts_in_files: dict[Start, tuple[int, ...]]  # the sites in each state
-
-
-@dataclass(frozen=True)
-class Subject:
-    variant: Variant
-    lattice: Lattice
-    rates: Rates
-    balance_was_checked: bool
-    violation: str | None
-    particles: int | None
-    starts: tuple[Start, ...]
-    start_counts: tuple[int, ...]  # the first start's sites in each state
 
 
 def _named_start(
@@ -68,13 +42,14 @@ def _named_start(
     return Start(word, content=digest(shares), shares=shares)
 
 
-def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states: int) -> ReadStarts:
-    """The study's starts, for a model with so many states."""
-    run, starts, counts = loaded.study.run, [], {}
+def read_starts(
+    loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states: int
+) -> list[Start]:
+    """Returns the study's starts, for a model with so many states."""
+    run, starts = loaded.study.run, []
     values = tuple(run.start_values) if run.start_values else None
-    for label in run.start or [
-        "random" if model.conserved.particles or model.has_labels else "full"
-    ]:
+    default = "random" if model.conserved.particles or model.has_labels else "full"
+    for label in run.start or [default]:
         word, path = label.strip().lower(), loaded.locate(label)
         if word in NAMED_STARTS or (word in LATER_STARTS and not path.is_file()):
             starts.append(_named_start(word, loaded, model, lattice, states))
@@ -88,9 +63,7 @@ def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states:
         else:
             mend = suggestion(label, NAMED_STARTS + LATER_STARTS)
             raise KmcEprError(f"run.start: there is no file {path}; {mend}")
-        start = Start(label, file, values, digest(found.tobytes()), given_states=found)
-        starts.append(start)
-        counts[start] = count_states(found, model.states)
+        starts.append(Start(label, file, values, digest(found.tobytes()), given_states=found))
     if run.start_shares and not any(start.shares for start in starts):
         raise KmcEprError("run.start_shares: they need `start: independent`")
     if run.is_transient and len({"" if start.file else start.label for start in starts}) > 1:
@@ -98,11 +71,13 @@ def read_starts(loaded: LoadedStudy, model: ModelFile, lattice: Lattice, states:
             "run.start: a transient study follows one kind of start, since the errors of two could "
             "cancel; give one name, or only files"
         )
-    return ReadStarts(tuple(starts), counts)
+    return starts
 
 
-def _particles(variant: Variant, sites: int, read: ReadStarts) -> int:
-    counts = {sites - empty for empty, *_ in read.counts_in_files.values()}
+def count_particles(variant: Variant, sites: int, starts: list[Start]) -> int:
+    """Returns the number of conserved particles, on which the model and the files must agree."""
+    given = (start.given_states for start in starts if start.given_states is not None)
+    counts = {int(np.count_nonzero(states)) for states in given}
     key = "density" if variant.particles is None else "particles"
     if variant.particles is not None:
         counts.add(variant.particles)
@@ -117,22 +92,3 @@ def _particles(variant: Variant, sites: int, read: ReadStarts) -> int:
     if not 0 < count <= sites:
         raise KmcEprError(f"model.{key}: gives {count} particles; use 1 to the {sites} sites")
     return count
-
-
-def subject_of(
-    model: ModelFile, is_custom: bool, variant: Variant, lattice: Lattice, read: ReadStarts
-) -> Subject:
-    if not lattice.bonds:
-        raise KmcEprError(f"lattice.shape: no two sites of {lattice} are neighbours")
-    rates = model.rates(variant.parameters, lattice, variant.hop_owner)
-    if rates.pair_reads_neighbours and lattice.has_double_bonds:
-        raise KmcEprError(
-            f"lattice.shape: on {lattice}, the sites of a two-site move are each other's "
-            "neighbours twice; use periodic sides of 3 or more"
-        )
-    balance, first = rates.balance(lattice, is_custom), read.starts[0]
-    particles = _particles(variant, lattice.sites, read) if model.conserved.particles else None
-    counts = read.counts_in_files.get(first, ())
-    if model.states and not counts:
-        counts = named_counts(first.label, lattice.sites, len(model.states), particles)
-    return Subject(variant, lattice, rates, *balance, particles, read.starts, counts)
