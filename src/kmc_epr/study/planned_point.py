@@ -144,7 +144,8 @@ class PointPlanner:
         chains = replace(chains, methods=tuple(method.name for method in samplers(able)))
 
         if is_serial:
-            jobs, is_compared = [], not study.methods or methods != study.methods
+            only_solves = bool(methods) and methods == study.methods
+            jobs, is_compared = [], not only_solves
         else:
             jobs = self._chains_and_surveys(chains, task, able)
             is_drawn_beside_serial = SERIAL.name in study.sweep.scheme and chains.is_transient
