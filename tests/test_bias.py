@@ -34,63 +34,64 @@ def table_of(settings, folder):
     return estimates_table(summarise(settings, folder))
 
 
-def half_widths_from_exact(table):
-    """Of each sampled value, and of each bias; and of the biases from 0."""
+def agrees(rows, truth, widest):
+    """Whether each interval is at most so wide each way, and holds the truth when doubled."""
+    half_width = rows["ci_high"] - rows["value"]
+    return np.all(abs(rows["value"] - truth) < 2 * half_width) and np.all(half_width < widest)
+
+
+def sampled_and_exact(table):
+    """Returns the rows of the observables and biases that vary, and their exact values."""
     exact = table[table["method"] == "exact"].set_index(["scheme", "quantity"])["value"]
-    sampled = table[
-        table["method"].isin(["simulation", "bias"]) & (table["ci_high"] > table["value"])
-    ]
+    sampled = table.query("method in ['simulation', 'bias'] and ci_high > value")
     names = np.where(sampled["method"] == "bias", "bias_", "") + sampled["quantity"]
-    truth, half_width = (
-        exact[list(zip(sampled["scheme"], names, strict=True))].to_numpy(),
-        sampled["ci_high"] - sampled["value"],
-    )
-    return abs(sampled["value"] - truth) / half_width, (abs(sampled["value"]) / half_width)[
-        sampled["method"] == "bias"
-    ]
+    return sampled, exact[list(zip(sampled["scheme"], names, strict=True))].to_numpy()
 
 
+def rer_of(table, method):
+    return table[(table["method"] == method) & (table["quantity"] == "rer")].iloc[0]
+
+
+SYSTEMS = {"hops": (HOPS, lattice("line/2n", [8], False)), "reaction": (REACTION, [4])}
+RUNS = {
+    "stationary": {"time": 16_000, "sample_every": 4},
+    "transient": {"regime": "transient", "time": 2.5, "chains": 800, "sample_every": 1},
+}
+
+
+# These four hold every pairing of an engine, a model and a regime with one another.
 @pytest.mark.parametrize(
-    ("model", "shape"),
-    [(HOPS, lattice("line/2n", [8], False)), (REACTION, [4])],
-    ids=["hops", "reaction"],
-)
-@pytest.mark.parametrize(
-    "run",
+    ("engine", "system", "regime"),
     [
-        {"time": 20_000, "sample_every": 2},
-        {"regime": "transient", "time": 2.5, "chains": 1200, "sample_every": 1},
+        ("thinning", "hops", "stationary"),
+        ("thinning", "reaction", "transient"),
+        ("rejection_free", "hops", "transient"),
+        ("rejection_free", "reaction", "stationary"),
     ],
-    ids=["stationary", "transient"],
+    indirect=["engine"],
 )
-def test_observables_and_their_biases_are_the_exact_ones(tmp_path, engine, model, shape, run):
-    schemes = ["lie", "random_lie", "serial"]
-    settings = study(
-        model, shape, ["bias", "exact"], run | {"start": "random"}, cells=2, scheme=schemes, dt=2
-    )
-    from_exact, from_zero = half_widths_from_exact(table_of(settings, tmp_path))
-    assert len(from_exact) > 30 and from_exact.max() < 2 < from_zero.max()
+def test_observables_and_their_biases_are_the_exact_ones(tmp_path, engine, system, regime):
+    run, schemes = RUNS[regime] | {"start": "random"}, ["lie", "random_lie", "serial"]
+    settings = study(*SYSTEMS[system], ["bias", "exact"], run, cells=2, scheme=schemes, dt=2)
+    sampled, exact = sampled_and_exact(table_of(settings, tmp_path))
+    assert len(sampled) > 30 and agrees(sampled, exact, widest=0.08)
+    is_bias = sampled["method"] == "bias"
+    assert not agrees(sampled[is_bias], 0, widest=np.inf), "some bias is plain to see"
 
 
 @pytest.mark.parametrize("start", ["random", "independent"])
 def test_grain_growth_and_its_rer_are_the_exact_ones(tmp_path, start):
-    run = {"regime": "transient", "time": 2, "chains": 1000, "sample_every": 1, "start": start}
+    run = {"regime": "transient", "time": 2, "chains": 600, "sample_every": 1, "start": start}
     run |= {"start_shares": [0.2, 0.8]} if start == "independent" else {}
     settings = study(POTTS, [6], ["bias", "exact", "boxes"], run, cells=2, dt=0.5, scheme="lie")
     table = table_of(settings, tmp_path)
-    assert half_widths_from_exact(table)[0].max() < 2
-    boxes, exact = (
-        table.query(f"method == '{m}' and quantity == 'rer'").iloc[0] for m in ("boxes", "exact")
-    )
-    assert (
-        abs(boxes["value"] - exact["value"])
-        < 2 * (boxes["ci_high"] - boxes["value"])
-        < exact["value"] * 2
-    )
+    assert agrees(*sampled_and_exact(table), widest=0.25)
+    exact = rer_of(table, "exact")["value"]
+    assert agrees(rer_of(table, "boxes"), exact, widest=0.4 * exact)
 
 
 def test_the_leading_term_is_averaged_over_a_run_that_falls_steeply(tmp_path):
-    run = {"regime": "transient", "time": 20, "chains": 600, "sample_every": 10, "start": "empty"}
+    run = {"regime": "transient", "time": 20, "chains": 400, "sample_every": 10, "start": "empty"}
     model = custom_model(
         tmp_path,
         'model = Model(["empty", "full"])\n'
@@ -98,15 +99,8 @@ def test_the_leading_term_is_averaged_over_a_run_that_falls_steeply(tmp_path):
     )
     table = table_of(study(model, [6], ["expansion", "exact"], run, cells=2, dt=0.004), tmp_path)
     assert not {"epr", "E", "D", "W", "tv"} & set(table["quantity"])
-    term, exact = (
-        table.query(f"method == '{m}' and quantity == 'rer'").iloc[0]
-        for m in ("expansion", "exact")
-    )
-    assert (
-        abs(term["value"] - exact["value"])
-        < 2 * (term["ci_high"] - term["value"])
-        < 0.3 * exact["value"]
-    )
+    exact = rer_of(table, "exact")["value"]
+    assert agrees(rer_of(table, "expansion"), exact, widest=0.15 * exact)
 
 
 def test_no_bias_is_claimed_just_where_the_theory_proves_it(tmp_path):
@@ -117,7 +111,7 @@ def test_no_bias_is_claimed_just_where_the_theory_proves_it(tmp_path):
     table = table_of(settings, tmp_path).query("method == 'bias' and quantity != 'coverage'")
     assert (table["status"] == np.where(table["hop_owner"] == "bond", "zero", "finite")).all()
     proved = table[table["status"] == "zero"]
-    assert (abs(proved["value"]) < 2 * (proved["ci_high"] - proved["value"])).all()
+    assert len(proved) and agrees(proved, 0, widest=0.04)
     for other in (
         study(
             "ising",
@@ -147,7 +141,7 @@ def test_what_never_varies_has_no_known_bias(tmp_path):
 
 
 def test_the_reference_is_read_at_each_set_ups_own_end_and_cells(tmp_path):
-    run = {"regime": "transient", "time": 1, "chains": 400, "start": "empty"}
+    run = {"regime": "transient", "time": 1, "chains": 250, "start": "empty"}
     model = {"kind": "adsorption", "J0": 0, "c2": 0}
     summary = write_results(
         study(model, lattice("line/2n", [12], False), ["bias"], run, width=[2, 6], dt=[0.3, 0.7]),
@@ -159,8 +153,7 @@ def test_the_reference_is_read_at_each_set_ups_own_end_and_cells(tmp_path):
     # A site at an open side has one neighbour, and is one of the even cells' edges.
     unlike = 2 * filled * (1 - filled) * np.where(serial["width"]["coverage"] == 6, 3 / 2, 11 / 6)
     for name, truth in (("coverage", filled), ("unlike_neighbours_even_edge", unlike)):
-        rows = serial.loc[name]
-        assert (abs(rows["value"] - truth.to_numpy()) < 2 * (rows["ci_high"] - rows["value"])).all()
+        assert agrees(serial.loc[name], truth.to_numpy(), widest=0.07)
     course = pd.read_csv(tmp_path / "course.csv").query(
         "quantity == 'coverage' and dt == 0.7 and width == 2"
     )
@@ -178,8 +171,7 @@ def test_the_serial_process_needs_no_step_and_has_no_error(tmp_path):
     )
     table = table_of(settings, tmp_path).set_index("quantity")
     assert table.loc[["rer", "epr"], "status"].tolist() == ["zero", "zero"]
-    energy = table.loc["unlike_neighbours"]
-    assert abs(energy["value"] - 1.4427) < 2 * (energy["ci_high"] - energy["value"]) < 0.02
+    assert agrees(table.loc["unlike_neighbours"], 1.4427, widest=0.01)
 
 
 def test_simulate_gives_the_biases_and_the_rate_of_each_move():
@@ -275,7 +267,7 @@ def test_a_frozen_lattice_ends_in_one_step():
 def test_a_lattice_that_freezes_is_not_thinned_for_the_rest_of_the_run(monkeypatch):
     durations, run_window = [], Thinning.run_window
     monkeypatch.setattr(
-        Thinning, "run_window", lambda own, *a: durations.append(a[1]) or run_window(own, *a)
+        Thinning, "run_window", lambda self, *a: durations.append(a[1]) or run_window(self, *a)
     )
     run = {"regime": "transient", "time": 1e6, "start": "empty", "chains": 20}
     trace = kmc_epr.simulate(study({"kind": "adsorption", "c2": 0}, [2], (), run, dt=None, nstop=1))

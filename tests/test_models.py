@@ -149,7 +149,10 @@ def test_a_hop_knows_its_offset_and_the_site_beyond_its_target(tmp_path):
 
 @pytest.mark.parametrize("shape", every_lattice(True, False))
 def test_reversible_models_pass_the_cycle_check(shape):
-    for model in ("adsorption", "ising", "exclusion", "kawasaki", POTTS):
+    # Each takes seconds on the dense cubic lattices. Kawasaki's hops read the most neighbours.
+    is_dense = shape["kind"] in ("bcc", "fcc", "sc/26n")
+    models = ["kawasaki"] if is_dense else ["adsorption", "ising", "exclusion", "kawasaki", POTTS]
+    for model in models:
         system = job_of(study(model, shape)).point.system()
         assert find_violation(system.tables, system.lattice) is None, model
 

@@ -50,10 +50,7 @@ def rates_of(folder, body, head="", states="['empty', 'full']"):
         ("return TABLE[site.becomes]", 0),
         ("return {'Full': exp(p.full)}.get(n, 1)", 0),
         ("return {\n'Full': 2,\n}.get(n, 1)", 2),
-        (
-            "own = {('full', 'full'): 3, ('empty', 'Full'): 2}\nreturn own.get((site.state, n), 1)",
-            1,
-        ),
+        ("k = {('full', 'full'): 3, ('empty', 'Full'): 2}\nreturn k.get((site.state, n), 1)", 1),
         ("match n:\n  case 'Full': return 2\nreturn 1", 1),
         ("try: return 1 + (n == 'Full')\nexcept Exception: return 1", 0),
         ("try: return 1 + (site.at(-1) == 'Full')\nexcept: return 1", 0),
@@ -110,8 +107,8 @@ def test_a_correct_model_keeps_its_rates(tmp_path, body, head):
 
 def test_states_of_the_users_own_class_stay_so(tmp_path):
     head = "S = enum.StrEnum('S', 'EMPTY FULL')"
-    own = rates_of(tmp_path, "n and n.name == 'FULL'", head, states="list(S)")
-    assert own == rates_of(tmp_path, "n == 'full'") != rates_of(tmp_path, "n == 'empty'")
+    by_enum = rates_of(tmp_path, "n and n.name == 'FULL'", head, states="list(S)")
+    assert by_enum == rates_of(tmp_path, "n == 'full'") != rates_of(tmp_path, "n == 'empty'")
 
 
 def test_a_bare_except_does_not_hide_what_a_rate_reads(tmp_path):
