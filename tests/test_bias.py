@@ -59,17 +59,8 @@ RUNS = {
 }
 
 
-# These four hold every pairing of an engine, a model and a regime with one another.
-@pytest.mark.parametrize(
-    ("engine", "system", "regime"),
-    [
-        ("thinning", "hops", "stationary"),
-        ("thinning", "reaction", "transient"),
-        ("rejection_free", "hops", "transient"),
-        ("rejection_free", "reaction", "stationary"),
-    ],
-    indirect=["engine"],
-)
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("regime", RUNS)
 def test_observables_and_their_biases_are_the_exact_ones(tmp_path, engine, system, regime):
     run, schemes = RUNS[regime] | {"start": "random"}, ["lie", "random_lie", "serial"]
     settings = study(*SYSTEMS[system], ["bias", "exact"], run, cells=2, scheme=schemes, dt=2)

@@ -147,12 +147,14 @@ def test_a_hop_knows_its_offset_and_the_site_beyond_its_target(tmp_path):
     assert sorted(found) == [1.5, 1.5, 2, 2, 2.5, 12.5]
 
 
-@pytest.mark.parametrize("shape", every_lattice(True, False))
-def test_reversible_models_pass_the_cycle_check(shape):
-    # Each takes seconds on the dense cubic lattices. Kawasaki's hops read the most neighbours.
+def slow_if_dense(shape):
     is_dense = shape["kind"] in ("bcc", "fcc", "sc/26n")
-    models = ["kawasaki"] if is_dense else ["adsorption", "ising", "exclusion", "kawasaki", POTTS]
-    for model in models:
+    return pytest.param(shape, marks=[pytest.mark.workflow] if is_dense else [], id=str(shape))
+
+
+@pytest.mark.parametrize("shape", [slow_if_dense(s.values[0]) for s in every_lattice(True, False)])
+def test_reversible_models_pass_the_cycle_check(shape):
+    for model in ("adsorption", "ising", "exclusion", "kawasaki", POTTS):
         system = job_of(study(model, shape)).point.system()
         assert find_violation(system.tables, system.lattice) is None, model
 

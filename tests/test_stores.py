@@ -20,7 +20,6 @@ import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
 from kmc_epr.execution import checkpoints, progress
-from kmc_epr.execution.any_job import run_any_job
 from kmc_epr.execution.sampling_job import run_sampling_job
 from kmc_epr.results.store import load_arrays, staging_path
 from kmc_epr.results.tables import estimates_table
@@ -164,17 +163,3 @@ def test_only_a_damaged_store_of_ours_is_said_to_need_deleting(tmp_path):
         with pytest.raises(KmcEprError, match=words) as raised:
             kmc_epr.open_store(path)
         assert "delete" not in str(raised.value).lower()
-
-
-@pytest.mark.parametrize("is_damaged", [False, True])
-def test_a_deleted_store_comes_back_from_its_spare_if_that_is_sound(tmp_path, caplog, is_damaged):
-    job, path = job_of(SETTINGS), tmp_path / "traces" / "job.zarr"
-    run_any_job(job, path, 1)
-    first = kmc_epr.open_store(path)
-    if is_damaged:
-        (path / "time" / "0").write_bytes(b"the spare shares this file")
-    shutil.rmtree(path)
-    with caplog.at_level(logging.INFO):
-        run_any_job(job, path, 1)
-    assert ("done before" in caplog.text) != is_damaged
-    xr.testing.assert_identical(kmc_epr.open_store(path), first)

@@ -2,12 +2,9 @@
 
 from pathlib import Path
 
-import numpy as np
-import zarr
-
 from kmc_epr.methods.protocol import OutOfReach
 from kmc_epr.results import layout
-from kmc_epr.results.store import add_values, new_store
+from kmc_epr.results.store import write_store
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.starts import mixed_law
 
@@ -25,7 +22,4 @@ def run_solving_job(job: Job, path: Path, cores: int) -> None:
         results = solve_point(job)
     except OutOfReach as error:
         results, attributes["out_of_reach"] = {}, str(error)
-    with new_store(path, attributes) as staged:
-        group = zarr.create_group(staged, zarr_format=2)
-        for name, value in results.items():
-            add_values(group, name, (), np.array(value))
+    write_store(path, results, attributes)

@@ -3,14 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import zarr
-
 from kmc_epr.methods.protocol import Finding
 from kmc_epr.results import layout
 from kmc_epr.results.ends import load_ends
 from kmc_epr.results.findings import finding_attributes, finding_values
-from kmc_epr.results.store import add_values, new_store
+from kmc_epr.results.store import write_store
 from kmc_epr.simulator.frames import Ends, draw_frames, draw_run_frames
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.names import TRACES_FOLDER
@@ -36,7 +33,5 @@ def run_surveying_job(job: Job, path: Path, cores: int) -> None:
     assert job.survey
     traces = [path.parent.parent / TRACES_FOLDER / f"{name}.zarr" for name in job.survey.sources]
     findings = survey_point(job, load_ends(traces) if traces else None)
-    with new_store(path, layout.attributes(job, events=0) | finding_attributes(findings)) as staged:
-        group = zarr.create_group(staged, zarr_format=2)
-        for name, value in finding_values(findings).items():
-            add_values(group, name, (), np.array(value, float))
+    values = {name: float(value) for name, value in finding_values(findings).items()}
+    write_store(path, values, layout.attributes(job, events=0) | finding_attributes(findings))

@@ -17,7 +17,6 @@ from kmc_epr.results.layout import versions
 from kmc_epr.results.rate_tables import save_tables
 from kmc_epr.results.request import SummaryRequest
 from kmc_epr.results.simulated import Simulator
-from kmc_epr.results.spares import drop_spares
 from kmc_epr.results.store import load_arrays, new_store, write_text
 from kmc_epr.results.tables import axis_columns, curves_table, estimates_table, profile_table
 from kmc_epr.study.names import BOUNDS, CURVE_KINDS, ESTIMATE_COLUMNS, TEXT_COLUMNS
@@ -78,4 +77,3 @@ def write_summary(
         for job in [*point.chains.values(), *point.solutions.values(), *point.reference.values()]
     ]
     _write_csv(folder / "jobs.csv", pd.DataFrame(jobs), {})
-    drop_spares(folder)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import zarr
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.models.loading import load_model
@@ -12,7 +11,7 @@ from kmc_epr.models.tabled import TabledRates
 from kmc_epr.rates.protocol import Conserved
 from kmc_epr.rates.tables import Channels
 from kmc_epr.results.layout import versions
-from kmc_epr.results.store import add_values, load_arrays, new_store
+from kmc_epr.results.store import load_arrays, write_store
 from kmc_epr.splitting.system import System
 from kmc_epr.study.names import TABLES_FOLDER
 from kmc_epr.study.point import Point
@@ -28,10 +27,7 @@ def save_tables(folder: Path, point: Point, conserved: Conserved) -> None:
     tables = point.system().tables
     attributes = {name: np.array(getattr(tables, name)).item() for name in SCALARS}
     attributes |= {"states": tables.states, "conserved": conserved}
-    with new_store(_path(folder, point), versions() | attributes) as staged:
-        group = zarr.create_group(staged, zarr_format=2)
-        for name, values in tables.channels._asdict().items():
-            add_values(group, name, tuple(f"{name}_{n}" for n in range(values.ndim)), values)
+    write_store(_path(folder, point), tables.channels._asdict(), versions() | attributes)
 
 
 def rebuild_system(folder: Path | None, point: Point) -> tuple[System, Conserved] | None:

@@ -91,6 +91,17 @@ def new_store(path: Path, attributes: dict[str, Any]) -> Iterator[Path]:
         shutil.rmtree(staged, ignore_errors=True)
 
 
+def write_store(
+    path: Path, arrays: Mapping[str, Array | float], attributes: dict[str, Any]
+) -> None:
+    """Writes numbers, or arrays that share no dimension."""
+    with new_store(path, attributes) as staged:
+        group = zarr.create_group(staged, zarr_format=2)
+        for name, values in arrays.items():
+            dimensions = tuple(f"{name}_{axis}" for axis in range(np.ndim(values)))
+            add_values(group, name, dimensions, np.asarray(values))
+
+
 def write_text(path: Path, text: str) -> None:
     """Write a text file whole or not at all."""
     staged = staging_path(path)
