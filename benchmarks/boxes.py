@@ -60,7 +60,7 @@ def main() -> None:
         side: summarise(f"{side}²", [measure(*CASES[0], side, seed) for seed in range(SEEDS)])
         for side in (100, 400, 1600, 4000)
     }
-    print(*(f"{side}²: {own / seconds[100]:.2f}×" for side, own in seconds.items()), sep=", ")
+    print(*(f"{side}²: {took / seconds[100]:.2f}×" for side, took in seconds.items()), sep=", ")
 
 
 if __name__ == "__main__":

@@ -2,30 +2,26 @@
 
 from math import factorial
 
+from kmc_epr.base.arrays import Array
 from kmc_epr.methods.exact.series import PowerSeries
 from kmc_epr.methods.exact.solver import solve
 from kmc_epr.methods.exact.state_space import colour_rates
-from kmc_epr.study.jobs import Job
+from kmc_epr.splitting.system import System
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
 ADSORPTION, EXCLUSION = {"kind": "adsorption"}, {"kind": "exclusion"}
 
 
-def _ring(model: dict[str, str], scheme: str, dt: float) -> Job:
+def _ring(model: dict[str, str], scheme: str, dt: float) -> tuple[System, Array]:
     sweep = {"decomposition": "stripes", "width": 4, "scheme": scheme, "dt": dt}
     study = load_study({"model": model, "lattice": {"shape": [8]}, "sweep": sweep})
-    return plan_study(study).points[0].chains
-
-
-def _exact(model: dict[str, str], scheme: str, dt: float) -> dict[str, float]:
-    job = _ring(model, scheme, dt)
-    return solve(job.point.system(), job.starts[0].states(job.point))
+    job = plan_study(study).points[0].chains
+    return job.point.system(), job.starts[0].states(job.point)
 
 
 def _leading(model: dict[str, str], scheme: str) -> dict[str, float]:
-    job = _ring(model, scheme, 1.0)
-    system, start = job.point.system(), job.starts[0].states(job.point)
+    system, start = _ring(model, scheme, 1.0)
     series = PowerSeries(colour_rates(system, start)[1], system.scheme)
     by_state = series.coefficients()
     if model == ADSORPTION:
@@ -38,7 +34,7 @@ def _leading(model: dict[str, str], scheme: str) -> dict[str, float]:
 def _strang_is_reversible() -> None:
     print("1. Strang produces no entropy for single-site moves, at any Δt.")
     for dt in (0.1, 1.0):
-        exact = _exact(ADSORPTION, "strang", dt)
+        exact = solve(*_ring(ADSORPTION, "strang", dt))
         print(
             f"   Δt = {dt:<4g} EPR = {exact['epr']:.1e}   "
             f"RER = {exact['rer']:.6e}   I = {exact['discrepancy']:.6e}"
@@ -56,7 +52,7 @@ def _law_is_kept() -> None:
     print("3. Lie keeps the stationary law; at large Δt it is the leading term that fails.")
     e = _leading(ADSORPTION, "lie")["E"]
     for dt in (0.01, 0.1, 1.0):
-        exact = _exact(ADSORPTION, "lie", dt)
+        exact = solve(*_ring(ADSORPTION, "lie", dt))
         print(
             f"   Δt = {dt:<4g} distance from μ = {exact['tv']:.1e}   "
             f"E·Δt / EPR = {e * dt / exact['epr']:.3f}"
@@ -66,7 +62,7 @@ def _law_is_kept() -> None:
 def _diffusion_is_one_way() -> None:
     print("4. For diffusion the EPR is not O(Δt): some steps have no reverse.")
     for scheme in ("lie", "strang"):
-        leading, exact = _leading(EXCLUSION, scheme), _exact(EXCLUSION, scheme, 0.1)
+        leading, exact = _leading(EXCLUSION, scheme), solve(*_ring(EXCLUSION, scheme, 0.1))
         print(
             f"   {scheme:<6} E = {leading['E']:.6g}   W = {leading['W']:.6g}   "
             f"at Δt = 0.1, EPR = {exact['epr']:.6g}"
@@ -76,7 +72,7 @@ def _diffusion_is_one_way() -> None:
 def _origin_biases_density() -> None:
     print("5. Hops owned by their origin bias the stationary law; hops owned by their bond do not.")
     for owner in ("origin", "bond"):
-        exact = _exact(EXCLUSION | {"hop_owner": owner}, "lie", 1.0)
+        exact = solve(*_ring(EXCLUSION | {"hop_owner": owner}, "lie", 1.0))
         print(f"   {owner:<6} lie at Δt = 1, distance from μ = {exact['tv']:.3g}")
 
 

@@ -1,21 +1,9 @@
 """The appendix of arXiv:1605.02375 read literally, which regenerates its published curves."""
 
-from kmc_epr.base.arrays import Array
-from kmc_epr.methods.expansion import cluster_effort
-from kmc_epr.methods.protocol import (
-    Effort,
-    Observer,
-    Quantity,
-    Role,
-    Sampler,
-    Samples,
-    Section,
-    Task,
-)
+from kmc_epr.methods.expansion import cluster_effort, with_their_rates
+from kmc_epr.methods.protocol import Effort, Observer, Quantity, Role, Sampler, Section, Task
 from kmc_epr.splitting.symmetry import Symmetry
 from kmc_epr.splitting.system import System
-
-RATE_OF = {"A": "rer", "D": "discrepancy", "E": "epr"}
 
 
 class Printed(Sampler):
@@ -25,14 +13,8 @@ class Printed(Sampler):
     needs_tables = True
 
     def quantities(self) -> list[Quantity]:
-        zero_by = Symmetry.COMMUTING
-        return [
-            *(Quantity(c, f"printed_{c}", Section.COEFFICIENTS, zero_by) for c in RATE_OF),
-            *(
-                Quantity(rate, f"printed_{c}", Section.RATES, zero_by, is_leading_term=True)
-                for c, rate in RATE_OF.items()
-            ),
-        ]
+        section, zero_by = Section.COEFFICIENTS, Symmetry.COMMUTING
+        return with_their_rates([Quantity(c, f"printed_{c}", section, zero_by) for c in "ADE"])
 
     def out_of_reach(self, task: Task) -> str | None:
         tables = task.system.tables
@@ -53,14 +35,7 @@ class Printed(Sampler):
     def observer(self, system: System) -> Observer:
         from kmc_epr.methods.expansion.clusters import ClusterEstimator
 
-        estimator = ClusterEstimator(system, printed=True)
-
-        def observe(frames: Array) -> Samples:
-            terms = estimator(frames)
-            a, d = terms["printed_A"], terms["printed_D"]
-            return {"printed_A": a, "printed_D": d, "printed_E": a + d}
-
-        return observe
+        return ClusterEstimator(system, printed=True)
 
 
 METHOD = Printed()

@@ -1,4 +1,4 @@
-"""Copies a box out of a frame, and names each part of it by all that its dynamics depend on."""
+"""Copies a box of sites, with the states round it, out of a frame."""
 
 from typing import NamedTuple
 
@@ -6,43 +6,17 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.unit_cell import MISSING
-from kmc_epr.kernels.bits import (
-    COLOURS,
-    STATE_BITS,
-    STATES,
-    colour_at,
-    content_at,
-    first_of,
-    without_first,
-)
+from kmc_epr.kernels.bits import STATE_BITS, colour_at, content_at, first_of, without_first
 from kmc_epr.kernels.grid import Grid
-from kmc_epr.kernels.hashing import mix
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import count_bits, i64, u64
 from kmc_epr.kernels.sites import Geometry, direction_count, is_bond, kind_at, neighbour, offset_of
-from kmc_epr.methods.boxes.shapes import Layers
-from kmc_epr.rates.tables import Channels
+from kmc_epr.methods.boxes.shapes import AXES, Layers, along_all_axes
+from kmc_epr.methods.general_geometry import general_geometry
 
 MOST_SITES = 63 // STATE_BITS  # a box's state is one word
 MOST_LAYERS = 62  # along an axis: a set of them is one word too
 OUTSIDE = 63  # the member number of a site that is not in the box
-AXES = 3  # a lattice with fewer has one layer along the others
-
-
-class Box(NamedTuple):
-    """Its sites are its members. A part of it is a mask with a bit for each of them."""
-
-    positions: Array  # [member]
-    states: Array  # [member]
-    colours: Array  # [member]
-    kinds: Array  # [member]
-    neighbours: Array  # [member, direction]: a member, OUTSIDE or MISSING
-    neighbour_states: Array  # [member, direction]
-    in_layer: Array  # [axis, layer of the box]: the part that lies there
-    member_at: Array  # [position]: 1 + the member, while the box is being copied; otherwise 0
-    # Sums of these are equal if frozen neighbours add the same to every rate index.
-    frozen_tags: Array  # [direction, state]
-    link_tags: Array  # [direction, member]
 
 
 class LayerMap(NamedTuple):
@@ -55,26 +29,28 @@ class LayerMap(NamedTuple):
     origin: int
 
 
-def along_all_axes(values: Array, filler: int) -> Array:
-    """Lengthens the last axis to AXES."""
-    padding = [(0, 0)] * (values.ndim - 1) + [(0, AXES - values.shape[-1])]
-    return np.pad(values, padding, constant_values=filler)
+class Box(NamedTuple):
+    """A box's sites are its members. A part of it is a mask with a bit for each of them."""
+
+    geometry: Geometry
+    layer_map: LayerMap
+    positions: Array  # [member]
+    states: Array  # [member]
+    colours: Array  # [member]
+    kinds: Array  # [member]
+    neighbours: Array  # [member, direction]: a member, OUTSIDE or MISSING
+    neighbour_states: Array  # [member, direction]
+    in_layer: Array  # [axis, layer of the box]: the part that lies there
+    member_at: Array  # [position]: 1 + the member, while the box is being copied; otherwise 0
 
 
-def new_layer_map(layers: Layers, grid: Grid) -> LayerMap:
-    counts, per_cell, strides = (
-        along_all_axes(np.array(own), 1) for own in (layers.counts, layers.per_cell, grid.strides)
-    )
-    origin = int(grid.index(np.zeros(layers.lattice.dimension, int)))
-    return LayerMap(counts, per_cell, strides, layers.basis_at.reshape(per_cell), origin)
-
-
-def new_box(channels: Channels | None, grid: Grid) -> Box:
-    directions, random = len(grid.lattice.unit_cell.offsets), np.random.default_rng(0)
-    weights = channels.weights if channels else np.zeros((0, 0, directions, STATES))
-    factors = random.integers(2**63, size=(*weights.shape[:2], 1, 1), dtype=np.uint64)
-    frozen_tags = (weights.astype(np.uint64) * factors).sum(axis=(0, 1))
+def new_box(grid: Grid) -> Box:
+    layers, directions = Layers(grid.lattice), len(grid.lattice.unit_cell.offsets)
+    counts, per_cell, strides = along_all_axes([layers.counts, layers.per_cell, grid.strides], 1)
+    origin = int(grid.index(np.zeros(grid.lattice.dimension, int)))
     return Box(
+        geometry=general_geometry(grid),
+        layer_map=LayerMap(counts, per_cell, strides, layers.basis_at.reshape(per_cell), origin),
         positions=np.zeros(MOST_SITES, np.int64),
         states=np.zeros(MOST_SITES, np.int64),
         colours=np.zeros(MOST_SITES, np.int64),
@@ -83,8 +59,6 @@ def new_box(channels: Channels | None, grid: Grid) -> Box:
         neighbour_states=np.zeros((MOST_SITES, directions), np.int64),
         in_layer=np.zeros((AXES, MOST_LAYERS), np.int64),
         member_at=np.zeros(grid.size, np.uint8),
-        frozen_tags=frozen_tags,
-        link_tags=random.integers(2**63, size=(directions, MOST_SITES), dtype=np.uint64),
     )
 
 
@@ -98,11 +72,11 @@ def _locate(layer_map: LayerMap, axis: int, layer: int) -> tuple[int, int]:
 
 
 @helper
-def _list_members(box: Box, layer_map: LayerMap, corner: Array, shape: Array) -> int:
+def place_box(box: Box, corner: Array, shape: Array) -> int:
+    """Finds the members' positions, and returns how many members there are."""
     for axis in range(AXES):
-        for layer in range(shape[axis]):
-            box.in_layer[axis, layer] = 0
-    members = 0
+        box.in_layer[axis, : shape[axis]] = 0
+    members, layer_map = 0, box.layer_map
     for x in range(shape[0]):
         along_x, within_x = _locate(layer_map, 0, corner[0] + x)
         for y in range(shape[1]):
@@ -120,21 +94,18 @@ def _list_members(box: Box, layer_map: LayerMap, corner: Array, shape: Array) ->
 
 
 @helper
-def copy_box(
-    frame: Array, geometry: Geometry, layer_map: LayerMap, corner: Array, shape: Array, box: Box
-) -> None:
-    members = _list_members(box, layer_map, corner, shape)
+def copy_box(frame: Array, box: Box, members: int) -> None:
+    """Fills in the rest of a box whose members have their positions."""
     for member in range(members):
         box.member_at[box.positions[member]] = member + 1
     for member in range(members):
         site = box.positions[member]
-        kind = kind_at(geometry, site)
         box.states[member], box.colours[member] = content_at(frame, site), colour_at(frame, site)
-        box.kinds[member] = kind
-        for direction in range(direction_count(geometry)):
+        box.kinds[member] = kind = kind_at(box.geometry, site)
+        for direction in range(direction_count(box.geometry)):
             box.neighbours[member, direction] = MISSING
-            if is_bond(geometry, offset_of(geometry, kind, direction)):
-                other = neighbour(frame, geometry, site, direction)
+            if is_bond(box.geometry, offset_of(box.geometry, kind, direction)):
+                other = neighbour(frame, box.geometry, site, direction)
                 number = i64(box.member_at[other])
                 box.neighbours[member, direction] = number - 1 if number else OUTSIDE
                 box.neighbour_states[member, direction] = content_at(frame, other)
@@ -148,13 +119,19 @@ def has(mask: int, bit: int) -> bool:
 
 
 @helper
+def is_in(part: int, other: int) -> bool:
+    """Whether an entry of `Box.neighbours` is a member of the part."""
+    return other != MISSING and other != OUTSIDE and has(part, other)
+
+
+@helper
 def rank_in(part: int, member: int) -> int:
     """How many members of a part come before this one."""
     return count_bits(u64(part & (1 << member) - 1))
 
 
 @helper
-def part_within(box: Box, layer_masks: Array) -> int:
+def part_in(box: Box, layer_masks: Array) -> int:
     part = -1  # every bit
     for axis in range(AXES):
         slab, layers = 0, layer_masks[axis]
@@ -172,22 +149,3 @@ def has_two_colours(box: Box, part: int) -> bool:
         colours |= 1 << box.colours[first_of(part)]
         part = without_first(part)
     return without_first(colours) != 0
-
-
-@helper
-def key_of(box: Box, part: int) -> int:
-    key, left = u64(0), part
-    while left:
-        member, left = first_of(left), without_first(left)
-        own = (box.kinds[member] * COLOURS + box.colours[member]) * STATES + box.states[member]
-        tag = u64(own)
-        for direction in range(box.neighbours.shape[1]):
-            other = box.neighbours[member, direction]
-            if other == MISSING:
-                continue
-            if other != OUTSIDE and has(part, other):
-                tag += box.link_tags[direction, rank_in(part, other)]
-            else:
-                tag += box.frozen_tags[direction, box.neighbour_states[member, direction]]
-        key = mix(key ^ tag)
-    return key

@@ -1,6 +1,7 @@
-"""The generator of part of a box, in whichever of its two forms the model allows.
+"""The generator of part of a box, and what a kind of model supplies to build it.
 
-The other form stays empty.
+A model fills in one of two forms, and leaves the other empty. Any model can list its moves.
+Diagonals serve single-site moves, and their products can be vectorised.
 """
 
 from typing import Any, NamedTuple
@@ -8,118 +9,161 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.kernels.bits import STATES
+from kmc_epr.kernels.dispatch import polymorphic
+from kmc_epr.kernels.hashing import mix
 from kmc_epr.kernels.jit import helper, subroutine
-from kmc_epr.methods.boxes.box import Box, has
-from kmc_epr.methods.boxes.diagonals import (
-    Diagonals,
-    add_diagonal_exits,
-    add_diagonal_flows,
-    lay_out,
-    new_diagonals,
-)
-from kmc_epr.methods.boxes.moves import (
-    MOST_STATES,
-    Moves,
-    add_listed_exits,
-    add_listed_flows,
-    list_moves,
-    new_moves,
-)
-from kmc_epr.methods.boxes.slots import list_slots, new_slots
-from kmc_epr.methods.boxes.work import (
-    DIAGONAL_FLOW,
-    DIAGONAL_RATE,
-    LISTED_FLOW,
-    LISTED_RATE,
-    POTTS_RATE,
-)
-from kmc_epr.models.potts.boxes import PottsPart, list_potts_moves
-from kmc_epr.rates.tables import Channels
-from kmc_epr.splitting.system import System
+from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.methods.boxes.box import MOST_SITES, Box, has
+from kmc_epr.methods.boxes.work import DIAGONAL_FLOW, LISTED_FLOW
 
+MOST_STATES = 2**16
+MOST_ENTRIES = 2**21  # listed moves of one colour, or places on the diagonals of one side
+TOO_MANY = 0  # in place of a number of states
 EVERY_COLOUR = -1  # as a mask
 
 
+class BoxMoves(NamedTuple):
+    """All that `boxes` knows of a model."""
+
+    model: Any  # a NamedTuple whose class serves `part_key` and `build_generator`
+    random_states: int  # how many states a random frame should have
+    size_varies: bool  # a box's number of states depends on the states round it
+
+
 class Generator(NamedTuple):
-    slots: Any  # Slots; None for the Potts model
-    moves: Moves
-    diagonals: Diagonals
-    work: Array  # [1]: a running total
+    words: Array  # [state]: its sites' states, packed as the model likes
+    start: Array  # [1]: the state that the part is in
+    work: Array  # [1]: a running total, as work.py counts it
+
+    # The list of moves. States are numbered as they are found, so the start is state 0.
+    state_count: Array  # [1]
+    buckets: Array  # a hash table of 1 + each word's state
+    bucket_of: Array  # [state]
+    move_counts: Array  # [colour]
+    sources: Array  # [colour, move]
+    targets: Array  # [colour, move]
+    rates: Array  # [colour, move]
+
+    # The diagonals. A state's number has its sites' states as digits, so the moves that raise one
+    # digit by so much lie on one diagonal, and those that lower it by as much on its mirror image.
+    pair_count: Array  # [1]
+    shifts: Array  # [pair]: what raising adds to the number
+    pair_colours: Array  # [pair]
+    raising: Array  # [pair × target]: rates
+    lowering: Array  # [pair × target]
 
 
-def new_generator(system: System) -> Generator:
-    tables, moves = (
-        None if system.rates.has_labels else system.tables,
-        new_moves(system.partition.colour_count),
-    )
+@polymorphic
+def part_key(model: Any, box: Box, part: int) -> int:
+    """A hash of all that the dynamics of a part depend on."""
+    raise NotImplementedError
+
+
+@polymorphic
+def build_generator(model: Any, box: Box, part: int, generator: Generator) -> int:
+    """Follows `part_key` of the same part. Returns the number of states, or TOO_MANY."""
+    raise NotImplementedError
+
+
+def new_generator(colours: int) -> Generator:
     return Generator(
-        tables and new_slots(tables.channels), moves, new_diagonals(tables), np.zeros(1)
+        words=np.zeros(MOST_STATES, np.int64),
+        start=np.zeros(1, np.int64),
+        work=np.zeros(1),
+        state_count=np.zeros(1, np.int64),
+        buckets=np.zeros(2 * MOST_STATES, np.uint32),
+        bucket_of=np.zeros(MOST_STATES, np.uint32),
+        move_counts=np.zeros(colours, np.int64),
+        sources=np.zeros((colours, MOST_ENTRIES), np.uint16),
+        targets=np.zeros((colours, MOST_ENTRIES), np.uint16),
+        rates=np.zeros((colours, MOST_ENTRIES)),
+        pair_count=np.zeros(1, np.int64),
+        shifts=np.zeros(MOST_SITES * STATES, np.int64),
+        pair_colours=np.zeros(MOST_SITES * STATES, np.int64),
+        raising=np.zeros(MOST_ENTRIES),
+        lowering=np.zeros(MOST_ENTRIES),
     )
 
 
 @helper
+def _state_of(generator: Generator, word: int) -> int:
+    """A new word gets the next number, and is kept unless that is MOST_STATES."""
+    last = u64(len(generator.buckets) - 1)
+    bucket = mix(u64(word)) & last
+    while generator.buckets[bucket]:
+        state = i64(generator.buckets[bucket]) - 1
+        if generator.words[u64(state)] == word:
+            return state
+        bucket = bucket + u64(1) & last
+    state = generator.state_count[0]
+    if state < MOST_STATES:
+        generator.buckets[bucket] = generator.state_count[0] = state + 1
+        generator.words[state], generator.bucket_of[state] = word, bucket
+    return state
+
+
+@helper
+def begin_list(generator: Generator, start_word: int) -> None:
+    for state in range(generator.state_count[0]):
+        generator.buckets[generator.bucket_of[state]] = 0
+    generator.state_count[0] = 0
+    generator.move_counts[:] = 0
+    _state_of(generator, start_word)
+
+
+@helper
+def add_move(generator: Generator, source: int, word: int, owner: int, rate: float) -> bool:
+    """Lists a move to the state with this word. Returns whether there was room."""
+    target, move = _state_of(generator, word), generator.move_counts[owner]
+    if target == MOST_STATES or move == MOST_ENTRIES:
+        return False
+    generator.sources[owner, move], generator.targets[owner, move] = source, target
+    generator.rates[owner, move], generator.move_counts[owner] = rate, move + 1
+    return True
+
+
+@helper
 def size_of(generator: Generator, states: int, colours: int) -> int:
-    """The moves of these colours, or their entries on pairs of diagonals."""
-    size, diagonals = 0, generator.diagonals
-    for pair in range(diagonals.pair_count[0]):
-        if has(colours, diagonals.colours[pair]):
+    """The number of these colours' moves, or of their places on pairs of diagonals."""
+    size = 0
+    for pair in range(generator.pair_count[0]):
+        if has(colours, generator.pair_colours[pair]):
             size += states
-    for colour in range(len(generator.moves.counts)):
+    for colour in range(len(generator.move_counts)):
         if has(colours, colour):
-            size += generator.moves.counts[colour]
+            size += generator.move_counts[colour]
     return size
 
 
 @helper
 def work_of_flows(generator: Generator, states: int, colours: int) -> float:
-    each = DIAGONAL_FLOW if generator.diagonals.are_used else LISTED_FLOW
+    each = DIAGONAL_FLOW if generator.pair_count[0] else LISTED_FLOW
     return each * size_of(generator, states, colours)
 
 
-@subroutine
-def build(box: Box, part: int, channels: Channels, generator: Generator) -> int:
-    """Returns the number of states, or TOO_MANY."""
-    list_slots(box, part, channels, generator.slots)
-    if generator.diagonals.are_used:
-        states, each = (
-            lay_out(box, part, channels, generator.slots, generator.diagonals),
-            DIAGONAL_RATE,
-        )
-    else:
-        states, each = (
-            list_moves(box, part, channels, generator.slots, generator.moves),
-            LISTED_RATE,
-        )
-    generator.work[0] += each * size_of(generator, states, EVERY_COLOUR)
-    return states
-
-
-@subroutine
-def build_potts(potts: PottsPart, generator: Generator) -> int:
-    """The same for the part of the Potts model that was last read."""
-    states = list_potts_moves(potts, generator.moves)
-    generator.work[0] += POTTS_RATE * size_of(generator, states, EVERY_COLOUR)
-    return states
-
-
 @helper
-def put_start(generator: Generator, states: int, vector: Array) -> None:
-    for state in range(states):
-        vector[state] = state == generator.diagonals.start[0]  # 0 where they are not used
+def put_start(generator: Generator, row: Array) -> None:
+    row[:] = 0.0
+    row[generator.start[0]] = 1.0
 
 
 @subroutine
 def fastest_exit(generator: Generator, states: int, colours: int, stays: Array) -> float:
     """The largest rate at which these colours leave a state. `stays` gets what each one lacks."""
-    diagonals, fastest = generator.diagonals, 0.0
-    for state in range(states):
-        stays[state] = 0.0
-    for pair in range(diagonals.pair_count[0]):
-        if has(colours, diagonals.colours[pair]):
-            add_diagonal_exits(diagonals, pair, states, stays)
-    for colour in range(len(generator.moves.counts)):
+    stays[:states] = 0.0
+    for pair in range(generator.pair_count[0]):
+        if has(colours, generator.pair_colours[pair]):
+            shift, first = generator.shifts[pair], pair * states
+            for lower in range(states - shift):
+                stays[u64(lower)] += generator.raising[u64(first + lower + shift)]
+            for lower in range(states - shift):
+                stays[u64(lower + shift)] += generator.lowering[u64(first + lower)]
+    for colour in range(len(generator.move_counts)):
         if has(colours, colour):
-            add_listed_exits(generator.moves, colour, stays)
+            for move in range(u64(generator.move_counts[colour])):
+                stays[generator.sources[colour, move]] += generator.rates[colour, move]
+    fastest = 0.0
     for state in range(states):
         fastest = max(fastest, stays[state])
     for state in range(states):
@@ -129,11 +173,31 @@ def fastest_exit(generator: Generator, states: int, colours: int, stays: Array) 
 
 @helper
 def add_flows(generator: Generator, states: int, colours: int, padded: Array, after: Array) -> None:
-    """Adds a vector times the moves of these colours. `add_diagonal_flows` explains `padded`."""
-    diagonals = generator.diagonals
-    for pair in range(diagonals.pair_count[0]):
-        if has(colours, diagonals.colours[pair]):
-            add_diagonal_flows(diagonals, pair, states, padded, after)
-    for colour in range(len(generator.moves.counts)):
+    """Adds a vector times the moves of these colours to `after`.
+
+    `padded` has MOST_STATES finite numbers either side of the vector. They meet rates of 0.
+    """
+    for pair in range(generator.pair_count[0]):
+        if has(colours, generator.pair_colours[pair]):
+            shift, first = generator.shifts[pair], pair * states
+            raising, lowering = generator.raising[first:], generator.lowering[first:]
+            below, above = padded[MOST_STATES - shift :], padded[MOST_STATES + shift :]
+            for target in range(states):
+                after[target] += raising[target] * below[target] + lowering[target] * above[target]
+    before = padded[MOST_STATES:]
+    for colour in range(len(generator.move_counts)):
         if has(colours, colour):
-            add_listed_flows(generator.moves, colour, padded[MOST_STATES:], after)
+            sources, targets = generator.sources[colour], generator.targets[colour]
+            for move in range(u64(generator.move_counts[colour])):
+                after[targets[move]] += generator.rates[colour, move] * before[sources[move]]
+
+
+@subroutine
+def spread_marks(generator: Generator, colour: int, marks: Array) -> None:
+    """Puts a 1 on every state that a colour's listed moves can reach from one that has a 1."""
+    spreads = True
+    while spreads:
+        spreads = False
+        for move in range(generator.move_counts[colour]):
+            if marks[generator.sources[colour, move]] > marks[generator.targets[colour, move]]:
+                marks[generator.targets[colour, move]], spreads = 1.0, True

@@ -21,20 +21,20 @@ def _starts(layers: Layers, partition: Partition, axis: int, length: int) -> tup
 
 
 class Placements:
-    """Numbers them in C order without listing them, so that a large lattice costs no more."""
+    """Numbers the places in C order without listing them, so a large lattice costs no more."""
 
     def __init__(self, layers: Layers, partition: Partition, shape: Shape) -> None:
         self._axes = [_starts(layers, partition, *side) for side in enumerate(shape)]
         self.count = self._counts(0)[1]
 
     def _counts(self, first_axis: int) -> tuple[int, int]:
-        """Along this and later axes: all places, and those that cross a cut on one of them."""
+        """Counts all places along this and later axes, and those that cross a cut on one."""
         axes = self._axes[first_axis:]
         every = prod(starts for starts, _ in axes)
         return every, every - prod(starts - len(crossing) for starts, crossing in axes)
 
     def corners(self, numbers: Array) -> Array:
-        """[number, axis]: each place's first layers."""
+        """The first layers of the places with these numbers, as [number, axis]."""
         corners = np.empty((len(numbers), len(self._axes)), np.int64)
         has_crossed = np.zeros(len(numbers), bool)
         for axis, (_, crossing) in enumerate(self._axes):

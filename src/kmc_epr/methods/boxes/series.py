@@ -20,7 +20,7 @@ class Level(NamedTuple):
 
 
 class Sum(NamedTuple):
-    """The three errors are half-widths."""
+    """A rate, and its three errors as half-widths."""
 
     value: float
     sampling: float
@@ -75,7 +75,7 @@ def remainder(terms: list[Term], moves_per_step: float) -> tuple[float, float]:
 
 
 def sum_levels(levels: list[Level], rate: int, moves_per_step: float, is_whole: bool) -> Sum:
-    """`is_whole`: the last box is the whole lattice, so nothing is left out."""
+    """If the last box `is_whole`, it is the lattice, and so nothing is left out."""
     strata = [stratum for level in levels for stratum in level.strata]
     means = np.sum([stratum.batch_means[:, rate] for stratum in strata], axis=0)
     if not np.isfinite(means).all():

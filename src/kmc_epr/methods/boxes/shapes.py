@@ -8,8 +8,10 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import product
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.lattice import Lattice
@@ -17,6 +19,23 @@ from kmc_epr.geometry.unit_cell import MISSING
 
 Shape = tuple[int, ...]  # layers along each axis
 Place = tuple[int, ...]  # a site's layer along each axis
+
+AXES = 3  # kernels give a lattice with fewer one layer along the others
+ENDS = ((0, 0), (1, 0), (0, 1), (1, 1))  # the layers taken off the low and the high end of a side
+
+
+class SignedParts(NamedTuple):
+    """A box, and the smaller ones whose signed sum with it leaves only what needs all of it."""
+
+    shape: Array  # [axis]
+    layer_masks: Array  # [part, axis]; the first is the box itself
+    signs: Array  # [part]
+
+
+def along_all_axes(values: ArrayLike, filler: int) -> Array:
+    """Lengthens the last axis to AXES."""
+    *others, last = np.shape(values)
+    return np.pad(values, [(0, 0)] * len(others) + [(0, AXES - last)], constant_values=filler)
 
 
 class Layers:
@@ -29,12 +48,8 @@ class Layers:
         self.basis_at = np.full(self.per_cell, MISSING)
         self.basis_at[tuple(self._of_basis.T)] = np.arange(lattice.basis)
 
-    def is_ring(self, axis: int, length: int) -> bool:
-        """Whether a side so long goes right round the lattice."""
-        return self.lattice.periodic[axis] and length == self.counts[axis]
-
     def most_sites(self, shape: Shape) -> int:
-        """In a box of this shape, wherever it lies."""
+        """The most sites that a box of this shape has, wherever it lies."""
         inside = (self.basis_at != MISSING).astype(int)
         for axis, length in enumerate(shape):
             inside = sum(np.roll(inside, -step, axis) for step in range(length))
@@ -85,7 +100,8 @@ class Layers:
         def run(first: int, layers: int) -> int:
             return sum(1 << (first + layer) % length for layer in range(layers))
 
-        if self.is_ring(axis, length):  # it takes the place of the sum over all shorter sides
+        if self.lattice.periodic[axis] and length == self.counts[axis]:
+            # A ring takes the place of the sum over all shorter sides.
             terms = [(run(0, length), 1)]
             for first in range(length):
                 terms += [(run(first, length - 1), -1), (run(first, length - 2), 1)]
@@ -93,13 +109,8 @@ class Layers:
             terms = [(run(low, length - low - high), (-1) ** (low + high)) for low, high in ENDS]
         return [(mask, sign) for mask, sign in terms if mask]
 
-    def terms(self, shape: Shape) -> tuple[Array, Array]:
-        """The smaller boxes whose signed sum, with the box, leaves only what needs all of it.
-
-        Returns masks of their layers as [term, axis], and their signs.
-        """
+    def parts(self, shape: Shape, box_alone: bool = False) -> SignedParts:
         every = np.array(list(product(*map(self._axis_terms, range(len(shape)), shape))))
-        return every[..., 0], every[..., 1].prod(axis=1)
-
-
-ENDS = ((0, 0), (1, 0), (0, 1), (1, 1))  # the layers taken off the low and the high end of a side
+        kept = every[:1] if box_alone else every
+        masks, signs = along_all_axes(kept[..., 0], 1), kept[..., 1].prod(axis=1)
+        return SignedParts(along_all_axes(shape, 1), masks, signs)

@@ -15,14 +15,16 @@ from kmc_epr.kernels.machine import count_bits, i64, u64
 from kmc_epr.methods.boxes.box import has
 from kmc_epr.methods.boxes.generator import (
     EVERY_COLOUR,
+    MOST_STATES,
     Generator,
     add_flows,
     fastest_exit,
+    new_generator,
     put_start,
     size_of,
+    spread_marks,
     work_of_flows,
 )
-from kmc_epr.methods.boxes.moves import MOST_STATES, spread_marks
 from kmc_epr.methods.boxes.work import STATE_IN_TERM, TERM
 from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
 from kmc_epr.splitting.system import System
@@ -33,21 +35,22 @@ LONGEST_SERIES_MEAN = 500.0  # exp(−mean) must not underflow
 CUT_OFFS, WELL_ABOVE = (1e-9, 1e-15, 1e-22), 3e4
 ROUNDING = 1e-26  # all that it leaves of a divergence that is zero
 
-EXACT, SPLIT, REVERSED = range(3)
+RER, EPR = range(2)  # the last axis of divergences and of weights
+# A shuffled scheme has no EPR. In its place comes the RER of its windows in a known order: the
+# mean of forwards and backwards, so that each of any two comes first once.
+IN_ORDER = EPR
 
 
 class Step(NamedTuple):
+    generator: Generator
     dt: float
     colours: Array  # [window]
     times: Array  # [window]
     is_shuffled: bool
     has_entropy: bool  # R is wanted, and differs from Q
     may_be_one_way: bool
-    rows: Array  # [(EXACT, SPLIT, REVERSED), state]
-    cut_off: Array  # [1]: about the probability that a row lacks, in all
-    stays: Array  # scratch [state]
-    padded_term: Array  # scratch
-    next_term: Array  # scratch [state]
+    rows: Array  # [(P, Q, R), state]
+    scratch: Array  # three rows for `_evolve`, with room for the padding of `add_flows`
     by_windows: Array  # scratch [set of windows, state], if they are shuffled
 
 
@@ -55,6 +58,7 @@ def new_step(system: System, with_entropy: bool) -> Step:
     scheme, count = system.scheme, system.partition.colour_count
     colours, shares = zip(*scheme.windows(count), strict=True)
     return Step(
+        generator=new_generator(count),
         dt=float(system.dt),
         colours=np.array(colours),
         times=np.array(shares) * float(system.dt),
@@ -62,20 +66,20 @@ def new_step(system: System, with_entropy: bool) -> Step:
         has_entropy=with_entropy and not scheme.is_symmetric(count),
         may_be_one_way=Symmetry.TWO_WAY not in symmetries_of(system),
         rows=np.zeros((3, MOST_STATES)),
-        cut_off=np.zeros(1),
-        stays=np.zeros(MOST_STATES),
-        padded_term=np.zeros(3 * MOST_STATES),
-        next_term=np.zeros(MOST_STATES),
+        scratch=np.zeros((3, 3 * MOST_STATES)),
         by_windows=np.zeros((2 ** len(colours) if scheme.shuffled else 1, MOST_STATES)),
     )
 
 
 @subroutine
-def _evolve(
-    step: Step, generator: Generator, states: int, colours: int, time: float, row: Array
-) -> None:
-    """Multiplies a row by exp(time · L), where L has the moves of these colours."""
-    stays, term, next_term = step.stays, step.padded_term[MOST_STATES:], step.next_term
+def _evolve(step: Step, row: Array, colours: int, time: float, cut_off: float) -> None:
+    """Multiplies a row by exp(time · L), where L has the moves of these colours.
+
+    `cut_off` is about the probability that the row may lose, in all.
+    """
+    generator, states = step.generator, len(row)
+    stays, padded_term, next_term = step.scratch[0], step.scratch[1], step.scratch[2]
+    term = padded_term[MOST_STATES:]
     fastest = fastest_exit(generator, states, colours, stays)
     work_of_term = TERM + STATE_IN_TERM * states + work_of_flows(generator, states, colours)
     pieces = ceil(fastest * time / LONGEST_SERIES_MEAN)
@@ -84,12 +88,12 @@ def _evolve(
         weight, jumps = exp(-mean), 0
         for state in range(states):
             term[state], row[state] = row[state], weight * row[state]
-        while jumps < mean or weight > step.cut_off[0]:
+        while jumps < mean or weight > cut_off:
             jumps += 1
             weight *= mean / jumps
             for state in range(states):
                 next_term[state] = stays[state] * term[state]
-            add_flows(generator, states, colours, step.padded_term, next_term)
+            add_flows(generator, states, colours, padded_term, next_term)
             for state in range(states):
                 term[state] = next_term[state] * scale
                 row[state] += weight * term[state]
@@ -97,98 +101,93 @@ def _evolve(
 
 
 @helper
-def _window(step: Step, turn: int, row: int) -> int:
-    return len(step.colours) - 1 - turn if row == REVERSED else turn
+def exact_step(step: Step, row: Array, cut_off: float) -> None:
+    put_start(step.generator, row)
+    # Numba would compile a subroutine again for each constant that it is given.
+    _evolve(step, row, i64(EVERY_COLOUR), step.dt, cut_off)
 
 
-@subroutine
-def _in_turn(step: Step, generator: Generator, states: int, row: int) -> None:
-    put_start(generator, states, step.rows[row])
+@helper
+def _in_turn(step: Step, row: Array, is_reversed: bool, cut_off: float) -> None:
+    put_start(step.generator, row)
     for turn in range(len(step.colours)):
-        window = _window(step, turn, row)
-        colours = 1 << step.colours[window]
-        _evolve(step, generator, states, colours, step.times[window], step.rows[row])
+        window = -1 - turn if is_reversed else turn
+        _evolve(step, row, 1 << step.colours[window], step.times[window], cut_off)
 
 
-@subroutine
-def _in_every_order(step: Step, generator: Generator, states: int) -> None:
+@helper
+def _in_every_order(step: Step, row: Array, cut_off: float) -> None:
     """The mean over the orders of a set of windows follows from those of its subsets."""
-    busy, split = 0, step.rows[SPLIT]
+    busy, states = 0, len(row)
     for window in range(len(step.colours)):
-        if size_of(generator, states, 1 << step.colours[window]):
+        if size_of(step.generator, states, 1 << step.colours[window]):
             busy |= 1 << window
-    put_start(generator, states, step.by_windows[0])
+    put_start(step.generator, step.by_windows[0, :states])
     for windows in range(1, busy + 1):
         if windows & ~busy:
             continue
         mean, share = step.by_windows[windows], 1.0 / count_bits(u64(windows))
-        for state in range(states):
-            mean[state] = 0.0
+        mean[:states] = 0.0
         for last in range(len(step.colours)):
             if has(windows, last):
                 for state in range(states):
-                    split[state] = step.by_windows[windows ^ 1 << last, state]
-                _evolve(step, generator, states, 1 << step.colours[last], step.times[last], split)
+                    row[state] = step.by_windows[windows ^ 1 << last, state]
+                _evolve(step, row, 1 << step.colours[last], step.times[last], cut_off)
                 for state in range(states):
-                    mean[state] += share * split[state]
+                    mean[state] += share * row[state]
     for state in range(states):
-        split[state] = step.by_windows[busy, state]
+        row[state] = step.by_windows[busy, state]
 
 
 @helper
-def _has_one_way_step(step: Step, generator: Generator, states: int) -> bool:
+def _has_one_way_step(step: Step, q: Array, r: Array) -> bool:
     """Follows the moves, not their probabilities, so that a cut-off never looks like one."""
-    for row in (SPLIT, REVERSED):
-        put_start(generator, states, step.rows[row])
-        for turn in range(len(step.colours)):
-            spread_marks(generator.moves, step.colours[_window(step, turn, row)], step.rows[row])
+    put_start(step.generator, q)
+    put_start(step.generator, r)
+    for turn in range(len(step.colours)):
+        spread_marks(step.generator, step.colours[turn], q)
+        spread_marks(step.generator, step.colours[-1 - turn], r)
     found = False
-    for state in range(states):
-        found |= step.rows[SPLIT, state] > step.rows[REVERSED, state]
+    for state in range(len(q)):
+        found |= q[state] > r[state]
     return found
 
 
 @subroutine
-def _divergence(step: Step, states: int, row: int, base: int) -> float:
-    """Of one row from another."""
-    total, floor = 0.0, step.cut_off[0] / states
-    for state in range(states):
-        total += divergence(max(step.rows[row, state], floor), max(step.rows[base, state], floor))
-    return total if total > 100 * step.cut_off[0] + ROUNDING else 0.0
+def _divergence(row: Array, base: Array, cut_off: float) -> float:
+    """The divergence of one row from another, or 0 if the cut-off could explain it."""
+    total, floor = 0.0, cut_off / len(row)
+    for state in range(len(row)):
+        total += divergence(max(row[state], floor), max(base[state], floor))
+    return total if total > 100 * cut_off + ROUNDING else 0.0
 
 
 @subroutine
-def step_divergences(
-    step: Step, generator: Generator, states: int, fastest: float
-) -> tuple[float, float]:
-    """What these states add to the RER and to the EPR.
-
-    A shuffled scheme has no EPR. In its place comes the RER of the windows in a known order: the
-    mean of forwards and backwards, so that each of any two comes first once.
-    """
-    first = second = 0.0
-    # Numba would compile a subroutine again for each constant that it is given.
-    every_colour, exact, split, reverse = i64(EVERY_COLOUR), i64(EXACT), i64(SPLIT), i64(REVERSED)
+def find_divergences(step: Step, states: int, most_work: float, found: Array) -> bool:
+    """Finds what the generator's part adds to each rate, unless that would take too much work."""
+    p, q, r = step.rows[0, :states], step.rows[1, :states], step.rows[2, :states]
+    most_moves = step.dt * fastest_exit(step.generator, states, i64(EVERY_COLOUR), step.scratch[0])
+    work_of_term = TERM + work_of_flows(step.generator, states, EVERY_COLOUR)
+    if step.generator.work[0] + 2 * most_moves * work_of_term > most_work:
+        return False
     for cut_off in CUT_OFFS:
-        # The divergences shrink as fast as Δt³, so the cut-off shrinks with them.
-        step.cut_off[0] = cut_off * min(fastest * step.dt, 1.0) ** 3
-        put_start(generator, states, step.rows[EXACT])
-        _evolve(step, generator, states, every_colour, step.dt, step.rows[EXACT])
+        cut_off *= min(most_moves, 1.0) ** 3  # the divergences shrink as fast as Δt³
+        exact_step(step, p, cut_off)
         if step.is_shuffled:
-            _in_every_order(step, generator, states)
+            _in_every_order(step, q, cut_off)
         else:
-            _in_turn(step, generator, states, split)
-        first = _divergence(step, states, split, exact)
-        if first > WELL_ABOVE * step.cut_off[0]:
+            _in_turn(step, q, False, cut_off)
+        relative_entropy = _divergence(q, p, cut_off)
+        if relative_entropy > WELL_ABOVE * cut_off:
             break
+    found[RER], found[EPR] = relative_entropy / step.dt, 0.0
     if step.is_shuffled:
-        _in_turn(step, generator, states, reverse)
-        _in_turn(step, generator, states, split)
-        second = _divergence(step, states, split, exact) + _divergence(step, states, reverse, exact)
-        second /= 2
+        _in_turn(step, r, True, cut_off)
+        _in_turn(step, q, False, cut_off)
+        found[IN_ORDER] = (_divergence(q, p, cut_off) + _divergence(r, p, cut_off)) / 2 / step.dt
     elif step.has_entropy:
-        _in_turn(step, generator, states, reverse)
-        second = _divergence(step, states, split, reverse)
-        if step.may_be_one_way and _has_one_way_step(step, generator, states):
-            second = inf
-    return first / step.dt, second / step.dt
+        _in_turn(step, r, True, cut_off)
+        found[EPR] = _divergence(q, r, cut_off) / step.dt
+        if step.may_be_one_way and _has_one_way_step(step, q, r):
+            found[EPR] = inf
+    return True

@@ -6,7 +6,8 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.boxes.placements import Placements
-from kmc_epr.methods.boxes.weights import Pattern, Scales
+from kmc_epr.methods.boxes.shapes import SignedParts
+from kmc_epr.methods.boxes.weights import BoxWeights
 
 BATCHES = 32
 MOST_AT_ONCE = 2**12  # samples per batch, to bound the memory
@@ -20,22 +21,22 @@ def _coprime_step(size: int, random: np.random.Generator) -> int:
 
 
 class Stratum:
-    """A batch is a stretch of the frames, or a region where frames are few. So the spread between
-    batches holds both the sampling error and that of the frames themselves.
+    """Rates are for the whole lattice, as arrays [RER, EPR].
 
-    Rates are for the whole lattice, as arrays [RER, EPR].
+    A batch is a stretch of the frames, or a region where frames are few. So the spread between
+    batches holds both the sampling error and that of the frames themselves.
     """
 
     def __init__(
         self,
-        scales: Scales,
+        weights: BoxWeights,
         frames: Array,
-        pattern: Pattern,
+        parts: SignedParts,
         places: Placements,
         random: np.random.Generator,
     ) -> None:
-        self._scales, self._frames, self._random = scales, frames, random
-        self._pattern, self._places = pattern, places
+        self._weights, self._frames, self._random = weights, frames, random
+        self._parts, self._places = parts, places
         self.population = len(frames) * places.count
         edges = np.arange(BATCHES + 1) * self.population // BATCHES
         self._firsts, self._sizes = edges[:-1, None], np.maximum(np.diff(edges), 1)[:, None]
@@ -50,12 +51,12 @@ class Stratum:
         self.is_closed = False  # nothing more can be drawn
 
     def draw(self, count: int, allowance: float) -> bool:
-        """Up to so many more samples from each batch. Returns whether they fitted."""
+        """Takes up to so many more samples from each batch. Returns whether they fitted."""
         end = min(self.drawn + min(count, MOST_AT_ONCE), int(self._sizes.min()))
         within = (self._offsets + np.arange(self.drawn, end) * self._steps) % self._sizes
         frames, places = np.divmod((self._firsts + within).ravel(), self._places.count)
         corners = self._places.corners(places)
-        weighed = self._scales.weigh(self._frames, self._pattern, frames, corners, allowance)
+        weighed = self._weights.weigh(self._frames, self._parts, frames, corners, allowance)
         self.is_closed = not weighed or end == self._sizes.min()
         if weighed:
             rates = weighed.weights * self._places.count
@@ -66,17 +67,21 @@ class Stratum:
         return bool(weighed)
 
     def try_on(self, frame: Array, allowance: float) -> bool:
-        """Learn from a rough frame what a neighbourhood that was not seen could add, if it fits."""
+        """Learns from a disordered frame what an unseen neighbourhood could add, if it fits."""
         corners = self._places.corners(self._random.integers(self._places.count, size=TRIAL_BOXES))
         frames = np.zeros(TRIAL_BOXES, np.int64)
-        if weighed := self._scales.weigh(frame[None], self._pattern, frames, corners, allowance):
+        if weighed := self._weights.weigh(frame[None], self._parts, frames, corners, allowance):
             sizes = np.nan_to_num(np.abs(weighed.weights), posinf=0)
             self._largest = np.maximum(self._largest, sizes.max(axis=0) * self._places.count)
         return bool(weighed)
 
     @property
+    def work(self) -> float:
+        return self.drawn * self.work_per_draw
+
+    @property
     def batch_means(self) -> Array:
-        """[batch, rate]"""
+        """The mean rates, as [batch, rate]."""
         return self._sums / self.drawn
 
     @property
@@ -86,12 +91,12 @@ class Stratum:
 
     @property
     def sampling_variance(self) -> Array:
-        """Of the mean: the part that more samples of these frames would remove."""
+        """The part of the mean's variance that more samples of these frames would remove."""
         samples, mean = BATCHES * self.drawn, self.batch_means.mean(axis=0)
         spread = np.maximum(self._squares / samples - mean**2, 0)
         return np.nan_to_num(spread / samples * max(1 - samples / self.population, 0))
 
     @property
     def uncertainty(self) -> Array:
-        """The same, with what was not seen as a further two standard errors."""
+        """The sampling variance, with what was not seen as a further two standard errors."""
         return self.sampling_variance + (self.unseen / 2) ** 2

@@ -7,6 +7,5 @@ machine. Changing one changes which boxes a seed samples.
 SAMPLE = 300e-9  # choosing and copying a box
 KEY_READ = 2e-9  # one neighbour of one site, in the key of a part
 LISTED_RATE, DIAGONAL_RATE = 22e-9, 8e-9  # one move of a generator, while that is built
-POTTS_RATE = 50e-9
 LISTED_FLOW, DIAGONAL_FLOW = 0.9e-9, 0.3e-9  # the same, in one term of a series
 TERM, STATE_IN_TERM = 80e-9, 0.4e-9

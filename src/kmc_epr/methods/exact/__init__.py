@@ -67,9 +67,8 @@ class Exact(Solver):
 
     def cost(self, task: Task) -> Effort:
         entries = state_count(task) ** 2
-        return Effort(
-            (1e-6 + (1e-9 * task.steps if task.is_transient else 0)) * entries, 50 * entries
-        )
+        products = task.steps if task.is_transient else 0
+        return Effort((1e-6 + 1e-9 * products) * entries, 50 * entries)
 
     def solve(self, system: System, start: Array, observes: bool = False) -> dict[str, float]:
         from kmc_epr.methods.exact.solver import solve

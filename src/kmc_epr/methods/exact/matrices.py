@@ -22,32 +22,29 @@ LONGEST_SERIES_MEAN = 16.0
 MOST_HALVINGS_IN_TURN = 6  # beyond these, squaring a matrix costs less
 
 
-def _poisson_weights(mean: float) -> list[float]:
+def _uniformized(rates: sparse.csr_array, time: float) -> tuple[Matrix, list[float], int]:
+    """The jump matrix, the chance of each number of jumps in time / 2^n, and that n."""
+    exits = rates.sum(axis=1)
+    fastest = exits.max()
+    halvings = max(0, ceil(log2(fastest * time / LONGEST_SERIES_MEAN)))
+    mean = fastest * time / 2**halvings
     # The quantities sought shrink as Δt^3, so the cut-off shrinks with them.
     negligible, weights = 1e-24 * min(mean, 1.0) ** 3, [exp(-mean)]
     while len(weights) <= 2 * mean or weights[-1] > negligible:
         weights.append(weights[-1] * mean / len(weights))
-    return weights
+    return ((rates + sparse.diags_array(fastest - exits)) / fastest).tocsr(), weights, halvings
 
 
 def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def compact(matrix: Array) -> Matrix:
-    """Sparse if that makes its products cheaper."""
-    return sparse.csr_array(matrix) if np.count_nonzero(matrix) < matrix.size / 25 else matrix
-
-
 def exponential(rates: sparse.csr_array, time: float, stays_sparse: bool = False) -> Matrix:
     """exp(time · L) by uniformization, where L has these rates off its diagonal."""
-    exits, size = rates.sum(axis=1), rates.shape[0]
-    if not exits.any():
+    size = rates.shape[0]
+    if not rates.count_nonzero():
         return sparse.eye_array(size, format="csr")
-    fastest = exits.max()
-    squarings = max(0, ceil(log2(fastest * time / LONGEST_SERIES_MEAN)))
-    weights = _poisson_weights(fastest * time / 2**squarings)
-    jump = ((rates + sparse.diags_array(fastest - exits)) / fastest).tocsr()
+    jump, weights, squarings = _uniformized(rates, time)
 
     def series(term: Matrix) -> Matrix:
         total = weights[0] * term
@@ -73,14 +70,11 @@ def gathered(rates: sparse.csr_array, time: float, income: Array, later: Array) 
 
     Both are [state, account]. The sum is ∫ exp(t L) dt · income + exp(time · L) · later.
     """
-    exits = rates.sum(axis=1)
-    if not exits.any():
+    if not rates.count_nonzero():
         return time * income + later
-    fastest = exits.max()
-    halvings = max(0, ceil(log2(fastest * time / LONGEST_SERIES_MEAN)))
-    weights = _poisson_weights(fastest * time / 2**halvings)
-    tails = [*np.cumsum(weights[:0:-1])[::-1] / fastest, 0.0]  # the time spent after so many jumps
-    jump = ((rates + sparse.diags_array(fastest - exits)) / fastest).tocsr()
+    jump, weights, halvings = _uniformized(rates, time)
+    # The time that is spent after so many jumps.
+    tails = [*np.cumsum(weights[:0:-1])[::-1] / rates.sum(axis=1).max(), 0.0]
 
     def piece(after: Array) -> Array:
         total = np.zeros_like(income)

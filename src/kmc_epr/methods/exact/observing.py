@@ -36,7 +36,7 @@ def state_values(system: System, states: Array) -> Samples:
 
 
 def moves_in_split_step(system: System, space: StateSpace) -> Array:
-    """[start state, declared move]: how often each is expected to happen."""
+    """How often each move is expected to happen in a step, as [start state, declared move]."""
 
     @cache
     def in_windows(left: tuple[int, ...]) -> Array:
@@ -44,13 +44,10 @@ def moves_in_split_step(system: System, space: StateSpace) -> Array:
             return np.zeros_like(space.move_rates[0])
         choices = []
         for first in left if system.scheme.shuffled else left[:1]:
-            (colour, share), later = (
-                windows[first],
-                in_windows(tuple(n for n in left if n != first)),
-            )
-            choices.append(
-                gathered(space.rates[colour], share * system.dt, space.move_rates[colour], later)
-            )
+            colour, share = windows[first]
+            later = in_windows(tuple(n for n in left if n != first))
+            income = space.move_rates[colour]
+            choices.append(gathered(space.rates[colour], share * system.dt, income, later))
         return np.mean(choices, axis=0)
 
     windows = system.scheme.windows(system.partition.colour_count)

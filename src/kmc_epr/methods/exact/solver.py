@@ -5,14 +5,7 @@ from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.methods.exact.matrices import (
-    Matrix,
-    compact,
-    dense,
-    exponential,
-    gathered,
-    step_matrix,
-)
+from kmc_epr.methods.exact.matrices import Matrix, dense, exponential, gathered, step_matrix
 from kmc_epr.methods.exact.observing import moves_in_split_step, observed
 from kmc_epr.methods.exact.state_space import reachable_space, recurrent_space
 from kmc_epr.methods.stationary import stationary_law
@@ -32,45 +25,45 @@ def divergence(a: Array, b: Array) -> Array:
 
 
 def _reachable(rates: sparse.csr_array) -> Matrix:
-    return compact(np.isfinite(csgraph.shortest_path(rates, "D", unweighted=True)).astype("f4"))
+    """1 where moves lead from one state to another. It is sparse if that is cheaper."""
+    found = np.isfinite(csgraph.shortest_path(rates, "D", unweighted=True)).astype("f4")
+    return sparse.csr_array(found) if np.count_nonzero(found) < found.size / 25 else found
 
 
 def splitting_step(system: System, rates: list[sparse.csr_array]) -> Array:
     """Q, which is zero exactly where no sequence of moves fits the scheme."""
     reachable = [_reachable(matrix) for matrix in rates]
     possible = step_matrix(system.scheme, len(rates), lambda colour, _: reachable[colour]) > 0
-    step = step_matrix(
-        system.scheme,
-        len(rates),
-        lambda colour, share: exponential(
-            rates[colour], share * system.dt, sparse.issparse(reachable[colour])
-        ),
-    )
+
+    def window(colour: int, share: float) -> Matrix:
+        return exponential(rates[colour], share * system.dt, sparse.issparse(reachable[colour]))
+
+    step = step_matrix(system.scheme, len(rates), window)
     return np.maximum(step, FLOOR, out=step, where=possible)
 
 
+def _row_blocks(matrix: Array) -> list[slice]:
+    """Blocks bound the memory that is needed beside the matrix."""
+    return [slice(first, first + ROW_BLOCK) for first in range(0, len(matrix), ROW_BLOCK)]
+
+
 def _relative_entropies(q: Array, p: Array) -> Array:
-    """Of each row of Q from that of P."""
-    blocks = (slice(first, first + ROW_BLOCK) for first in range(0, len(q), ROW_BLOCK))
-    return np.concatenate(
-        [divergence(q[rows], np.maximum(p[rows], FLOOR)).sum(axis=1) for rows in blocks]
-    )
+    """The relative entropy of each row of Q from that of P."""
+    sums = [divergence(q[rows], np.maximum(p[rows], FLOOR)).sum(axis=1) for rows in _row_blocks(q)]
+    return np.concatenate(sums)
 
 
 def solve(system: System, start: Array, observes: bool = False) -> dict[str, float]:
     space = recurrent_space(system, start)
-    total_rates = sum(space.rates[1:], space.rates[0])
-    q = splitting_step(system, space.rates)
+    total_rates, q = space.total_rates, splitting_step(system, space.rates)
     law, serial_law = np.maximum(stationary_law(q), FLOOR), stationary_law(total_rates.toarray())
-    per_step = {
-        "rer": float(law @ _relative_entropies(q, dense(exponential(total_rates, system.dt))))
-    }
+    relative_entropies = _relative_entropies(q, dense(exponential(total_rates, system.dt)))
+    per_step = {"rer": float(law @ relative_entropies)}
 
     if system.reversible:
         # As sums of f(a, b) ≥ 0: the added −a + b cancel, and no term has a sign.
         epr = one_way = 0.0
-        for first in range(0, len(q), ROW_BLOCK):
-            rows = slice(first, first + ROW_BLOCK)
+        for rows in _row_blocks(q):
             flux, reverse_flux = law[rows, None] * q[rows], law * q[:, rows].T
             epr += divergence(flux, reverse_flux).sum()
             one_way += flux[reverse_flux == 0].sum()
@@ -87,7 +80,7 @@ def solve(system: System, start: Array, observes: bool = False) -> dict[str, flo
 def follow(system: System, starts: Array, chances: Array, steps: int) -> dict[str, float]:
     """The RER and the moves' rates as means over a run, and the other observables at its end."""
     space, duration = reachable_space(system, starts), steps * system.dt
-    total_rates, first = sum(space.rates[1:], space.rates[0]), np.zeros(len(space.states))
+    total_rates, first = space.total_rates, np.zeros(len(space.states))
     first[: len(starts)] = chances
     q, p = splitting_step(system, space.rates), dense(exponential(total_rates, system.dt))
     law, serial_law, visits = first, first, np.zeros_like(first)

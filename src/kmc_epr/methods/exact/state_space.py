@@ -17,6 +17,10 @@ class StateSpace(NamedTuple):
     rates: list[sparse.csr_array]  # each colour's generator, without its diagonal
     move_rates: Array  # [colour, state, declared move]
 
+    @property
+    def total_rates(self) -> sparse.csr_array:
+        return sum(self.rates[1:], self.rates[0])
+
 
 def reachable_space(system: System, starts: Array) -> StateSpace:
     """The states that [start, site] lead to, the starts first."""
@@ -41,8 +45,8 @@ def reachable_space(system: System, starts: Array) -> StateSpace:
     table = np.reshape(edges, (-1, 5)).T
     rates, (rows, columns, owners, declared) = table[2], table[[0, 1, 3, 4]].astype(int)
     matrices = [
-        sparse.csr_array((rates[own], (rows[own], columns[own])), shape=(len(numbers),) * 2)
-        for own in (owners == colour for colour in range(system.partition.colour_count))
+        sparse.csr_array((rates[kept], (rows[kept], columns[kept])), shape=(len(numbers),) * 2)
+        for kept in (owners == colour for colour in range(system.partition.colour_count))
     ]
     move_rates = np.zeros((len(matrices), len(numbers), max(system.rates.move_count, 1)))
     np.add.at(move_rates, (owners, rows, declared), rates)
@@ -51,12 +55,9 @@ def reachable_space(system: System, starts: Array) -> StateSpace:
 
 def recurrent_space(system: System, start: Array) -> StateSpace:
     """The states to which a chain from this start keeps coming back."""
-    states, matrices, move_rates = reachable_space(system, start.reshape(1, -1))
-    total = sum(matrices[1:], matrices[0])
-    classes, (rows, columns) = (
-        csgraph.connected_components(total, connection="strong")[1],
-        total.nonzero(),
-    )
+    space = reachable_space(system, start.reshape(1, -1))
+    rows, columns = space.total_rates.nonzero()
+    _, classes = csgraph.connected_components(space.total_rates, connection="strong")
     closed = np.setdiff1d(classes, classes[rows[classes[rows] != classes[columns]]])
     if len(closed) > 1:
         raise OutOfReach(
@@ -64,7 +65,8 @@ def recurrent_space(system: System, start: Array) -> StateSpace:
             "so there is no single stationary law"
         )
     kept = np.flatnonzero(classes == closed[0])
-    return StateSpace(states[kept], [own[kept][:, kept] for own in matrices], move_rates[:, kept])
+    rates = [matrix[kept][:, kept] for matrix in space.rates]
+    return StateSpace(space.states[kept], rates, space.move_rates[:, kept])
 
 
 def colour_rates(system: System, start: Array) -> tuple[Array, list[sparse.csr_array]]:

@@ -1,5 +1,7 @@
 """The leading coefficients in Δt, for any model on any lattice."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kmc_epr.base.arrays import Array
@@ -19,8 +21,18 @@ from kmc_epr.splitting.symmetry import Symmetry
 from kmc_epr.splitting.system import System
 
 MAY_HIDE = "a finite leading term can hide one-way steps of a higher order, and an infinite EPR"
+RATE_OF = {"A": "rer", "D": "discrepancy", "E": "epr"}
 # Routes take a while to list, which a few cut bonds would not repay.
-MOST_ROUTES, MOST_ROUTES_PER_CUT_BOND = 300_000, 100
+MOST_ROUTES, MOST_ROUTES_PER_CUT_BOND = 300_000, 400
+
+
+def with_their_rates(coefficients: list[Quantity]) -> list[Quantity]:
+    """The coefficients, and then the rates whose leading terms they give."""
+    return coefficients + [
+        replace(quantity, name=RATE_OF[quantity.name], section=Section.RATES, is_leading_term=True)
+        for quantity in coefficients
+        if quantity.name in RATE_OF
+    ]
 
 
 def cluster_effort(task: Task) -> Effort:
@@ -45,7 +57,7 @@ def _path_effort(task: Task) -> Effort:
 
 
 def _route_count(system: System) -> float:
-    """Roughly, per site."""
+    """About how many routes there are for each site."""
     cell, tables = system.lattice.unit_cell, system.tables
     moves = np.count_nonzero(tables.channels.base) * cell.coordination / len(cell.offsets)
     sites_felt = 2 * cell.coordination if tables.reads_neighbours else 2
@@ -68,8 +80,8 @@ def _route_effort(task: Task) -> Effort:
     system, per_site = task.system, _route_count(task.system)
     routes, cut_bonds = per_site * system.lattice.basis, system.partition.cut_bonds
     per_bond = 300e-9 + 0.6e-9 * per_site
-    canvas = system.lattice.sites * 4 + min(system.slots, 10 * cut_bonds) * 30
-    return Effort(task.samples * cut_bonds * per_bond, canvas + 1000 * routes, 30e-6 * routes)
+    sample_bytes = system.lattice.sites * 4 + min(system.slots, 10 * cut_bonds) * 30
+    return Effort(task.samples * cut_bonds * per_bond, sample_bytes + 1000 * routes, 30e-6 * routes)
 
 
 def tabled_estimator(system: System) -> Observer:
@@ -96,26 +108,14 @@ class Expansion(Sampler):
     serves_transients = serves_nstop = True
 
     def quantities(self) -> list[Quantity]:
-        coefficient, rate = Section.COEFFICIENTS, Section.RATES
-        return [
-            Quantity(
-                "A", "A", coefficient, Symmetry.COMMUTING, non_negative=True, has_run_mean=True
-            ),
-            Quantity("D", "D", coefficient, Symmetry.COMMUTING),
-            Quantity("E", "E", coefficient, Symmetry.BALANCED, non_negative=True),
-            Quantity("W", "W", coefficient, Symmetry.TWO_WAY, non_negative=True),
-            Quantity(
-                "rer",
-                "A",
-                rate,
-                Symmetry.COMMUTING,
-                non_negative=True,
-                is_leading_term=True,
-                has_run_mean=True,
-            ),
-            Quantity("discrepancy", "D", rate, Symmetry.COMMUTING, is_leading_term=True),
-            Quantity("epr", "E", rate, Symmetry.BALANCED, non_negative=True, is_leading_term=True),
+        section = Section.COEFFICIENTS
+        coefficients = [
+            Quantity("A", "A", section, Symmetry.COMMUTING, non_negative=True, has_run_mean=True),
+            Quantity("D", "D", section, Symmetry.COMMUTING),
+            Quantity("E", "E", section, Symmetry.BALANCED, non_negative=True),
+            Quantity("W", "W", section, Symmetry.TWO_WAY, non_negative=True),
         ]
+        return with_their_rates(coefficients)
 
     def traces(self, system: System) -> list[Trace]:
         return super().traces(system) if system.reversible else [Trace("A")]

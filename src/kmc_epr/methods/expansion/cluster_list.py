@@ -27,7 +27,7 @@ class ClusterList(NamedTuple):
 
 
 def _links(lattice: Lattice, places: list[Place]) -> Array:
-    """[i, j, direction]: whether member j is i's neighbour in that direction."""
+    """Whether member j is i's neighbour in a direction, as [i, j, direction]."""
     links = np.zeros((MEMBERS, MEMBERS, len(lattice.unit_cell.offsets)), bool)
     for i, (cell, basis) in enumerate(places):
         for direction, shift, target in lattice.unit_cell.bonds[basis]:
@@ -45,8 +45,8 @@ def clusters_by_shape(grid: Grid, order: int) -> Iterator[tuple[Array, Array]]:
         # A short periodic side leads to one neighbour in several directions.
         direction_to = {end: direction for direction, end in lattice.folded_ends(basis).items()}
         around = {end: grid.neighbours(centres, d) for end, d in direction_to.items()}
-        own_colours = grid.colours(centres)
-        cut = {end: grid.colours(others) != own_colours for end, others in around.items()}
+        centre_colours = grid.colours(centres)
+        cut = {end: grid.colours(others) != centre_colours for end, others in around.items()}
         for size in range(1, order):
             for ends in combinations(around, size):
                 links = _links(lattice, [here, *ends])
@@ -70,9 +70,9 @@ def list_clusters(grid: Grid, order: int, weights: Array) -> ClusterList:
         colourings = np.ravel_multi_index(tuple(grid.colours(members[:, :size]).T), palette)
         pattern_of = np.zeros(COLOURS**size, np.uint32)
         for colouring in np.flatnonzero(np.bincount(colourings)):
-            own = (*map(int, np.unravel_index(colouring, palette)), NO_MEMBER)[:MEMBERS]
+            colours = (*map(int, np.unravel_index(colouring, palette)), NO_MEMBER)[:MEMBERS]
             # Where rates only count neighbours, shapes that differ by a rotation share patterns.
-            pattern = number_of.setdefault((own, coupling.tobytes()), len(number_of))
+            pattern = number_of.setdefault((colours, coupling.tobytes()), len(number_of))
             pattern_of[colouring], coupling_of[pattern] = pattern, coupling
         positions.append(members)
         patterns.append(pattern_of[colourings])

@@ -1,24 +1,25 @@
 """The coefficients of a single-site model whose moves are never switched off.
 
 Shortest paths then touch only the sites that they change, so the path formula is a sum over the
-clusters of adjacent sites that span a cut.
+clusters of adjacent sites that span a cut. A site's environment is its state + states · its
+neighbour code. A cluster's terms depend on its pattern and environments alone, and are remembered.
 """
 
-from math import factorial
+from math import atanh, factorial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.bits import state_at
+from kmc_epr.kernels.divergence import divergence
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.kernels.hashing import GOLDEN_RATIO
 from kmc_epr.kernels.jit import helper, kernel, subroutine
-from kmc_epr.kernels.machine import i64, u64, wide_multiply
+from kmc_epr.kernels.machine import count_bits, i64, u64, wide_multiply
 from kmc_epr.kernels.moves import neighbour_code
 from kmc_epr.kernels.sites import Geometry
-from kmc_epr.methods.expansion.cluster_list import MEMBERS, list_clusters
-from kmc_epr.methods.expansion.cluster_terms import CODE, STATE, TERMS, ClusterModel, cluster_terms
+from kmc_epr.methods.expansion.cluster_list import MEMBERS, NO_MEMBER, list_clusters
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.rates.tables import Channels, RateTables
 from kmc_epr.splitting.system import System
@@ -26,7 +27,25 @@ from kmc_epr.splitting.system import System
 MEMO_BUCKETS = 2**20
 
 
+class ClusterModel(NamedTuple):
+    channels: Channels
+    states: int
+    order: int
+    factorial: int
+    printed: bool
+    word_weights: Array  # flat; the word's colours are the digits of the index
+    colour_count: int
+    distances: Array  # [state, state]: the fewest moves from one to the other
+    colours: Array  # [pattern, member]
+    couplings: Array  # [pattern, i, j, state]: what j in this state adds to i's neighbour code
+    start: Array  # scratch [member]: states
+    codes: Array  # scratch [member]: neighbour codes at the start
+    now: Array  # scratch [member]: states along a path
+    sums: Array  # scratch [target, (P_p, Q_p, R_p)]
+
+
 class Clusters(NamedTuple):
+    geometry: Geometry
     sites: Array  # every site of some cluster
     members: Array  # [cluster, member]: indices into `sites`; a pair repeats its first
     patterns: Array  # [cluster]
@@ -46,6 +65,77 @@ class Memo(NamedTuple):
 
 
 @helper
+def _add_path(model: ClusterModel, size: int, rate: float, words: tuple[int, int]) -> None:
+    target = 0
+    for member in range(size - 1, -1, -1):
+        target = target * model.states + model.now[member]
+    model.sums[target, 0] += rate / model.factorial
+    model.sums[target, 1] += rate * model.word_weights[words[0]]
+    model.sums[target, 2] += rate * model.word_weights[words[1]]
+
+
+@subroutine
+def _add_paths(
+    model: ClusterModel, pattern: int, depth: int, moved: int, rate: float, words: tuple[int, int]
+) -> None:
+    """Adds up, by target, the ways to finish a path of `depth` moves so that every member moves.
+
+    `moved` has a bit for each member that has, and `words` are the path's word and its reverse.
+    """
+    size, channels = 2 if model.colours[pattern, 2] == NO_MEMBER else 3, model.channels
+    moves_left, channel_count = model.order - depth - 1, len(channels.axis)
+    for member in range(size):
+        if size - count_bits(u64(moved | 1 << member)) > moves_left:
+            continue
+        state, code, exit_rate = model.now[member], model.codes[member], 0.0
+        for other in range(size):
+            code += model.couplings[pattern, member, other, model.now[other]]
+            code -= model.couplings[pattern, member, other, model.start[other]]
+        colour, base = model.colours[pattern, member], model.colour_count
+        longer = words[0] * base + colour, words[1] + base**depth * colour
+        # The printed formulas also need the generator's diagonal, as a last factor.
+        for channel in range(channel_count + 1 if model.printed else channel_count):
+            factor, model.now[member] = -exit_rate, state
+            if channel < channel_count:
+                factor = channels.rates[channels.base[channel, state, state] + code]
+                model.now[member] ^= channels.change[channel, state, state, 0]
+                exit_rate += factor
+            if moves_left:
+                _add_paths(model, pattern, depth + 1, moved | 1 << member, rate * factor, longer)
+            else:
+                _add_path(model, size, rate * factor, longer)
+        model.now[member] = state
+
+
+@subroutine
+def _cluster_terms(model: ClusterModel, pattern: int) -> tuple[float, float]:
+    """A and E of the cluster in `model.start`, or else the printed A and D."""
+    size = 2 if model.colours[pattern, 2] == NO_MEMBER else 3
+    model.sums[:] = 0.0
+    _add_paths(model, pattern, i64(0), i64(0), 1.0, (i64(0), i64(0)))
+
+    first = second = 0.0
+    for target in range(model.states**size):
+        p, q, r = model.sums[target, 0], model.sums[target, 1], model.sums[target, 2]
+        distance = changed = 0
+        for member in range(size):
+            state = target // model.states**member % model.states
+            distance += model.distances[model.start[member], state]
+            changed += state != model.start[member]
+        is_leading = distance == model.order and changed == size
+        if is_leading and not model.printed:
+            first += divergence(q, p)
+            second += divergence(q, r)
+        elif is_leading:
+            m = (p - q) / (p - q + model.factorial * q)
+            first += (p - q) * m - 2 * model.factorial * q * (atanh(m) - m)
+            second += 2 * q * atanh((p - r) / (p - r + model.factorial * r))
+        elif model.printed and 0 < distance < model.order:
+            second += p - r  # by detailed balance, C(σ', σ) μ(σ')/μ(σ)
+    return first, second
+
+
+@helper
 def _key_of(clusters: Clusters, cluster: int) -> Any:
     """The pattern and the members' environments as digits, plus 1."""
     key = u64(clusters.patterns[u64(cluster)])
@@ -62,7 +152,7 @@ def _home_of(memo: Memo, key: Any) -> Any:
 
 @subroutine
 def _find_or_compute(
-    clusters: Clusters, memo: Memo, model: ClusterModel, channels: Channels, cluster: int, key: int
+    clusters: Clusters, memo: Memo, model: ClusterModel, cluster: int, key: int
 ) -> int:
     home = i64(_home_of(memo, key))
     bucket = home
@@ -71,57 +161,44 @@ def _find_or_compute(
             return bucket
         bucket = (bucket + 1) % len(memo.keys)
     if memo.room[0] == 0:
-        for other in range(len(memo.keys)):
-            memo.keys[other] = 0
+        memo.keys[:] = 0
         memo.room[0], bucket = memo.room[1], home
     memo.room[0] -= 1
     for member in range(MEMBERS):
         environment = clusters.environments[clusters.members[cluster, member]]
-        model.start[member, CODE], model.start[member, STATE] = divmod(environment, model.states)
-    terms = cluster_terms(model, channels, i64(clusters.patterns[cluster]))
-    memo.keys[bucket] = key
-    for term in range(4):
-        memo.terms[bucket, term] = terms[term]
+        model.codes[member], model.start[member] = divmod(environment, model.states)
+        model.now[member] = model.start[member]
+    memo.keys[bucket], pattern = key, i64(clusters.patterns[cluster])
+    memo.terms[bucket, 0], memo.terms[bucket, 1] = _cluster_terms(model, pattern)
     return bucket
 
 
 @helper
-def _read_environments(
-    frame: Array, geometry: Geometry, channels: Channels, clusters: Clusters, states: int
-) -> None:
-    for number in range(len(clusters.sites)):
-        site = i64(clusters.sites[number])
-        code = neighbour_code(frame, geometry, channels, 0, 0, site)
+def _read_environments(frame: Array, channels: Channels, clusters: Clusters, states: int) -> None:
+    for number, site in enumerate(clusters.sites):
+        code = neighbour_code(frame, clusters.geometry, channels, 0, 0, i64(site))
         clusters.environments[number] = i64(state_at(frame, site)) + states * code
 
 
 @kernel
 def sum_over_clusters(
-    frames: Array,
-    geometry: Geometry,
-    channels: Channels,
-    clusters: Clusters,
-    memo: Memo,
-    model: ClusterModel,
-    totals: Array,
+    frames: Array, clusters: Clusters, memo: Memo, model: ClusterModel, totals: Array
 ) -> None:
     for row in range(len(frames)):
-        _read_environments(frames[row], geometry, channels, clusters, model.states)
-        a = e = printed_a = printed_d = 0.0
+        _read_environments(frames[row], model.channels, clusters, model.states)
+        first = second = 0.0
         for cluster in range(len(clusters.patterns)):
             key = _key_of(clusters, cluster)
             bucket = _home_of(memo, key)
             if memo.keys[bucket] != key:
-                bucket = u64(_find_or_compute(clusters, memo, model, channels, cluster, key))
-            a += memo.terms[bucket, 0]
-            e += memo.terms[bucket, 1]
-            printed_a += memo.terms[bucket, 2]
-            printed_d += memo.terms[bucket, 3]
-        totals[row, 0], totals[row, 1], totals[row, 2], totals[row, 3] = a, e, printed_a, printed_d
+                bucket = u64(_find_or_compute(clusters, memo, model, cluster, key))
+            first += memo.terms[bucket, 0]
+            second += memo.terms[bucket, 1]
+        totals[0, row], totals[1, row] = first, second
 
 
 def _state_distances(tables: RateTables) -> Array:
-    states = np.arange(len(tables.states))
+    states = np.arange(tables.state_count)
     distances = np.full((len(states), len(states)), 99)
     for change in tables.channels.change:
         distances[states, states ^ change[states, states, 0]] = 1
@@ -132,12 +209,12 @@ def _state_distances(tables: RateTables) -> Array:
 
 
 def _new_memo(key_count: int) -> Memo:
-    if key_count < MEMO_BUCKETS:  # each key is its own bucket
+    if key_count < MEMO_BUCKETS:  # each key has a bucket to itself
         buckets = 1 << key_count.bit_length()
         multiplier, room = 2**64 // buckets, buckets
     else:
         buckets, multiplier, room = MEMO_BUCKETS, GOLDEN_RATIO, MEMO_BUCKETS // 2
-    keys, terms = np.zeros(buckets, np.uint64), np.zeros((buckets, len(TERMS)))
+    keys, terms = np.zeros(buckets, np.uint64), np.zeros((buckets, 2))
     return Memo(keys, terms, np.uint64(multiplier), np.array([room, room]))
 
 
@@ -153,6 +230,7 @@ class ClusterEstimator:
         environment_count = states * tables.site_block
         key_count = len(listed.colours) * environment_count**MEMBERS
         clusters = Clusters(
+            geometry=grid.geometry,
             sites=sites,
             members=np.searchsorted(sites, listed.positions).astype(np.uint32),
             patterns=listed.patterns,
@@ -160,6 +238,7 @@ class ClusterEstimator:
             environments=np.zeros(len(sites), np.int32),
         )
         model = ClusterModel(
+            channels=tables.channels,
             states=states,
             order=order,
             factorial=factorial(order),
@@ -169,14 +248,17 @@ class ClusterEstimator:
             distances=_state_distances(tables),
             colours=listed.colours,
             couplings=listed.couplings,
-            start=np.zeros((3, 2), np.int64),
-            now=np.zeros(3, np.int64),
-            sums=np.zeros((states**3, 3)),
+            start=np.zeros(MEMBERS, np.int64),
+            codes=np.zeros(MEMBERS, np.int64),
+            now=np.zeros(MEMBERS, np.int64),
+            sums=np.zeros((states**MEMBERS, 3)),
         )
-        self._arguments = (grid.geometry, tables.channels, clusters, _new_memo(key_count), model)
+        self._arguments, self._printed = (clusters, _new_memo(key_count), model), printed
 
     def __call__(self, frames: Array) -> Samples:
-        totals = np.zeros((len(frames), len(TERMS)))
+        a, second = totals = np.zeros((2, len(frames)))
         sum_over_clusters(frames, *self._arguments, totals)
+        if self._printed:
+            return {"printed_A": a, "printed_D": second, "printed_E": a + second}
         # Every order of a cluster's moves is possible, so no step is one-way.
-        return {**dict(zip(TERMS, totals.T, strict=True)), "W": np.zeros(len(frames))}
+        return {"A": a, "E": second, "W": np.zeros(len(frames))}

@@ -5,10 +5,13 @@ of such a path, its centre, interacts with all the others. So targets are listed
 centres near the cuts, and then all paths to each are summed, interacting or not.
 """
 
+from math import factorial
+from typing import NamedTuple
+
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import STATES, colour_at
+from kmc_epr.kernels.bits import STATES, colour_at, without_first
 from kmc_epr.kernels.divergence import divergence
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.kernels.hashing import mix
@@ -16,160 +19,136 @@ from kmc_epr.kernels.jit import helper, kernel, subroutine
 from kmc_epr.kernels.machine import i64, u64
 from kmc_epr.kernels.moves import partner_of
 from kmc_epr.kernels.sites import change_site
-from kmc_epr.methods.expansion.path_search import sum_paths
-from kmc_epr.methods.expansion.walker import (
-    COUNT,
-    MOST_MOVES,
-    NEXT,
+from kmc_epr.methods.expansion.path_search import (
     Walker,
     add_near,
+    add_paths,
     changes_of,
     gather,
+    list_owed,
     make_move,
     new_walker,
     rate_of,
-    slot_at,
     toggle,
 )
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.rates.tables import ON_SITE
 from kmc_epr.splitting.system import System
 
-FIRST_LEVEL = MOST_MOVES
 MARGIN = 3  # planes between a centre and the furthest site of its targets
 CENTRES_PER_SLAB = 20_000
 THINNEST_SLAB = 24
 
 
-@helper
-def _is_one_colour(colours: int) -> bool:
-    """Of a set that has a bit for each colour."""
-    return colours & (colours - 1) == 0
+class Tally(NamedTuple):
+    """The targets whose lowest site is in one slab of planes. Slabs bound the memory for them."""
+
+    slab: Array  # its first position, and the one after its last
+    keys: Array  # an open-addressed set of those that were seen; 0 is free
+    key_count: Array  # [1]
+    factorial: int  # p!
+    totals: Array  # their A, E and W
 
 
 @helper
-def _remember(seen: Array, key: int) -> bool:
-    """Whether the key is new to an open-addressed set: 2^n buckets, and then a count of keys."""
-    last_bucket = u64(len(seen) - 2)
+def _is_new(tally: Tally, key: int) -> bool:
+    """Adds a key to the set, and returns whether it was new."""
+    last_bucket = u64(len(tally.keys) - 1)
     bucket = key & last_bucket
-    while seen[bucket] != u64(0):
-        if seen[bucket] == key:
+    while tally.keys[bucket]:
+        if tally.keys[bucket] == key:
             return False
         bucket = (bucket + u64(1)) & last_bucket
-    seen[bucket] = key
-    seen[len(seen) - 1] += u64(1)
+    tally.keys[bucket] = key
+    tally.key_count[0] += 1
     return True
 
 
 @helper
-def _has_room(seen: Array, keys: int) -> bool:
-    """Whether so many more leave it at most half full."""
-    return i64(seen[len(seen) - 1]) + keys <= len(seen) // 2
+def _has_two_colours(frame: Array, sites: Array) -> bool:
+    """Whether the sites in the first two columns have more than one colour."""
+    colours = 0
+    for pair in sites:
+        colours |= 1 << colour_at(frame, pair[0]) | 1 << colour_at(frame, pair[1])
+    return without_first(colours) != 0
 
 
 @helper
-def _flip_target(frame: Array, walker: Walker, differing: int) -> None:
-    for number in range(differing):
-        site = walker.differing[number]
-        change_site(frame, walker.geometry, site, walker.owed[u64(site)])
+def _swap_sample_and_target(frame: Array, walker: Walker) -> None:
+    for level in range(walker.order):
+        for end in range(2):
+            site, change = walker.made_sites[level, end], walker.made_changes[level, end]
+            change_site(frame, walker.geometry, site, change)
+
+
+@helper
+def _add_target(frame: Array, walker: Walker, tally: Tally) -> None:
+    """Adds the terms of the target that the frame now shows, if it is new and in the slab."""
+    if not _has_two_colours(frame, walker.made_sites[: walker.order]):
+        return
+    lowest, key = len(frame), u64(0)
+    for site in walker.near[: list_owed(walker, walker.order)]:
+        walker.is_near[u64(site)] = False
+        lowest = min(lowest, site)
+        key ^= mix(u64(site * STATES + i64(walker.owed[u64(site)])))
+    if not (tally.slab[0] <= lowest < tally.slab[1] and _is_new(tally, key)):
+        return
+    _swap_sample_and_target(frame, walker)
+    walker.sums[:] = 0.0
+    if add_paths(frame, walker, i64(0), 1.0, i64(0), i64(0)):
+        p, q, r = walker.sums[0] / tally.factorial, walker.sums[1], walker.sums[2]
+        tally.totals[0] += divergence(q, p)
+        tally.totals[1] += divergence(q, r)
+        tally.totals[2] += q if r == 0.0 else 0.0
+    _swap_sample_and_target(frame, walker)
 
 
 @subroutine
-def _add_target(frame: Array, walker: Walker, slab: Array, seen: Array, totals: Array) -> None:
-    """Add the terms of the target that the frame now shows, if it is new and in this slab."""
-    differing, colours, lowest, key = 0, 0, len(frame), u64(0)
-    for level in range(FIRST_LEVEL, FIRST_LEVEL + walker.order):
-        for end in range(2):
-            site = walker.made[level, end]
-            colours |= 1 << colour_at(frame, site)
-            if walker.owed[u64(site)] and not walker.marked[u64(site)]:
-                walker.marked[u64(site)] = 1
-                walker.differing[differing] = site
-                differing, lowest = differing + 1, min(lowest, site)
-                key ^= mix(u64(site * STATES + i64(walker.owed[u64(site)])))
-    for number in range(differing):
-        walker.marked[u64(walker.differing[number])] = 0
-    if _is_one_colour(colours) or not slab[0] <= lowest < slab[1]:
-        return
-    if not _remember(seen, key):
-        return
-    _flip_target(frame, walker, differing)
-    p, q, r = sum_paths(frame, walker, differing)
-    _flip_target(frame, walker, differing)
-    totals[0] += divergence(q, p)
-    totals[1] += divergence(q, r)
-    totals[2] += q if r == 0.0 else 0.0
-
-
-@helper
-def _visit_centre(
-    frame: Array, walker: Walker, anchor: int, channel: int, slab: Array, seen: Array, totals: Array
-) -> bool:
-    """Walk the paths through a centre and the slots around it. False if `seen` is too full."""
-    partner = partner_of(frame, walker.geometry, walker.channels, channel, anchor)
-    if partner == anchor and walker.channels.axis[u64(channel)] != ON_SITE:
-        return True  # the lattice lacks this bond
-    ends = add_near(walker, add_near(walker, 0, anchor), partner)
-    gather(frame, walker, ends, walker.read_radius, FIRST_LEVEL)
-    count, colours, centre = walker.cursor[FIRST_LEVEL, COUNT], 0, 0
-    for number in range(count):
-        slot = slot_at(walker, FIRST_LEVEL, number)
-        colours |= 1 << colour_at(frame, slot[0]) | 1 << colour_at(frame, slot[1])
-        if slot[0] == anchor and slot[2] == channel:
-            centre = number
-    if _is_one_colour(colours):
-        return True
-    if not _has_room(seen, MOST_MOVES * count ** (walker.order - 1)):
-        return False
-
-    level, last = FIRST_LEVEL, FIRST_LEVEL + walker.order - 1
-    while True:
-        cursor = walker.cursor[u64(level)]
-        if cursor[NEXT] == cursor[COUNT]:
-            if level == FIRST_LEVEL:
-                return True
-            level -= 1
+def _add_targets(
+    frame: Array, walker: Walker, tally: Tally, slots: Array, level: int, centre: int
+) -> None:
+    """Goes on from this level through the slots. `centre` is the one still needed, or else −1."""
+    is_last = level == walker.order - 1
+    first, end = (centre, centre + 1) if is_last and centre >= 0 else (0, len(slots))
+    for number in range(first, end):
+        slot = slots[number, 0], slots[number, 1], slots[number, 2]
+        if changes_of(frame, walker, slot)[0] and rate_of(frame, walker, slot) > 0.0:
+            make_move(frame, walker, level, slot)
+            if is_last:
+                _add_target(frame, walker, tally)
+            else:
+                still_needed = -1 if number == centre else centre
+                _add_targets(frame, walker, tally, slots, level + 1, still_needed)
             toggle(frame, walker, level)
-            continue
-        slot = slot_at(walker, FIRST_LEVEL, cursor[NEXT])
-        cursor[NEXT] += 1
-        changes = changes_of(frame, walker, slot)
-        if changes[0] == 0 or rate_of(frame, walker, slot) == 0.0:
-            continue
-        make_move(frame, walker, level, slot, changes)
-        if level == last:
-            _add_target(frame, walker, slab, seen, totals)
-            toggle(frame, walker, level)
-            continue
-        level += 1
-        needs_centre = level == last
-        for earlier in range(FIRST_LEVEL, level):
-            needs_centre &= walker.cursor[u64(earlier), NEXT] != centre + 1
-        cursor = walker.cursor[u64(level)]
-        cursor[NEXT], cursor[COUNT] = (centre, centre + 1) if needs_centre else (0, count)
 
 
 @kernel
 def sum_over_targets(
-    frame: Array, walker: Walker, anchors: Array, slab: Array, seen: Array, totals: Array
+    frame: Array, walker: Walker, anchors: Array, read_radius: int, tally: Tally
 ) -> bool:
-    """Adds A, E and W of the targets whose lowest site is in the slab. False: enlarge `seen`."""
+    """Takes each slot of these anchors as a centre. Returns False if the keys need more room."""
     for anchor in anchors:
         for channel in range(len(walker.channels.axis)):
-            if not _visit_centre(frame, walker, i64(anchor), channel, slab, seen, totals):
+            partner = partner_of(frame, walker.geometry, walker.channels, channel, anchor)
+            ends = add_near(walker, add_near(walker, i64(0), anchor), partner)
+            slots = walker.slots[0, : gather(frame, walker, ends, read_radius, walker.slots[0])]
+            if not _has_two_colours(frame, slots):
+                continue
+            most_targets = walker.order * len(slots) ** (walker.order - 1)
+            if tally.key_count[0] + most_targets > len(tally.keys) // 2:
                 return False
+            for centre in range(len(slots)):  # it is not among them if the lattice lacks its bond
+                if slots[centre, 0] == anchor and slots[centre, 2] == channel:
+                    _add_targets(frame, walker, tally, slots, i64(0), centre)
     return True
 
 
 class PathEstimator:
-    """Works through slabs of planes, which bounds the memory for telling targets apart."""
-
     def __init__(self, system: System) -> None:
         grid = grid_for(system)
-        self._walker = walker = new_walker(system, grid)
-        self._seen = np.zeros(2**12 + 1, np.uint64)
-        distance = walker.read_radius + (2 if system.tables.has_pair_moves else 0)
-        anchors = grid.positions(system.partition.near_a_cut(max(distance, 1)))
+        self._walker, self._keys = new_walker(system, grid), np.zeros(2**12, np.uint64)
+        self._read_radius = int(system.tables.reads_neighbours)
+        distance = self._read_radius + (2 if system.tables.has_pair_moves else 0)
+        anchors = grid.positions(system.partition.near_a_cut(max(distance, 1))).astype(np.int64)
         side, stride = system.lattice.shape[0], grid.strides[0]
         planes = anchors // stride - grid.halo
         thickness = max(THINNEST_SLAB, side * CENTRES_PER_SLAB // len(anchors))
@@ -180,12 +159,13 @@ class PathEstimator:
             self._slabs.append((anchors[near], (np.array([first, last]) + grid.halo) * stride))
 
     def _sum_slab(self, frame: Array, anchors: Array, slab: Array) -> Array:
-        while True:
-            totals = np.zeros(3)
-            self._seen[:] = 0
-            if sum_over_targets(frame, self._walker, anchors, slab, self._seen, totals):
-                return totals
-            self._seen = np.zeros(4 * (len(self._seen) - 1) + 1, np.uint64)
+        self._keys[:] = 0
+        count, orders = np.zeros(1, np.int64), factorial(self._walker.order)
+        tally = Tally(slab, self._keys, count, orders, totals=np.zeros(3))
+        if sum_over_targets(frame, self._walker, anchors, self._read_radius, tally):
+            return tally.totals
+        self._keys = np.zeros(4 * len(self._keys), np.uint64)
+        return self._sum_slab(frame, anchors, slab)
 
     def __call__(self, frames: Array) -> Samples:
         totals = np.array([[self._sum_slab(f, *slab) for slab in self._slabs] for f in frames])

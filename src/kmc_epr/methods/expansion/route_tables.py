@@ -12,26 +12,31 @@ from kmc_epr.rates.tables import RateTables
 
 MOST_HELPERS = 2  # sites that a route of three moves changes, and changes back
 
-# The columns of the tables.
-SITE, STATE, SIBLING, FIRST_ROUTE, END_OF_SHORTER, END_OF_ROUTES, FIRST_SITE, END_OF_SITES = range(
-    8
+
+def _record(*fields: str) -> np.dtype:
+    return np.dtype([(name, np.int32) for name in fields])
+
+
+QUESTION = _record("site", "state")
+NODE = _record(
+    "site", "state", "sibling", "first_route", "first_long", "end_route", "first_site", "end_site"
 )
-SLOT, SHIFT, ORIGIN, REVERSE_ORIGIN = range(4)
+# A move's rate index is its slot's neighbour code in the sample, plus the shift.
+MOVE = _record("slot", "shift", "origin", "reverse_origin")
 
 
 class RouteTables(NamedTuple):
-    """`tree` finds the targets that a sample has. Each node asks for a STATE at a SITE.
+    """`tree` finds the targets that a sample has. Each node asks for a state at a site.
 
-    Its children follow it, and are passed over for its SIBLING if the answer is no. If it is yes,
-    the node's own targets are next: nodes that ask again, and have routes.
+    Its children follow it, and are passed over for its sibling if the answer is no. If it is yes,
+    the node's targets are next: nodes that ask again, and have routes.
     """
 
-    tree: Array  # [node, column]
+    tree: Array  # [node]: a NODE
     sites: Array  # of each target's routes
     lengths: Array  # [route]; a target's shorter routes come first
-    helpers: Array  # [route, helper, (SITE, STATE)]; one of the target's sites fills gaps
-    # [route, move, column]. A rate index is the slot's neighbour code in the sample, plus SHIFT.
-    moves: Array
+    helpers: Array  # [route, helper]: a QUESTION; one of the target's sites fills gaps
+    moves: Array  # [route, move]: a MOVE
 
 
 class _Writer:
@@ -58,14 +63,14 @@ class _Writer:
                 first.setdefault(site, old)
                 now[site] = new
             origins = self._origins[channel][a][b], self._reverse_origins[channel][a][b]
-            self.columns["moves"] += anchor * self._channel_count + channel, shift, *origins
-        self.columns["moves"] += [0] * 4 * (self._routes.order - len(route))
+            self.columns["moves"].append((anchor * self._channel_count + channel, shift, *origins))
+        self.columns["moves"] += [(0, 0, 0, 0)] * (self._routes.order - len(route))
         helpers = [(site, old) for site, old in first.items() if now[site] == old]
         self.columns["helpers"] += helpers + [target[0][:2]] * (MOST_HELPERS - len(helpers))
         self.columns["lengths"].append(len(route))
 
     def _add_target(self, target: Target) -> list[int]:
-        """Returns its columns from FIRST_ROUTE on."""
+        """Returns the fields of its node from `first_route` on."""
         lengths, sites, order = self.columns["lengths"], self.columns["sites"], self._routes.order
         first_route, first_site = len(lengths), len(sites)
         shorter = [route for n in range(1, order) for route in sorted(self._routes.to(target, n))]
@@ -86,7 +91,7 @@ class _Writer:
             if asked:
                 tree.append(node := [*asked, 0, 0, 0, 0, 0, 0])
                 self.add_nodes(list(alike), depth + 1)
-                node[SIBLING] = len(tree)
+                node[2] = len(tree)  # its sibling
             else:
                 for target in alike:
                     tree.append([*target[0][:2], len(tree) + 1, *self._add_target(target)])
@@ -97,7 +102,10 @@ def tabulate_routes(tables: RateTables, strides: tuple[int, ...], order: int) ->
     routes = Routes(tables, strides, order)
     writer = _Writer(routes, tables)
     writer.add_nodes(routes.targets, 0)
-    shapes = {"tree": (-1, 8), "helpers": (-1, MOST_HELPERS, 2), "moves": (-1, order, 4)}
     return RouteTables(
-        *(np.array(own, np.int32).reshape(shapes.get(k, -1)) for k, own in writer.columns.items())
+        tree=np.array(list(map(tuple, writer.columns["tree"])), NODE),
+        sites=np.array(writer.columns["sites"], np.int32),
+        lengths=np.array(writer.columns["lengths"], np.int32),
+        helpers=np.array(writer.columns["helpers"], QUESTION).reshape(-1, MOST_HELPERS),
+        moves=np.array(writer.columns["moves"], MOVE).reshape(-1, order),
     )

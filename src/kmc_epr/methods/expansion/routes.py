@@ -19,12 +19,12 @@ Change = tuple[int, int, int]  # a site, its old state and its new one
 Target = tuple[Change, ...]  # ascending
 
 
-class Move(NamedTuple):
+class PlacedMove(NamedTuple):
     ends: tuple[Change, ...]  # the anchor, and the partner if it is another site
     channel: int
 
 
-Route = tuple[Move, ...]
+Route = tuple[PlacedMove, ...]
 
 
 def _translated(changes: tuple[Change, ...], by: int) -> tuple[Change, ...]:
@@ -32,11 +32,13 @@ def _translated(changes: tuple[Change, ...], by: int) -> tuple[Change, ...]:
 
 
 def _route_translated(route: Route, by: int) -> Route:
-    return tuple([Move(_translated(ends, by), channel) for ends, channel in route]) if by else route
+    if not by:
+        return route
+    return tuple([PlacedMove(_translated(ends, by), channel) for ends, channel in route])
 
 
 def _target_of(route: Route) -> Target:
-    """Empty if it ends where it began, or if a move does not find the states that it needs."""
+    """The target is empty if the route changes nothing, or if a move misses its states."""
     first: dict[int, int] = {}
     now: dict[int, int] = {}
     for move in route:
@@ -60,48 +62,45 @@ class Routes:
         self.to = cache(self._to)
         self._moves_at, self._felt_by = cache(self._list_moves_at), cache(self._list_felt_by)
         self._connected = {n: self._list_connected(n) for n in range(1, order + 1)}
-
-    @property
-    def targets(self) -> list[Target]:
-        """Those that interacting moves reach, and whose lowest site is in the first unit cell."""
-        return sorted(self._connected[self.order])
+        # Those that interacting moves reach, and whose lowest site is in the first unit cell.
+        self.targets = sorted(self._connected[order])
 
     def _neighbours(self, site: int) -> dict[int, int]:
-        """Each with its direction."""
+        """The direction of each of a site's neighbours."""
         return {site + offset: d for d, offset in self._offsets[site % self._basis].items()}
 
     def _cell_of(self, site: int) -> int:
         return site - site % self._basis
 
-    def _list_moves_at(self, anchor: int) -> list[Move]:
+    def _list_moves_at(self, anchor: int) -> list[PlacedMove]:
         channels, offsets, moves = self._tables.channels, self._offsets[anchor % self._basis], []
         for channel, a, b in np.argwhere(channels.base).tolist():
             axis, change = channels.axis[channel], channels.change[channel, a, b].tolist()
-            own = (anchor, a, a ^ change[0])
+            at_anchor = (anchor, a, a ^ change[0])
             if axis == ON_SITE:
-                moves.append(Move((own,), channel))
+                moves.append(PlacedMove((at_anchor,), channel))
             elif ahead := offsets.get(direction_of(axis, forwards=True)):
-                moves.append(Move((own, (anchor + ahead, b, b ^ change[1])), channel))
+                moves.append(PlacedMove((at_anchor, (anchor + ahead, b, b ^ change[1])), channel))
         return moves
 
-    def _list_felt_by(self, move: Move) -> set[int]:
+    def _list_felt_by(self, move: PlacedMove) -> set[int]:
         """Another move interacts with this one if it has one of these sites."""
         sites = {site for site, _, _ in move.ends}
         if self._tables.reads_neighbours:
             sites = sites.union(*map(self.neighbours, sites))
         return sites
 
-    def _interact(self, move: Move, other: Move) -> bool:
+    def _interact(self, move: PlacedMove, other: PlacedMove) -> bool:
         felt = self._felt_by(move)
         return other.ends[0][0] in felt or other.ends[-1][0] in felt
 
-    def _around(self, centre: Move) -> list[Move]:
+    def _around(self, centre: PlacedMove) -> list[PlacedMove]:
         felt = self._felt_by(centre)
         anchors = sorted(felt.union(*map(self.neighbours, felt)))
         return [m for site in anchors for m in self._moves_at(site) if self._interact(centre, m)]
 
     def _combinations(self, length: int) -> Iterator[Route]:
-        """Those in which one move, the centre, interacts with all the others."""
+        """The sets of moves in which one, the centre, interacts with all the others."""
         for basis in range(self._basis):
             for centre in self._moves_at(basis):
                 for others in combinations_with_replacement(self._around(centre), length - 1):

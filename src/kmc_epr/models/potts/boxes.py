@@ -5,7 +5,7 @@ the foreign ones. These are interchangeable, so states that differ only by a ren
 as one, which changes no divergence.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,22 +15,31 @@ from kmc_epr.kernels.bits import COLOURS, first_of, without_first
 from kmc_epr.kernels.hashing import mix
 from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import count_bits, u64
-from kmc_epr.methods.boxes.box import (
-    MOST_SITES,
-    OUTSIDE,
-    Box,
-    has,
-    rank_in,
+from kmc_epr.methods.boxes.box import MOST_SITES, Box, is_in, rank_in
+from kmc_epr.methods.boxes.generator import (
+    EVERY_COLOUR,
+    TOO_MANY,
+    BoxMoves,
+    Generator,
+    add_move,
+    begin_list,
+    build_generator,
+    part_key,
+    size_of,
 )
-from kmc_epr.methods.boxes.moves import TOO_MANY, Moves, add_move, begin_moves, end_moves
-from kmc_epr.models.potts.rates import PottsRates
+from kmc_epr.splitting.system import System
 
+if TYPE_CHECKING:
+    from kmc_epr.models.potts.rates import PottsRates
+
+RANDOM_LABELS = 3  # with more, few boxes of a random frame would fit
+MOVE_WORK = 50e-9  # to list one move; see methods/boxes/work.py
 SITES, LETTERS = range(2)
 WORD_BITS, MOST_LETTER_BITS = 63, 10
 
 
 class PottsPart(NamedTuple):
-    """Its sites are numbered in the order of the box's members."""
+    """A part's sites are numbered in the order of the box's members."""
 
     states: int
     rates: Array  # [neighbours in the new state, in the old one]
@@ -45,18 +54,22 @@ class PottsPart(NamedTuple):
     renamed: Array  # scratch [foreign letter]
 
 
-def new_potts_part(potts: PottsRates) -> PottsPart:
-    letters = MOST_SITES * (potts.coordination + 2)
-
-    def integers(*shape: int) -> Array:
-        return np.zeros(shape, np.int64)
-
-    return PottsPart(
-        potts.state_count, potts.by_counts,
-        integers(2), integers(letters), integers(letters, MOST_SITES),
-        integers(MOST_SITES, MOST_SITES), integers(MOST_SITES), integers(MOST_SITES),
-        integers(MOST_SITES), integers(letters), integers(MOST_SITES + 1),
-    )  # fmt: skip
+def potts_box_moves(rates: "PottsRates", system: System) -> BoxMoves:
+    letters = MOST_SITES * (rates.coordination + 2)
+    part = PottsPart(
+        states=rates.state_count,
+        rates=rates.by_counts,
+        counts=np.zeros(2, np.int64),
+        labels=np.zeros(letters, np.int64),
+        frozen=np.zeros((letters, MOST_SITES), np.int64),
+        links=np.zeros((MOST_SITES, MOST_SITES), np.int64),
+        start=np.zeros(MOST_SITES, np.int64),
+        colours=np.zeros(MOST_SITES, np.int64),
+        now=np.zeros(MOST_SITES, np.int64),
+        around=np.zeros(letters, np.int64),
+        renamed=np.zeros(MOST_SITES + 1, np.int64),
+    )
+    return BoxMoves(part, random_states=min(rates.state_count, RANDOM_LABELS), size_varies=True)
 
 
 @helper
@@ -66,27 +79,22 @@ def _letter_of(potts: PottsPart, label: int) -> int:
             return letter
     letter = potts.counts[LETTERS]
     potts.labels[letter], potts.counts[LETTERS] = label, letter + 1
-    for site in range(potts.counts[SITES]):
-        potts.frozen[letter, site] = 0
+    potts.frozen[letter, : potts.counts[SITES]] = 0
     return letter
 
 
-@subroutine
-def read_part(box: Box, part: int, potts: PottsPart) -> int:
-    """Returns a key of all that its dynamics depend on."""
+@part_key.serves(PottsPart)
+def _read_part(potts: PottsPart, box: Box, part: int) -> int:
     sites, left = count_bits(u64(part)), part
     potts.counts[SITES], potts.counts[LETTERS] = sites, 0
     for site in range(sites):
         member, left = first_of(left), without_first(left)
-        potts.start[site], potts.colours[site] = (
-            _letter_of(potts, box.states[member]),
-            box.colours[member],
-        )
-        for other in range(sites):
-            potts.links[site, other] = 0
+        potts.start[site] = _letter_of(potts, box.states[member])
+        potts.colours[site] = box.colours[member]
+        potts.links[site, :sites] = 0
         for direction in range(box.neighbours.shape[1]):
             other = box.neighbours[member, direction]
-            if other not in (MISSING, OUTSIDE) and has(part, other):
+            if is_in(part, other):
                 potts.links[site, rank_in(part, other)] += 1
             elif other != MISSING:
                 potts.frozen[_letter_of(potts, box.neighbour_states[member, direction]), site] += 1
@@ -102,10 +110,9 @@ def read_part(box: Box, part: int, potts: PottsPart) -> int:
 
 @helper
 def _word_of(potts: PottsPart, letters: Array, bits: int) -> int:
-    """With the foreign letters renamed in the order in which they appear."""
+    """Packs the sites' letters, with the foreign ones renamed in the order in which they appear."""
     sites, known, word, renamed = potts.counts[SITES], potts.counts[LETTERS], 0, 0
-    for foreign in range(sites + 1):
-        potts.renamed[foreign] = -1
+    potts.renamed[: sites + 1] = -1
     for site in range(sites):
         letter = letters[site]
         if letter >= known:
@@ -117,13 +124,17 @@ def _word_of(potts: PottsPart, letters: Array, bits: int) -> int:
 
 
 @helper
-def _add_moves_from(
-    potts: PottsPart, moves: Moves, source: int, states: int, bits: int
-) -> tuple[int, bool]:
+def _letter_in(word: int, site: int, bits: int) -> int:
+    return word >> bits * site & (1 << bits) - 1
+
+
+@helper
+def _add_moves_from(potts: PottsPart, generator: Generator, source: int, bits: int) -> bool:
+    """Lists the moves out of one state. Returns whether there was room."""
     sites, known, now = potts.counts[SITES], potts.counts[LETTERS], potts.now
     in_use = known
     for site in range(sites):
-        now[site] = moves.words[source] >> bits * site & (1 << bits) - 1
+        now[site] = _letter_in(generator.words[source], site, bits)
         in_use = max(in_use, now[site] + 1)
     for site in range(sites):
         for letter in range(in_use + 1):
@@ -137,23 +148,30 @@ def _add_moves_from(
             if rate > 0.0:
                 now[site] = letter
                 word, now[site] = _word_of(potts, now, bits), old
-                if word != moves.words[source]:
-                    states, fits = add_move(moves, source, word, potts.colours[site], rate, states)
-                    if not fits:
-                        return states, False
-    return states, True
+                if word == generator.words[source]:
+                    continue
+                if not add_move(generator, source, word, potts.colours[site], rate):
+                    return False
+    return True
 
 
 @subroutine
-def list_potts_moves(potts: PottsPart, moves: Moves) -> int:
-    """Of the part that was last read. Returns the number of states, or TOO_MANY."""
+def _list_moves(potts: PottsPart, generator: Generator) -> int:
     sites = potts.counts[SITES]
     bits, foreign = min(WORD_BITS // sites, MOST_LETTER_BITS), sites if potts.rates[0, 0] else 0
     if min(potts.counts[LETTERS] + foreign, potts.states) > 1 << bits:
         return TOO_MANY
-    begin_moves(moves, _word_of(potts, potts.start, bits))
-    source, states, fits = 0, 1, True
-    while source < states and fits:
-        states, fits = _add_moves_from(potts, moves, source, states, bits)
+    begin_list(generator, _word_of(potts, potts.start, bits))
+    source = 0
+    while source < generator.state_count[0]:
+        if not _add_moves_from(potts, generator, source, bits):
+            return TOO_MANY
         source += 1
-    return end_moves(moves, states, fits)
+    return generator.state_count[0]
+
+
+@build_generator.serves(PottsPart)
+def _build_potts(potts: PottsPart, box: Box, part: int, generator: Generator) -> int:
+    states = _list_moves(potts, generator)
+    generator.work[0] += MOVE_WORK * size_of(generator, states, EVERY_COLOUR)
+    return states

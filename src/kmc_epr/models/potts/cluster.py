@@ -4,7 +4,7 @@ Labels that no member has, and that the members' surroundings hold equally often
 stands for them all, with their number as its weight, so the work does not grow with the states.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,12 @@ from kmc_epr.kernels.bits import colour_at, label_at
 from kmc_epr.kernels.bonds import Bonds, bond_count, far_end, kind_of, original
 from kmc_epr.kernels.divergence import divergence
 from kmc_epr.kernels.jit import helper, subroutine
+from kmc_epr.kernels.machine import i64
 from kmc_epr.methods.expansion.cluster_list import MEMBERS
-from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.splitting.system import System
+
+if TYPE_CHECKING:
+    from kmc_epr.models.potts.rates import PottsRates
 
 ORDERS = np.array([(0, 1, 2), (1, 0, 2), (0, 2, 1), (2, 0, 1), (1, 2, 0), (2, 1, 0)])
 COPIES = MEMBERS  # letters of one class: a path can tell so many of its labels apart
@@ -27,7 +30,8 @@ class Cluster(NamedTuple):
     states: int
     rates: Array  # [neighbours in the new state, in the old one]
     order: int
-    weights: Array  # [colour, colour, colour]: the words'; the last is 0 at order 2
+    weights: Array  # [colour, colour, colour]: the words'; at order 2 the last does not matter
+    reverse_weights: Array  # those of the words read backwards
     labels: Array  # [label seen]
     seen: Array  # [label seen, member]: how often it is among that member's frozen neighbours
     around: Array  # [class, member]: the same
@@ -39,57 +43,55 @@ class Cluster(NamedTuple):
     now: Array  # [member]
 
 
-def new_cluster(potts: PottsRates, system: System) -> Cluster:
-    most = MEMBERS * (potts.coordination + 1) + 1
-
-    def integers(*shape: int) -> Array:
-        return np.zeros(shape, np.int64)
-
+def new_cluster(potts: "PottsRates", system: System) -> Cluster:
+    most, cube = MEMBERS * (potts.coordination + 1) + 1, (system.partition.colour_count,) * 3
     return Cluster(
-        potts.state_count, potts.by_counts, system.scheme.order,
-        np.atleast_3d(system.word_weights),
-        integers(most), integers(most, MEMBERS), integers(most, MEMBERS), integers(most),
-        integers(MEMBERS, MEMBERS), *integers(4, MEMBERS),
-    )  # fmt: skip
+        states=potts.state_count,
+        rates=potts.by_counts,
+        order=system.scheme.order,
+        weights=np.broadcast_to(np.atleast_3d(system.word_weights), cube).copy(),
+        reverse_weights=np.broadcast_to(np.atleast_3d(system.word_weights.T), cube).copy(),
+        labels=np.zeros(most, np.int64),
+        seen=np.zeros((most, MEMBERS), np.int64),
+        around=np.zeros((most, MEMBERS), np.int64),
+        sizes=np.zeros(most, np.int64),
+        links=np.zeros((MEMBERS, MEMBERS), np.int64),
+        colours=np.zeros(MEMBERS, np.int64),
+        start=np.zeros(MEMBERS, np.int64),
+        target=np.zeros(MEMBERS, np.int64),
+        now=np.zeros(MEMBERS, np.int64),
+    )
 
 
 @helper
-def _number_of(cluster: Cluster, label: int, known: int) -> int:
-    """A new label gets the number `known`."""
-    for number in range(known):
-        if cluster.labels[number] == label:
-            return number
-    cluster.labels[known] = label
-    for member in range(MEMBERS):
-        cluster.seen[known, member] = 0
-    return known
+def number_in(values: Array, count: int, value: int) -> tuple[int, int]:
+    """Appends a value to a list of `count`, unless it is there. Returns its place and the count."""
+    for number in range(count):
+        if values[number] == value:
+            return number, count
+    values[count] = value
+    return count, count + 1
 
 
 @helper
-def _read(frame: Array, bonds: Bonds, cluster: Cluster, sites: Array, size: int) -> tuple[int, int]:
+def _read(frame: Array, bonds: Bonds, cluster: Cluster, sites: Array) -> tuple[int, int]:
     """Returns how many labels the members have, and how many there are with their neighbours'."""
+    cluster.seen[:] = cluster.links[:] = 0
     known = 0
-    for member in range(size):
-        number = _number_of(cluster, label_at(frame, sites[member]), known)
-        known, cluster.start[member] = max(known, number + 1), number * COPIES
-        cluster.colours[member] = colour_at(frame, sites[member])
+    for member, site in enumerate(sites):
+        number, known = number_in(cluster.labels, known, label_at(frame, site))
+        cluster.start[member], cluster.colours[member] = number * COPIES, colour_at(frame, site)
     owned = known
-    for member in range(size):
-        kind = kind_of(bonds, sites[member])
-        for other in range(size):
-            cluster.links[member, other] = 0
+    for member, site in enumerate(sites):
+        kind = kind_of(bonds, site)
         for bond in range(bond_count(bonds, kind)):
-            site, is_frozen = (
-                original(frame, bonds, far_end(bonds, sites[member], kind, bond)),
-                True,
-            )
-            for other in range(size):
-                if sites[other] == site:
+            neighbour = original(frame, bonds, far_end(bonds, site, kind, bond))
+            for other in range(len(sites)):
+                if sites[other] == neighbour:
                     cluster.links[member, other] += 1
-                    is_frozen = False
-            if is_frozen:
-                number = _number_of(cluster, label_at(frame, site), known)
-                known = max(known, number + 1)
+                    break
+            else:
+                number, known = number_in(cluster.labels, known, label_at(frame, neighbour))
                 cluster.seen[number, member] += 1
     return owned, known
 
@@ -110,8 +112,7 @@ def _sort_into_classes(cluster: Cluster, owned: int, known: int) -> int:
             for member in range(MEMBERS):
                 cluster.around[home, member] = cluster.seen[number, member]
         cluster.sizes[home] += 1
-    for member in range(MEMBERS):
-        cluster.around[classes, member] = 0
+    cluster.around[classes, :] = 0
     cluster.sizes[classes] = cluster.states - known
     return classes + 1 if cluster.rates[0, 0] > 0.0 else classes
 
@@ -135,10 +136,8 @@ def _ways(cluster: Cluster, letter: int, chosen: int) -> int:
 def _make(cluster: Cluster, size: int, member: int, letter: int) -> float:
     """Moves a member, and returns the rate."""
     old = cluster.now[member]
-    new_count, old_count = (
-        cluster.around[letter // COPIES, member],
-        cluster.around[old // COPIES, member],
-    )
+    new_count = cluster.around[letter // COPIES, member]
+    old_count = cluster.around[old // COPIES, member]
     for other in range(size):
         new_count += cluster.links[member, other] if cluster.now[other] == letter else 0
         old_count += cluster.links[member, other] if cluster.now[other] == old else 0
@@ -152,7 +151,7 @@ def _restart(cluster: Cluster) -> None:
         cluster.now[member] = cluster.start[member]
 
 
-@subroutine
+@helper
 def _each_once(cluster: Cluster, size: int) -> tuple[float, float, float]:
     """Σ r, and with the weights of the words and of their reverses, for a cluster of p sites."""
     total = forwards = backwards = 0.0
@@ -162,17 +161,11 @@ def _each_once(cluster: Cluster, size: int) -> tuple[float, float, float]:
         for turn in range(size):
             if rate > 0.0:
                 rate *= _make(cluster, size, members[turn], cluster.target[members[turn]])
+        first, second, third = members
+        word = cluster.colours[first], cluster.colours[second], cluster.colours[third]
         total += rate
-        if rate > 0.0 and size == cluster.order:
-            a, b, c = (
-                cluster.colours[members[0]],
-                cluster.colours[members[1]],
-                cluster.colours[members[2]],
-            )
-            forwards += rate * (cluster.weights[a, b, c] if size == 3 else cluster.weights[a, b, 0])
-            backwards += rate * (
-                cluster.weights[c, b, a] if size == 3 else cluster.weights[b, a, 0]
-            )
+        forwards += rate * cluster.weights[word]
+        backwards += rate * cluster.reverse_weights[word]
     return total, forwards, backwards
 
 
@@ -185,9 +178,7 @@ def _with_a_detour(cluster: Cluster, size: int, letters: int) -> tuple[float, fl
     total = weighted = 0.0
     for twice in range(size):
         once = 1 - twice
-        weight = cluster.weights[
-            cluster.colours[twice], cluster.colours[once], cluster.colours[twice]
-        ]
+        word = cluster.colours[twice], cluster.colours[once], cluster.colours[twice]
         for letter in range(letters):
             ways = _ways(cluster, letter, size)
             if ways > 0 and letter not in (cluster.start[twice], cluster.target[twice]):
@@ -195,7 +186,7 @@ def _with_a_detour(cluster: Cluster, size: int, letters: int) -> tuple[float, fl
                 rate = ways * _make(cluster, size, twice, letter)
                 rate *= _make(cluster, size, once, cluster.target[once])
                 rate *= _make(cluster, size, twice, cluster.target[twice])
-                total, weighted = total + rate, weighted + rate * weight
+                total, weighted = total + rate, weighted + rate * cluster.weights[word]
     return total, weighted
 
 
@@ -210,11 +201,19 @@ def _target_terms(cluster: Cluster, size: int, letters: int) -> tuple[float, flo
     return divergence(q, total / (6 if cluster.order == 3 else 2)), divergence(q, r)
 
 
-@helper
-def _choose(cluster: Cluster, member: int, letter: int) -> int:
-    """Gives a member its target; returns the labels that this stands for."""
-    cluster.target[member] = letter
-    return _ways(cluster, letter, member) if letter != cluster.start[member] else 0
+@subroutine
+def _sum_targets(cluster: Cluster, size: int, letters: int, chosen: int) -> tuple[float, float]:
+    """A and E of all targets in which the first `chosen` members have their letters in `target`."""
+    if chosen == size:
+        return _target_terms(cluster, size, letters)
+    a = e = 0.0
+    for letter in range(letters):
+        ways = _ways(cluster, letter, chosen)
+        if ways > 0 and letter != cluster.start[chosen]:
+            cluster.target[chosen] = letter
+            more_a, more_e = _sum_targets(cluster, size, letters, chosen + 1)
+            a, e = a + ways * more_a, e + ways * more_e
+    return a, e
 
 
 @subroutine
@@ -222,19 +221,8 @@ def cluster_terms(
     frame: Array, bonds: Bonds, cluster: Cluster, sites: Array
 ) -> tuple[float, float]:
     """What the targets that differ at just these sites add to A and E. A pair repeats its first."""
-    size, a, e = 2 if sites[2] == sites[0] else 3, 0.0, 0.0
+    size = 2 if sites[2] == sites[0] else 3
     if size < cluster.order and cluster.rates[0, -1] > 0.0:  # no move is ever switched off
-        return a, e
-    owned, known = _read(frame, bonds, cluster, sites, size)
-    letters = COPIES * _sort_into_classes(cluster, owned, known)
-    for first in range(letters):
-        first_ways = _choose(cluster, 0, first)
-        for second in range(letters if first_ways > 0 else 0):
-            second_ways = _choose(cluster, 1, second)
-            for third in range((letters if size == 3 else 1) if second_ways > 0 else 0):
-                third_ways = _choose(cluster, 2, third) if size == 3 else 1
-                if third_ways > 0:
-                    more_a, more_e = _target_terms(cluster, size, letters)
-                    ways = float(first_ways) * second_ways * third_ways
-                    a, e = a + ways * more_a, e + ways * more_e
-    return a, e
+        return 0.0, 0.0
+    owned, known = _read(frame, bonds, cluster, sites[:size])
+    return _sum_targets(cluster, size, COPIES * _sort_into_classes(cluster, owned, known), i64(0))

@@ -6,25 +6,16 @@ from kmc_epr.kernels.bonds import Bonds, bond_count, count_label, far_end, kind_
 from kmc_epr.kernels.divergence import divergence
 from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import i64
-from kmc_epr.models.potts.cluster import Cluster
+from kmc_epr.models.potts.cluster import Cluster, number_in
 
 FAR, OTHER_FAR = -1, -2  # stand for labels that no site nearby has
-
-
-@helper
-def _add_if_new(values: Array, count: int, value: int) -> int:
-    for number in range(count):
-        if values[number] == value:
-            return count
-    values[count] = value
-    return count + 1
 
 
 @helper
 def _add_labels_around(frame: Array, bonds: Bonds, site: int, labels: Array, count: int) -> int:
     kind = kind_of(bonds, site)
     for bond in range(bond_count(bonds, kind)):
-        count = _add_if_new(labels, count, label_at(frame, far_end(bonds, site, kind, bond)))
+        _, count = number_in(labels, count, label_at(frame, far_end(bonds, site, kind, bond)))
     return count
 
 
@@ -33,36 +24,35 @@ def _paths_with(
     frame: Array, bonds: Bonds, cluster: Cluster, site: int, aide: int, links: int, new: int
 ) -> float:
     """Σ r of the paths in which `aide`, with so many bonds to the site, lets it take `new`."""
-    old, own, rates = label_at(frame, site), label_at(frame, aide), cluster.rates
+    old, home, rates = label_at(frame, site), label_at(frame, aide), cluster.rates
     with_new, with_old = count_label(frame, bonds, site, new), count_label(frame, bonds, site, old)
-    with_own, labels = count_label(frame, bonds, aide, own), cluster.labels
+    with_home, labels = count_label(frame, bonds, aide, home), cluster.labels
     # It helps by taking the new label, or by leaving the old one for any other.
-    labels[0], labels[1], count = own, new, 2
-    if own == new:
+    labels[0], labels[1], count = home, new, 2
+    if home == new:
         return 0.0
-    if own == old:
-        count = _add_if_new(
-            labels, _add_labels_around(frame, bonds, aide, labels, count), OTHER_FAR
-        )
-    total, leaving = 0.0, links * i64(own == old)
+    if home == old:
+        count = _add_labels_around(frame, bonds, aide, labels, count)
+        _, count = number_in(labels, count, OTHER_FAR)
+    total, leaving = 0.0, links * i64(home == old)
     for number in range(1, count):
         label = labels[number]
         ways = cluster.states - (count - 1) if label == OTHER_FAR else 1
         with_label, joining = count_label(frame, bonds, aide, label), links * i64(label == new)
-        there = rates[with_label, with_own] * rates[with_new + joining, with_old - leaving]
-        total += ways * there * rates[with_own - leaving, with_label + joining]
+        there = rates[with_label, with_home] * rates[with_new + joining, with_old - leaving]
+        total += ways * there * rates[with_home - leaving, with_label + joining]
     return total
 
 
 @subroutine
 def helped_term(frame: Array, bonds: Bonds, cluster: Cluster, site: int, scratch: Array) -> float:
-    """What they add to A. Such a model has no detailed balance, and so no E."""
+    """What a site's helped targets add to A. Such a model has no detailed balance, and no E."""
     kind, old, aides, targets = kind_of(bonds, site), label_at(frame, site), scratch[0], scratch[1]
     aide_count, targets[0] = 0, old
     known = _add_labels_around(frame, bonds, site, targets, 1)
     for bond in range(bond_count(bonds, kind)):
         aide = original(frame, bonds, far_end(bonds, site, kind, bond))
-        aide_count = _add_if_new(aides, aide_count, aide)
+        _, aide_count = number_in(aides, aide_count, aide)
         known = _add_labels_around(frame, bonds, aide, targets, known)
     targets[known], with_old, term = FAR, count_label(frame, bonds, site, old), 0.0
     for number in range(1, known + 1 if known < cluster.states else known):
@@ -73,10 +63,8 @@ def helped_term(frame: Array, bonds: Bonds, cluster: Cluster, site: int, scratch
             links = 0
             for bond in range(bond_count(bonds, kind)):
                 links += original(frame, bonds, far_end(bonds, site, kind, bond)) == aide
-            rate, colour = (
-                _paths_with(frame, bonds, cluster, site, aide, links, targets[number]),
-                colour_at(frame, aide),
-            )
+            rate = _paths_with(frame, bonds, cluster, site, aide, links, targets[number])
+            colour = colour_at(frame, aide)
             total += rate
             weighted += rate * cluster.weights[colour, colour_at(frame, site), colour]
         term += (cluster.states - known if number == known else 1) * divergence(weighted, total / 6)

@@ -6,6 +6,7 @@ itself seeds the choice, so that the number of threads cannot change it.
 
 import zlib
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,8 +20,10 @@ from kmc_epr.methods.expansion.cluster_list import clusters_by_shape
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.models.potts.cluster import Cluster, cluster_terms, new_cluster
 from kmc_epr.models.potts.helped import helped_term
-from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.splitting.system import System
+
+if TYPE_CHECKING:
+    from kmc_epr.models.potts.rates import PottsRates
 
 MOST_CLUSTERS = {2: 2**14, 3: 2**12}  # in one frame, by the scheme's order
 MOST_HELPED_SITES = 2**8
@@ -28,7 +31,7 @@ MOST_HELPED_SITES = 2**8
 
 @kernel
 def mark_mobile(frame: Array, bonds: Bonds, rates: Array, sites: Array, is_mobile: Array) -> None:
-    """It marks a few too many: those that could move if all their unlike neighbours agreed."""
+    """Marks the sites that could move if all their unlike neighbours agreed."""
     for site in sites:
         alike = count_label(frame, bonds, i64(site), label_at(frame, site))
         is_mobile[site] = rates[bond_count(bonds, kind_of(bonds, i64(site))) - alike, alike] > 0.0
@@ -50,19 +53,19 @@ def sum_potts_terms(
 
 @lru_cache(maxsize=1)
 def _across_cuts(grid: Grid, order: int) -> Array:
-    """[cluster, member]"""
+    """The positions of the clusters that span a cut, as [cluster, member]."""
     return np.concatenate([members for _, members in clusters_by_shape(grid, order)])
 
 
 def _some(items: Array, most: int, random: np.random.Generator) -> tuple[Array, float]:
-    """At most so many, and how many each stands for."""
+    """A random choice of at most so many items, and how many each stands for."""
     if len(items) <= most:
         return items.astype(np.int64), 1.0
     return items[random.choice(len(items), most, replace=False)].astype(np.int64), len(items) / most
 
 
 class PottsEstimator:
-    def __init__(self, potts: PottsRates, system: System) -> None:
+    def __init__(self, potts: "PottsRates", system: System) -> None:
         grid, self._order = grid_for(system), system.scheme.order
         self._bonds, self._cluster = bonds_of(grid), new_cluster(potts, system)
         self._clusters = _across_cuts(grid, self._order)
