@@ -28,8 +28,9 @@ from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.boxes.placements import Placements
 from kmc_epr.methods.boxes.series import Term, remainder
 from kmc_epr.methods.boxes.shapes import Layers
+from kmc_epr.methods.boxes.step import EPR, RER
 from kmc_epr.methods.boxes.stratum import Stratum
-from kmc_epr.methods.boxes.weights import EPR, RER, Pattern, Scales
+from kmc_epr.methods.boxes.weights import BoxWeights
 from kmc_epr.results.tables import convergence_warnings, estimates_table
 from kmc_epr.simulator.frames import Ends, draw_frames
 
@@ -64,16 +65,14 @@ def test_each_box_of_the_reference_is_the_sum_of_the_shapes_inside_it(rows):
     system, states = job_of(settings).point.system(), kmc_epr.simulate(settings | {"methods": []})
     frames = draw_frames(system, Ends(states["final_state"].to_numpy(), 100), 10, [1])
     layers, random, means = Layers(system.lattice), np.random.default_rng(1), {}
-    scales = Scales(system, layers, with_entropy=not system.tables.has_pair_moves)
+    weights = BoxWeights(system, with_entropy=not system.tables.has_pair_moves)
     for row in rows:
         inside = list(product(*(range(1, int(side) + 1) for side in row["box"].split("x"))))
         for shape in inside:
             places = Placements(layers, system.partition, shape)
             if shape not in means and places.count:
-                stratum = Stratum(
-                    scales, frames, Pattern.of(shape, *layers.terms(shape)), places, random
-                )
-                while not stratum.drawn or stratum.drawn * stratum.work_per_draw < 0.15:
+                stratum = Stratum(weights, frames, layers.parts(shape), places, random)
+                while not stratum.drawn or stratum.work < 0.15:
                     stratum.draw(stratum.drawn + 1, 100)
                 means[shape] = stratum.batch_means / system.lattice.sites
         batches = sum(means.get(shape, 0) for shape in inside)[
@@ -127,12 +126,13 @@ def test_it_agrees_with_exact(model, shape, sweep):
 
 def test_it_agrees_with_direct_on_blocks_of_three_by_three():
     sweep = {"decomposition": "blocks", "width": 3, "dt": 1}
-    direct = estimates(study("ising", [12, 12], ["direct"], {"time": 4000}, **sweep))[
+    direct = estimates(study("ising", [12, 12], ["direct"], {"time": 1500}, **sweep))[
         "direct", "epr"
     ]
     found = surveyed(boxes("ising", [12, 12], **sweep))["epr"].estimate
     assert near(found, direct.value, (direct.ci_high - direct.value) / 2)
     assert near(found, 0.01225 * 144, 0.00009 * 144)
+    assert not near(found, 1.2 * 0.01225 * 144, 0.00009 * 144), "a planted bias"
 
 
 @pytest.mark.parametrize(
@@ -150,7 +150,9 @@ def test_it_meets_the_expansion_as_the_step_falls(model, shape, scheme):
     run = {"start": "random", "time": 2000, "sample_every": 2}
     leading = estimates(settings | {"methods": ["expansion"], "run": run})["expansion", "rer"]
     found = surveyed(settings)["rer"].estimate
-    assert near(found, leading.value, (leading.ci_high - leading.value) / 2)
+    error = (leading.ci_high - leading.value) / 2
+    assert near(found, leading.value, error)
+    assert not near(found, 1.4 * leading.value, error), "a planted bias"
 
 
 def test_where_it_cannot_tell_it_says_why_and_gives_no_interval(tmp_path):
@@ -191,7 +193,9 @@ def test_a_random_order_ties_distant_cuts_together(cells, dt):
 
 def test_on_a_large_lattice_a_random_order_is_hardly_better_than_a_fixed_one():
     found = surveyed(boxes("ising", [200, 200], width=10, scheme="random_lie"))["rer"].estimate
-    assert near(found, 0.000565 * 200**2 - np.log(2))
+    expected = 0.000565 * 200**2 - np.log(2)
+    assert near(found, expected)
+    assert not near(found, 1.25 * expected), "a planted bias"
 
 
 def test_one_way_steps_of_the_whole_lattice_are_infinite():

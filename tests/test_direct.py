@@ -1,5 +1,7 @@
 """The Gallavotti–Cohen estimate against the exact solver."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from support import (
@@ -31,6 +33,7 @@ def test_it_agrees_with_exact_on_the_ring(row):
 
 
 def test_it_tends_to_the_expansion():
+    @cache
     def ratio(dt):
         run, methods = {"time": 2000, "start": "random"}, ["expansion", "direct"]
         found = estimates(study("ising", [240], methods, run, width=3, dt=dt))
@@ -38,6 +41,7 @@ def test_it_tends_to_the_expansion():
 
     assert ratio(1).ci_high < ratio(0.2).ci_low < ratio(0.2).ci_high < 1
     assert near(ratio(0.01), 1)
+    assert not near(ratio(0.01), 1.4), "a planted bias"
 
 
 @pytest.mark.parametrize(

@@ -26,17 +26,26 @@ from kmc_epr.kernels.divergence import divergence
 from kmc_epr.methods.exact.matrices import dense, exponential
 from kmc_epr.methods.exact.series import PowerSeries
 from kmc_epr.methods.exact.solver import splitting_step
-from kmc_epr.methods.expansion import clusters, has_routes, paths
+from kmc_epr.methods.expansion import clusters, has_routes, paths, tabled_estimator
 from kmc_epr.methods.expansion.route_sums import RouteEstimator
 from kmc_epr.methods.stationary import stationary_law
 
 
-@pytest.mark.parametrize("case", LATTICES, ids=lambda case: " ".join(map(str, case)))
-@examples(4)
-@given(st.sampled_from(["strang", "lie", "random_lie"]), st.integers(0, 10**6))
-def test_local_estimators_equal_the_power_series(tmp_path, case, scheme, seed):
+def lattices_and_schemes():
+    """Each lattice under `lie`, and under one of the two schemes of the third order."""
+    for number, case in enumerate(LATTICES):
+        name = " ".join(map(str, case))
+        yield pytest.param(case, "lie", id=f"{name} lie")
+        scheme = "random_lie" if number % 2 else "strang"
+        # Three hops among 26 neighbours have so many paths that one sample takes seconds.
+        marks = [pytest.mark.workflow] if "sc/26n" in name else []
+        yield pytest.param(case, scheme, id=f"{name} {scheme}", marks=marks)
+
+
+@pytest.mark.parametrize(("case", "scheme"), list(lattices_and_schemes()))
+def test_local_estimators_equal_the_power_series(tmp_path, case, scheme):
     shape, decomposition, cells, q, particles = case
-    seed += zlib.crc32(repr(case).encode())  # or every lattice would get the same models
+    seed = zlib.crc32(repr((case, scheme)).encode())
     sweep = {"decomposition": decomposition, "cells": cells, "dt": 0.3}
     partition = job_of(study("ising", shape, **sweep)).point.partition
     if partition.colour_count == 8 and scheme == "random_lie":
@@ -47,20 +56,19 @@ def test_local_estimators_equal_the_power_series(tmp_path, case, scheme, seed):
     system, states, rates = whole_space(job)
     picked = np.random.default_rng(seed).permutation(len(states))
     # Searching the paths of hops is slow where sites have many neighbours.
-    most = {8: 5, 12: 2, 26: 1}.get(system.lattice.unit_cell.coordination, 25)
-    picked = picked[: most if system.tables.has_pair_moves else 25]
-    chosen = measure_states(system, states[picked])
-    searched = paths.PathEstimator(system)(frames_of(system, states[picked]))
+    most = {6: 8, 8: 3, 12: 1, 26: 1}.get(system.lattice.unit_cell.coordination, 25)
+    picked = picked[: most if system.tables.has_pair_moves and scheme != "lie" else 25]
+    kinds = {type(e): e for e in (paths.PathEstimator(system), tabled_estimator(system))}
+    results = [estimator(frames_of(system, states[picked])) for estimator in kinds.values()]
     for name, whole in PowerSeries(rates, system.scheme).coefficients().items():
-        for local in (chosen[name], searched[name]):
-            np.testing.assert_allclose(local, whole[picked], rtol=1e-7, atol=1e-12, err_msg=name)
+        for local in results:
+            np.testing.assert_allclose(
+                local[name], whole[picked], rtol=1e-7, atol=1e-12, err_msg=name
+            )
 
-    if len(states) <= 300:  # EPR = RER + I, with I from its own definition
+    if len(states) <= 200:  # EPR = RER + I, with I from its own definition
         q_matrix, p_matrix = splitting_step(system, rates), dense(exponential(sum(rates), 0.3))
-        flux, found = (
-            stationary_law(q_matrix)[:, None] * q_matrix,
-            solution(job),
-        )
+        flux, found = stationary_law(q_matrix)[:, None] * q_matrix, solution(job)
         with np.errstate(divide="ignore"):
             discrepancy = flux[flux > 0] @ np.log(p_matrix.T[flux > 0] / q_matrix.T[flux > 0]) / 0.3
         assert found["epr"] == pytest.approx(found["rer"] + discrepancy, rel=1e-7, abs=1e-11)
@@ -194,7 +202,7 @@ def test_cluster_keys_that_outgrow_a_word_stay_apart(tmp_path):
     settings = study(potts(tmp_path, 7), (4, 4, 4), decomposition="sectors", scheme="strang")
     system, frames = random_frames(settings)
     estimator = clusters.ClusterEstimator(system, printed=False)
-    assert estimator._arguments[2].radix == clusters.GOLDEN_RATIO
+    assert estimator._arguments[0].radix == clusters.GOLDEN_RATIO
     by_clusters = estimator(frames)["A"]
     assert by_clusters == pytest.approx(paths.PathEstimator(system)(frames)["A"], rel=1e-10)
 

@@ -27,10 +27,18 @@ def solve(settings):
 
 
 def exact_case(row):
-    """Of the four slow rows, with 4,096 states, the quick tests keep one."""
-    slow = (row["model"], row["shape"]) == ("adsorption", "4x3")
-    kept = (row["scheme"], row["dt"]) == ("strang", 0.1)
-    return pytest.param(row, id=row_id(row), marks=[pytest.mark.verify] * (slow and not kept))
+    """Of the four slow rows, with 4,096 states, three are left to the statistical suite."""
+    marks = []
+    if (row["model"], row["shape"]) == ("adsorption", "4x3"):
+        is_kept = (row["scheme"], row["dt"]) == ("strang", 0.1)
+        marks = [pytest.mark.workflow if is_kept else pytest.mark.verify]
+    return pytest.param(row, id=row_id(row), marks=marks)
+
+
+@pytest.fixture(scope="module")
+def laws():
+    """The model's stationary law by its states. Rows that differ in the splitting share it."""
+    return {}
 
 
 @pytest.mark.parametrize("row", [exact_case(row) for row in reference("exact.csv")])
@@ -42,13 +50,16 @@ def test_exact_rates(row):
 
 
 @pytest.mark.parametrize("row", COEFFICIENTS, ids=row_id)
-def test_estimators_under_the_stationary_law(row):
+def test_estimators_under_the_stationary_law(row, laws):
     system, states, rates = whole_space(job_of(reference_study(row)))
     columns = {"A": "A", "E": "E", "W": "W"}
     if row["model"] == "adsorption":
         columns |= {"printed_A": "A_printed", "printed_D": "D_printed"}
     methods = ("expansion", "printed") if row["model"] == "adsorption" else ("expansion",)
-    values, law = measure_states(system, states, methods), stationary_law(sum(rates).toarray())
+    key = system.rates.fingerprint, system.lattice, states.tobytes()
+    if key not in laws:
+        laws[key] = stationary_law(sum(rates).toarray())
+    values, law = measure_states(system, states, methods), laws[key]
     for name, column in columns.items():
         assert law @ values[name] == pytest.approx(row[column], rel=1e-6, abs=1e-24), name
 
