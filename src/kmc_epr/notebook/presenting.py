@@ -15,7 +15,7 @@ from kmc_epr.present.advice.criterion import Advice, Criterion
 from kmc_epr.present.figures.catalogue import Contents, figures_of
 from kmc_epr.present.figures.drawing import draw
 from kmc_epr.present.figures.panels import use_style
-from kmc_epr.present.report.selection import figures_to_show
+from kmc_epr.present.figures.selection import figures_to_show
 from kmc_epr.results.datasets import SUMMARY, load_dataset
 from kmc_epr.results.tables import estimates_table, is_transient
 

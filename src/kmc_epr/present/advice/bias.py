@@ -14,7 +14,7 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
 from kmc_epr.estimates.limit import Limit
 from kmc_epr.methods.observables import is_headline, observable_named
-from kmc_epr.present.advice.ranking import systems_and_setups
+from kmc_epr.present.advice.ranking import setups_by_system
 from kmc_epr.present.advice.spparks import SpparksAdvice
 from kmc_epr.results.tables import (
     STEP,
@@ -94,17 +94,18 @@ class BiasRanking:
     system: dict[str, Any]
     observable: str
     step_key: str  # dt or nstop
-    options: list[BiasOption] = field(default_factory=list)
-    first: BiasOption | None = None  # the study's first set-up
+    options: list[BiasOption]
+    first: BiasOption  # the study's first set-up
 
 
 def _judge(bias: dict[str, Any], serial: dict[str, Any], limit: Limit) -> Judgement:
-    """Each way, the doubt about the serial value counts against the claim."""
+    """Judges a bias; the doubt about the serial value counts against either claim."""
     if bias["status"] == Status.ZERO:
         return Judgement.PROVED
     if bias["flag"]:
         return Judgement.UNDECIDED
-    doubt, half_width = serial["ci_high"] - serial["value"], bias["ci_high"] - bias["value"]
+    doubt = serial["ci_high"] - serial["value"]
+    half_width = bias["ci_high"] - bias["value"]
     if abs(bias["value"]) + half_width <= limit.amount(max(abs(serial["value"]) - doubt, 0)):
         return Judgement.WITHIN
     if abs(bias["value"]) - half_width > limit.amount(abs(serial["value"]) + doubt):
@@ -138,9 +139,8 @@ def _count_samples(found: StepBias, amount: float) -> None:
 
 def _read_course(found: StepBias, course: pd.DataFrame, limit: Limit) -> None:
     """Notes what a transient shows before its end."""
-    _, serial, bias = (
-        p.drop_duplicates("curve.x").set_index("curve.x") for p in curve_parts(course)
-    )
+    course = course.drop_duplicates(["curve.part", "curve.x"]).set_index("curve.x")
+    _, serial, bias = curve_parts(course)
     # Both processes start from one law, and the extra early samples are there for the RER.
     times, interval = bias.index, np.diff(bias.index, prepend=0).max()
     if (bias := bias[(times >= interval * (1 - 1e-9)) & (times < times.max())]).empty:
@@ -160,7 +160,7 @@ def _read_course(found: StepBias, course: pd.DataFrame, limit: Limit) -> None:
 
 
 def _largest_shown(steps: list[StepBias], limit: Limit) -> StepBias | None:
-    """The choice stops at a step that seems beyond the limit: a bias can change its sign later."""
+    """The last safe step before one seems beyond the limit: a bias can change its sign later."""
     chosen = None
     for step in steps:
         if step.judgement in (Judgement.PROVED, Judgement.WITHIN):
@@ -193,9 +193,8 @@ def _option(
         option.chosen = chosen
         option.synchronisations_per_time = float(first["synchronisations_per_step"] / chosen.dt)
         if "largest_rate" in first:  # only our simulator's points say what SPPARKS would run
-            option.advise_spparks(
-                Point.from_json(first["point"]), chosen.step, first["largest_rate"]
-            )
+            point = Point.from_json(first["point"])
+            option.advise_spparks(point, chosen.step, first["largest_rate"])
     return option
 
 
@@ -218,11 +217,9 @@ def rank_by_bias(summary: xr.Dataset, observable: str, limit: Limit) -> list[Bia
         course = curves_table(summary.sel({"course.observable": [name]}), "course")
     table = table[is_compared(table)]
     table = table[table["point"].isin(table.loc[table["quantity"] == name, "point"])]
-    systems, setups = systems_and_setups(summary, table)
-    rankings = [BiasRanking(system, name, step_axis(summary)) for system in systems]
-    for number, setup, rows in setups:
-        rankings[number].options.append(_option(setup, rows, name, course, limit))
-    for ranking in rankings:
-        ranking.first = ranking.options[0]
-        ranking.options.sort(key=_rank)
+    rankings = []
+    for system, setups in setups_by_system(summary, table):
+        options = [_option(setup, rows, name, course, limit) for setup, rows in setups]
+        ranked = sorted(options, key=_rank)
+        rankings.append(BiasRanking(system, name, step_axis(summary), ranked, first=options[0]))
     return rankings

@@ -1,13 +1,11 @@
 """Puts a ranking by bias into sentences and a table."""
 
-from math import ceil, floor, isfinite, log10
-
-import pandas as pd
+from math import ceil, floor, inf, isfinite, log10
 
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
 from kmc_epr.estimates.limit import Limit
-from kmc_epr.present.advice.bias import BiasOption, BiasRanking, Judgement, StepBias
-from kmc_epr.present.advice.wording import Footnotes, Verdict, setup_name
+from kmc_epr.present.advice.bias import BiasRanking, Judgement, StepBias
+from kmc_epr.present.advice.wording import CELLS_CONFLICT, Verdict, setup_name
 from kmc_epr.results.tables import describe
 
 MOST_OTHERS = 3
@@ -81,56 +79,47 @@ def _earlier(step: StepBias, limit: Limit) -> list[str]:
 
 
 def _caveats(step: StepBias, limit: Limit) -> list[str]:
-    """Earlier times, and the observables that are furthest off: one does not vouch for all."""
+    """Tells of earlier times, and of the other observables that are furthest off."""
     worst = sorted(step.others_beyond.items(), key=lambda other: -abs(other[1]))[:MOST_OTHERS]
     others = " and ".join(f"{name} by {_size(share, 1, limit)}" for name, share in worst)
-    return _earlier(step, limit) + (
-        [f"That step changes {others}, though: beyond {limit}."] if worst else []
-    )
+    caveats = [f"That step changes {others}, though: beyond {limit}."] if worst else []
+    return _earlier(step, limit) + caveats
 
 
 def _current(ranking: BiasRanking, step: StepBias, limit: Limit) -> list[str]:
-    assert ranking.first
     settings = f"Your settings, {setup_name(ranking.first.setup)} at {_step_name(ranking, step)},"
     subject, measured = _subject(ranking, step), _measured(step, limit)
     if step.is_proved:
         return [f"{settings} do not change {subject}: a symmetry proves it."]
-    change = f"{settings} change {subject} by {measured}."
-    judged = f"That is {step.judgement} {limit}."
-    if step.ci_low <= 0 <= step.ci_high:
-        change = (
-            f"{settings} make no change in {subject} that stands out from the noise: {measured}."
-        )
+    change, judged = f"change {subject} by {measured}", f"That is {step.judgement} {limit}."
     if step.flag:
-        change = f"{settings} change {subject} by {measured}, but that cannot be trusted."
+        change += ", but that cannot be trusted"
+    elif step.ci_low <= 0 <= step.ci_high:
+        change = f"make no change in {subject} that stands out from the noise: {measured}"
     if step.judgement == Judgement.UNDECIDED:
         judged = f"Too few samples to tell whether that is within {limit}: {_needed(step)}."
-    return [change, judged, *_caveats(step, limit)]
+    return [f"{settings} {change}.", judged, *_caveats(step, limit)]
 
 
 def _no_step(ranking: BiasRanking, limit: Limit, current: StepBias | None) -> list[str]:
-    smallest = [(option, option.steps[0]) for option in ranking.options]
-    opening = (
-        f"No step is shown to keep the bias in {_subject(ranking, smallest[0][1])} within {limit}."
-    )
+    """Says that no step will do, and how the most promising smallest step fares."""
+    subject = _subject(ranking, ranking.options[0].steps[0])
+    opening = f"No step is shown to keep the bias in {subject} within {limit}."
     if current and current.judgement == Judgement.UNDECIDED:  # what it needs has been said
         return [opening]
-    if undecided := [pair for pair in smallest if pair[1].judgement == Judgement.UNDECIDED]:
-        option, step = min(undecided, key=lambda pair: pair[1].more_samples or float("inf"))
-        where = f"For {setup_name(option.setup)} at {_step_name(ranking, step)}"
-        lack = f"That is too few samples to tell: {_needed(step)}."
-        return [opening, f"{where} it is {_measured(step, limit)}. {lack}"]
-    option, step = min(smallest, key=lambda pair: abs(pair[1].bias))
-    return [
-        opening,
-        f"Even for {setup_name(option.setup)} at {_step_name(ranking, step)} it is "
-        f"{_measured(step, limit)}; study smaller steps.",
-    ]
+    if undecided := [o for o in ranking.options if o.steps[0].judgement == Judgement.UNDECIDED]:
+        best = min(undecided, key=lambda option: option.steps[0].more_samples or inf)
+    else:
+        best = min(ranking.options, key=lambda option: abs(option.steps[0].bias))
+    step = best.steps[0]
+    fact = f"{setup_name(best.setup)} at {_step_name(ranking, step)} it is {_measured(step, limit)}"
+    if undecided:
+        return [opening, f"For {fact}. That is too few samples to tell: {_needed(step)}."]
+    return [opening, f"Even for {fact}; study smaller steps."]
 
 
-def _beyond_chosen(ranking: BiasRanking, best: BiasOption, limit: Limit) -> str:
-    assert best.chosen
-    if not (larger := [step for step in best.steps if step.step > best.chosen.step]):
+def _beyond_chosen(ranking: BiasRanking, chosen: StepBias, limit: Limit) -> str:
+    if not (larger := [step for step in ranking.options[0].steps if step.step > chosen.step]):
         return "No larger step was studied."
     if larger[0].judgement == Judgement.BEYOND:
         return f"At {_step_name(ranking, larger[0])} it is {_measured(larger[0], limit)}."
@@ -159,9 +148,9 @@ def _choice(ranking: BiasRanking, limit: Limit, current: StepBias | None) -> lis
             sentences.append(
                 f"To keep every sampled time within {limit}, use {_step_name(ranking, safer[-1])}."
             )
-        sentences.append(_beyond_chosen(ranking, best, limit))
+        sentences.append(_beyond_chosen(ranking, step, limit))
     if best.conflict:
-        sentences.append("But its cells conflict, so it cannot run in parallel.")
+        sentences.append(CELLS_CONFLICT)
     return sentences
 
 
@@ -169,7 +158,6 @@ def bias_sentences(
     ranking: BiasRanking, limit: Limit, current_step: float | None = None
 ) -> list[str]:
     """The error of the user's own settings if they are known, and then the choice."""
-    assert ranking.first
     current = next((step for step in ranking.first.steps if step.step == current_step), None)
     sentences = _current(ranking, current, limit) if current else []
     sentences += _choice(ranking, limit, current)
@@ -182,8 +170,8 @@ def bias_sentences(
 
 
 def bias_verdict(ranking: BiasRanking, limit: Limit, current_step: float | None = None) -> Verdict:
-    """Its table has a row for each set-up and step."""
-    rows, footnotes = [], Footnotes()
+    """The verdict on the bias, whose table has a row for each set-up and step."""
+    rows = []
     for option in ranking.options:
         for step in option.steps:
             notes = [f"cannot run in parallel: {option.conflict}"] if option.conflict else []
@@ -199,8 +187,7 @@ def bias_verdict(ranking: BiasRanking, limit: Limit, current_step: float | None 
                 "split − serial": _size(step.bias, step.serial, limit),
                 "95%": _interval(step, limit),
                 "verdict": "no bias" if step.is_proved else step.judgement.value,
-                "notes": footnotes.marks(notes),
+                "notes": notes,
             }
             rows.append(row)
-    sentences = bias_sentences(ranking, limit, current_step)
-    return Verdict(sentences, pd.DataFrame(rows), footnotes.lines(), is_about_bias=True)
+    return Verdict.of(bias_sentences(ranking, limit, current_step), rows, is_about_bias=True)

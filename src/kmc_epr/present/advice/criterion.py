@@ -72,7 +72,7 @@ class Criterion:
             )
 
     def advice(self, summary: xr.Dataset, folder: Path | None) -> Advice:
-        """Any Δt is confirmed from the traces in `folder`."""
+        """The advice on a summary. A Δt is confirmed from the traces in `folder`."""
         asked: dict[str, Any]
         if self.tolerance is None:
             limit = Limit.parse(DEFAULT_LIMIT if self.within is None else str(self.within))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from math import inf, isclose, log
 from pathlib import Path
 from typing import NamedTuple
@@ -11,11 +11,14 @@ import pandas as pd
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import Estimate, Status
-from kmc_epr.methods.protocol import Goal, OutOfReach, Role, Solver, Task
+from kmc_epr.methods.protocol import Goal, OutOfReach, Role, Task
 from kmc_epr.methods.registry import solvers, surveyors, with_role
+from kmc_epr.present.advice.search import SafeStep, first_crossing, true_readings
 from kmc_epr.rates.protocol import Conserved
 from kmc_epr.results.ends import load_ends
+from kmc_epr.results.rate_tables import rebuild_system
 from kmc_epr.results.rows import is_stuck
+from kmc_epr.results.tables import rows_of
 from kmc_epr.simulator.frames import draw_frames
 from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
 from kmc_epr.splitting.system import System
@@ -25,6 +28,17 @@ from kmc_epr.study.starts import count_states, random_states
 SOLVED = "solved"  # the basis of a Δt that was found by solving afresh
 SOLVING_SECONDS = 1.05  # predicted, for one solution
 ACCURACY, SHARE_OF_BUDGET = 0.04, 0.3  # of one survey
+FIRST_STEP = 0.1  # the most moves that a site makes in the first step tried: well before any peak
+SLOWEST_FOLLOWED = 1e-3  # as a share of the largest rate
+
+
+class Question(NamedTuple):
+    tolerance: float  # per site and unit time
+    quantity: str
+    folder: Path | None  # the results
+    traces: dict[str, list[Path]]  # by point
+    budget: float
+    is_transient: bool
 
 
 class NoEntropy(Exception):
@@ -36,6 +50,7 @@ class NoEntropy(Exception):
 
 class Probe(NamedTuple):
     basis: str
+    system: System
     measure: Callable[[float, str, float], dict[str, Estimate]]  # of Δt, a quantity and its limit
 
     def rate(self, quantity: str, limit: float, dt: float) -> Estimate:
@@ -49,40 +64,54 @@ class Probe(NamedTuple):
             raise NoEntropy(Status.UNDEFINED)
         return rates[quantity]
 
+    def safe_step(self, rows: pd.DataFrame, quantity: str, limit: float) -> SafeStep | None:
+        """Searches for the first crossing of the limit. May raise NoEntropy."""
+        rates, studied = self.system.rates, true_readings(rows, quantity)
+        slowest = max(rates.smallest_rate, SLOWEST_FOLLOWED * rates.largest_rate)
+        step = first_crossing(
+            partial(self.rate, quantity, limit),
+            limit,
+            power=self.system.scheme.order - 1,
+            first_dt=FIRST_STEP / rates.most_site_rate,
+            longest=max(rows["dt"].max(), 2 / slowest),  # so slow a move may have its own peak
+            known_unsafe=next((known for known in studied if known.rate.ci_low > limit), None),
+        )
+        return step._replace(basis=self.basis) if step else None
 
-def _solver_probe(solver: Solver, system: System, start: Array, rows: pd.DataFrame) -> Probe | None:
-    """None unless the start leads to moving states, and to those that the study itself solved."""
-    solve = cache(lambda dt: solver.solve(replace(system, dt=dt), start))
-    try:
-        solution = solve(system.dt)
-    except OutOfReach:
-        return None
-    solved = rows[(rows["method"] == solver.name) & (rows["dt"] == system.dt)]
-    stored = solved.loc[solved["quantity"] == "rer", "value"]
-    if is_stuck(solution) or not all(isclose(solution["rer"], x, rel_tol=1e-6) for x in stored):
-        return None
-    return Probe(SOLVED, lambda dt, *_: {k: Estimate.certain(v) for k, v in solve(dt).items()})
 
-
-def solving_probe(
+def _solving_probe(
     system: System, conserved: Conserved, point: Point, traces: list[Path], rows: pd.DataFrame
 ) -> Probe | None:
-    """None unless the lattice is small enough to be solved many times."""
+    """A probe by exact solutions, if the lattice is small enough to be solved many times."""
     able = solvers(with_role(Role.TRUE_RATE))
     if traces:
         start = load_ends(traces[:1]).states[0]
-    elif point.kind != "custom" or rows["method"].isin([solver.name for solver in able]).any():
+    elif point.kind != "custom" or solvers(rows_of(rows, Role.TRUE_RATE)["method"]):
         start = random_states(point.lattice, system.rates, point.particles, entropy=0)
     else:  # nothing tells how many of each state it conserves
         return None
     task = Task(system, conserved, count_states(start, system.rates.states))
-    for solver in able:
-        if not solver.why_not(task) and solver.cost(task).seconds <= SOLVING_SECONDS:
-            return _solver_probe(solver, system, start, rows)
-    return None
+    quick = [s for s in able if not s.why_not(task) and s.cost(task).seconds <= SOLVING_SECONDS]
+    if not quick:
+        return None
+    solve = cache(lambda dt: quick[0].solve(replace(system, dt=dt), start))
+    try:
+        solution = solve(system.dt)
+    except OutOfReach:
+        return None
+    # The start must lead to moving states, and to those that the study itself solved.
+    solved = rows[(rows["method"] == quick[0].name) & (rows["dt"] == system.dt)]
+    stored = solved.loc[solved["quantity"] == "rer", "value"]
+    if is_stuck(solution) or not all(isclose(solution["rer"], x, rel_tol=1e-6) for x in stored):
+        return None
+
+    def measure(dt: float, _quantity: str, _limit: float) -> dict[str, Estimate]:
+        return {name: Estimate.certain(value) for name, value in solve(dt).items()}
+
+    return Probe(SOLVED, system, measure)
 
 
-def surveying_probe(
+def _surveying_probe(
     system: System, point: Point, traces: Mapping[float, list[Path]], budget: float
 ) -> Probe:
     """Surveys frames that go on from the stores at each studied Δt, within the study's budget."""
@@ -109,4 +138,28 @@ def surveying_probe(
         )
         return {name: finding.estimate for name, finding in findings.items()}
 
-    return Probe(surveyor.name, measure)
+    return Probe(surveyor.name, system, measure)
+
+
+def _saw_something(rows: pd.DataFrame) -> bool:
+    """A frozen run says nothing of the rare states that make the error.
+
+    A lively one does, even if its leading term is 0, as that of rates exp(−ΔE/2) is.
+    """
+    finite = rows[rows["status"] == Status.FINITE]
+    is_lively = (finite["flag"] == "") & (finite["ci_low"] < finite["ci_high"])
+    return bool(((finite["quantity"] == "rer") | is_lively).any())
+
+
+def find_probe(rows: pd.DataFrame, point: Point, question: Question) -> Probe | None:
+    """A probe for the set-up with these rows, if the results allow one."""
+    if question.is_transient or not (rebuilt := rebuild_system(question.folder, point)):
+        return None
+    system, conserved = rebuilt
+    stores = zip(rows["dt"], map(question.traces.get, rows["point"]), strict=True)
+    traces = {dt: paths for dt, paths in stores if paths}
+    if probe := _solving_probe(system, conserved, point, traces.get(point.dt, []), rows):
+        return probe
+    if traces and _saw_something(rows):
+        return _surveying_probe(system, point, traces, question.budget)
+    return None

@@ -1,4 +1,7 @@
-"""Finds the first Δt at which a true rate crosses a limit. The rates peak, and then fall again."""
+"""Finds the first Δt at which a rate crosses a limit, by a search or from a summary's own rows.
+
+The rates peak and then fall again, so a safe Δt says nothing about the smaller ones.
+"""
 
 from collections.abc import Callable
 from decimal import ROUND_DOWN, Context
@@ -7,7 +10,13 @@ from itertools import pairwise
 from math import inf, log
 from typing import NamedTuple
 
-from kmc_epr.estimates.estimate import Estimate
+import pandas as pd
+
+from kmc_epr.estimates.estimate import Estimate, Status
+from kmc_epr.methods.protocol import Role
+from kmc_epr.results.tables import rows_of
+from kmc_epr.splitting.schemes import SCHEMES
+from kmc_epr.study.point import Point
 
 MOST_READINGS = 40
 MOST_BLIND_READINGS = 3  # at ever smaller Δt, none of them with an upper limit
@@ -17,6 +26,7 @@ AIM = 0.98  # of the limit
 # the Δt at which the rate can no longer be measured.
 CLOSE, CLOSE_TO_BLIND = 1.02, 1.5
 CLOSE_TO_PEAK = 1.5  # readings this close on either side miss only a few percent of its height
+MARGIN = 1.25  # on the leading term, for what it misses within its range
 
 
 class RateAtStep(NamedTuple):
@@ -128,3 +138,48 @@ def first_crossing(
         return SafeStep(climb[-1], Cap.TOLERANCE)
     peak = None if known_unsafe else _peak(climb)
     return SafeStep(climb[-1], Cap.NOTHING if peak else Cap.EVIDENCE, peak)
+
+
+def true_readings(rows: pd.DataFrame, quantity: str) -> dict[RateAtStep, str]:
+    """At each Δt, in rising order, the narrowest true rate with no warning; and its method."""
+    rows = rows_of(rows[rows["quantity"] == quantity], Role.TRUE_RATE)
+    rows = rows[(rows["status"] == Status.FINITE) & (rows["flag"] == "")]
+    rows = rows.assign(spread=rows["ci_high"] - rows["ci_low"]).sort_values(["dt", "spread"])
+    return {
+        RateAtStep(row["dt"], Estimate(row["value"], row["ci_low"], row["ci_high"])): row["method"]
+        for row in rows.drop_duplicates("dt").to_dict("records")
+    }
+
+
+def last_safe_reading(rows: pd.DataFrame, quantity: str, limit: float) -> SafeStep | None:
+    """The last studied Δt before the rate crosses the limit, or could have crossed it unseen."""
+    readings, first = true_readings(rows, quantity), rows.iloc[0]
+    safe = next(iter(readings), None)
+    # A first Δt that is long may already lie beyond the peak.
+    if not safe or safe.rate.ci_high > limit or safe.dt * first["largest_rate"] > 1:
+        return None
+    for earlier, later in pairwise(readings):
+        ratio = later.dt / earlier.dt
+        cannot_reach = earlier.rate.ci_high * ratio ** (first["order"] - 1) <= limit
+        still_rises = later.rate.value > earlier.rate.value * max(ratio / LONGEST_CLIMB, 1)
+        if later.rate.ci_high > limit or not (cannot_reach or still_rises):
+            break
+        safe = later
+    return SafeStep(safe, Cap.EVIDENCE, basis=readings[safe])
+
+
+def within_leading_range(rows: pd.DataFrame, quantity: str, limit: float) -> SafeStep | None:
+    """The Δt that the leading term allows, but no larger than that term holds for."""
+    rows = rows_of(rows[rows["quantity"] == quantity], Role.LEADING_TERM)
+    if (rows := rows[rows["status"] == Status.FINITE]).empty:
+        return None
+    row = rows.loc[rows["dt"].idxmin()]
+    power, cut_bonds = row["order"] - 1, Point.from_json(row["point"]).partition.cut_bonds
+    longest = SCHEMES[row["scheme"]].leading_range(cut_bonds) / row["largest_rate"]
+    allowed = row["dt"] * (limit / (MARGIN * row["ci_high"])) ** (1 / power)
+    if not (dt := round_down(min(allowed, longest))):
+        return None
+    term = Estimate(row["value"], row["ci_low"], row["ci_high"], flag=row["flag"])
+    reading = RateAtStep(dt, term.times((dt / row["dt"]) ** power))
+    cap = Cap.EVIDENCE if allowed > longest else Cap.TOLERANCE
+    return SafeStep(reading, cap, basis=row["method"])

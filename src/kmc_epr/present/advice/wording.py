@@ -1,24 +1,14 @@
 """Puts a ranking by the entropy rates into sentences and a table."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
-from kmc_epr.present.advice.options import Option, SiteRate
-from kmc_epr.present.advice.ranking import Ranking
+from kmc_epr.present.advice.ranking import Option, Ranking, SiteRate
 from kmc_epr.present.advice.search import Cap
 from kmc_epr.results.tables import describe
 
-
-class Footnotes(dict[str, int]):
-    """The notes below a table, numbered as they first occur."""
-
-    def marks(self, notes: Iterable[str]) -> str:
-        return " ".join(f"[{self.setdefault(note, len(self) + 1)}]" for note in notes)
-
-    def lines(self) -> list[str]:
-        return [f"[{number}] {note}" for note, number in self.items()]
+CELLS_CONFLICT = "But its cells conflict, so it cannot run in parallel."
 
 
 class Verdict(NamedTuple):
@@ -27,7 +17,16 @@ class Verdict(NamedTuple):
     sentences: list[str]
     table: pd.DataFrame
     footnotes: list[str]
-    is_about_bias: bool = False
+    is_about_bias: bool
+
+    @classmethod
+    def of(cls, sentences: list[str], rows: list[dict[str, Any]], is_about_bias: bool) -> Self:
+        """Turns each row's list of `notes` into footnotes, numbered as they first occur."""
+        notes = dict.fromkeys(note for row in rows for note in row["notes"])
+        marks = {note: f"[{number}]" for number, note in enumerate(notes, 1)}
+        table = pd.DataFrame(rows)
+        table["notes"] = [" ".join(marks[note] for note in row["notes"]) for row in rows]
+        return cls(sentences, table, [f"{marks[note]} {note}" for note in notes], is_about_bias)
 
     @property
     def headline(self) -> str:
@@ -86,14 +85,14 @@ def verdict_sentences(ranking: Ranking, tolerance: float) -> list[str]:
     if best.flags:
         sentences.append(f"But its run is {' and '.join(best.flags)}: raise run.time.")
     if not best.parallel:
-        sentences.append("But its cells conflict, so it cannot run in parallel.")
+        sentences.append(CELLS_CONFLICT)
     if best.keeps_stationary_law:
         sentences.append("All stationary averages are exact at any Δt.")
     return sentences
 
 
 def rates_verdict(ranking: Ranking, tolerance: float) -> Verdict:
-    rows, footnotes = [], Footnotes()
+    rows = []
     for rank, option in enumerate(ranking.options, 1):
         notes = [f"the RER decides: {option.reason}"] if option.reason else []
         numbers = (option.dt, option.synchronisations_per_time, option.sites_exchanged_per_time)
@@ -108,7 +107,7 @@ def rates_verdict(ranking: Ranking, tolerance: float) -> Verdict:
                 "from": option.basis or "–",
                 "syncs/time": synchronisations,
                 "sites exchanged/time": exchanged,
-                "notes": footnotes.marks(notes + option.marks + option.spparks_notes()),
+                "notes": notes + option.marks + option.spparks_notes(),
             }
         )
-    return Verdict(verdict_sentences(ranking, tolerance), pd.DataFrame(rows), footnotes.lines())
+    return Verdict.of(verdict_sentences(ranking, tolerance), rows, is_about_bias=False)

@@ -8,22 +8,13 @@ import xarray as xr
 
 from kmc_epr.base.workers import share_cores
 from kmc_epr.estimates.limit import DEFAULT_LIMIT, Limit
-from kmc_epr.present.figures.bias import bias_figure, bias_profile_figure, course_figure
+from kmc_epr.present.figures import observables
 from kmc_epr.present.figures.catalogue import FORMATS, Figure
-from kmc_epr.present.figures.coefficients import coefficients_figure
 from kmc_epr.present.figures.decomposition import decomposition_figure
 from kmc_epr.present.figures.panels import use_style
-from kmc_epr.present.figures.rates import View, rates_figure
-from kmc_epr.present.figures.states import history_figure, profile_figure
+from kmc_epr.present.figures.rates import coefficients_figure, rates_figure
 from kmc_epr.results.datasets import load_dataset
 from kmc_epr.results.tables import estimates_table, split_only, varying_axes
-
-ALONG_DT = {
-    "epr_points": View("epr", splits_decompositions=True),
-    "epr_comparison": View("epr", with_ratio=True),
-    "rer_comparison": View("rer", with_ratio=True),
-    "finite_dt": View("epr", splits_decompositions=True, with_ratio=True),
-}
 
 
 def draw(
@@ -38,24 +29,20 @@ def draw(
         limit = Limit.parse(DEFAULT_LIMIT)
     match figure.kind:
         case "bias_by_step":
-            return bias_figure(summary, table, varying, figure.subject, limit)
+            return observables.bias_figure(summary, table, varying, figure.subject, limit)
         case "course":
-            return course_figure(summary, varying, figure.subject, limit)
+            return observables.course_figure(summary, varying, figure.subject, limit)
         case "bias_profile":
-            return bias_profile_figure(summary, varying)
+            return observables.bias_profile_figure(summary, varying)
         case "coefficients":
             return coefficients_figure(split_only(table), varying, figure.subject)
         case "history":
-            return history_figure(summary, varying)
+            return observables.history_figure(summary, varying)
         case "profile":
-            return profile_figure(summary, varying)
+            return observables.profile_figure(summary, varying)
         case "decomposition":
             return decomposition_figure(table, figure.subject)
-        case "rates":
-            view = View("epr", axis=figure.subject)
-        case kind:
-            view = ALONG_DT[kind]._replace(is_published=figure.is_published)
-    return rates_figure(split_only(table), varying, view, tolerance)
+    return rates_figure(figure, split_only(table), varying, tolerance)
 
 
 def _remove_outdated(folder: Path, names: list[str]) -> None:

@@ -1,6 +1,6 @@
-"""The look that all figures share, and their division into panels."""
+"""What all figures share: their look, their panels, and the axis along a sweep."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from math import ceil
 from textwrap import fill
 from typing import Any
@@ -10,14 +10,17 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
-from kmc_epr.estimates.estimate import Status
+from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.partition import DECOMPOSITIONS
-from kmc_epr.present.figures.axes import tidy_log_ticks
 from kmc_epr.results.tables import describe, groups, those_in
 from kmc_epr.splitting.schemes import SCHEMES
-from kmc_epr.study.names import BOUNDS
 
+SIZES = ("shape", "width", "cells")
+LABELS = {"dt": "Δt", "shape": "N", "set-up": ""}
+CLOSEST_TICKS = 0.09  # as a share of the axis
+MOST_TICKS = 8
 MOST_PANELS = 12
 SCHEME_COLOURS = dict(zip(SCHEMES, sns.color_palette("colorblind"), strict=False))
 LIGHTNESS = (None, 0.72, 0.2)  # of a scheme's colour, for each further decomposition in a plot
@@ -75,11 +78,7 @@ class Panels:
             sharey=stacked == 1 or "row",
             height_ratios=heights * rows,
         )
-        self._plots = [
-            list(grid[r * stacked : (r + 1) * stacked, c])
-            for r in range(rows)
-            for c in range(columns)
-        ]
+        self._plots = [list(stack) for row in np.vsplit(grid, rows) for stack in row.T]
         for unused in self._plots[count:]:
             for plot in unused:
                 plot.remove()
@@ -89,22 +88,14 @@ class Panels:
             plots[0].set_title(fill(describe(setting), 44))
             yield rows, plots
 
-    def note_missing(self, rows: pd.DataFrame) -> None:
-        """Say which of these rows have no value to draw."""
-        for setting, _ in groups(rows[rows["status"] == Status.UNOBSERVED], ["scheme"]):
-            self.notes.append(f"{setting['scheme']}: no point is drawn where the run saw nothing.")
-        for setting, _ in groups(rows[rows["status"] == Status.UNDEFINED], ["method", "note"]):
-            self.notes.append(f"No point is drawn where {setting['method']} is {setting['note']}.")
-
     def finish(self, title: str | None = None, **title_style: Any) -> Figure:
+        """Adds the legend and the notes below the panels."""
         entries = self.colour_key | self.style_key
         for plot in self.figure.axes:
             handles, labels = plot.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
-            if legend := plot.get_legend():
-                legend.remove()
             if plot.get_yscale() == "log":
-                tidy_log_ticks(plot)
+                _tidy_log_ticks(plot)
         sns.despine(self.figure)
         longest = max(map(len, entries), default=1)
         columns = max(1, min(len(entries), int(self._width / (0.06 * longest + 0.6))))
@@ -126,21 +117,69 @@ class Panels:
         return self.figure
 
 
-def interval_bars(plot: Axes, x: Iterable[Any], rows: pd.DataFrame, **style: Any) -> None:
-    """Points with their intervals. A red ring marks a flagged one."""
-    value, x = rows["value"].to_numpy(), np.asarray(x)
-    errors = np.abs([rows["ci_low"] - value, rows["ci_high"] - value])
-    errors = np.where(np.isfinite(errors), errors, 0)
-    plot.errorbar(x, value, errors, **{"linestyle": "none", "capsize": 2, "markersize": 4, **style})
-    flagged = (rows["flag"] != "").to_numpy()
-    if flagged.any():
-        label = "too short or not equilibrated"
-        plot.scatter(
-            x[flagged], value[flagged], 90, facecolors="none", edgecolors="red", label=label
-        )
+class SweptAxis:
+    """The x axis of a plot, along a column of the summary's table."""
+
+    def __init__(self, table: pd.DataFrame, name: str) -> None:
+        self.name, self.label = name, LABELS.get(name, name)
+        self._column = name
+        if name == "shape" and table["length"].nunique() == table["shape"].nunique():
+            self._column = "length"
+        elif name == "shape":
+            self.label = name
+        self._values = table[self._column].unique()
+        self.is_named = not pd.api.types.is_numeric_dtype(table[self._column])
+
+    def in_order(self, rows: pd.DataFrame) -> pd.DataFrame:
+        return rows if self.is_named else rows.sort_values(self._column, kind="stable")
+
+    def places(self, rows: pd.DataFrame) -> Array:
+        if self.is_named:
+            return pd.Index(self._values).get_indexer(pd.Index(rows[self._column]))
+        return rows[self._column].to_numpy()
+
+    def draw_points(self, plot: Axes, rows: pd.DataFrame, **style: Any) -> None:
+        """Draws the values with their intervals. A red ring marks a flagged one."""
+        x, value = self.places(rows), rows["value"].to_numpy()
+        errors = np.abs([rows["ci_low"] - value, rows["ci_high"] - value])
+        errors = np.where(np.isfinite(errors), errors, 0)
+        style = {"linestyle": "none", "capsize": 2, "markersize": 4} | style
+        plot.errorbar(x, value, errors, **style)
+        if (flagged := (rows["flag"] != "").to_numpy()).any():
+            ring: dict[str, Any] = {"s": 90, "facecolors": "none", "edgecolors": "red"}
+            plot.scatter(x[flagged], value[flagged], label="too short or not equilibrated", **ring)
+
+    def arrange(self, plot: Axes) -> None:
+        """Puts ticks at the swept values, as far as they do not collide."""
+        if self.is_named:
+            plot.set_xticks(range(len(self._values)), list(self._values))
+            plot.set_xlim(-0.5, len(self._values) - 0.5)
+            return
+        values = np.sort(self._values)
+        is_scale = self.name in ("dt", "nstop", *SIZES)
+        is_log = values[0] > 0 and (is_scale or values[-1] > 30 * values[0])
+        places = np.log(values) if is_log else values
+        margin = 0.06 * np.ptp(places) or 0.5
+        limits = np.array([places[0] - margin, places[-1] + margin])
+        plot.set_xscale("log" if is_log else "linear")
+        plot.set_xlim(*(np.exp(limits) if is_log else limits))
+        if len(values) > MOST_TICKS and not is_log:
+            return
+        gap = CLOSEST_TICKS * np.ptp(places) * (1 + len(values) // MOST_TICKS)
+        kept = [len(values) - 1]
+        for index in range(len(values) - 2, -1, -1):
+            if places[kept[-1]] - places[index] >= gap:
+                kept.append(index)
+        plot.set_xticks(values[kept], [f"{value:.4g}" for value in values[kept]])
+        plot.xaxis.set_minor_locator(NullLocator())
 
 
-def per_length(rows: pd.DataFrame, factor: Any = 1.0) -> pd.DataFrame:
-    """The rows that a log axis can show, scaled as in the paper."""
-    scaled = rows.assign(**{name: rows[name] * factor / rows["length"] for name in BOUNDS})
-    return scaled[(scaled["status"] == Status.FINITE) & (scaled["value"] > 0)]
+def _tidy_log_ticks(plot: Axes) -> None:
+    """Chooses the ticks of a logarithmic y axis, once its limits are final."""
+    low, high = plot.get_ylim()
+    if high > 1e3 * low:
+        plot.yaxis.set_minor_locator(NullLocator())
+    elif high < 60 * low:
+        plot.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else "all"))
+        plot.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
+        plot.yaxis.set_minor_formatter(NullFormatter())

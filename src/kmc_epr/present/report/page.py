@@ -21,8 +21,8 @@ from kmc_epr.present.advice.bias_wording import bias_verdict
 from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.present.advice.wording import Verdict, rates_verdict
 from kmc_epr.present.figures.catalogue import Figure
+from kmc_epr.present.figures.selection import figures_to_show
 from kmc_epr.present.report.outcome import Outcome
-from kmc_epr.present.report.selection import figures_to_show
 from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.datasets import SUMMARY, load_dataset
 from kmc_epr.results.store import write_text
@@ -66,13 +66,9 @@ def _cell(row: dict[str, Any]) -> str:
 
 
 @cache
-def _section(method: str, quantity: str) -> Section:
-    quantities = METHODS[method].quantities() if method in METHODS else []
-    return next((q.section for q in quantities if q.name == quantity), Section.OBSERVABLES)
-
-
 def _heading(method: str, quantity: str) -> str:
-    section = _section(method, quantity)
+    quantities = METHODS[method].quantities() if method in METHODS else []
+    section = next((q.section for q in quantities if q.name == quantity), Section.OBSERVABLES)
     name = RATE_HEADINGS.get(METHODS[method].role, section) if section == Section.RATES else section
     return f"{method}: {'split less serial' if method == BIAS else name}"
 
@@ -128,12 +124,8 @@ def write_report(
         (figure, base64.b64encode((folder / f"figures/{figure.name}.png").read_bytes()).decode())
         for figure in figures_to_show(figures, summary, table)
     ]
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    page = environment.get_template("template.html").render(
+    template = Path(__file__).with_name("template.html").read_text("utf-8")
+    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         attributes=summary.attrs,
         settings=settings,
         verdicts=verdicts,

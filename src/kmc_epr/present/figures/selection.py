@@ -1,16 +1,49 @@
-"""The figures that the report shows, with the study's main axis first and nothing shown twice."""
+"""What is worth showing: which rate stands for a set-up, and which figures go in the report."""
 
 from math import inf
 
 import pandas as pd
 import xarray as xr
 
+from kmc_epr.estimates.estimate import Status
 from kmc_epr.methods.protocol import Role
 from kmc_epr.present.figures.catalogue import COMPARISONS, PAPERS_THREE, Figure
-from kmc_epr.present.figures.series import rates_to_draw
-from kmc_epr.results.tables import is_transient, rows_of, split_only, step_axis, varying_axes
+from kmc_epr.results.tables import (
+    entropy_status,
+    groups,
+    is_transient,
+    rows_of,
+    split_only,
+    step_axis,
+    varying_axes,
+)
+from kmc_epr.study.names import END
 
 ALONG_AN_AXIS = ("rates", "coefficients")
+WHY_RER = "why RER"  # a column; no model parameter can have this name
+REASONS = {Status.ZERO: "EPR = 0", Status.INFINITE: "EPR = ∞"}
+
+
+def _why_rer(rows: pd.DataFrame) -> str:
+    if END in rows:
+        return "transient"
+    if (rows["violation"] != "").any():
+        return "irreversible model"
+    if reason := REASONS.get(entropy_status(rows)):
+        return reason
+    true = rows_of(rows[rows["status"] == Status.FINITE], Role.TRUE_RATE)
+    return "no true EPR" if set(true["quantity"]) & {"epr", "rer"} == {"rer"} else ""
+
+
+def rates_to_draw(table: pd.DataFrame, varying: list[str], quantity: str) -> pd.DataFrame:
+    """The rows of that quantity. The column WHY_RER tells where the RER stands in for it."""
+    parts = [table.iloc[:0].assign(**{WHY_RER: ""})]
+    for _, rows in groups(table, [*varying, "scheme", "decomposition"]):
+        reason = _why_rer(rows) if quantity == "epr" else ""
+        parts.append(
+            rows[rows["quantity"] == ("rer" if reason else quantity)].assign(**{WHY_RER: reason})
+        )
+    return pd.concat(parts).sort_index()
 
 
 def _adds_something(figure: Figure, summary: xr.Dataset, has_epr: bool) -> bool:
@@ -35,10 +68,11 @@ def _adds_something(figure: Figure, summary: xr.Dataset, has_epr: bool) -> bool:
 def figures_to_show(
     figures: list[Figure], summary: xr.Dataset, table: pd.DataFrame
 ) -> list[Figure]:
+    """The report's figures, with the study's main axis first and nothing shown twice."""
     rates = rows_of(split_only(table), Role.LEADING_TERM, Role.TRUE_RATE)
-    has_epr = len(rates) > 0 and "epr" in set(
-        rates_to_draw(rates, varying_axes(summary), "epr")["quantity"]
-    )
+    if len(rates):
+        rates = rates_to_draw(rates, varying_axes(summary), "epr")
+    has_epr = "epr" in set(rates["quantity"])
 
     def values_along(figure: Figure) -> float:
         if figure.kind in COMPARISONS:
