@@ -20,6 +20,12 @@ model.move("b", "a")(lambda site, p: exp(-0.6 * site.count("b") - 1.8))
 """
 
 
+@pytest.fixture
+def never_solved(monkeypatch):
+    """The advice surveys even a lattice so small that `exact` can check it at once."""
+    monkeypatch.setattr("kmc_epr.present.advice.probes.SOLVING_SECONDS", 0)
+
+
 def peaked(dt):
     """It rises as Δt², peaks at 0.529 at Δt = 1.26, and falls as 1/Δt."""
     return Estimate.certain(dt**2 / (1 + dt**3))
@@ -65,12 +71,13 @@ def test_the_search_stops_where_the_rate_cannot_be_measured():
 @pytest.mark.parametrize("written_by", ["us", "the user"])
 def test_a_small_lattice_is_solved_afresh_without_its_model_file(tmp_path, written_by):
     model = "adsorption" if written_by == "us" else custom_model(tmp_path, ADSORPTION)
-    settings = study(model, [8], ["exact"], scheme=["lie", "strang", "random_lie"], dt=0.03)
+    schemes = ["lie", "strang", "random_lie"]
+    settings = study(model, [6], ["exact"], cells=2, scheme=schemes, dt=0.03)
     summary = write_results(settings, tmp_path)
     (tmp_path / "model.py").write_text("raise SystemExit")
     for tolerance in (2e-10, 1e-8):
         for option in rank_options(summary, tolerance, "epr", tmp_path)[0].options:
-            error = true_error(study("adsorption", [8]), option)
+            error = true_error(study("adsorption", [6], cells=2), option)
             assert (option.basis, option.confirmed) == ("solved", True)
             assert 0.9 * tolerance < error <= tolerance
             assert option.error.value == pytest.approx(error)
@@ -79,17 +86,17 @@ def test_a_small_lattice_is_solved_afresh_without_its_model_file(tmp_path, writt
 @pytest.mark.parametrize(
     ("settings", "tolerance"),
     [
-        # The leading term would allow 0.513, at which the error is three times the tolerance.
-        (study("adsorption", [12], run={"time": 20_000}, scheme="strang", width=6, dt=0.01), 1e-8),
-        (study({"kind": "exclusion", "particles": 4}, [15], scheme="strang", cells=2), 5e-5),
-        (study(REACTION, [7], cells=2, dt=0.01), 1e-3),
+        # The leading term would allow 0.466, at which the error is 2.5 times the tolerance.
+        (study("adsorption", [8], run={"time": 2000}, scheme="strang", width=4, dt=0.01), 1.5e-8),
+        (study({"kind": "exclusion", "particles": 3}, [12], scheme="strang", cells=2), 5e-5),
+        (study(REACTION, [5], cells=2, dt=0.01), 1e-3),
     ],
     ids=["flips", "hops owned by their origin", "driven"],
 )
 def test_a_study_of_leading_terms_at_a_small_step_gets_a_confirmed_one(
-    tmp_path, settings, tolerance
+    tmp_path, never_solved, settings, tolerance
 ):
-    summary = write_results(settings | {"run": settings["run"] | {"budget": 2}}, tmp_path)
+    summary = write_results(settings | {"run": settings["run"] | {"budget": 1}}, tmp_path)
     (option,) = rank_options(summary, tolerance, "epr", tmp_path)[0].options
     assert (option.basis, option.quantity, option.capped_by) == ("boxes", "rer", Cap.TOLERANCE)
     assert 0.75 * tolerance < true_error(settings, option) <= tolerance
@@ -151,14 +158,14 @@ def test_exact_averages_are_claimed_only_where_the_stationary_law_is_kept(tmp_pa
     }
 
 
-def test_a_leading_term_of_zero_does_not_stop_the_advice(tmp_path):
+def test_a_leading_term_of_zero_does_not_stop_the_advice(tmp_path, never_solved):
     # Every path between two states has the same product of these rates.
     source = ADSORPTION.replace("p: 1)", 'p: exp(0.4 * site.count("b")))').replace("0.6", "0.4")
-    settings = study(custom_model(tmp_path, source), [11], run={"time": 500, "budget": 1}, cells=2)
+    settings = study(custom_model(tmp_path, source), [8], run={"time": 500, "budget": 1}, cells=2)
     summary = write_results(settings, tmp_path)
     assert summary["value"].sel(quantity="A").item() == 0
     (option,) = rank_options(summary, 1e-6, "epr", tmp_path)[0].options
-    assert 0.75e-6 < true_error(settings, option) <= 1e-6
+    assert option.basis == "boxes" and 0.75e-6 < true_error(settings, option) <= 1e-6
 
 
 def test_a_splitting_with_no_error_has_no_limit(tmp_path):

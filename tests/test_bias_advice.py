@@ -4,7 +4,7 @@ import json
 import re
 
 import pytest
-from support import REACTION, job_of, lattice, plan, run_to_report, study, write_results
+from support import REACTION, job_of, lattice, plan, study, write_results
 
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
@@ -39,7 +39,7 @@ def test_the_advised_step_is_within_the_limit_by_exact(tmp_path, capsys):
     arguments = ["advise", str(tmp_path), "--observable", "density_even_edge", "--within", "8%"]
     assert main([*arguments, "--json"]) == 0
     best = json.loads(capsys.readouterr().out)["systems"][0]["options"][0]
-    assert [own["judgement"] for own in best["steps"]] == ["within", "within", "beyond"]
+    assert [step["judgement"] for step in best["steps"]] == ["within", "within", "beyond"]
     assert (best["dt"], best["spparks"]) == (0.1, SOLVER + "sector yes tstop 0.1")
     assert main(arguments) == 0
     assert "within 8% is Δt = 0.1" in capsys.readouterr().out
@@ -58,6 +58,8 @@ def test_too_few_samples_give_no_step_and_say_how_many_would(tmp_path):
     )
     enough = write_results(hops(2000 * step.more_samples, dt=0.005, seed=2), tmp_path / "b")
     assert rank_by_bias(enough, EDGE, limit)[0].options[0].chosen.judgement == Judgement.WITHIN
+    tenth = write_results(hops(200 * step.more_samples, dt=0.005, seed=2), tmp_path / "c")
+    assert rank_by_bias(tenth, EDGE, limit)[0].options[0].chosen is None, "it asked for too many"
 
 
 def test_a_step_past_one_that_is_beyond_the_limit_is_not_advised(tmp_path):
@@ -66,7 +68,7 @@ def test_a_step_past_one_that_is_beyond_the_limit_is_not_advised(tmp_path):
     for name in ("value", "ci_low", "ci_high"):
         summary[name].loc[planted] += 0.5
     steps = (option := rank_by_bias(summary, EDGE, Limit.parse("0.3"))[0].options[0]).steps
-    assert [own.judgement for own in steps] == ["within", "beyond", "within"]
+    assert [step.judgement for step in steps] == ["within", "beyond", "within"]
     assert option.chosen is steps[0]
 
 
@@ -84,10 +86,8 @@ def test_a_proof_needs_no_samples_and_a_bad_run_proves_nothing(tmp_path):
 
 
 def test_one_observable_does_not_vouch_for_the_others(tmp_path):
-    summary, limit = (
-        write_results(study(REACTION, [8], ["bias"], {"time": 20_000}, cells=4, dt=2), tmp_path),
-        Limit.parse("2%"),
-    )
+    settings = study(REACTION, [8], ["bias"], {"time": 20_000}, cells=4, dt=2)
+    summary, limit = write_results(settings, tmp_path), Limit.parse("2%")
     verdict = " ".join(bias_sentences(rank_by_bias(summary, "coverage", limit)[0], limit, 2))
     assert re.search("That step changes .*rate_react by −[6-9]", verdict)
 
@@ -102,81 +102,11 @@ def test_a_proof_of_the_stationary_mean_does_not_hide_a_run_that_is_not_stationa
     )
 
 
-def test_the_report_opens_with_the_users_own_step_and_tells_of_earlier_times(tmp_path):
-    run = {"regime": "transient", "time": 40, "sample_every": 2, "chains": 500, "start": "full"}
-    settings = study(
-        {"kind": "ising", "temperature": 4},
-        [24, 24],
-        ["bias", "expansion"],
-        run,
-        decomposition="sectors",
-        width=2,
-        dt=[0.1, 2],
-        scheme=["lie", "serial"],
-    )
-    report = {"current_step": 2, "within": "2%", "remark": "<b>mine</b>"}
-    by_bias, by_rates = run_to_report(settings | {"report": report}, tmp_path)
-    assert by_bias.startswith("Your settings, lie on sectors of width 2 at Δt = 2,")
-    assert re.search(
-        r"That is within 2%.\nEarlier in the run it is beyond 2%: .* at time 2\.", by_bias
-    )
-    assert "To keep every sampled time within 2%, use Δt = 0.1." in by_bias
-    assert "RER" in by_rates
-    page = (tmp_path / "report.html").read_text()
-    assert "&lt;b&gt;mine" in page and "figures/course.pdf" in page
-
-
-@pytest.mark.parametrize(
-    "settings",
-    [
-        study("ising", [8, 8], scheme="serial", dt=None),
-        study("ising", [8, 8], (), {"regime": "transient", "time": 2}, scheme="serial", dt=None),
-        study(
-            "ising",
-            [8],
-            ["exact", "expansion", "boxes"],
-            {"budget": 0.3},
-            scheme=["serial", "lie"],
-            dt=[0.1, 1],
-        ),
-        study(
-            HOPS,
-            [8, 8],
-            ["bias", "expansion"],
-            {"budget": 0.3},
-            scheme=["serial", "lie"],
-            dt=None,
-            nstop=[1, 2],
-            width=[2, 4],
-        ),
-        study(
-            {"kind": "potts", "states": [4, 50]},
-            [8, 8],
-            ["expansion", "bias"],
-            {"regime": "transient", "time": 3},
-            dt=None,
-            nstop=1,
-        ),
-        study(
-            {"kind": "potts", "states": 4, "moves": "any", "temperature": 2},
-            [8, 8],
-            ["expansion", "boxes"],
-            {"budget": 0.3},
-        ),
-    ],
-    ids=[
-        "serial",
-        "serial transient",
-        "serial among rates",
-        "nstop",
-        "potts transient",
-        "potts stationary",
-    ],
-)
-def test_every_kind_of_study_reaches_a_report(tmp_path, settings):
-    verdicts = run_to_report(settings, tmp_path)
-    assert bool(verdicts) == (settings["sweep"]["scheme"] != "serial")
-    assert not any("serial on" in verdict for verdict in verdicts)
+@pytest.fixture(scope="module")
+def short_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("short")
+    write_results(hops(10, dt=1), folder)
+    return folder
 
 
 @pytest.mark.parametrize(
@@ -188,9 +118,8 @@ def test_every_kind_of_study_reaches_a_report(tmp_path, settings):
         (["--within", "1,5%"], "is no limit"),
     ],
 )
-def test_mistakes_on_the_command_line_are_named(tmp_path, capsys, arguments, message):
-    write_results(hops(10, dt=1), tmp_path)
-    assert main(["advise", str(tmp_path), *arguments]) == 1
+def test_mistakes_on_the_command_line_are_named(short_run, capsys, arguments, message):
+    assert main(["advise", str(short_run), *arguments]) == 1
     assert message in capsys.readouterr().err
 
 
@@ -244,13 +173,8 @@ ANY = {"kind": "potts", "states": 50, "moves": "any"}
     ],
 )
 def test_the_commands_for_spparks(model, shape, sweep, lines, nstop, processors):
-    point, advice = (
-        job_of(study(model, shape, **{"decomposition": "sectors", "cells": 2} | sweep)).point,
-        SpparksAdvice(),
-    )
+    point = job_of(study(model, shape, **{"decomposition": "sectors", "cells": 2} | sweep)).point
+    advice = SpparksAdvice()
     advice.advise_spparks(point, point.nstop or point.dt, point.rates().largest_rate)
-    assert (advice.spparks, advice.spparks_nstop, advice.spparks_processors) == (
-        lines,
-        nstop,
-        processors,
-    )
+    assert advice.spparks == lines
+    assert (advice.spparks_nstop, advice.spparks_processors) == (nstop, processors)

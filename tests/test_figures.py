@@ -1,4 +1,4 @@
-"""What the figures draw, and which of them a report shows."""
+"""What the figures draw, and what a report shows."""
 
 import re
 
@@ -6,11 +6,34 @@ import numpy as np
 import pytest
 from support import POTTS, REACTION, lattice, plan, run_to_report, study, summarise, write_results
 
+from kmc_epr import open_store
 from kmc_epr.present.figures.catalogue import Figure, list_figures
 from kmc_epr.present.figures.drawing import draw, write_figures
 from kmc_epr.results.tables import estimates_table
 
 SCHEMES = ["lie", "strang"]
+HOPS = {"kind": "kawasaki", "particles": 3}
+BRIEF = {"budget": 0.1}
+
+
+@pytest.fixture
+def png_only(monkeypatch):
+    """A PDF takes longer than all the rest of a figure. test_sources.py saves some."""
+    monkeypatch.setattr("kmc_epr.present.figures.drawing.FORMATS", ["png"])
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Figures are built but not rendered, for the tests that read only the report's text."""
+
+    def write_blanks(summary_path, figures, folder, tolerance, **_):
+        summary = open_store(summary_path)
+        folder.mkdir()
+        for figure in figures:
+            draw(figure, summary, estimates_table(summary), tolerance)
+            (folder / f"{figure.name}.png").touch()
+
+    monkeypatch.setattr("support.write_figures", write_blanks)
 
 
 def test_figures_of_an_earlier_form_of_the_study_are_removed(tmp_path):
@@ -46,6 +69,7 @@ def test_figures_of_an_earlier_form_of_the_study_are_removed(tmp_path):
 )
 def test_every_figure_can_be_drawn(tmp_path, settings):
     summary = summarise(settings, tmp_path)
+    label_counts = []
     for figure in list_figures(plan(settings)):
         drawn = draw(figure, summary, estimates_table(summary), 1e-6)
         drawn.draw_without_rendering()
@@ -57,7 +81,9 @@ def test_every_figure_can_be_drawn(tmp_path, settings):
                 if t.get_text() and low <= t.get_position()[0] <= high
             ]
             extents = [label.get_window_extent() for label in labels]
-            assert all(own.count_overlaps(extents) == 1 for own in extents), figure
+            assert all(box.count_overlaps(extents) == 1 for box in extents), figure
+            label_counts.append(len(labels))
+    assert max(label_counts) > 1, "no labels that could have overlapped"
 
 
 def drawn_bars(plot):
@@ -84,8 +110,8 @@ def test_the_figures_plot_the_numbers_of_the_summary(tmp_path):
         return draw(Figure("", kind, subject), summary, table, 1e-4).axes
 
     def numbers(source, method, quantity, scheme):
-        own = source.sel({"method": method, "quantity": quantity, "scheme": scheme})
-        return np.column_stack([own[name] for name in ("value", "ci_low", "ci_high")]) / 6**0.5
+        row = source.sel({"method": method, "quantity": quantity, "scheme": scheme})
+        return np.column_stack([row[name] for name in ("value", "ci_low", "ci_high")]) / 6**0.5
 
     plot, _, ratio_plot, _ = axes("epr_comparison")
     leading, true = (numbers(cool, method, "epr", "lie") for method in ("expansion", "exact"))
@@ -125,25 +151,109 @@ def test_the_legend_says_what_stands_in_for_the_epr_and_calls_no_leading_term_tr
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [
-        (study(REACTION, [4], dt=[0.01, 0.1]), ["rer_comparison", "coverage", "profile"]),
         (
-            study(POTTS | {"temperature": [1, 2, 3]}, [4]),
+            study(REACTION, [4], run=BRIEF, dt=[0.01, 0.1]),
+            ["rer_comparison", "coverage", "profile"],
+        ),
+        (
+            study(POTTS | {"temperature": [1, 2, 3]}, [4], run=BRIEF),
             ["rates_temperature", "coefficients_temperature", "history"],
         ),
     ],
     ids=["reaction", "potts"],
 )
-def test_a_report_leads_with_its_axis_and_shows_nothing_twice(tmp_path, settings, expected):
+def test_a_report_leads_with_its_axis_and_shows_nothing_twice(
+    tmp_path, blank_pictures, settings, expected
+):
     run_to_report(settings, tmp_path)
     page = re.sub(r"base64,[^\"]+", "", (tmp_path / "report.html").read_text())
     assert re.findall(r"figures/(\w+)\.pdf", page) == [*expected, "decomposition_stripes"]
     assert ("coverage" in page) == ("coverage" in expected)
-    assert (tmp_path / "figures" / "epr_points.png").exists()
+    assert "epr_points" in [figure.name for figure in list_figures(plan(settings))]
 
 
-def test_a_reports_notes_name_their_steps(tmp_path):
-    settings = study("adsorption", [32], dt=[0.01, 5], width=8, scheme="strang", methods=["boxes"])
+def test_a_reports_notes_name_their_steps(tmp_path, blank_pictures):
+    settings = study("adsorption", [32], ["boxes"], dt=[0.01, 5], width=8, scheme="strang")
     run_to_report(settings, tmp_path)
     notes = (tmp_path / "report.html").read_text().partition("<summary>Notes")[2]
     found = re.findall("<td>strang</td><td>(.*?)</td><td>(.*?)</td>", notes)
     assert sorted(found) == [("0.01", "rer"), ("5", "rer"), ("all", "epr")]
+
+
+def test_the_report_opens_with_the_users_own_step_and_tells_of_earlier_times(
+    tmp_path, blank_pictures
+):
+    run = {"regime": "transient", "time": 40, "sample_every": 2, "chains": 500, "start": "full"}
+    settings = study(
+        {"kind": "ising", "temperature": 4},
+        [24, 24],
+        ["bias", "expansion"],
+        run,
+        decomposition="sectors",
+        width=2,
+        dt=[0.1, 2],
+        scheme=["lie", "serial"],
+    )
+    report = {"current_step": 2, "within": "2%", "remark": "<b>mine</b>"}
+    by_bias, by_rates = run_to_report(settings | {"report": report}, tmp_path)
+    assert by_bias.startswith("Your settings, lie on sectors of width 2 at Δt = 2,")
+    assert re.search(
+        r"That is within 2%.\nEarlier in the run it is beyond 2%: .* at time 2\.", by_bias
+    )
+    assert "To keep every sampled time within 2%, use Δt = 0.1." in by_bias
+    assert "RER" in by_rates
+    page = (tmp_path / "report.html").read_text()
+    assert "&lt;b&gt;mine" in page and "figures/course.pdf" in page
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        study("ising", [8, 8], scheme="serial", dt=None),
+        study("ising", [8, 8], (), {"regime": "transient", "time": 2}, scheme="serial", dt=None),
+        study(
+            "ising",
+            [8],
+            ["exact", "expansion", "boxes"],
+            BRIEF,
+            scheme=["serial", "lie"],
+            dt=[0.1, 1],
+        ),
+        study(
+            HOPS,
+            [8, 8],
+            ["bias", "expansion"],
+            BRIEF,
+            scheme=["serial", "lie"],
+            dt=None,
+            nstop=[1, 2],
+            width=[2, 4],
+        ),
+        study(
+            {"kind": "potts", "states": [4, 50]},
+            [8, 8],
+            ["expansion", "bias"],
+            {"regime": "transient", "time": 3},
+            dt=None,
+            nstop=1,
+        ),
+        study(
+            {"kind": "potts", "states": 4, "moves": "any", "temperature": 2},
+            [8, 8],
+            ["expansion", "boxes"],
+            BRIEF,
+        ),
+    ],
+    ids=[
+        "serial",
+        "serial transient",
+        "serial among rates",
+        "nstop",
+        "potts transient",
+        "potts stationary",
+    ],
+)
+def test_every_kind_of_study_reaches_a_report(tmp_path, png_only, settings):
+    verdicts = run_to_report(settings, tmp_path)
+    assert bool(verdicts) == (settings["sweep"]["scheme"] != "serial")
+    assert not any("serial on" in verdict for verdict in verdicts)

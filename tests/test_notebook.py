@@ -23,9 +23,9 @@ def adsorption(fill=lambda: 1.0):
 
 
 def settings(model):
-    run = {"time": 4000, "sample_every": 1}
-    own = study("ising", [8], ["expansion", "exact"], run, width=4, dt=[0.1, 1], seed=[1, 2])
-    return own | {"model": model}
+    run = {"time": 400, "sample_every": 1}
+    ring = study("ising", [8], ["expansion", "exact"], run, width=4, dt=[0.1, 1], seed=[1, 2])
+    return ring | {"model": model}
 
 
 @pytest.fixture(scope="module")
@@ -40,9 +40,9 @@ def summary(folder):
 
 def test_a_sweep_of_an_inline_model_has_the_built_in_ones_numbers(summary, tmp_path):
     built_in = summarise(settings({"kind": "adsorption", "h": [0.9, 0]}), tmp_path)
-    own = {"quantity": ["A", "E", "epr", "rer", "coverage"]}
+    shared = {"quantity": ["A", "E", "epr", "rer", "coverage"]}
     for name in ("value", "ci_low", "ci_high"):
-        np.testing.assert_allclose(summary[name].sel(own), built_in[name].sel(own), rtol=1e-6)
+        np.testing.assert_allclose(summary[name].sel(shared), built_in[name].sel(shared), rtol=1e-6)
     epr = summary["value"].sel({"h": 0.9, "dt": 0.1, "method": "exact", "quantity": "epr"})
     assert epr.item() == pytest.approx(reference("exact.csv")[1]["epr"])
 
@@ -57,10 +57,10 @@ def test_a_folder_keeps_the_jobs_of_a_sweep(summary, folder):
 
 def test_an_inline_model_is_read_again_at_each_call():
     rate = [1.0]
-    own = study(shape=[64], methods=[]) | {"model": adsorption(lambda: rate[0])}
-    before = kmc_epr.simulate(own)["coverage"][:, 50:].mean()
+    inline = study(shape=[64], methods=[]) | {"model": adsorption(lambda: rate[0])}
+    before = kmc_epr.simulate(inline)["coverage"][:, 50:].mean()
     rate[0] = 1e-3
-    assert kmc_epr.simulate(own)["coverage"][:, 50:].mean() < 0.1 < 0.8 < before
+    assert kmc_epr.simulate(inline)["coverage"][:, 50:].mean() < 0.1 < 0.8 < before
 
 
 def test_the_advice_is_the_commands_and_is_confirmed(summary, folder, capsys):

@@ -59,6 +59,7 @@ def test_a_known_bias_is_found_and_judged(tmp_path):
     assert "within 2% is Δt = 0.01" in verdict and "SPPARKS" not in verdict
     assert figures == ["course", "bias_by_step"]
     assert "figures/course.pdf" in (tmp_path / "report.html").read_text()
+    assert (tmp_path / "figures" / "course.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_a_stationary_source_whose_step_is_no_time_gets_advice_and_figures(tmp_path):

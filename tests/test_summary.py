@@ -5,12 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import (
-    REACTION,
-    study,
-    summarise,
-    write_results,
-)
+from support import REACTION, study, summarise, write_results
 
 from kmc_epr.cli import main
 from kmc_epr.results.tables import convergence_warnings, estimates_table

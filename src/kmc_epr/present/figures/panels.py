@@ -22,6 +22,7 @@ LABELS = {"dt": "Δt", "shape": "N", "set-up": ""}
 CLOSEST_TICKS = 0.09  # as a share of the axis
 MOST_TICKS = 8
 MOST_PANELS = 12
+POINTS: dict[str, Any] = {"linestyle": "none", "capsize": 2, "markersize": 4}
 SCHEME_COLOURS = dict(zip(SCHEMES, sns.color_palette("colorblind"), strict=False))
 LIGHTNESS = (None, 0.72, 0.2)  # of a scheme's colour, for each further decomposition in a plot
 MARKERS = dict(zip(DECOMPOSITIONS, "os^", strict=True))
@@ -143,8 +144,7 @@ class SweptAxis:
         x, value = self.places(rows), rows["value"].to_numpy()
         errors = np.abs([rows["ci_low"] - value, rows["ci_high"] - value])
         errors = np.where(np.isfinite(errors), errors, 0)
-        style = {"linestyle": "none", "capsize": 2, "markersize": 4} | style
-        plot.errorbar(x, value, errors, **style)
+        plot.errorbar(x, value, errors, **(POINTS | style))
         if (flagged := (rows["flag"] != "").to_numpy()).any():
             ring: dict[str, Any] = {"s": 90, "facecolors": "none", "edgecolors": "red"}
             plot.scatter(x[flagged], value[flagged], label="too short or not equilibrated", **ring)
