@@ -1,22 +1,32 @@
 """The kernel cache heals, and kernels run whatever Numba's settings and internals."""
 
 import errno
+import shutil
 import struct
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numba
 import pytest
-from numba.core import caching
-from numba.core.dispatcher import Dispatcher
+from numba.core import event
+from numba.core.compiler import CompileResult
 from support import command
 
+import kmc_epr
+from kmc_epr.base.locks import Busy, locked
 from kmc_epr.kernels import cache, jit
 from kmc_epr.kernels.machine import count_bits, u64
 
+FIND_FOLDER = cache.cache_folder.__wrapped__
 FACTOR = 0x1234_5678_9ABC_DEF1
 WORD = 2**63 + 12345
 EXPECTED = WORD * FACTOR % 2**64 + WORD.bit_count()
+
+
+class Pair(NamedTuple):
+    first: int
+    second: int
 
 
 def scramble(word):
@@ -31,10 +41,10 @@ def is_loaded_from_cache():
     return bool(compiled.stats.cache_hits)
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)
-    jit._warn_once.cache_clear()
+    cache.warn_once.cache_clear()
     return tmp_path
 
 
@@ -51,10 +61,9 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc", cache.CHECKSUMS])
-def test_a_damaged_file_is_replaced(folder, caplog, pattern, damage):
+def test_a_damaged_file_is_replaced(folder, caplog, damage):
     assert not is_loaded_from_cache()
-    (path,) = folder.rglob(pattern)
+    (path,) = folder.glob("*.kernel")
     DAMAGE[damage](path)
     assert not is_loaded_from_cache()
     assert is_loaded_from_cache()
@@ -63,7 +72,7 @@ def test_a_damaged_file_is_replaced(folder, caplog, pattern, damage):
 
 def test_damaged_machine_code_is_never_run(folder):
     is_loaded_from_cache()
-    (path,) = folder.rglob("*.nbc")
+    (path,) = folder.glob("*.kernel")
     right, wrong = (struct.pack("=Q", factor)[:2] for factor in (FACTOR, FACTOR + 2))
     if right not in path.read_bytes():
         pytest.skip("this processor's code does not hold the constant as it is")
@@ -72,12 +81,12 @@ def test_damaged_machine_code_is_never_run(folder):
     assert is_loaded_from_cache()
 
 
-def test_damage_costs_only_its_own_signature(folder):
+def test_damage_costs_only_one_signature(folder):
     def increment(number):
         return number + 1
 
     assert jit.kernel(increment)(1) == 2
-    (path,) = folder.rglob("*.nbc")
+    (path,) = folder.glob("*.kernel")
     assert jit.kernel(increment)(0.5) == 1.5
     DAMAGE["empty"](path)
     compiled = jit.kernel(increment)
@@ -92,128 +101,103 @@ def failing(error):
     return fail
 
 
-def test_whole_files_that_numba_cannot_load_are_replaced(monkeypatch):
-    is_loaded_from_cache()
-    with monkeypatch.context() as patch:
-        patch.setattr(caching.IndexDataCacheFile, "load", failing(EOFError()))
+def test_a_kernel_is_compiled_under_a_lock(folder):
+    class Rival(event.Listener):
+        was_kept_out = False
+
+        def on_start(self, _):
+            (lock,) = folder.glob("*.lock")
+            with pytest.raises(Busy), locked(lock, wait=False):
+                pass
+            self.was_kept_out = True
+
+        def on_end(self, _):
+            pass
+
+    with event.install_listener("numba:compile", rival := Rival()):
         assert not is_loaded_from_cache()
-    assert not is_loaded_from_cache()
-    assert is_loaded_from_cache()
+    assert rival.was_kept_out
 
 
-@pytest.mark.parametrize(
-    "place", [(cache, "locked"), (caching.IndexDataCacheFile, "_save_data"), (Path, "write_bytes")]
-)
-def test_a_full_disk_only_loses_the_cache(monkeypatch, place):
+@pytest.mark.parametrize("place", [(cache, "locked"), (Path, "write_bytes")])
+def test_a_full_disk_only_loses_the_cache(folder, monkeypatch, caplog, place):
     with monkeypatch.context() as patch:
         patch.setattr(*place, failing(OSError(errno.ENOSPC, "No space left on device")))
         assert not is_loaded_from_cache()
-    assert not is_loaded_from_cache()
+    is_loaded_from_cache()
     assert is_loaded_from_cache()
-
-
-def test_a_kernels_own_fault_is_raised_and_not_blamed_on_the_cache(caplog):
-    with pytest.raises(numba.TypingError):
-        jit.kernel(scramble)("text")
     assert not caplog.messages
 
 
-def rename_the_private_load(patch):
-    load = caching.Cache._load_overload
-    patch.delattr(caching.Cache, "_load_overload")
-    patch.setattr(caching.Cache, "load_overload", load)
+def test_a_folder_that_cannot_be_written_is_passed_over(monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    assert FIND_FOLDER() == tmp_path / "home" / "kmc-epr" / cache.SOURCE_DIGEST
 
 
-def add_a_parameter_to_the_private_load(patch):
-    load = caching.Cache._load_overload
-    rename_the_private_load(patch)
-    patch.setattr(caching.FunctionCache, "_load_overload", lambda a, b, c, d: load, raising=False)
+def test_an_edit_to_any_module_gives_a_new_folder(monkeypatch, tmp_path):
+    package = tmp_path / "kmc_epr"
+    shutil.copytree(Path(kmc_epr.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
+    script = "from kmc_epr.kernels.cache import cache_folder; print(cache_folder().name)"
+    monkeypatch.setattr(cache, "__file__", str(package / "kernels" / "cache.py"))
+    digests = [cache._source_digest()]
+    assert digests == [cache.SOURCE_DIGEST]
+    for module in ("geometry/unit_cell.py", "rates/ownership.py", "base/limits.py"):
+        with (package / module).open("a") as file:
+            file.write("EDITED = 1\n")
+        digests.append(cache._source_digest())
+    assert len(set(digests)) == 4
+    variables = {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert command(sys.executable, "-c", script, cwd=tmp_path, **variables).strip() == digests[-1]
 
 
-def move_the_runtime(patch):
-    patch.delattr(sys.modules["numba.core.runtime"], "rtsys")
+def test_a_fault_in_a_kernel_is_raised_and_not_blamed_on_the_cache(folder, caplog):
+    with pytest.raises(numba.TypingError):
+        jit.kernel(lambda number: number.no_such_field)(1)
+    assert not caplog.messages
 
 
-def drop_an_option(patch):
-    patch.setitem(jit.SPEED_OPTIONS, "_since_removed", True)
-
-
-def move_the_options(patch):
-    patch.delattr(numba.core, "cpu")
-
-
-def choose_other_locators(patch):
-    patch.setattr(numba.config, "CACHE_LOCATOR_CLASSES", "InTreeCacheLocator")
-
-
-def be_a_later_release(patch):
-    patch.setattr(jit, "QUICK_LOAD_UNTIL", (0, 1))
-    patch.setattr(jit, "_load_without_compiler", failing(AssertionError()))
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        rename_the_private_load,
-        add_a_parameter_to_the_private_load,
-        move_the_runtime,
-        drop_an_option,
-        move_the_options,
-        choose_other_locators,
-        be_a_later_release,
-    ],
-)
-def test_the_cache_outlasts_small_changes_to_numba(monkeypatch, change):
-    change(monkeypatch)
+def test_a_later_numba_loads_its_compiler_first(folder, monkeypatch):
+    monkeypatch.setattr(cache, "QUICK_LOAD_UNTIL", (0, 1))
     assert not is_loaded_from_cache()
     assert is_loaded_from_cache()
 
 
-@pytest.mark.parametrize(
-    "place",
-    [
-        (Dispatcher, "enable_caching", property(failing(AttributeError("enable_caching")))),
-        (Dispatcher, "enable_caching", lambda self, folder: None),
-        (caching.Cache, "cache_path", "/elsewhere"),
-    ],
-)
-def test_larger_changes_to_numba_leave_kernels_uncached(monkeypatch, caplog, place):
-    monkeypatch.setattr(*place)
-    assert not is_loaded_from_cache()
-    assert not is_loaded_from_cache()
+@pytest.mark.parametrize("method", ["_reduce", "_rebuild"])
+def test_changes_to_numba_leave_kernels_uncached(folder, monkeypatch, caplog, method):
+    monkeypatch.delattr(CompileResult, method)
+    for _ in range(3):
+        assert not is_loaded_from_cache()
     assert len(caplog.messages) == 1
 
 
-def test_a_numba_that_bypasses_our_hook_reads_no_unchecked_file(monkeypatch):
-    is_loaded_from_cache()
-    monkeypatch.setattr(Dispatcher, "compile", property(Dispatcher.compile.__get__))
-    assert not is_loaded_from_cache()
-
-
+@pytest.mark.workflow
 def test_disabled_jit_changes_no_result_and_stays_disabled_for_the_user(folder):
     script = """if True:
         import numba, test_kernel_cache as tests
+        from kmc_epr.kernels.dispatch import polymorphic
+
+        stub = polymorphic(lambda pair: None)
+        stub.serves(tests.Pair)(lambda pair: max(pair))
+        print(tests.jit.kernel(lambda pair: stub(pair))(tests.Pair(3, 41)))
         print(tests.is_loaded_from_cache(), tests.is_loaded_from_cache())
-        print(numba.njit(tests.scramble) is tests.scramble, repr(numba.config.CACHE_DIR))
+        print(numba.njit(tests.scramble) is tests.scramble)
     """
     output = command(
         sys.executable, "-c", script, cwd=Path(__file__).parent,
         NUMBA_DISABLE_JIT="1", NUMBA_CACHE_DIR=str(folder),
     )  # fmt: skip
-    assert f"False True\nTrue {str(folder)!r}\n" in output
+    assert "41\nFalse True\nTrue\n" in output
     assert output.count("NUMBA_DISABLE_JIT") == 1
 
 
+@pytest.mark.workflow
 def test_a_simulation_is_the_same_with_jit_disabled(tmp_path):
-    script = """if True:
-        import kmc_epr
-        study = {"model": {"kind": "ising", "temperature": 2}, "lattice": {"shape": [8, 8]}}
-        study |= {"sweep": {"dt": 0.1, "seed": 1}, "run": {"time": 5}, "methods": []}
-        trace = kmc_epr.simulate(study)
-        print(trace.attrs["events"], trace["final_state"].values.tobytes().hex())
-    """
-    usual, disabled = (
-        command(sys.executable, "-c", script, cwd=tmp_path, NUMBA_DISABLE_JIT=v) for v in "01"
-    )
-    assert int(usual.split()[0]) > 0
-    assert usual in disabled
+    study = {"model": {"kind": "ising", "temperature": 2}, "lattice": {"shape": [8, 8]}}
+    study |= {"sweep": {"dt": 0.1, "seed": 1}, "run": {"time": 5}, "methods": []}
+    usual = kmc_epr.simulate(study)
+    script = f"import kmc_epr; print(kmc_epr.simulate({study})['final_state'].values.tobytes())"
+    disabled = command(sys.executable, "-c", script, cwd=tmp_path, NUMBA_DISABLE_JIT="1")
+    assert usual.attrs["events"] > 0
+    assert str(usual["final_state"].values.tobytes()) in disabled

@@ -1,72 +1,48 @@
-"""The JIT options, and all that we use of Numba's internals, in one place.
+"""The decorators that compile kernels, with their options."""
 
-A kernel starts with no cache, and is lent one for each compilation. So where the internals are not
-as we expect, it is merely compiled anew in each process.
-"""
-
-import logging
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
-from kmc_epr.kernels.cache import cache_entry
-
-log = logging.getLogger(__name__)
+from kmc_epr.kernels.cache import KernelCache, warn_once
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fastmath: inf carries meaning.
 OPTIONS = {"nogil": True, "error_model": "numpy"}
-# Kernels allocate nothing, so reference counting (_nrt) would only slow them.
-SPEED_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}
+# Kernels allocate nothing, so reference counting (_nrt) would only slow them. These options are not
+# documented, and so are left out where Numba does not know them.
+SPEED_OPTIONS: dict[str, bool] = {}
+with suppress(AttributeError):
+    for name, value in {"_nrt": False, "no_cfunc_wrapper": True}.items():
+        if hasattr(numba.core.cpu.CPUTargetOptions, name):
+            SPEED_OPTIONS[name] = value
 
-# The newest Numba that is known to run cached code without its compiler. A mistake there would be
-# a crash, not an exception, so later ones load in the ordinary way.
-QUICK_LOAD_UNTIL = (0, 68)
-
-_settings_lock = threading.RLock()
-
-
-@cache
-def _warn_once(message: str) -> None:
-    log.warning(message)
+_compiling = threading.RLock()
 
 
 @contextmanager
-def _numba_settings(**settings: Any) -> Iterator[None]:
-    with _settings_lock:
-        with suppress(AttributeError):
-            numba.config.reload_config()  # or the compiler would, and undo ours
-        users = {name: getattr(numba.config, name, None) for name in settings}
-        vars(numba.config).update(settings)
+def _jit_enabled() -> Iterator[None]:
+    """Override NUMBA_DISABLE_JIT: intrinsics and integers that wrap mean nothing in Python."""
+    with _compiling:
+        numba.config.reload_config()  # or the compiler would, and undo this
+        if was_disabled := numba.config.DISABLE_JIT:
+            warn_once(
+                "kmc-epr compiles its kernels despite NUMBA_DISABLE_JIT: they cannot run without"
+            )
+        numba.config.DISABLE_JIT = 0
         try:
             yield
         finally:
-            vars(numba.config).update(users)
+            numba.config.DISABLE_JIT = was_disabled
 
 
-def _known_options(options: dict[str, bool]) -> dict[str, bool]:
-    try:
-        known = numba.core.cpu.CPUTargetOptions
-    except AttributeError:
-        return {}
-    return {name: value for name, value in options.items() if hasattr(known, name)}
-
-
-def _jit(function: Function, **speed_options: bool) -> Any:
-    # Intrinsics and integers that wrap have no meaning in plain Python.
-    if numba.config.DISABLE_JIT:
-        _warn_once(
-            "kmc-epr compiles its kernels despite NUMBA_DISABLE_JIT: they cannot run without"
-        )
-    with _numba_settings(DISABLE_JIT=0):
-        return numba.njit(**OPTIONS, **_known_options(SPEED_OPTIONS | speed_options))(function)
+def _jit(function: Function, **options: bool) -> Any:
+    with _jit_enabled():
+        return numba.njit(**OPTIONS, **SPEED_OPTIONS, **options)(function)
 
 
 def helper(function: Function) -> Function:
@@ -79,64 +55,15 @@ def subroutine(function: Function) -> Function:
     return cast(Function, _jit(function, no_cpython_wrapper=True))
 
 
-def _load_without_compiler(numba_cache: Any) -> None:
-    """Before a cache hit Numba imports its whole compiler, and SciPy: a third of a short job."""
-    ordinary_load = numba_cache.load_overload
-
-    def load(*arguments: Any, **keywords: Any) -> Any:
-        try:
-            from numba.core.runtime import rtsys
-
-            _signature, context = arguments
-            rtsys.initialize(context)
-            return numba_cache._load_overload(*arguments, **keywords)
-        except (ImportError, AttributeError, TypeError, ValueError):
-            return ordinary_load(*arguments, **keywords)
-
-    numba_cache.load_overload = load
-
-
-@contextmanager
-def _caching_in(entry: Path, dispatcher: Any) -> Iterator[None]:
-    no_cache = dispatcher._cache
-    try:
-        with _numba_settings(CACHE_DIR=str(entry), CACHE_LOCATOR_CLASSES=""):
-            dispatcher.enable_caching()
-        if not Path(dispatcher.stats.cache_path).is_relative_to(entry):
-            raise RuntimeError("it chose a folder of its own")
-        if numba.version_info.short <= QUICK_LOAD_UNTIL:
-            _load_without_compiler(dispatcher._cache)
-        yield
-    finally:
-        dispatcher._cache = no_cache
-
-
 def kernel(function: Function) -> Function:
     """Compile and cache a function that Python calls."""
     dispatcher = _jit(function)
+    plain_compile, cache = dispatcher.compile, KernelCache(dispatcher)
 
-    def load_or_compile(*arguments: Any, **keywords: Any) -> Any:
-        # Numba tells variants apart by itself. Giving each an entry leaves little to check.
-        variant = repr((arguments, keywords, function.__code__.co_filename, sys.version))
+    def load_or_compile(signature: Any) -> Any:
         # Numba compiles parts of itself on demand, and looks at DISABLE_JIT again for those.
-        with _numba_settings(DISABLE_JIT=0):
-            try:
-                with (
-                    cache_entry(function.__name__, variant) as entry,
-                    _caching_in(entry, dispatcher),
-                ):
-                    return plain_compile(*arguments, **keywords)
-            except OSError:  # such as a full disk
-                return plain_compile(*arguments, **keywords)
-            except Exception as error:
-                compiled = plain_compile(*arguments, **keywords)  # raises a kernel's own fault
-                _warn_once(
-                    f"the kernel cache failed with Numba {numba.__version__} ({error}), "
-                    "so kernels are compiled anew"
-                )
-                return compiled
+        with _jit_enabled(), cache.turn_to_compile(signature):
+            return plain_compile(signature)
 
-    with suppress(AttributeError):
-        plain_compile = dispatcher.compile
-        dispatcher.compile = load_or_compile
+    dispatcher.compile, dispatcher._cache = load_or_compile, cache
     return cast(Function, dispatcher)
