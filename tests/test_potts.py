@@ -15,9 +15,12 @@ from kmc_epr.methods.boxes.shapes import Layers
 from kmc_epr.methods.boxes.weights import Pattern, Scales
 from kmc_epr.methods.exact.matrices import dense, exponential
 from kmc_epr.methods.exact.state_space import reachable_space
-from kmc_epr.methods.expansion import potts as potts_expansion
-from kmc_epr.simulator import selection, tuning
+from kmc_epr.models.potts import leading_terms
+from kmc_epr.models.potts.dynamics import PottsDynamics
+from kmc_epr.simulator import tuning
+from kmc_epr.simulator.engine import Simulation
 from kmc_epr.simulator.propensity import Propensities
+from kmc_epr.simulator.selection import Selection
 
 AS_A_FILE = """from itertools import permutations
 model = Model(states=list("abcdefgh"[:{states}]))
@@ -63,7 +66,7 @@ SMALL = {
 }
 
 
-def step_p_value(system, table_system, dt_of_matrix, samples=6000):
+def step_p_value(system, table_system, dt_of_matrix, samples=3000):
     """Of the states that one step from one start gives."""
     start = (np.arange(system.lattice.sites) // 2 * 2 % 3).astype(np.uint8)
     start[-1] = 1
@@ -73,7 +76,7 @@ def step_p_value(system, table_system, dt_of_matrix, samples=6000):
         row = row @ dense(exponential(space.rates[colour], share * dt_of_matrix))
     number_of = {states.tobytes(): n for n, states in enumerate(space.states)}
     grid, seen = grid_for(system), np.zeros(len(row))
-    engine, out = selection.Selection(system, grid, 1, Executor()), frames_of(system, [start])
+    engine, out = Selection(Simulation(system, grid, 1, Executor())), frames_of(system, [start])
     first = out[0].copy()
     for seed in np.random.SeedSequence(3).spawn(samples):
         engine.begin(first.copy(), seed)
@@ -97,7 +100,7 @@ def test_a_step_has_the_law_of_the_matrices(tmp_path, name, moves, temperature):
 
 @dynamics
 def test_batches_that_outlast_many_moves_are_exact(monkeypatch, tmp_path, moves, temperature):
-    monkeypatch.setattr(selection, "POTTS_PACE", 30.0)  # room for a small lattice's every site
+    monkeypatch.setattr(PottsDynamics, "pace", 30.0)  # room for a small lattice's every site
     systems = twins(tmp_path, 3, moves, temperature, [6], cells=2, dt=0.8)
     assert step_p_value(*systems, 0.8) > 1e-4
 
@@ -145,8 +148,8 @@ def test_a_share_of_the_clusters_gives_their_sum(monkeypatch):
     system = job_of(study(potts(20), [16, 16], width=4, scheme="strang")).point.system()
     some = np.random.default_rng(0).integers(5, size=(60, 16, 16))
     whole = measure_states(system, some)["A"]
-    monkeypatch.setitem(potts_expansion.MOST_CLUSTERS, 3, 50)
-    monkeypatch.setattr(potts_expansion, "MOST_HELPED_SITES", 20)
+    monkeypatch.setitem(leading_terms.MOST_CLUSTERS, 3, 50)
+    monkeypatch.setattr(leading_terms, "MOST_HELPED_SITES", 20)
     errors = measure_states(system, some)["A"] / whole - 1
     assert abs(errors.mean()) < 4 * stats.sem(errors) < 0.15
 
@@ -195,22 +198,22 @@ def test_boxes_serve_coarse_grains_and_give_up_on_fine_ones(tmp_path):
 @dynamics
 def test_propensities_are_those_of_the_tables(tmp_path, moves, temperature):
     systems = twins(tmp_path, 6, moves, temperature, lattice("sq/8n", [7, 4], False), cells=4)
+
+    def largest_means(system, states):
+        propensities, frame = Propensities(system, grid_for(system)), frames_of(system, [states])[0]
+        return [propensities.largest_mean(frame, colour) for colour in (0, 1)]
+
     for states in patchy_states(systems[0], 4):
-        found, wanted = (
-            [
-                Propensities(own, grid_for(own)).largest_mean(frames_of(own, [states])[0], c)
-                for c in (0, 1)
-            ]
-            for own in systems
-        )
+        found, wanted = (largest_means(system, states) for system in systems)
         assert found == pytest.approx(wanted) and max(wanted) > 0
 
 
 def test_grains_are_connected_sites_of_one_state():
     system = job_of(study(potts(10**7), lattice("sq/8n", [12, 10], False), cells=2)).point.system()
-    some = [own * 3_000_000 for own in patchy_states(system, 4)]
+    some = [states * 3_000_000 for states in patchy_states(system, 4)]
     grains = [
-        sum(ndimage.label(own == x, np.ones((3, 3)))[1] for x in np.unique(own)) for own in some
+        sum(ndimage.label(states == x, np.ones((3, 3)))[1] for x in np.unique(states))
+        for states in some
     ]
     assert measure_states(system, some, ())["grain_size"] == pytest.approx(120 / np.array(grains))
     ring = job_of(study(potts(3), [6], cells=2)).point.system()

@@ -25,22 +25,28 @@ from kmc_epr.kernels.bits import MIRRORED, STATE
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.kernels.random import next_word
 from kmc_epr.methods.exact.solver import splitting_step
+from kmc_epr.models.tabled import TabledRates
 from kmc_epr.simulator import attempts, chain, tuning
+from kmc_epr.simulator.engine import Simulation
 from kmc_epr.simulator.poisson import poisson_table
 from kmc_epr.simulator.selection import Selection
 from kmc_epr.splitting import schemes
 
 SCHEMES = ["lie", "strang", "random_lie"]
+ENGINES = ["thinning", "rejection_free"]
 ONSAGER = 1.4427
 
 
-@pytest.fixture(params=["thinning", "rejection_free"])
+def allow_only(monkeypatch, engine):
+    monkeypatch.setattr(TabledRates, "engine_costs", lambda *_: {engine: 1e-9})
+
+
+@pytest.fixture(params=ENGINES)
 def engine(request, monkeypatch):
-    monkeypatch.setattr(chain, "seconds_per_time", lambda *_: {request.param: 1e-9})
-    return request.param
+    allow_only(monkeypatch, request.param)
 
 
-def transition_counts(job, states, samples, stride=1):
+def transition_counts(job, states, samples, stride=1, seed=5):
     system = job.point.system()
     grid = grid_for(system)
     bookmark = chain.Bookmark(grid.pack(start_of(job)))
@@ -49,7 +55,7 @@ def transition_counts(job, states, samples, stride=1):
     order = np.argsort(states @ digits)
     visited = []
     with ThreadPoolExecutor(1) as pool:
-        running = chain.Chain(system, [5], bookmark, 1, pool)
+        running = chain.Chain(system, [seed], bookmark, 1, pool)
         while bookmark.step < samples * stride:
             visited += [
                 (f.frames[:, sites] & STATE) @ digits
@@ -134,24 +140,43 @@ def case_job(name, scheme, dt):
     )
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_one_step_frequencies_match_their_own_scheme_only(engine, name):
+def counts_that_rule_out(job, states, wrong_steps):
+    """As many steps as that takes, within a limit."""
+    counts = 0
+    for seed in range(30):
+        counts += transition_counts(job, states, 10_000, seed=seed)
+        wrong_steps = [step for step in wrong_steps if not chi_square_p(counts, step) < 1e-6]
+        if not wrong_steps:
+            return counts
+    pytest.fail("a wrong law was not noticed")
+
+
+def marks_of(name):
+    """The cases in three dimensions are slow, since each move changes many rates."""
+    is_slow = name.startswith(("sc/", "bcc", "fcc")) or name.endswith("3d")
+    return [pytest.mark.workflow] if is_slow else []
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks_of(name)) for name in CASES])
+def test_one_step_frequencies_match_their_own_scheme_only(monkeypatch, name):
     dt = 1.5 if name.endswith("flips") else 0.7  # long enough to tell the schemes apart
     jobs = {scheme: case_job(name, scheme, dt) for scheme in SCHEMES}
     _, states, rates = whole_space(jobs["lie"])
     steps = {scheme: splitting_step(job.point.system(), rates) for scheme, job in jobs.items()}
     for scheme, job in jobs.items():
-        counts = transition_counts(job, states, 300_000)
-        for other, step in steps.items():
-            p = chi_square_p(counts, step)
-            assert p > 1e-4 if other == scheme else p < 1e-6, (scheme, other, p)
+        slower = splitting_step(job.point.system(), [0.9 * matrix for matrix in rates])
+        wrong_steps = [slower, *(steps[other] for other in SCHEMES if other != scheme)]
+        for engine in ENGINES:
+            allow_only(monkeypatch, engine)
+            counts = counts_that_rule_out(job, states, wrong_steps)
+            assert chi_square_p(counts, steps[scheme]) > 1e-4, (scheme, engine)
 
 
 def assert_samples_its_step(job, samples=300_000):
     system, states, rates = whole_space(job)
     counts = transition_counts(job, states, samples)
     assert chi_square_p(counts, splitting_step(system, rates)) > 1e-4
-    assert chi_square_p(counts, splitting_step(system, [0.92 * own for own in rates])) < 1e-8
+    assert chi_square_p(counts, splitting_step(system, [0.92 * matrix for matrix in rates])) < 1e-8
 
 
 @pytest.mark.parametrize("states", [5, 6, 7, 8])
@@ -226,7 +251,7 @@ def test_skipping_empty_steps_is_exact(engine, scheme, dt, stride):
 )
 def test_unequal_lanes_are_exact(monkeypatch, model, shape, cells):
     monkeypatch.setattr(tuning, "ATTEMPTS_PER_LANE", 0.01)
-    monkeypatch.setattr(chain, "seconds_per_time", lambda *_: {"thinning": 1e-9})
+    allow_only(monkeypatch, "thinning")
     job = job_of(study(model, shape, cells=cells, dt=0.7))
     assert tuning.lane_count(job.point.system()) == 2  # of three cells
     assert_samples_its_step(job)
@@ -242,7 +267,7 @@ def test_unequal_lanes_are_exact(monkeypatch, model, shape, cells):
     ],
 )
 def test_slabs_are_exact(thin_slabs, monkeypatch, model, shape, cells):
-    monkeypatch.setattr(chain, "seconds_per_time", lambda *_: {"rejection_free": 1e-9})
+    allow_only(monkeypatch, "rejection_free")
     job = job_of(study(model, shape, cells=cells, dt=0.7))
     assert tuning.slab_count(job.point.system(), 1.0) == 2
     assert_samples_its_step(job)
@@ -266,7 +291,7 @@ def test_threads_share_selection_and_leave_every_list_right(model, shape, decomp
     def run(threads):
         frame, out = grid.pack(start_of(job)), np.empty((2, grid.size), grid.dtype)
         with ThreadPoolExecutor(threads) as pool:
-            engine = Selection(system, grid, threads, pool)
+            engine = Selection(Simulation(system, grid, threads, pool))
             engine.begin(frame, np.random.SeedSequence(1))
             assert engine._lanes >= 4
             assert engine.advance(out, 2).events > 10_000
@@ -391,12 +416,12 @@ model = Model(states=["hole", "atom"], parameters={"coupling": 0.6})
 model.move("hole", "atom")(lambda site, p: 1)
 model.move("atom", "hole")(lambda site, p: exp(-1.8) / exp(p.coupling) ** site.count("atom"))
 """
-    own, built_in = (
+    custom, built_in = (
         kmc_epr.simulate(study(model, [20, 20], decomposition="blocks", scheme="strang"))
         for model in (custom_model(tmp_path, source), "adsorption")
     )
-    assert np.array_equal(own["final_state"], built_in["final_state"])
-    np.testing.assert_allclose(own["A"], built_in["A"], rtol=1e-9, atol=1e-24)
+    assert np.array_equal(custom["final_state"], built_in["final_state"])
+    np.testing.assert_allclose(custom["A"], built_in["A"], rtol=1e-9, atol=1e-24)
 
 
 def test_origin_ownership_biases_the_density_and_bond_ownership_does_not():

@@ -41,7 +41,7 @@ def content_at(frame: Array, position: int) -> int:
 
 @helper
 def label_change(old: int, new: int) -> int:
-    """What to XOR a word with."""
+    """What to XOR a site's word with, to change its label."""
     return (old ^ new) << LABEL_SHIFT
 
 
@@ -89,9 +89,9 @@ def pack_slots(anchors: Any, channel: int) -> Any:
 
 
 @helper
-def further_along(positions: Any, draw: Any) -> int:
+def further_along(positions: int, draw: int) -> int:
     """What to add to a packed slot to move its anchor on, and to give it a draw."""
-    return i64(positions << u64(ANCHOR_SHIFT) | draw)
+    return positions << ANCHOR_SHIFT | draw
 
 
 @helper
@@ -109,6 +109,9 @@ def draw_of(attempt: int) -> int:
     return attempt & DRAW
 
 
+row_length = draw_of  # a row is packed like its first slot, with its length in place of a draw
+
+
 @helper
 def with_draw(attempt: int, draw: int) -> int:
     return attempt & ~DRAW | draw
@@ -120,7 +123,7 @@ ORIGIN_SHIFT, THRESHOLD_SHIFT = 2 * STATE_BITS, 8
 
 
 def pack_outcomes(thresholds: Array, origins: Array, changes: Array) -> Array:
-    """`changes` is [..., end]."""
+    """The outcomes with these fields. The last axis of `changes` is the end."""
     move = origins << ORIGIN_SHIFT | changes[..., 1] << STATE_BITS | changes[..., 0]
     return thresholds << THRESHOLD_SHIFT | move
 
@@ -149,6 +152,11 @@ def first_of(numbers: int) -> int:
 
 
 @helper
+def is_in(numbers: int, number: int) -> bool:
+    return numbers >> number & 1 != 0
+
+
+@helper
 def without_first(numbers: int) -> int:
     return numbers & numbers - 1
 
@@ -159,13 +167,13 @@ def without_first(numbers: int) -> int:
 
 @helper
 def mask_if_negative(number: int) -> int:
-    """For numbers no larger than a draw. A shift by 63 would be compiled back into a branch."""
+    """The sign of a number no larger than a draw. A shift by 63 would be compiled to a branch."""
     return number >> ACCEPT_BITS + 2
 
 
 @helper
 def mask_if_equal(left: int, right: int) -> int:
-    """For numbers that are not negative."""
+    """A mask for whether two numbers, which are not negative, are equal."""
     return mask_if_negative((left ^ right) - 1)
 
 

@@ -28,9 +28,9 @@ class Bonds(NamedTuple):
 def _cover_with_runs(offsets: Array) -> tuple[Array, Array, Array]:
     runs, most = np.zeros(offsets.shape, np.int64), 1
     backward, forward = np.zeros((2, len(offsets)), np.int64)
-    for kind, own in enumerate(offsets.tolist()):
+    for kind, kinds_offsets in enumerate(offsets.tolist()):
         firsts: list[int] = []
-        for offset in sorted(filter(None, own)):
+        for offset in sorted(filter(None, kinds_offsets)):
             if not firsts or offset >= firsts[-1] + RUN:
                 firsts.append(offset)
             sets = backward if offset < 0 else forward
@@ -68,7 +68,7 @@ def bond_count(bonds: Bonds, kind: int) -> int:
 
 @helper
 def far_end(bonds: Bonds, site: int, kind: int, bond: int) -> int:
-    """The neighbour, or an image of it."""
+    """The neighbour along a bond, or an image of that neighbour."""
     return site + item(bonds.offsets, kind * bonds.offsets.shape[1] + bond)
 
 
@@ -89,7 +89,7 @@ def end_of(bonds: Bonds, site: int, kind: int, bit: int) -> int:
 
 @helper
 def with_label(frame: Array, bonds: Bonds, site: int, label: int) -> int:
-    """The set of the site's bonds whose far end has it."""
+    """The set of the site's bonds whose far end has this label."""
     kind, runs, found = kind_of(bonds, site), bonds.runs.shape[1], 0
     for run in range(runs):
         first = site + item(bonds.runs, kind * runs + run)
@@ -106,5 +106,5 @@ def fetch_neighbours(by_position: Array, bonds: Bonds, site: int) -> None:
 
 @helper
 def count_label(frame: Array, bonds: Bonds, site: int, label: int) -> int:
-    """The site's neighbours that have it."""
+    """The number of the site's neighbours that have this label."""
     return count_bits(u64(with_label(frame, bonds, site, label)))

@@ -1,4 +1,4 @@
-"""The lattice as kernels hold it: a frame of a byte per site (a word for Potts), in a halo.
+"""The lattice as kernels hold it: a frame of a byte per site (a word with labels), in a halo.
 
 Beyond a periodic side the halo holds images of sites, so that neighbours lie at fixed offsets.
 """
@@ -116,7 +116,7 @@ class Grid:
         return self._marks.flat[positions] >> STATE_BITS & COLOURS - 1
 
     def spread(self, by_unit_cell: Array) -> Array:
-        """[position]: the value of its unit cell, and 0 in the halo."""
+        """The value of each position's unit cell, and 0 in the halo."""
         return np.repeat(np.pad(by_unit_cell, self._margins[:-1]).ravel(), self.lattice.basis)
 
     @property

@@ -68,18 +68,6 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def copy_items(
-    typing: Any, target: Any, target_index: Any, source: Any, source_index: Any, count: Any
-) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        ends = [_address(context, builder, signature.args[i], arguments[i : i + 2]) for i in (0, 2)]
-        item_bytes = signature.args[0].dtype.bitwidth // 8
-        cgutils.raw_memcpy(builder, *ends, arguments[4], item_bytes)
-
-    return types.void(target, types.int64, source, types.int64, types.int64), build
-
-
-@intrinsic
 def load_word(typing: Any, array: Any, index: Any) -> Any:
     """Eight bytes of a byte array, at any alignment."""
 

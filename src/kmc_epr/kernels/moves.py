@@ -1,4 +1,4 @@
-"""How kernels read a slot's move from the rate tables (models/tables.py has the formula)."""
+"""How kernels read a slot's move from the rate tables (rates/tables.py has the formula)."""
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.bits import COLOURS, STATES, colour_at, state_at

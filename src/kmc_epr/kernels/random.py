@@ -13,15 +13,15 @@ Stream = tuple[Any, Any, Any, Any]
 
 
 def new_streams(seed: np.random.SeedSequence, count: int) -> Array:
-    """[stream, word]. Three words are random; the fourth is the counter."""
+    """So many streams, as [stream, word]. Three words are random; the fourth is the counter."""
     streams = np.ones((count, 4), np.uint64)
     streams[:, :3] = seed.generate_state(3 * count, np.uint64).reshape(count, 3)
     return streams
 
 
 def hazards_from(streams: Array) -> Array:
-    """An exponential variate for each, which uses it up."""
-    return -np.log1p((streams[:, :1] >> np.uint64(11)) * -(2.0**-53))
+    """An exponential variate from each stream, which uses that stream up."""
+    return -np.log1p((streams[:, 0] >> np.uint64(11)) * -(2.0**-53))
 
 
 @helper
@@ -44,7 +44,7 @@ def next_word(stream: Stream) -> tuple[Any, Stream]:
 
 @helper
 def uniform(stream: Stream) -> tuple[float, Stream]:
-    """In [0, 1)."""
+    """A uniform variate in [0, 1)."""
     word, stream = next_word(stream)
     return i64(word >> u64(11)) * 2.0**-53, stream
 
@@ -57,7 +57,7 @@ def exponential(stream: Stream) -> tuple[float, Stream]:
 
 @helper
 def below(stream: Stream, bound: int) -> tuple[int, Stream]:
-    """Exactly uniform in range(bound), by Lemire's multiply-and-reject."""
+    """An exactly uniform pick from range(bound), by Lemire's multiply-and-reject."""
     while True:
         word, stream = next_word(stream)
         high, low = wide_multiply(word, u64(bound))
@@ -67,7 +67,7 @@ def below(stream: Stream, bound: int) -> tuple[int, Stream]:
 
 @subroutine
 def bernoulli(stream: Stream, probability: float) -> tuple[bool, Stream]:
-    """Exact however small the probability: compares digits until they differ."""
+    """True with this probability, however small: digits are compared until they differ."""
     while probability > 0.0:
         probability *= 2.0**53
         digit = i64(probability)

@@ -74,7 +74,7 @@ def neighbour(frame: Array, geometry: Geometry, site: int, direction: int) -> in
 
 @helper
 def change_images(frame: Array, geometry: Any, site: int, change: int) -> None:
-    """`geometry` may be `Bonds` too."""
+    """Change every image of a site. `geometry` may be `Bonds` too."""
     image = geometry.next_image[u64(site)]
     while image != site:
         frame[u64(image)] ^= change

@@ -7,26 +7,17 @@ is exact, and a `Bookmark` between two legs is all that a checkpoint needs.
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import HALO
-from kmc_epr.kernels.grid import SPARE_BYTES, grid_for
-from kmc_epr.kernels.jit import kernel
-from kmc_epr.kernels.moves import partner_of, rate_index
-from kmc_epr.kernels.sites import Geometry
-from kmc_epr.rates.tables import Channels
-from kmc_epr.simulator.engine import Counts, Engine
-from kmc_epr.simulator.selection import Selection
-from kmc_epr.simulator.thinning import Thinning
-from kmc_epr.simulator.tuning import least_cost, seconds_per_time
+from kmc_epr.kernels.grid import grid_for
+from kmc_epr.simulator.engine import Counts, Engine, Simulation
+from kmc_epr.simulator.tuning import least_cost
 from kmc_epr.splitting.system import System
 
 BATCH_BYTES = 2**20
-PROBED_SITES = 4099  # a prime, so that the probes do not line up with the lattice
 LEG_SECONDS = 0.5
 LEG_SECONDS_PER_SLOT = 100e-9  # ten times the cost of listing the moves
 FIRST_LEG_ATTEMPTS = 4.0  # per slot
@@ -48,7 +39,7 @@ class Bookmark:
     steps_taken: float = 0.0
 
     def add(self, counts: Counts) -> Array:
-        """Returns the moves so far, as [frame, declared move]."""
+        """Add an engine's counts. Returns the moves so far, as [frame, declared move]."""
         self.events += counts.events
         if not counts.by_move.size:
             return counts.by_move
@@ -58,30 +49,15 @@ class Bookmark:
 
 
 class Batch(NamedTuple):
-    """It is valid until the next one."""
+    """Some samples of a chain, whose frames the next batch overwrites."""
 
     frames: Array
     moves: Array  # [frame, declared move]: since time 0; no columns unless they are counted
     steps: Array | None = None  # [frame, (step_length, steps_taken)], under SPPARKS's rule
 
 
-@kernel
-def probe_mean_rate(frame: Array, geometry: Geometry, channels: Channels) -> float:
-    size = len(frame) - SPARE_BYTES
-    probes, total, slots = min(size, PROBED_SITES), 0.0, 0
-    for probe in range(probes):
-        anchor = probe * size // probes
-        if not frame[anchor] & HALO:
-            for channel in range(len(channels.axis)):
-                partner = partner_of(frame, geometry, channels, channel, anchor)
-                index = rate_index(frame, geometry, channels, channel, anchor, partner)
-                total += channels.rates[index]
-                slots += 1
-    return total / max(slots, 1)
-
-
 class Chain:
-    """Made of whole steps of one length. `follow` turns it to another trajectory of its system."""
+    """A chain of equal steps. `follow` turns it to another trajectory of its system."""
 
     def __init__(
         self,
@@ -92,42 +68,28 @@ class Chain:
         pool: Executor,
         counts_moves: bool = False,
     ) -> None:
-        self._system, self._threads, self._pool = system, threads, pool
-        self._grid, self._counts_moves = grid_for(system), counts_moves
-        batch = max(BATCH_BYTES // self._grid.frame_bytes, min(threads, 8))
-        self._frames = np.empty((batch, self._grid.size), self._grid.dtype)
+        self._system, grid = system, grid_for(system)
+        self._simulation = Simulation(system, grid, threads, pool, counts_moves)
+        self._dynamics = system.rates.dynamics(grid)
+        batch = max(BATCH_BYTES // grid.frame_bytes, min(threads, 8))
+        self._frames = np.empty((batch, grid.size), grid.dtype)
         self.follow(entropy, bookmark)
 
     def follow(self, entropy: list[int], bookmark: Bookmark) -> None:
         self._entropy, self.bookmark = entropy, bookmark
-
-    @cached_property
-    def thinning(self) -> Thinning:
-        return Thinning(self._system, self._grid, self._threads, self._pool, self._counts_moves)
-
-    @cached_property
-    def rejection_free(self) -> Selection:
-        return Selection(self._system, self._grid, self._threads, self._pool, self._counts_moves)
 
     def _seed_of_leg(self, purpose: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(self._entropy, spawn_key=(self.bookmark.leg, purpose))
 
     def begin_engine(self) -> tuple[Engine, float]:
         """The engine for this leg, ready to run, and the mean rate per slot that it meets."""
-        system, frame = self._system, self.bookmark.frame
-        seed = self._seed_of_leg(0)
-        if system.rates.has_labels:
-            self.rejection_free.begin(frame, seed)
-            return self.rejection_free, self.rejection_free.draw_rate / system.slots
-        mean_rate = probe_mean_rate(frame, self._grid.geometry, system.tables.channels)
-        costs = seconds_per_time(system, mean_rate)
-        engine = getattr(self, min(costs, key=costs.__getitem__))
-        engine.begin(frame, seed)
-        return engine, mean_rate
+        frame, seed = self.bookmark.frame, self._seed_of_leg(0)
+        return self._dynamics.begin_engine(self._simulation, frame, seed)
 
     def _begin_leg(self, elapsed: float) -> tuple[Engine, float]:
         """The engine, and the time after which to choose again."""
-        system, (engine, mean_rate) = self._system, self.begin_engine()
+        system = self._system
+        engine, mean_rate = self.begin_engine()
         cost = least_cost(system, mean_rate)
         # Early legs are short, since the rates change most while the start relaxes.
         duration = max(FIRST_LEG_ATTEMPTS / system.rates.largest_rate, LEG_GROWTH * elapsed)

@@ -1,7 +1,7 @@
 """Gets as many different frames for a surveyor as a little time and memory allow."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from math import ceil
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.grid import grid_for
-from kmc_epr.simulator.chain import Bookmark, Chain, probe_mean_rate
+from kmc_epr.simulator.chain import Bookmark, Chain
 from kmc_epr.simulator.timed import timed_chain
 from kmc_epr.simulator.tuning import RUNS, least_cost
 from kmc_epr.splitting.system import System
@@ -33,32 +33,29 @@ def _most_frames(frame_bytes: int) -> int:
     return max(MOST_BYTES // frame_bytes, 1)
 
 
-def _run(chain: Chain, frames: Array, stride: int) -> None:
-    filled, last_step = 0, len(frames) * stride
+def _fill(frames: Array, chain: Chain, last_step: int, stride: int) -> None:
+    """Run a chain to its last step, and keep each sample."""
+    filled = 0
     while chain.bookmark.step < last_step:
         for batch in chain.run_leg(last_step, stride):
             frames[filled : filled + len(batch.frames)] = batch.frames
             filled += len(batch.frames)
 
 
-def _mean_rate(system: System, frame: Array) -> float:
-    if system.rates.has_labels:
-        with ThreadPoolExecutor(1) as pool:
-            return Chain(system, [0], Bookmark(frame), 1, pool).begin_engine()[1]
-    return probe_mean_rate(frame, grid_for(system).geometry, system.tables.channels)
-
-
 def draw_frames(
     system: System, ends: Ends, budget: float, entropy: list[int], settle: bool = False
 ) -> Array:
-    """[frame, position], chain after chain. A very large lattice gives only the ends themselves.
+    """Run on from each end in turn, for [frame, position]. A huge lattice gives only the ends.
 
     `budget` is in seconds, and is that of the method which will look at the frames.
     With `settle` the ends have another stationary law, so the first part of each chain is dropped.
     """
     grid, dt, fastest = grid_for(system), system.dt, system.rates.largest_rate
     starts = [grid.pack(states) for states in ends.states[: _most_frames(grid.frame_bytes)]]
-    rates = [_mean_rate(system, start) for start in starts]
+    chain, rates = Chain(system, [], Bookmark(np.empty(0)), 1, Executor()), []
+    for start in starts:
+        chain.follow([0], Bookmark(start))
+        rates.append(chain.begin_engine()[1])
     mean_rate = max(float(np.mean(rates)), 1e-12 * fastest)
     per_time = least_cost(system, mean_rate)
 
@@ -72,12 +69,13 @@ def draw_frames(
     settling = max(each * stride // 4, ceil(SETTLING_STEPS * max(1, 1 / (fastest * dt))))
 
     frames = np.empty((len(starts), each, grid.size), grid.dtype)
-    with ThreadPoolExecutor(1) as pool:
-        for index, (start, own) in enumerate(zip(starts, frames, strict=True)):
-            own[0], seed = start, [*entropy, index]
-            if settle:
-                _run(Chain(system, [*seed, 1], Bookmark(start), 1, pool), own[:1], settling)
-            _run(Chain(system, seed, Bookmark(own[0].copy()), 1, pool), own[1:], stride)
+    for index, (start, run) in enumerate(zip(starts, frames, strict=True)):
+        run[0] = start
+        if settle:
+            chain.follow([*entropy, index, 1], Bookmark(start))
+            _fill(run[:1], chain, settling, settling)
+        chain.follow([*entropy, index], Bookmark(run[0].copy()))
+        _fill(run[1:], chain, (each - 1) * stride, stride)
     return frames.reshape(-1, grid.size)
 
 
@@ -91,16 +89,12 @@ def draw_run_frames(
     grid, random = grid_for(system), np.random.default_rng(entropy)
     each = min(max(_most_frames(grid.frame_bytes) // RUNS, 1), MOST_FRAMES_OF_A_RUN, steps)
     frames = np.empty((RUNS, each, grid.size), grid.dtype)
-    with ThreadPoolExecutor(1) as pool:
-        for index, own in enumerate(frames):
-            seed = [*entropy, index]
-            chosen = ((np.arange(each) + random.random()) * steps / each).astype(np.int64)
-            own[0] = grid.pack(start(index, seed))
-            times, filled = np.union1d([0], chosen) * system.dt, int(chosen[0] == 0)
-            chain = timed_chain(system, times, True, bookmark := Bookmark(own[0].copy()), 1, pool)
-            chain.follow(seed, bookmark)
-            while filled < each:
-                for batch in chain.run_leg(len(times) - 1):
-                    own[filled : filled + len(batch.frames)] = batch.frames
-                    filled += len(batch.frames)
+    chain = timed_chain(system, np.empty(0), True, Bookmark(np.empty(0)), 1, Executor())
+    for index, run in enumerate(frames):
+        seed = [*entropy, index]
+        chosen = ((np.arange(each) + random.random()) * steps / each).astype(np.int64)
+        run[0] = grid.pack(start(index, seed))
+        chain.times = np.union1d([0], chosen) * system.dt
+        chain.follow(seed, Bookmark(run[0].copy()))
+        _fill(run[1:] if chosen[0] == 0 else run, chain, len(chain.times) - 1, 1)
     return frames.reshape(-1, grid.size)

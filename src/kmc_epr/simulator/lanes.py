@@ -44,8 +44,8 @@ def lane_choices(lanes: Lanes) -> float:
 def _anchors(partition: Partition, widths: Array, shift: Array) -> tuple[Array, Array]:
     """The unit cells whose bond with this shift a cell lists: a mask, and its lowest corner.
 
-    They are the cell's own, and those from which the bond enters it out of another colour. One that
-    enters from the same colour is listed by the cell in which it starts.
+    They are those in the cell, and those from which the bond enters it out of another colour. One
+    that enters from the same colour is listed by the cell in which it starts.
     """
     shift = np.where(np.array(partition.cells) > 1, shift, 0)  # an uncut axis stays in the cell
     lowest = np.minimum(-shift, 0)
@@ -60,14 +60,14 @@ def _anchors(partition: Partition, widths: Array, shift: Array) -> tuple[Array, 
 
     starts_outside = outside(np.zeros_like(shift))
     enters = partition.colour_of(starts_outside) != 0
-    own = np.ones_like(enters)
+    inside = np.ones_like(enters)
     for start, end in zip(starts_outside, outside(shift), strict=True):
-        own, enters = own & ~start, enters & ~end
-    return own | enters, lowest
+        inside, enters = inside & ~start, enters & ~end
+    return inside | enters, lowest
 
 
 def _rows_of_a_cell(system: System, grid: Grid, widths: Array) -> Iterator[Array]:
-    """Blocks of rows, with anchors relative to the cell's corner."""
+    """The rows of one cell, in blocks, with anchors relative to its corner."""
     cell = system.lattice.unit_cell
     for channel, axis in enumerate(system.tables.channels.axis):
         for basis in range(len(cell.sites)):
@@ -100,8 +100,7 @@ def build_lanes(system: System, grid: Grid) -> Lanes:
 
     def rows_of(cells: Array) -> Iterator[Array]:
         for shape, template in templates.items():
-            own = corners[cells[shape_of[cells] == shape]]
-            yield (own[:, None] + template).ravel()
+            yield (corners[cells[shape_of[cells] == shape], None] + template).ravel()
 
     by_lane = [
         np.concatenate(list(rows_of(cells)))
@@ -109,9 +108,9 @@ def build_lanes(system: System, grid: Grid) -> Lanes:
         for cells in np.array_split(np.flatnonzero(colours == colour), lanes)
     ]
     rows = np.zeros((len(by_lane), max(map(len, by_lane))), np.int64)
-    for lane, own in enumerate(by_lane):
+    for lane, real in enumerate(by_lane):
         # Rows of length 0 fill a lane up. Their attempts fail, but still touch the lane's memory.
-        rows[lane, : len(own)], rows[lane, len(own) :] = own, own[0] & ~DRAW
+        rows[lane, : len(real)], rows[lane, len(real) :] = real, real[0] & ~DRAW
     span = int((rows & DRAW).max())
     unfair = np.uint64(2**ROW_BITS % rows.shape[1]), np.uint64(2**PLACE_BITS % span)
     return Lanes(

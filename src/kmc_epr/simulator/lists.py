@@ -20,7 +20,7 @@ MOST_GROUPS = 31
 UNLISTED = 255
 STALE = -1.0
 PREFETCH_ABOVE_SITES = 2**19
-FIELDS = [("place", np.uint32), ("group", np.uint8)]
+TICKET = np.dtype([("place", np.uint32), ("group", np.uint8)])
 
 Home = tuple[int, int]
 
@@ -34,7 +34,7 @@ class Lists(NamedTuple):
     sizes: Array  # [lane, colour, group]
     totals: Array  # [lane, colour]: the sum of its members' bounds, times the pace; or STALE
     pace: float  # above 1 if some draws are to find nothing
-    tickets: Array  # [ticket]: a record with the FIELDS, which then share a cache line
+    tickets: Array  # [ticket]: a TICKET, whose fields then share a cache line
 
 
 def _group_rates(rates: Array) -> tuple[Array, Array]:
@@ -49,7 +49,7 @@ def _group_rates(rates: Array) -> tuple[Array, Array]:
 
 
 def new_lists(
-    rates: Array, pace: float, lanes: int, colours: int, tickets: Array, longest: int
+    rates: Array, pace: float, tickets: Array, lanes: int, colours: int, longest: int
 ) -> Lists:
     group_of, bounds = _group_rates(rates)
     # Huge pages are faster, but many short lists would each fill one.
@@ -81,7 +81,7 @@ def is_misplaced(lists: Lists, ticket: int, index: int) -> bool:
 
 @helper
 def put_in_list(lists: Lists, home: Home, ticket: int, index: int) -> None:
-    """In that of its rate index."""
+    """Move a ticket to the list of this rate index, or out of all lists if that rate is 0."""
     members, sizes = lists.members[home], lists.sizes[home]
     record = lists.tickets[u64(ticket)]
     old, new = record.group, lists.group_of[u64(index)]
@@ -98,7 +98,7 @@ def put_in_list(lists: Lists, home: Home, ticket: int, index: int) -> None:
 
 @helper
 def total_rate(lists: Lists, home: Home) -> float:
-    """It is summed afresh from whole numbers, so rounding cannot pile up."""
+    """The rate of a home's draws, summed afresh from whole numbers lest rounding pile up."""
     total = lists.totals[home]
     if total == STALE:
         total = 0.0
@@ -110,7 +110,7 @@ def total_rate(lists: Lists, home: Home) -> float:
 
 @helper
 def draw_ticket(lists: Lists, home: Home, stream: Stream) -> tuple[int, float, Stream]:
-    """With the rate at which it is drawn. The total rate must not be stale."""
+    """A ticket, and the rate at which it is drawn. The total rate must not be stale."""
     share, stream = uniform(stream)
     sizes, left, chosen = lists.sizes[home], share * lists.totals[home], u64(0)
     for group in range(len(lists.bounds)):

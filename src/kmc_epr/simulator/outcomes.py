@@ -12,41 +12,35 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.unit_cell import direction_of
-from kmc_epr.kernels.bits import (
-    ACCEPT_BITS,
-    COLOURS,
-    HALO,
-    STATE,
-    STATE_BITS,
-    STATES,
-    pack_outcomes,
-)
+from kmc_epr.kernels import bits
+from kmc_epr.kernels.bits import ACCEPT_BITS, COLOURS, HALO, STATE, STATE_BITS, STATES
 from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import i64, item, u64
-from kmc_epr.kernels.sites import Geometry, direction_count, forwards
+from kmc_epr.kernels.moves import entry_of, index_from, neighbour_code
+from kmc_epr.kernels.sites import Geometry, direction_count, forwards, kind_at
 from kmc_epr.rates.ownership import owner_table
-from kmc_epr.rates.tables import ON_SITE, RateTables
+from kmc_epr.rates.tables import ON_SITE, Channels, RateTables
 
 CODE_DIGITS = (2, 2, 2, 2)  # if the window's colour owns a move from each end; each end's state
-CODES = 16
+CODES, OWNED_CODE = 16, 0b1100
 
 
 class Outcomes(NamedTuple):
-    """The acceptance probability is (threshold − 1 + remainder) / 2^ACCEPT_BITS.
+    """The acceptance probability is (threshold − 1 + remainder) / 2^ACCEPT_BITS."""
 
-    Kernels take the last three as arguments too, since a None there compiles code away.
-    """
-
+    geometry: Geometry
+    channels: Channels
     packed: Array  # see kernels/bits.py
     remainders: Array
+    move_of: Array  # the declared move; empty if they are not counted
+    # `look_up` takes these as arguments too, since a None there compiles code away.
     partner_offsets: Any  # [kind, channel]; None without two-site moves
     codes: Any  # [colour, anchor's byte, partner's byte] below HALO; None without keys
-    move_of: Any  # the declared move; None if they are not counted
 
 
 def _index_by_key(tables: RateTables) -> Array | None:
-    """None if the model has no keys."""
+    """The rate index of each key, or None if the model has no keys."""
     channels = tables.channels
     if not tables.lattice.is_uniform or len(tables.states) > 2:
         return None
@@ -65,7 +59,8 @@ def _index_by_key(tables: RateTables) -> Array | None:
             if np.ptp(weights):
                 return None
             index += weights[0] * count.clip(0, len(weights))
-        by_channel.append(index * np.choose(channels.origin[channel][states], owns))
+        is_owned = np.choose(channels.origin[channel][states], owns)
+        by_channel.append(np.where(is_owned, index, 0))
     return np.ravel(by_channel)
 
 
@@ -82,17 +77,20 @@ def tabulate_outcomes(tables: RateTables, grid: Grid, counts_moves: bool) -> Out
     remainders, thresholds = np.modf(channels.rates / tables.largest_rate * 2**ACCEPT_BITS)
     origins = tables.by_rate_index(channels.origin.ravel())
     changes = channels.change.copy()
-    changes[channels.axis == ON_SITE, ..., 1] = 0  # its own partner must not change it again
+    changes[channels.axis == ON_SITE, ..., 1] = 0  # as its own partner it must not change it again
     changes = tables.by_rate_index(changes.reshape(-1, 2))
     if tables.has_pair_moves:
         ahead = grid.geometry.offsets[:, direction_of(channels.axis, forwards=True)]
         partner_offsets = np.ascontiguousarray(np.where(channels.axis == ON_SITE, 0, ahead))
+    move_of = tables.move_by_rate_index()[order] if counts_moves else np.empty(0)
     return Outcomes(
-        packed=pack_outcomes(thresholds.astype(np.int32) + 1, origins, changes)[order],
+        geometry=grid.geometry,
+        channels=channels,
+        packed=bits.pack_outcomes(thresholds.astype(np.int32) + 1, origins, changes)[order],
         remainders=remainders[order],
+        move_of=move_of.astype(np.int32),
         partner_offsets=partner_offsets,
         codes=None if by_key is None else _codes(tables.hop_owner),
-        move_of=tables.move_by_rate_index()[order] if counts_moves else None,
     )
 
 
@@ -107,18 +105,26 @@ def _count_around(frame: Array, geometry: Geometry, site: int) -> int:
 
 
 @helper
-def key_of_site(frame: Array, geometry: Geometry, channel: int, site: int) -> int:
-    """For a model without two-site moves."""
-    code = CODES - 4 + (frame[u64(site)] & 1)  # its colour owns it
-    return ((channel * CODES + code) * STATES) * STATES + _count_around(frame, geometry, site)
-
-
-@helper
-def key_of_pair(
-    frame: Array, geometry: Geometry, codes: Array, colour: int, channel: int, anchor: int,
-    partner: int,
-) -> int:  # fmt: skip
-    ends = (frame[u64(anchor)] & HALO - 1) * HALO + (frame[u64(partner)] & HALO - 1)
-    key = channel * CODES + i64(item(codes, colour * HALO * HALO + ends))
-    key = key * STATES + _count_around(frame, geometry, partner)
-    return key * STATES + _count_around(frame, geometry, anchor)
+def look_up(
+    frame: Array, outcomes: Outcomes, partner_offsets: Any, codes: Any, colour: int, attempt: int
+) -> tuple[int, int]:
+    """The index of an attempt's outcome, and the partner of its anchor."""
+    geometry, channels = outcomes.geometry, outcomes.channels
+    anchor = partner = bits.anchor_of(attempt)
+    channel = bits.channel_of(attempt)
+    if partner_offsets is not None:
+        partner += item(partner_offsets, kind_at(geometry, anchor) * len(channels.axis) + channel)
+    if codes is None:
+        total = item(channels.base, entry_of(frame, channel, anchor, partner))
+        total += neighbour_code(frame, geometry, channels, channel, 0, anchor)
+        if partner_offsets is not None:
+            total += neighbour_code(frame, geometry, channels, channel, 1, partner)
+        return index_from(geometry, total), partner
+    if partner_offsets is None:
+        code, partners_count = OWNED_CODE + (frame[u64(anchor)] & 1), 0
+    else:
+        ends = (frame[u64(anchor)] & HALO - 1) * HALO + (frame[u64(partner)] & HALO - 1)
+        code = i64(item(codes, colour * HALO * HALO + ends))
+        partners_count = _count_around(frame, geometry, partner)
+    key = (channel * CODES + code) * STATES + partners_count
+    return key * STATES + _count_around(frame, geometry, anchor), partner

@@ -26,7 +26,7 @@ class Propensities:
         self._dynamics = system.rates.dynamics(grid)
 
     def largest_mean(self, frame: Array, colour: int) -> float:
-        """Over the cells of one colour; 0 if no site is active."""
+        """The largest mean among the cells of one colour, or 0 if no site is active."""
         sites, firsts = self._cells[colour]
         each = self._dynamics.propensities(frame, sites)
         active = np.add.reduceat(each > 0, firsts, dtype=np.int64)

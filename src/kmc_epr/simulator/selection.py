@@ -1,93 +1,143 @@
-"""Rejection-free selection: the engine for the Potts model, and for any other when it is cold."""
+"""Rejection-free selection: each lane draws from its lists, by an exponential clock of its own."""
 
-from concurrent.futures import Executor
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import Grid
-from kmc_epr.kernels.random import hazards_from, new_streams
-from kmc_epr.models.potts.batches import new_batches
-from kmc_epr.models.potts.engine import POTTS_FIELDS, potts_model
-from kmc_epr.simulator.engine import Counts, Engine, new_tallies
-from kmc_epr.simulator.lists import FIELDS, empty_lists, new_lists
-from kmc_epr.simulator.selection_loops import Clocks, advance_lanes, advance_one_lane, list_lanes
-from kmc_epr.simulator.slabs import new_slabs
-from kmc_epr.simulator.tabled import tabled_model
-from kmc_epr.simulator.team import SPACING, run_team
+from kmc_epr.kernels.bits import HALO
+from kmc_epr.kernels.dispatch import polymorphic
+from kmc_epr.kernels.jit import kernel
+from kmc_epr.kernels.machine import u64
+from kmc_epr.kernels.random import Stream, hazards_from, new_streams, open_stream, save_stream
+from kmc_epr.simulator.engine import Engine, Simulation
+from kmc_epr.simulator.lists import Lists, empty_lists, home_of, new_lists, total_rate
+from kmc_epr.simulator.slabs import NO_COLOUR, Scope, Slabs, new_slabs, scope_of, whole_scope
+from kmc_epr.simulator.steps import Windows, finish_window, run_lane, skip_quiet_steps, spend_hazard
+from kmc_epr.simulator.team import SPACING, Teammate, run_team, wait_for_all
 from kmc_epr.simulator.tuning import slab_count
-from kmc_epr.simulator.windows import Windows, one_window, windows_of
-from kmc_epr.splitting.system import System
 
-POTTS_PACE = 1 + 1 / 16  # what is beyond 1 pays for the spare room of potts_batches.py
+# The hazard is what is left of an exponential variate.
+CLOCK = np.dtype([("stream", np.uint64, 4), ("hazard", float), ("gap", np.uint64, SPACING)])
+
+
+class SelectionState(NamedTuple):
+    moves: Any  # from the model's Dynamics
+    lists: Lists
+    slabs: Slabs
+    clocks: Array  # [lane]: a CLOCK
+
+
+@polymorphic
+def list_slot(moves: Any, frame: Array, scope: Scope, site: int, channel: int) -> None:
+    """Put a slot's tickets into the lists of their present rates."""
+
+
+@polymorphic
+def attempt_moves(
+    moves: Any, frame: Array, scope: Scope, tally: Array, time_left: float, stream: Stream
+) -> Any:
+    """Make the attempt that is due now, and any number of those that follow it in the window.
+
+    Returns the events, the time left after them, a fresh hazard and the stream.
+    """
+
+
+@finish_window.serves(SelectionState)
+def _list_put_off(state: SelectionState, frame: Array, mate: Teammate) -> None:
+    if mate.thread == 0:
+        slabs, scope = state.slabs, whole_scope(state.lists, state.slabs)
+        for lane in range(mate.lanes):
+            for slot in slabs.put_off[lane, : slabs.counts[lane, 0]]:
+                slabs.is_put_off[lane % 2, slot] = 0
+                site, channel = divmod(slot, slabs.slots_per_site)
+                list_slot(state.moves, frame, scope, site, channel)
+            slabs.counts[lane, 0] = 0
+    wait_for_all(mate)
+
+
+@kernel
+def list_all_slots(state: SelectionState, frame: Array, mate: Teammate) -> None:
+    for lane in range(mate.thread, mate.lanes, mate.threads):
+        scope = scope_of(state.lists, state.slabs, lane, NO_COLOUR)
+        for site in range(scope.first, scope.last):
+            if not frame[u64(site)] & HALO:
+                for channel in range(state.slabs.slots_per_site):
+                    list_slot(state.moves, frame, scope, site, channel)
+    wait_for_all(mate)
+    finish_window(state, frame, mate)
+
+
+@skip_quiet_steps.serves(SelectionState)
+def _skip_quiet_steps(state: SelectionState, windows: Windows, steps: int) -> int:
+    if len(state.clocks) > 1:
+        return steps
+    clock, step_hazard = state.clocks[0], 0.0
+    for window in range(len(windows.colours)):
+        rate = total_rate(state.lists, home_of(0, windows.colours[window]))
+        step_hazard += rate * windows.durations[window]
+    clock.hazard, steps = spend_hazard(clock.hazard, step_hazard, steps)
+    return steps
+
+
+@run_lane.serves(SelectionState)
+def _run_lane(
+    state: SelectionState, frame: Array, windows: Windows, window: int, lane: int, tally: Array
+) -> int:
+    colour, time_left = windows.colours[u64(window)], windows.durations[u64(window)]
+    clock, home, events = state.clocks[u64(lane)], home_of(lane, colour), 0
+    while True:
+        rate = total_rate(state.lists, home)
+        if clock.hazard >= rate * time_left:
+            clock.hazard -= rate * time_left
+            return events
+        time_left = max(time_left - clock.hazard / rate, 0.0)
+        scope = scope_of(state.lists, state.slabs, lane, colour)
+        more, time_left, clock.hazard, stream = attempt_moves(
+            state.moves, frame, scope, tally, time_left, open_stream(clock.stream)
+        )
+        save_stream(clock.stream, stream)
+        events += more
 
 
 class Selection(Engine):
-    def __init__(
-        self, system: System, grid: Grid, threads: int, pool: Executor, counts_moves: bool = False
-    ) -> None:
-        self._system, self._grid, self._pool = system, grid, pool
-        self._most_threads, self._counts_moves = threads, counts_moves
-        self._models: tuple[Any, Any]
-        if system.rates.has_labels:
-            potts = potts_model(system.rates, grid)
-            self._models, self._rates = (None, potts), potts.bounds
-            fields, self._pace = POTTS_FIELDS, POTTS_PACE
-        else:
-            self._models = (tabled_model(system.tables, grid, counts_moves), None)
-            fields, self._pace, self._rates = FIELDS, 1.0, system.tables.channels.rates
-        self._tickets_per_site = system.rates.slots_per_site * (
-            2 if system.rates.has_pair_moves else 1
-        )
-        self._tickets = np.empty(grid.size * self._tickets_per_site, fields)
+    def __init__(self, simulation: Simulation) -> None:
+        super().__init__(simulation)
+        rates, grid = simulation.system.rates, simulation.grid
+        self._dynamics = rates.dynamics(grid)
+        self._tickets_per_site = rates.slots_per_site * (2 if rates.has_pair_moves else 1)
+        self._tickets = np.empty(grid.size * self._tickets_per_site, self._dynamics.ticket)
         self._divide(lanes=1)
 
     @property
     def draw_rate(self) -> float:
-        """Of the whole lattice, as it is listed now."""
+        """The rate at which the whole lattice's tickets are drawn, as they are listed now."""
         sizes, bounds = self._lists.sizes.sum(axis=(0, 1)), self._lists.bounds
         return float(sizes[: len(bounds)] @ bounds)
 
     def _divide(self, lanes: int) -> None:
-        self._slabs, most_sites = new_slabs(self._system, self._grid, lanes)
-        colours, longest = self._system.partition.colour_count, most_sites * self._tickets_per_site
-        self._lists = new_lists(self._rates, self._pace, lanes, colours, self._tickets, longest)
-        self._lanes, self._threads = lanes, min(self._most_threads, lanes)
+        system, dynamics = self._simulation.system, self._dynamics
+        self._slabs, most_sites = new_slabs(system, self._simulation.grid, lanes)
+        shape = (lanes, system.partition.colour_count, most_sites * self._tickets_per_site)
+        self._lists = new_lists(dynamics.listed_rates, dynamics.pace, self._tickets, *shape)
+        self._lanes = lanes
 
-    def _list_all(self) -> None:
+    def _list_all(self, frame: Array) -> SelectionState:
+        simulation, lanes = self._simulation, self._lanes
+        moves = self._dynamics.listed_moves(lanes)
+        state = SelectionState(moves, self._lists, self._slabs, np.zeros(lanes, CLOCK))
         empty_lists(self._lists)
-        fixed = (self._frame, *self._models, self._lists, self._slabs)
-        run_team(self._pool, self._threads, lambda *team: list_lanes(*fixed, *team))
+        threads = min(simulation.threads, lanes)
+        run_team(simulation.pool, threads, lanes, partial(list_all_slots, state, frame))
+        return state
 
     def begin(self, frame: Array, seed: np.random.SeedSequence) -> None:
-        self._frame = frame
-        self._list_all()
-        if (lanes := slab_count(self._system, self.draw_rate)) != self._lanes:
+        state = self._list_all(frame)
+        if (lanes := slab_count(self._simulation.system, self.draw_rate)) != self._lanes:
             self._divide(lanes)
-            self._list_all()
-        streams = new_streams(seed, 1 + 2 * lanes)
-        own = streams[1::2], hazards_from(streams[2::2])
-        self._clocks = Clocks(*(np.concatenate([part] * SPACING, axis=1) for part in own))
-        self._batches = new_batches(lanes) if self._system.rates.has_labels else None
-        self._windows = [windows_of(self._system) for _ in range(self._threads)]
-        self._order_streams = [streams[0].copy() for _ in range(self._threads)]
-
-    def _run(self, windows: list[Windows], frames: Array, steps_per_frame: int) -> Counts:
-        tallies = new_tallies(self._system, self._counts_moves, self._threads, len(frames))
-        state = (self._frame, *self._models, self._lists, self._slabs, self._batches, self._clocks)
-        output = (frames, steps_per_frame, tallies)
-        if self._lanes == 1:
-            return Counts(advance_one_lane(*state, windows[0], *output), tallies[0])
-
-        def run(board: Array, thread: int, threads: int) -> int:
-            order = self._order_streams[thread]
-            return advance_lanes(*state, windows[thread], order, *output, board, thread, threads)
-
-        return Counts(sum(run_team(self._pool, self._threads, run)), tallies.sum(axis=0))
-
-    def advance(self, frames: Array, steps_per_frame: int) -> Counts:
-        return self._run(self._windows, frames, steps_per_frame)
-
-    def run_window(self, colour: int, duration: float, out: Array) -> Counts:
-        return self._run([one_window(colour, duration)] * self._threads, out[None], 1)
+            state = self._list_all(frame)
+        streams, clocks = new_streams(seed, 1 + 2 * lanes), state.clocks
+        clocks["stream"], clocks["hazard"] = streams[1::2], hazards_from(streams[2::2])
+        # A single lane shuffles the windows with its own stream.
+        self._get_ready(state, frame, lanes, streams[0] if lanes > 1 else clocks["stream"][0])

@@ -11,9 +11,9 @@ import numpy as np
 from kmc_epr.base.arrays import Array, untouched_zeros
 from kmc_epr.kernels.bits import colour_at
 from kmc_epr.kernels.grid import Grid
-from kmc_epr.kernels.jit import helper
+from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import u64
-from kmc_epr.simulator.lists import Home, home_of
+from kmc_epr.simulator.lists import Lists, home_of, is_misplaced, put_in_list
 from kmc_epr.simulator.team import SPACING
 from kmc_epr.splitting.system import System
 
@@ -26,13 +26,16 @@ class Slabs(NamedTuple):
     margin: int  # the positions at either face whose rates another lane can change
     slots_per_site: int
     put_off: Array  # [lane, number]: slots
-    counts: Array  # [lane, 0]: of those
+    counts: Array  # [lane, 0]: the slots put off
     is_put_off: Array  # [lane % 2, slot]: lanes that are not adjacent never meet
 
 
 class Scope(NamedTuple):
-    """Which tickets may be listed now: all in the inner positions, and one colour's in the rest."""
+    """The tickets that a lane may list now: all inner ones, and one colour's in its margins."""
 
+    lists: Lists
+    slabs: Slabs
+    is_whole: bool  # it spans all lanes, and `lane` is the first
     lane: int
     colour: int
     first: int
@@ -41,8 +44,9 @@ class Scope(NamedTuple):
 
 
 def new_slabs(system: System, grid: Grid, lanes: int) -> tuple[Slabs, int]:
-    """With the most sites of one colour in a lane. Lanes have cells in pairs, so every colour."""
+    """The slabs, and the most sites of one colour that any has."""
     partition, slots_per_site = system.partition, system.rates.slots_per_site
+    # Lanes have cells in pairs, so that each has every colour.
     first_cells = 2 * (np.arange(lanes) * (partition.cells[0] // 2) // lanes)
     layers = partition.edges(0)[[*first_cells, -1]]
     margin, most_sites = 0, partition.most_sites_of_a_colour
@@ -58,45 +62,45 @@ def new_slabs(system: System, grid: Grid, lanes: int) -> tuple[Slabs, int]:
         slots_per_site=slots_per_site,
         put_off=untouched_zeros((lanes, MARGINS_PUT_OFF * margin * slots_per_site), np.int64),
         counts=np.zeros((lanes, SPACING), np.int64),
-        is_put_off=untouched_zeros((2, grid.size * slots_per_site * (lanes > 1)), np.uint8),
+        is_put_off=untouched_zeros((2, grid.size * slots_per_site if lanes > 1 else 0), np.uint8),
     )
     return slabs, most_sites
 
 
 @helper
-def scope_of(slabs: Slabs, lane: int, colour: int) -> Scope:
+def scope_of(lists: Lists, slabs: Slabs, lane: int, colour: int) -> Scope:
     margin = 0 if colour == NO_COLOUR else slabs.margin  # if nothing moves, no rate changes
-    return Scope(lane, colour, slabs.edges[u64(lane)], slabs.edges[u64(lane + 1)], margin)
+    first, last = slabs.edges[u64(lane)], slabs.edges[u64(lane + 1)]
+    return Scope(lists, slabs, False, lane, colour, first, last, margin)
 
 
 @helper
-def whole_scope(slabs: Slabs) -> Scope:
-    return Scope(0, NO_COLOUR, 0, slabs.edges[len(slabs.edges) - 1], 0)
+def whole_scope(lists: Lists, slabs: Slabs) -> Scope:
+    return Scope(lists, slabs, True, 0, NO_COLOUR, 0, slabs.edges[len(slabs.edges) - 1], 0)
 
 
 @helper
-def is_within(frame: Array, slabs: Slabs | None, scope: Scope, site: int) -> bool:
-    """Here and below, a `slabs` of None stands for a single lane, and compiles the rest away."""
-    if slabs is None or scope.first + scope.margin <= site < scope.last - scope.margin:
+def is_within(frame: Array, scope: Scope, site: int) -> bool:
+    is_only_lane = len(scope.slabs.counts) == 1
+    if is_only_lane or scope.first + scope.margin <= site < scope.last - scope.margin:
         return True
     return colour_at(frame, site) == scope.colour and scope.first <= site < scope.last
 
 
 @helper
-def home_at(frame: Array, slabs: Slabs | None, scope: Scope, site: int) -> Home:
-    """Of a site within the scope."""
-    lane = scope.lane
-    if slabs is not None:
-        while site >= slabs.edges[u64(lane + 1)]:
+def list_ticket(frame: Array, scope: Scope, ticket: int, site: int, index: int) -> None:
+    """Move a ticket of a site within the scope to the list of this rate index."""
+    if is_misplaced(scope.lists, ticket, index):
+        lane = scope.lane
+        while scope.is_whole and site >= scope.slabs.edges[u64(lane + 1)]:
             lane += 1
-    return home_of(lane, colour_at(frame, site))
+        put_in_list(scope.lists, home_of(lane, colour_at(frame, site)), ticket, index)
 
 
-@helper
-def put_off(slabs: Slabs | None, lane: int, slot: int) -> None:
-    if slabs is None:
-        return
-    if not slabs.is_put_off[u64(lane % 2), u64(slot)]:
-        slabs.is_put_off[u64(lane % 2), u64(slot)] = 1
-        slabs.put_off[u64(lane), u64(slabs.counts[u64(lane), 0])] = slot
-        slabs.counts[u64(lane), 0] += 1
+@subroutine
+def put_off(slabs: Slabs, lane: int, slot: int) -> None:
+    lane, parity = u64(lane), u64(lane % 2)
+    if not slabs.is_put_off[parity, u64(slot)]:
+        slabs.is_put_off[parity, u64(slot)] = 1
+        slabs.put_off[lane, u64(slabs.counts[lane, 0])] = slot
+        slabs.counts[lane, 0] += 1

@@ -3,13 +3,36 @@
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import Grid
+from kmc_epr.kernels.bits import HALO
+from kmc_epr.kernels.grid import SPARE_BYTES, Grid
 from kmc_epr.kernels.jit import kernel
 from kmc_epr.kernels.machine import i64, item
 from kmc_epr.kernels.moves import entry_of, partner_of, rate_index
 from kmc_epr.kernels.sites import Geometry, backwards, neighbour
 from kmc_epr.rates.tables import ON_SITE, Channels, RateTables
-from kmc_epr.simulator.engine import Dynamics
+from kmc_epr.simulator.engine import Dynamics, Engine, Simulation
+from kmc_epr.simulator.lists import TICKET
+from kmc_epr.simulator.selection import Selection
+from kmc_epr.simulator.tabled import TabledMoves
+from kmc_epr.simulator.thinning import Thinning
+
+ENGINES: dict[str, type[Engine]] = {"thinning": Thinning, "rejection_free": Selection}
+PROBED_SITES = 4099  # a prime, so that the probes do not line up with the lattice
+
+
+@kernel
+def probe_mean_rate(frame: Array, geometry: Geometry, channels: Channels) -> float:
+    size = len(frame) - SPARE_BYTES
+    probes, total, slots = min(size, PROBED_SITES), 0.0, 0
+    for probe in range(probes):
+        anchor = probe * size // probes
+        if not frame[anchor] & HALO:
+            for channel in range(len(channels.axis)):
+                partner = partner_of(frame, geometry, channels, channel, anchor)
+                index = rate_index(frame, geometry, channels, channel, anchor, partner)
+                total += channels.rates[index]
+                slots += 1
+    return total / max(slots, 1)
 
 
 @kernel
@@ -25,15 +48,31 @@ def tabled_propensities(
                 partner = partner_of(frame, geometry, channels, channel, anchor)
                 origin = item(channels.origin, entry_of(frame, channel, anchor, partner))
                 if origin == end and not (end and anchor == site):
-                    total += channels.rates[
-                        rate_index(frame, geometry, channels, channel, anchor, partner)
-                    ]
+                    index = rate_index(frame, geometry, channels, channel, anchor, partner)
+                    total += channels.rates[index]
         out[number] = total
 
 
 class TabledDynamics(Dynamics):
+    ticket = TICKET
+
     def __init__(self, tables: RateTables, grid: Grid) -> None:
-        self._tables, self._grid = tables, grid
+        self._tables, self._grid, self.listed_rates = tables, grid, tables.channels.rates
+
+    def listed_moves(self, lanes: int) -> TabledMoves:
+        tables = self._tables
+        # Saved tables lack it, and their moves are never counted.
+        declared = np.empty((0, 0, 0), np.int32) if tables.declared is None else tables.declared
+        pair_reach = tables.reads_neighbours if tables.has_pair_moves else None
+        return TabledMoves(self._grid.geometry, tables.channels, declared, pair_reach)
+
+    def begin_engine(
+        self, simulation: Simulation, frame: Array, seed: np.random.SeedSequence
+    ) -> tuple[Engine, float]:
+        mean_rate = probe_mean_rate(frame, self._grid.geometry, self._tables.channels)
+        costs = self._tables.engine_costs(simulation.system, mean_rate)
+        cheapest = ENGINES[min(costs, key=costs.__getitem__)]
+        return simulation.begin(cheapest, frame, seed), mean_rate
 
     def propensities(self, frame: Array, sites: Array) -> Array:
         each = np.empty(len(sites))

@@ -1,64 +1,68 @@
 """How the threads of one kernel call share out a window's lanes, and wait for each other."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import Any
+from concurrent.futures import Executor, Future
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.jit import helper
+from kmc_epr.kernels.jit import helper, subroutine
 from kmc_epr.kernels.machine import atomic_increment, atomic_load, u64, yield_processor
 
 SPINS_BEFORE_YIELD = 2000
 SPACING = 16  # words between counters, so that no two share a cache line
+ARRIVALS = 0  # the counter of the barrier
 
 
-def run_team(pool: Executor, threads: int, run: Callable[[Array, int, int], Any]) -> list[Any]:
-    """Calls `run` with a board, a thread's number and their count, in each thread.
+class Teammate(NamedTuple):
+    """One thread's place in its team."""
 
-    The board has the barrier's counter, and for even and odd windows one of each thread's lanes.
-    """
-    board = np.zeros(SPACING * (1 + 2 * threads), np.int64)
-    others = [pool.submit(run, board, thread, threads) for thread in range(1, threads)]
-    return [run(board, 0, threads), *(other.result() for other in others)]
+    thread: int
+    threads: int
+    lanes: int
+    counters: Array  # shared: ARRIVALS, and each thread's lanes claimed in even and odd windows
+
+
+def run_team(pool: Executor, threads: int, lanes: int, run: Callable[[Teammate], Any]) -> list[Any]:
+    """Call `run` in each thread at once, and return the results."""
+    counters = np.zeros(SPACING * (1 + 2 * threads), np.int64)
+    others = [pool.submit(run, Teammate(n, threads, lanes, counters)) for n in range(1, threads)]
+    return [run(Teammate(0, threads, lanes, counters)), *map(Future.result, others)]
 
 
 @helper
-def _counter(thread: int, window: int) -> int:
+def _claims_counter(thread: int, window: int) -> int:
     return SPACING * (1 + 2 * thread + (window & 1))
 
 
-@helper
-def claim_lane(
-    board: Array, threads: int, thread: int, window: int, lanes: int, previous: int
-) -> int:
-    """The next lane to run after `previous` (−1 at first), or −1 when none is left.
+@subroutine
+def claim_lane(mate: Teammate, window: int) -> int:
+    """A lane that no thread has yet claimed in this window, or the number of lanes if none is left.
 
     A thread takes its own lanes, which its cache may still hold, and then helps the others.
     """
-    if threads == 1:
-        return previous + 1 if previous + 1 < lanes else -1
-    for turn in range(threads):
-        other = (thread + turn) % threads
-        lane = lanes * other // threads + atomic_increment(board, _counter(other, window))
-        if lane < lanes * (other + 1) // threads:
+    for turn in range(mate.threads):
+        thread = (mate.thread + turn) % mate.threads
+        claimed = atomic_increment(mate.counters, _claims_counter(thread, window))
+        lane = mate.lanes * thread // mate.threads + claimed
+        if lane < mate.lanes * (thread + 1) // mate.threads:
             return lane
-    return -1
+    return mate.lanes
 
 
-@helper
-def wait_for_all(board: Array, threads: int) -> None:
-    if threads > 1:
-        everyone = (atomic_increment(board, 0) // threads + 1) * threads
+@subroutine
+def wait_for_all(mate: Teammate) -> None:
+    if mate.threads > 1:
+        everyone = (atomic_increment(mate.counters, ARRIVALS) // mate.threads + 1) * mate.threads
         spins = 0
-        while atomic_load(board, 0) < everyone:
+        while atomic_load(mate.counters, ARRIVALS) < everyone:
             spins += 1
             if spins > SPINS_BEFORE_YIELD:
                 yield_processor()
 
 
 @helper
-def end_window(board: Array, threads: int, thread: int, window: int) -> None:
-    board[u64(_counter(thread, window + 1))] = 0
-    wait_for_all(board, threads)
+def end_window(mate: Teammate, window: int) -> None:
+    mate.counters[u64(_claims_counter(mate.thread, window + 1))] = 0
+    wait_for_all(mate)

@@ -1,177 +1,124 @@
 """Thinning: attempt every move at the largest rate, and accept it in proportion to its own."""
 
-from concurrent.futures import Executor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import Grid
-from kmc_epr.kernels.jit import helper, kernel
+from kmc_epr.kernels import random
+from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import u64
-from kmc_epr.kernels.random import (
-    bernoulli,
-    exponential,
-    hazards_from,
-    new_streams,
-    open_stream,
-    save_stream,
-)
-from kmc_epr.kernels.sites import Geometry
-from kmc_epr.rates.tables import Channels
 from kmc_epr.simulator.attempts import make_attempts
-from kmc_epr.simulator.engine import Counts, Engine, new_tallies
+from kmc_epr.simulator.engine import Engine, Simulation
 from kmc_epr.simulator.lanes import Lanes, build_lanes, lane_choices
 from kmc_epr.simulator.outcomes import Outcomes, tabulate_outcomes
 from kmc_epr.simulator.poisson import PoissonTable, poisson, poisson_table
 from kmc_epr.simulator.queues import new_queues
-from kmc_epr.simulator.team import claim_lane, end_window, run_team, wait_for_all
-from kmc_epr.simulator.windows import (
-    Windows,
-    copy_part,
-    one_window,
-    order_step,
-    skip_quiet_steps,
-    windows_of,
-)
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.steps import Windows, finish_window, run_lane, skip_quiet_steps, spend_hazard
+from kmc_epr.simulator.team import Teammate
 
 SPARSE_ATTEMPTS_PER_STEP = 1.0
 
 
 class Pace(NamedTuple):
-    rate: float  # attempts per lane and unit time
+    """How many attempts a lane makes in each window."""
+
+    rate: float  # attempts per unit time
+    step_hazard: float  # attempts per step, on average
     sparse: bool  # most steps are empty: time each attempt, instead of counting per window
-    counts: PoissonTable  # attempts per lane in one unit of time
+    counts: PoissonTable  # attempts in one unit of time
     units: Array  # [window]: its whole units
     fractions: Array  # [window]: the part of a unit that is left
 
 
+def _pace(rate: float, durations: Array, sparse: bool) -> Pace:
+    unit = max(durations.min(), durations.max() / 2)
+    fractions, units = np.modf(durations / unit)
+    step_hazard, counts = (rate * durations).cumsum()[-1], poisson_table(rate * unit)
+    return Pace(rate, float(step_hazard), sparse, counts, units.astype(np.int64), fractions)
+
+
+class ThinningState(NamedTuple):
+    lanes: Lanes
+    outcomes: Outcomes
+    pace: Pace
+    queues: Array  # [lane, colour]: a QUEUE
+    hazard: Array  # [0]: what is left of an exponential variate, if the pace is sparse
+
+
 @helper
-def _count_attempts(pace: Pace, window: int, queue: Array) -> int:
-    """A Poisson variate for one lane in one window."""
-    stream, count = open_stream(queue), 0
+def _count_attempts(pace: Pace, window: int, words: Array) -> int:
+    """A Poisson variate for one lane in one window, from the stream that has these words."""
+    stream, count = random.open_stream(words), 0
     for _ in range(pace.units[u64(window)]):
         more, stream = poisson(pace.counts, stream)
         count += more
     if pace.fractions[u64(window)] > 0.0:  # keep that share of one more unit's attempts
         more, stream = poisson(pace.counts, stream)
         for _ in range(more):
-            kept, stream = bernoulli(stream, pace.fractions[u64(window)])
-            if kept:
-                count += 1
-    save_stream(queue, stream)
+            is_kept, stream = random.bernoulli(stream, pace.fractions[u64(window)])
+            count += is_kept
+    random.save_stream(words, stream)
     return count
 
 
-@kernel
-def advance_by_thinning(
-    frame: Array,
-    geometry: Geometry,
-    channels: Channels,
-    lanes: Lanes,
-    outcomes: Outcomes,
-    pace: Pace,
-    queues: Array,
-    windows: Windows,
-    clock_stream: Array,
-    hazard: Array,
-    frames: Array,
-    steps_per_frame: int,
-    tallies: Array,
-    board: Array,
-    thread: int,
-    threads: int,
+@helper
+def _time_attempts(hazard: Array, window_hazard: float, words: Array) -> int:
+    """The number of attempts in a window, from their waiting times."""
+    stream, count = random.open_stream(words), 0
+    hazard[0] -= window_hazard
+    while hazard[0] < 0.0:
+        wait, stream = random.exponential(stream)
+        hazard[0] += wait
+        count += 1
+    random.save_stream(words, stream)
+    return count
+
+
+@skip_quiet_steps.serves(ThinningState)
+def _skip_quiet_steps(state: ThinningState, windows: Windows, steps: int) -> int:
+    if state.pace.sparse:
+        state.hazard[0], steps = spend_hazard(state.hazard[0], state.pace.step_hazard, steps)
+    return steps
+
+
+@run_lane.serves(ThinningState)
+def _run_lane(
+    state: ThinningState, frame: Array, windows: Windows, window: int, lane: int, tally: Array
 ) -> int:
-    """One thread's part. Each thread has its own, equal copy of the windows and the clock."""
-    colours, lane_total = lanes.rows.shape[:2]
-    step_hazard = 0.0
-    for duration in windows.durations:
-        step_hazard += pace.rate * duration
-    clock, hazard_left, events, windows_done = open_stream(clock_stream), hazard[0], 0, 0
-    for row in range(len(frames)):
-        steps, tally = steps_per_frame, tallies[thread, row]
-        while steps > 0:
-            if pace.sparse:
-                hazard_left, steps = skip_quiet_steps(hazard_left, step_hazard, steps)
-                if steps == 0:
-                    break
-            steps -= 1
-            clock = order_step(windows, clock)
-            for window in windows.order:
-                colour = windows.colours[u64(window)]
-                lane = -1
-                while True:
-                    lane = claim_lane(board, threads, thread, windows_done, lane_total, lane)
-                    if lane < 0:
-                        break
-                    queue, count = queues[u64(lane * colours + colour)], 0
-                    if pace.sparse:
-                        hazard_left -= pace.rate * windows.durations[u64(window)]
-                        while hazard_left < 0.0:
-                            wait, clock = exponential(clock)
-                            hazard_left += wait
-                            count += 1
-                    else:
-                        count = _count_attempts(pace, window, queue)
-                    events += make_attempts(
-                        frame, geometry, channels, lanes, outcomes,
-                        queue, colour, lane, count, tally,
-                    )  # fmt: skip
-                end_window(board, threads, thread, windows_done)
-                windows_done += 1
-        copy_part(frame, frames, row, thread, threads)
-        wait_for_all(board, threads)
-    save_stream(clock_stream, clock)
-    hazard[0] = hazard_left
-    return events
+    pace, colour = state.pace, windows.colours[u64(window)]
+    queue, rows = state.queues[u64(lane), u64(colour)], state.lanes.rows[u64(colour), u64(lane)]
+    if pace.sparse:
+        window_hazard = pace.rate * windows.durations[u64(window)]
+        count = _time_attempts(state.hazard, window_hazard, windows.stream)
+    else:
+        count = _count_attempts(pace, window, queue.stream)
+    return make_attempts(frame, state.lanes, rows, state.outcomes, queue, colour, count, tally)
 
 
-def _pace(rate: float, durations: Array, sparse: bool) -> Pace:
-    unit = max(durations.min(), durations.max() / 2)
-    fractions, units = np.modf(durations / unit)
-    return Pace(rate, sparse, poisson_table(rate * unit), units.astype(np.int64), fractions)
+@finish_window.serves(ThinningState)
+def _finish_window(state: ThinningState, frame: Array, mate: Teammate) -> None:
+    """Thinning leaves nothing for later."""
 
 
 class Thinning(Engine):
-    def __init__(
-        self, system: System, grid: Grid, threads: int, pool: Executor, counts_moves: bool = False
-    ) -> None:
-        channels, lanes = system.tables.channels, build_lanes(system, grid)
-        colours, lane_total, _ = lanes.rows.shape
-        rate = lane_choices(lanes) * system.tables.largest_rate
-        sparse = lane_total == 1 and rate * system.dt * colours < SPARSE_ATTEMPTS_PER_STEP
-        self._pace = _pace(rate, windows_of(system).durations, sparse)
-        outcomes = tabulate_outcomes(system.tables, grid, counts_moves)
-        self._fixed, self._counts_moves = (grid.geometry, channels, lanes, outcomes), counts_moves
-        self._system, self._pool = system, pool
-        self._stream_count, self._threads = colours * lane_total, min(threads, lane_total)
+    def __init__(self, simulation: Simulation) -> None:
+        super().__init__(simulation)
+        system, grid = simulation.system, simulation.grid
+        self._slots = build_lanes(system, grid)
+        self._outcomes = tabulate_outcomes(system.tables, grid, simulation.counts_moves)
+        colours, lanes, _ = self._slots.rows.shape
+        rate = lane_choices(self._slots) * system.tables.largest_rate
+        sparse = lanes == 1 and rate * system.dt * colours < SPARSE_ATTEMPTS_PER_STEP
+        self._pace = _pace(rate, self._durations, sparse)
 
     def begin(self, frame: Array, seed: np.random.SeedSequence) -> None:
-        streams = new_streams(seed, self._stream_count + 2)
-        self._frame, self._queues = frame, new_queues(streams[2:])
-        hazard = hazards_from(streams[1:2])[0]
-        self._windows = [windows_of(self._system) for _ in range(self._threads)]
-        self._clocks = [(streams[0].copy(), hazard.copy()) for _ in range(self._threads)]
+        colours, lanes, _ = self._slots.rows.shape
+        streams = random.new_streams(seed, 2 + lanes * colours)
+        queues = new_queues(streams[2:]).reshape(lanes, colours)
+        hazard = random.hazards_from(streams[1:2])
+        state = ThinningState(self._slots, self._outcomes, self._pace, queues, hazard)
+        self._get_ready(state, frame, lanes, streams[0])
 
-    def _run(
-        self, pace: Pace, windows: list[Windows], frames: Array, steps_per_frame: int
-    ) -> Counts:
-        tallies = new_tallies(self._system, self._counts_moves, self._threads, len(frames))
-
-        def run(board: Array, thread: int, threads: int) -> int:
-            return advance_by_thinning(
-                self._frame, *self._fixed, pace, self._queues, windows[thread],
-                *self._clocks[thread], frames, steps_per_frame, tallies,
-                board, thread, threads,
-            )  # fmt: skip
-
-        return Counts(sum(run_team(self._pool, self._threads, run)), tallies.sum(axis=0))
-
-    def advance(self, frames: Array, steps_per_frame: int) -> Counts:
-        return self._run(self._pace, self._windows, frames, steps_per_frame)
-
-    def run_window(self, colour: int, duration: float, out: Array) -> Counts:
-        window = one_window(colour, duration)
-        pace = _pace(self._pace.rate, window.durations, sparse=False)
-        return self._run(pace, [window] * self._threads, out[None], 1)
+    def _state_for(self, window: Windows) -> Any:
+        return self._state._replace(pace=_pace(self._pace.rate, window.durations, sparse=False))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +19,7 @@ LONG_STEP = 8  # legs
 
 
 class TimedChain(Chain, ABC):
-    """Its bookmark's `step` counts samples. Set `times` before it runs."""
+    """A chain whose bookmark's `step` counts samples. Set `times` before it runs."""
 
     times: Array  # ascending, from 0
 
@@ -51,7 +52,7 @@ class TimedChain(Chain, ABC):
 
 
 class WholeSteps(TimedChain):
-    """Its times are multiples of Δt."""
+    """A chain whose times are multiples of Δt."""
 
     def _approach(self, engine: Engine, target: float, deadline: float, out: Array) -> Batch | None:
         bookmark, dt = self.bookmark, self._system.dt
@@ -82,7 +83,7 @@ class Adaptive(TimedChain):
 
     @cached_property
     def _propensities(self) -> Propensities:
-        return Propensities(self._system, self._grid)
+        return Propensities(self._system, self._simulation.grid)
 
     def begin_engine(self) -> tuple[Engine, float]:
         self._random = np.random.default_rng(self._seed_of_leg(1))
@@ -104,7 +105,7 @@ class Adaptive(TimedChain):
     def _step(
         self, engine: Engine, bookmark: Bookmark, length: float, out: Array, reads: bool
     ) -> float:
-        """Returns the largest mean propensity of a cell as its window began, if it `reads` them."""
+        """Make a step. If it `reads`, returns the largest mean propensity as a window began."""
         scheme, largest = self._system.scheme, 0.0
         windows = scheme.windows(self._system.partition.colour_count)
         order = self._random.permutation(len(windows)) if scheme.shuffled else range(len(windows))
@@ -133,9 +134,8 @@ class Adaptive(TimedChain):
             is_long = bookmark.step_length > LONG_STEP * (deadline - self._leg_began)
             if bookmark.time >= deadline or (is_long and bookmark.time > self._leg_began):
                 return None
-            overshoots = target < end and bookmark.time + bookmark.step_length > target * (
-                1 + SAME_TIME
-            )
+            step_end = bookmark.time + bookmark.step_length
+            overshoots = target < end and step_end > target * (1 + SAME_TIME)
             if overshoots and (sample := self._sample_within_step(target, out)):
                 return sample
             length = min(bookmark.step_length, end - bookmark.time)
@@ -148,18 +148,13 @@ class AdaptiveToEachTime(Adaptive):
 
     @cached_property
     def _copy(self) -> Chain:
-        return Chain(self._system, [], self.bookmark, self._threads, self._pool, self._counts_moves)
+        means = self._simulation
+        return Chain(self._system, [], self.bookmark, means.threads, means.pool, means.counts_moves)
 
     def _sample_within_step(self, target: float, out: Array) -> Batch:
-        own = self.bookmark
-        copy = Bookmark(
-            own.frame.copy(),
-            moves=own.moves,
-            step_length=own.step_length,
-            steps_taken=own.steps_taken,
-        )
+        copy = replace(self.bookmark, frame=self.bookmark.frame.copy(), leg=0)
         self._copy.follow([int(self._random.integers(2**63))], copy)
-        self._step(self._copy.begin_engine()[0], copy, target - own.time, out, reads=False)
+        self._step(self._copy.begin_engine()[0], copy, target - copy.time, out, reads=False)
         return self._sample(copy, out)
 
 
@@ -172,7 +167,7 @@ def timed_chain(
     pool: Executor,
     counts_moves: bool = False,
 ) -> TimedChain:
-    """It has no entropy until it is told to `follow` a trajectory."""
+    """The chain that suits the system. It has no entropy until it is told to `follow`."""
     kind: type[TimedChain] = Unsplit if system.is_serial else WholeSteps
     if system.nstop:
         kind = AdaptiveToEachTime if is_transient else Adaptive

@@ -41,7 +41,7 @@ def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
 
 
 def least_cost(system: System, mean_rate: float) -> float:
-    """That of the engine which would be chosen."""
+    """The cost per unit of simulated time of the engine which would be chosen."""
     return min(system.rates.engine_costs(system, mean_rate).values())
 
 
@@ -50,7 +50,7 @@ def _power_of_two_below(most: float) -> int:
 
 
 def lane_count(system: System) -> int:
-    """Those of thinning: a power of two."""
+    """The number of thinning's lanes: a power of two."""
     if system.conflict:
         return 1
     partition = system.partition
@@ -60,7 +60,7 @@ def lane_count(system: System) -> int:
 
 
 def slab_count(system: System, draw_rate: float) -> int:
-    """The lanes of rejection-free selection: a power of two."""
+    """The number of lanes of rejection-free selection: a power of two."""
     partition = system.partition
     draws = draw_rate * system.dt / partition.colour_count
     pairs_of_cells = partition.cells[0] // 2

@@ -40,12 +40,12 @@ def _count_bonds(frame: Array, geometry: Geometry, first: int, sites: int) -> tu
         return unlike, filled
     for site in range(first, first + 8):
         if sites >> u64(8 * (site - first)) & u64(1):
-            kind, own = kind_at(geometry, site), state_at(frame, site)
+            kind, state = kind_at(geometry, site), state_at(frame, site)
             for axis in range(direction_count(geometry) // 2):
                 offset = offset_of(geometry, kind, forwards(axis))
                 other = state_at(frame, site + offset)
-                unlike += i64(other != own)
-                filled += i64((offset != 0) & (own != 0) & (other != 0))
+                unlike += i64(other != state)
+                filled += i64((offset != 0) & (state != 0) & (other != 0))
     return unlike, filled
 
 

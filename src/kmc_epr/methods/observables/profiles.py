@@ -15,16 +15,16 @@ from kmc_epr.splitting.system import System
 
 @kernel
 def sum_in_bins(frames: Array, bonds: Bonds, of_energy: bool, bins: Array, sums: Array) -> None:
-    """`bins` is [view, position], and `sums` [frame, view, bin]."""
+    """Add each site's value to `sums` [frame, view, bin], by `bins` [view, position]."""
     for row in range(len(frames)):
         frame = frames[row]
         for site in range(len(frame) - SPARE_BYTES):
             if frame[site] & HALO:
                 continue
-            kind, own = kind_of(bonds, site), content_at(frame, site)
-            value = 0 if of_energy else i64(own != 0)
+            kind, content = kind_of(bonds, site), content_at(frame, site)
+            value = 0 if of_energy else i64(content != 0)
             for bond in range(bond_count(bonds, kind) if of_energy else 0):
-                value += content_at(frame, far_end(bonds, site, kind, bond)) != own
+                value += content_at(frame, far_end(bonds, site, kind, bond)) != content
             for view in range(len(bins)):
                 sums[row, view, u64(bins[view, site])] += value
 

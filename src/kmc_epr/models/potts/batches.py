@@ -5,7 +5,7 @@ the same while the lists change, and a batch holds until one of them outgrows it
 """
 
 from math import exp, log
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,83 +13,85 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.bonds import fetch_neighbours
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import i64, prefetch, u64
-from kmc_epr.kernels.random import Stream, uniform
-from kmc_epr.models.potts.engine import NO_MOVE, Potts, move_site, propose
-from kmc_epr.simulator.lists import (
-    MOST_GROUPS,
-    PREFETCH_ABOVE_SITES,
-    Home,
-    Lists,
-    home_of,
-    total_rate,
-)
-from kmc_epr.simulator.slabs import Scope, Slabs
+from kmc_epr.kernels.random import Stream, exponential, uniform
+from kmc_epr.models.potts.engine import NO_MOVE, PottsMoves, move_site, propose
+from kmc_epr.simulator.lists import MOST_GROUPS, PREFETCH_ABOVE_SITES, Home, Lists, home_of
+from kmc_epr.simulator.selection import attempt_moves
+from kmc_epr.simulator.slabs import Scope
 
+PACE = 1 + 1 / 16  # what is beyond 1 pays for the spare room
 LONGEST_BATCH = 64
 LOOK_AHEAD = 3
 
-ATTEMPT = np.dtype(
+BATCH = np.dtype(
     [
-        ("group", np.uint64),
-        ("place", np.int64),
-        ("proposal", float),  # uniform below the group's bound
-        ("survival", float),  # exp(−hazard) from the batch's first attempt to this one
-    ]
+        ("length", np.int64),  # the most attempts that the next batch may have
+        # For each group of rates:
+        ("rooms", float, MOST_GROUPS),  # its tickets and its spare room
+        ("rates_below", float, MOST_GROUPS + 1),  # the rate of attempts in all slower groups
+        # For each attempt:
+        ("groups", np.uint64, LONGEST_BATCH + LOOK_AHEAD),
+        ("places", np.uint64, LONGEST_BATCH + LOOK_AHEAD),  # in the group's list
+        ("draws", float, LONGEST_BATCH),  # uniform below the group's bound
+        ("survivals", float, LONGEST_BATCH),  # exp(−hazard) since the batch's first attempt
+    ],
+    align=True,
 )
 
 
-class Batches(NamedTuple):
-    attempts: Array  # [lane, number]
-    lengths: Array  # [lane, 0]: of the next batch
-    rooms: Array  # [lane, group]: in tickets
-    firsts: Array  # [lane, group]: the rate of attempts in all slower groups
-
-
-def new_batches(lanes: int) -> Batches:
-    rooms, firsts = np.zeros((2, lanes, 2 * MOST_GROUPS))
-    attempts = np.zeros((lanes, LONGEST_BATCH + LOOK_AHEAD), ATTEMPT)
-    return Batches(attempts, np.ones(rooms.shape, np.int64), rooms, firsts)
+def new_batches(lanes: int) -> Array:
+    batches = np.zeros(lanes, BATCH)
+    batches["length"] = 1
+    return batches
 
 
 @helper
-def _make_room(lists: Lists, batches: Batches, home: Home, total: float) -> None:
-    rooms, firsts = batches.rooms[home[0]], batches.firsts[home[0]]
-    spare_rate = total * (1 - 1 / lists.pace) / len(lists.bounds)
+def _make_room(batch: Any, lists: Lists, home: Home) -> None:
+    """Share the spare rate equally among the groups."""
+    spare_rate = lists.totals[home] * (1 - 1 / lists.pace) / len(lists.bounds)
     for group in range(len(lists.bounds)):
-        rooms[group] = lists.sizes[home][group] + spare_rate / lists.bounds[group]
-        firsts[group + 1] = firsts[group] + rooms[group] * lists.bounds[group]
+        batch.rooms[group] = room = lists.sizes[home][group] + spare_rate / lists.bounds[group]
+        batch.rates_below[group + 1] = batch.rates_below[group] + room * lists.bounds[group]
 
 
 @helper
-def _has_outgrown(lists: Lists, batches: Batches, home: Home) -> bool:
-    for group in range(len(lists.bounds)):
-        if lists.sizes[home][group] > batches.rooms[home[0], group]:
+def _has_outgrown(batch: Any, lists: Lists, home: Home) -> bool:
+    sizes = lists.sizes[home]
+    for group in range(len(lists.bounds)):  # noqa: SIM110, since Numba has no generator expressions
+        if sizes[group] > batch.rooms[group]:
             return True
     return False
 
 
 @helper
+def _locate(batch: Any, lists: Lists, share: float) -> tuple[int, int]:
+    """The group, and the place in its list, that lie at this share of the rate of all attempts."""
+    groups, last_place = len(lists.bounds), lists.members.shape[3] - 1
+    rate, group = share * batch.rates_below[groups], u64(0)
+    for faster in range(1, groups):  # counting them needs no branch
+        group += u64(rate >= batch.rates_below[faster])
+    return group, i64(min((rate - batch.rates_below[group]) / lists.bounds[group], last_place))
+
+
+@helper
 def _draw_batch(
-    lists: Lists, batches: Batches, home: Home, least_survival: float, stream: Stream
+    batch: Any, lists: Lists, home: Home, least_survival: float, stream: Stream
 ) -> tuple[int, bool, Stream]:
-    """Returns the number of attempts, and whether the window ends before another."""
-    attempts, firsts, groups = batches.attempts[home[0]], batches.firsts[home[0]], len(lists.bounds)
+    """Draw attempts. Returns their number, and whether the window ends before another.
+
+    Multiplying survivals adds up the exponential waiting times without a logarithm for each.
+    """
     count, survival = 0, 1.0
     while survival >= least_survival:
         share, stream = uniform(stream)
-        rate, group = share * firsts[groups], u64(0)
-        for faster in range(1, groups):
-            group += u64(rate >= firsts[faster])
-        attempt = attempts[u64(count)]
-        attempt.group, attempt.survival = group, survival
-        attempt.place = i64(
-            min((rate - firsts[group]) / lists.bounds[group], lists.members.shape[3] - 1)
-        )
+        group, place = _locate(batch, lists, share)
+        prefetch(lists.members[home][group], place)
         share, stream = uniform(stream)
-        attempt.proposal = share * lists.bounds[group]
-        prefetch(lists.members[home][group], attempt.place)
+        number = u64(count)
+        batch.groups[number], batch.places[number] = group, place
+        batch.draws[number], batch.survivals[number] = share * lists.bounds[group], survival
         count += 1
-        if count == batches.lengths[home[0], 0]:
+        if count == batch.length:
             return count, False, stream
         share, stream = uniform(stream)
         survival *= 1.0 - share
@@ -97,48 +99,40 @@ def _draw_batch(
 
 
 @helper
-def _make_batch(
-    frame: Array, potts: Potts, lists: Lists, slabs: Slabs | None, scope: Scope, batches: Batches,
-    count: int, stream: Stream,
-) -> tuple[int, int, bool, Stream]:  # fmt: skip
-    """Returns the attempts made, the events, and whether the batch held."""
-    home, events = home_of(scope.lane, scope.colour), 0
-    attempts, members, sizes = batches.attempts[home[0]], lists.members[home], lists.sizes[home]
+def _site_of(batch: Any, lists: Lists, home: Home, number: int) -> int:
+    return i64(lists.members[home][batch.groups[u64(number)], batch.places[u64(number)]])
+
+
+@attempt_moves.serves(PottsMoves)
+def _attempt_a_batch(
+    moves: PottsMoves, frame: Array, scope: Scope, tally: Array, time_left: float, stream: Stream
+) -> tuple[int, float, float, Stream]:
+    lists, home = scope.lists, home_of(scope.lane, scope.colour)
+    batch, rate = moves.batches[u64(scope.lane)], lists.totals[home]
+    _make_room(batch, lists, home)
+    count, reaches_end, stream = _draw_batch(batch, lists, home, exp(-rate * time_left), stream)
+    events, is_large = 0, len(frame) > PREFETCH_ABOVE_SITES
     for number in range(count):
-        if len(frame) > PREFETCH_ABOVE_SITES:
-            coming = attempts[u64(number + LOOK_AHEAD)]
-            site = i64(members[coming.group, u64(coming.place)])
-            fetch_neighbours(frame, potts.bonds, site)
-            prefetch(lists.tickets, site)
-        attempt = attempts[u64(number)]
-        if attempt.place < sizes[attempt.group]:
-            site = i64(members[attempt.group, u64(attempt.place)])
-            label, stream = propose(frame, potts, lists, site, attempt.proposal, stream)
-            if label != NO_MOVE:
-                if len(frame) > PREFETCH_ABOVE_SITES:
-                    fetch_neighbours(lists.tickets, potts.bonds, site)
-                move_site(frame, potts, lists, slabs, scope, site, label)
-                events += 1
-                if _has_outgrown(lists, batches, home):
-                    return number + 1, events, False, stream
-    return count, events, True, stream
-
-
-@helper
-def run_batch(
-    frame: Array, potts: Potts, lists: Lists, slabs: Slabs | None, scope: Scope, batches: Batches,
-    time_left: float, stream: Stream,
-) -> tuple[int, float, Stream]:  # fmt: skip
-    """Its first attempt is due now. Returns the events, and the time left in the window."""
-    home = home_of(scope.lane, scope.colour)
-    total = total_rate(lists, home)
-    _make_room(lists, batches, home, total)
-    count, reaches_end, stream = _draw_batch(lists, batches, home, exp(-total * time_left), stream)
-    made, events, has_held, stream = _make_batch(
-        frame, potts, lists, slabs, scope, batches, count, stream
-    )
-    batches.lengths[home[0], 0] = min(2 * made + 2, LONGEST_BATCH)
-    if has_held and reaches_end:
-        return events, 0.0, stream
-    elapsed = -log(batches.attempts[home[0], made - 1].survival) / total
-    return events, max(time_left - elapsed, 0.0), stream
+        if is_large:
+            coming = _site_of(batch, lists, home, number + LOOK_AHEAD)
+            fetch_neighbours(frame, moves.bonds, coming)
+            prefetch(lists.tickets, coming)
+        if i64(batch.places[number]) >= lists.sizes[home][batch.groups[number]]:
+            continue  # in the spare room
+        site = _site_of(batch, lists, home, number)
+        label, stream = propose(moves, frame, scope, site, batch.draws[number], stream)
+        if label == NO_MOVE:
+            continue
+        if is_large:
+            fetch_neighbours(lists.tickets, moves.bonds, site)
+        move_site(moves.bonds, frame, scope, site, label)
+        events += 1
+        if _has_outgrown(batch, lists, home):  # the rest of the batch is void
+            count, reaches_end = number + 1, False
+            break
+    batch.length = min(2 * count + 2, LONGEST_BATCH)
+    if len(tally):
+        tally[0] += events
+    elapsed = time_left if reaches_end else -log(batch.survivals[count - 1]) / rate
+    hazard, stream = exponential(stream)
+    return events, max(time_left - elapsed, 0.0), hazard, stream

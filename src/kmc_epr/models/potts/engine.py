@@ -1,117 +1,120 @@
 """The moves of the Potts model, at a cost that does not depend on the number of states.
 
 Each site is a ticket, listed by a bound on its total rate, which follows from its number of like
-neighbours. An attempt there proposes the state of a random neighbour, or else a random state that
-no neighbour has, and is accepted so that each move gets its exact rate.
+neighbours. An attempt there proposes the label of a random neighbour, or else a random *foreign*
+label, which no neighbour may have. It is accepted so that each move gets its exact rate.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import first_of, label_at, label_change, without_first
-from kmc_epr.kernels.bonds import (
-    Bonds,
-    bonds_of,
-    count_label,
-    end_of,
-    far_end,
-    kind_of,
-    original,
-    with_label,
-)
-from kmc_epr.kernels.grid import Grid
+from kmc_epr.kernels.bits import first_of, is_in, label_at, label_change, without_first
+from kmc_epr.kernels.bonds import Bonds, count_label, end_of, far_end, kind_of, original, with_label
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import count_bits, i64, u64
 from kmc_epr.kernels.random import Stream, below
 from kmc_epr.kernels.sites import change_site
-from kmc_epr.models.potts.rates import PottsRates
-from kmc_epr.simulator.lists import FIELDS, Lists, is_misplaced, put_in_list
-from kmc_epr.simulator.slabs import Scope, Slabs, home_at, is_within, put_off
+from kmc_epr.simulator.lists import TICKET
+from kmc_epr.simulator.selection import list_slot
+from kmc_epr.simulator.slabs import Scope, is_within, list_ticket, put_off
+
+if TYPE_CHECKING:
+    from kmc_epr.models.potts.rates import PottsRates
 
 NO_MOVE = -1
-POTTS_FIELDS = [*FIELDS, ("rate_index", np.uint16)]
+POTTS_TICKET = np.dtype([*TICKET.descr, ("rate_index", np.uint16)])
 
 
-class Potts(NamedTuple):
+class Proposals(NamedTuple):
     """A site's rate index is its kind · (the most neighbours + 1) + its like neighbours."""
 
+    foreign: Array  # [rate index]: the rate at which a random label is proposed
+    per_bond: Array  # [rate index]: the rate at which each neighbour's label is proposed
+    chances: Array  # [rate index, neighbours with that label]: of accepting a neighbour's label
+    totals: Array  # [rate index]: the rate of all proposals
+
+
+class PottsMoves(NamedTuple):
     bonds: Bonds
     states: int
-    foreign: Array  # [rate index]: the rate at which a random state is proposed
-    per_bond: Array  # [rate index]: the rate at which each neighbour's state is proposed
-    chances: Array  # [rate index, neighbours in the new state]: of accepting that
-    bounds: Array  # [rate index]: the rate of all proposals
+    proposals: Proposals
+    batches: Array  # [lane]: a BATCH of batches.py
 
 
-def potts_model(potts: PottsRates, grid: Grid) -> Potts:
-    bonds, rates, alike = bonds_of(grid), potts.by_counts, np.arange(potts.coordination + 1)
-    counts = bonds.counts[:, None]
-    # A state that m neighbours have is proposed m times as often, so each needs 1/m of its rate.
+def tabulate_proposals(potts: PottsRates, bonds: Bonds) -> Proposals:
+    rates, alike = potts.by_counts, np.arange(potts.coordination + 1)
+    neighbours = bonds.counts[:, None]  # [kind, 1], so that the tables are [kind, alike]
+    # A label that m neighbours have is proposed m times as often, so each needs 1/m of its rate.
     needed = np.vstack([np.zeros_like(rates[0]), rates[1:] / alike[1:, None]])
-    per_bond = np.maximum.accumulate(needed)[np.maximum(counts - alike, 0), alike]
-    foreign = (potts.state_count - 1) * rates[0] * (alike <= counts)
+    # A bond proposes at the most that it needs for any m up to the site's unlike neighbours.
+    per_bond = np.maximum.accumulate(needed)[np.maximum(neighbours - alike, 0), alike]
+    foreign = np.where(alike <= neighbours, (potts.state_count - 1) * rates[0], 0.0)
     chances = needed.T / np.where(per_bond > 0, per_bond, np.inf)[..., None]
-    by_index = foreign.ravel(), per_bond.ravel(), chances.reshape(-1, len(alike))
-    return Potts(bonds, potts.state_count, *by_index, (counts * per_bond + foreign).ravel())
+    totals = neighbours * per_bond + foreign
+    return Proposals(
+        foreign.ravel(), per_bond.ravel(), chances.reshape(-1, len(alike)), totals.ravel()
+    )
 
 
 @helper
-def _list_site(
-    frame: Array, lists: Lists, slabs: Slabs | None, scope: Scope, site: int, index: int
-) -> None:
-    lists.tickets[u64(site)].rate_index = index
-    if is_misplaced(lists, site, index):
-        put_in_list(lists, home_at(frame, slabs, scope, site), site, index)
+def _index_of(scope: Scope, site: int) -> int:
+    """The rate index under which a site is listed."""
+    return scope.lists.tickets[u64(site)].rate_index
 
 
 @helper
-def list_potts(
-    frame: Array, potts: Potts, lists: Lists, slabs: Slabs | None, scope: Scope, site: int
-) -> None:
-    alike = count_label(frame, potts.bonds, site, label_at(frame, site))
-    index = kind_of(potts.bonds, site) * potts.chances.shape[1] + alike
-    _list_site(frame, lists, slabs, scope, site, index)
+def _list_site(frame: Array, scope: Scope, site: int, index: int) -> None:
+    scope.lists.tickets[u64(site)].rate_index = index
+    list_ticket(frame, scope, site, site, index)
+
+
+@list_slot.serves(PottsMoves)
+def _list_afresh(moves: PottsMoves, frame: Array, scope: Scope, site: int, channel: int) -> None:
+    alike = count_label(frame, moves.bonds, site, label_at(frame, site))
+    indices_per_kind = moves.proposals.chances.shape[1]
+    _list_site(frame, scope, site, kind_of(moves.bonds, site) * indices_per_kind + alike)
 
 
 @helper
 def propose(
-    frame: Array, potts: Potts, lists: Lists, site: int, proposal: float, stream: Stream
+    moves: PottsMoves, frame: Array, scope: Scope, site: int, draw: float, stream: Stream
 ) -> tuple[int, Stream]:
-    """The site's new label, or NO_MOVE. `proposal` is uniform below the rate of its attempts."""
-    bonds, index, old = potts.bonds, lists.tickets[u64(site)].rate_index, label_at(frame, site)
-    if proposal < potts.foreign[index]:
-        new, stream = below(stream, potts.states - 1)
-        new += new >= old
+    """The site's new label, or NO_MOVE. `draw` is uniform below the rate of its attempts."""
+    bonds, proposals = moves.bonds, moves.proposals
+    index, old = _index_of(scope, site), label_at(frame, site)
+    if draw < proposals.foreign[index]:
+        new, stream = below(stream, moves.states - 1)
+        if new >= old:
+            new += 1
         return NO_MOVE if count_label(frame, bonds, site, new) else new, stream
-    # The whole part of this picks a bond, and the fraction decides. A gap leads to the site itself.
-    kind, among_bonds = (
-        kind_of(bonds, site),
-        (proposal - potts.foreign[index]) / potts.per_bond[index],
-    )
+    # The whole part of this picks a bond, and the fraction decides. A bond that the site lacks
+    # leads to the site itself.
+    among_bonds = (draw - proposals.foreign[index]) / proposals.per_bond[index]
     bond = i64(min(bonds.offsets.shape[1] - 1.0, among_bonds))
-    new = label_at(frame, far_end(bonds, site, kind, bond))
-    chance = potts.chances[index, u64(count_label(frame, bonds, site, new))]
-    return new if among_bonds - bond < chance * (new != old) else NO_MOVE, stream
+    new = label_at(frame, far_end(bonds, site, kind_of(bonds, site), bond))
+    chance = proposals.chances[index, u64(count_label(frame, bonds, site, new))]
+    is_accepted = (new != old) & (among_bonds - bond < chance)  # `and` would cost a branch
+    return new if is_accepted else NO_MOVE, stream
 
 
 @helper
-def move_site(
-    frame: Array, potts: Potts, lists: Lists, slabs: Slabs | None, scope: Scope, site: int, new: int
-) -> None:
-    bonds, kind, old = potts.bonds, kind_of(potts.bonds, site), label_at(frame, site)
-    in_old, in_new = with_label(frame, bonds, site, old), with_label(frame, bonds, site, new)
+def move_site(bonds: Bonds, frame: Array, scope: Scope, site: int, new: int) -> None:
+    """Give a site a new label, and list again each site that gains or loses a like neighbour."""
+    kind, old = kind_of(bonds, site), label_at(frame, site)
+    lost, gained = with_label(frame, bonds, site, old), with_label(frame, bonds, site, new)
     change_site(frame, bonds, site, label_change(old, new))
-    gain = count_bits(u64(in_new)) - count_bits(u64(in_old))
-    _list_site(frame, lists, slabs, scope, site, lists.tickets[u64(site)].rate_index + gain)
-    touched = in_old | in_new
-    while touched:
-        bond, touched = first_of(touched), without_first(touched)
+    gain = count_bits(u64(gained)) - count_bits(u64(lost))
+    _list_site(frame, scope, site, _index_of(scope, site) + gain)
+    changed = lost | gained
+    while changed:
+        bond, changed = first_of(changed), without_first(changed)
         other = original(frame, bonds, end_of(bonds, site, kind, bond))
-        if is_within(frame, slabs, scope, other):
-            gain = 2 * (in_new >> bond & 1) - 1
-            others_index = lists.tickets[u64(other)].rate_index + gain
-            _list_site(frame, lists, slabs, scope, other, others_index)
+        if is_within(frame, scope, other):
+            gain = 1 if is_in(gained, bond) else -1
+            _list_site(frame, scope, other, _index_of(scope, other) + gain)
         else:
-            put_off(slabs, scope.lane, other)
+            put_off(scope.slabs, scope.lane, other)

@@ -16,7 +16,7 @@ UNLIKE_ENDS, JOINS = range(2)
 
 @helper
 def _root(parents: Array, site: int) -> int:
-    """Union-find, with path halving."""
+    """The site that stands for a site's grain (union-find, with path halving)."""
     while parents[u64(site)] != site:
         parents[u64(site)] = parents[u64(parents[u64(site)])]
         site = i64(parents[u64(site)])
