@@ -27,9 +27,13 @@ def many_states() -> None:
     print(f"sc/26n, 40³, T = 0; ratios to {STATES[0]} states")
     for moves, methods in (("neighbour", []), ("neighbour", ["expansion"]), ("any", [])):
         studies = [study(states, moves, methods) for states in STATES]
-        events = [kmc_epr.simulate(own).attrs["events"] for own in studies]
-        seconds = interleaved([partial(kmc_epr.simulate, own) for own in studies], REPEATS)
-        memory = [peak_mb(f"import kmc_epr; kmc_epr.simulate({own!r})") for own in studies]
+        events = [kmc_epr.simulate(settings).attrs["events"] for settings in studies]
+        seconds = interleaved(
+            [partial(kmc_epr.simulate, settings) for settings in studies], REPEATS
+        )
+        memory = [
+            peak_mb(f"import kmc_epr; kmc_epr.simulate({settings!r})") for settings in studies
+        ]
         for n, states in enumerate(STATES):
             show(
                 f"{', '.join([moves, *methods])}, {states:,} states",
@@ -47,7 +51,9 @@ def large_lattice() -> None:
             for side in (64, 256)
         )
         many = small | {"run": small["run"] | {"start": ["random"] * 4**3}}
-        seconds = interleaved([partial(kmc_epr.simulate, own) for own in (many, large)], 1)
+        seconds = interleaved(
+            [partial(kmc_epr.simulate, settings) for settings in (many, large)], 1
+        )
         memory = peak_mb(f"import kmc_epr; kmc_epr.simulate({large!r})")
         show(
             f"width {width or 'half the side'}",

@@ -69,10 +69,12 @@ def agrees(case: Case, theirs: list[Outcome]) -> bool:
     """Compares means over runs of the same length, with the spread of twelve of ours."""
     mine, verdicts = [ours(case, seed) for seed in range(100, 112)], []
     for name in ("event_rate", "unlike_neighbours"):
-        own, other = ([getattr(outcome, name) for outcome in runs] for runs in (mine, theirs))
-        error = np.std(own, ddof=1) * (1 / len(own) + 1 / len(other)) ** 0.5
-        verdicts.append(abs(np.mean(own) - np.mean(other)) < 5 * error)
-        values = f"{np.mean(own):.6g} and {np.mean(other):.6g}, ± {error:.2g}"
+        our_values, their_values = (
+            [getattr(outcome, name) for outcome in runs] for runs in (mine, theirs)
+        )
+        error = np.std(our_values, ddof=1) * (1 / len(our_values) + 1 / len(their_values)) ** 0.5
+        verdicts.append(abs(np.mean(our_values) - np.mean(their_values)) < 5 * error)
+        values = f"{np.mean(our_values):.6g} and {np.mean(their_values):.6g}, ± {error:.2g}"
         show(f"    {name}, ours and SPPARKS's", values, "agree" if verdicts[-1] else "DISAGREE")
     return all(verdicts)
 

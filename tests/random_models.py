@@ -48,8 +48,8 @@ def pair(prefactor):
     def rate(x, y, p):
         rise = sum(energy(s, s.becomes) - energy(s, s.state) for s in (x, y))
         if BOND:
-            own = BOND[x.becomes + y.becomes] - BOND[x.state + y.state]
-            rise += strength(x.offset) * own if DIRECTED else own
+            change = BOND[x.becomes + y.becomes] - BOND[x.state + y.state]
+            rise += strength(x.offset) * change if DIRECTED else change
         return prefactor * exp(-rise / 2)
     return rate
 
