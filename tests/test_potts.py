@@ -56,6 +56,12 @@ def patchy_states(system, labels, count=3):
     ]
 
 
+def names_in(cases, slow):
+    return [
+        pytest.param(name, marks=pytest.mark.workflow if name in slow else ()) for name in cases
+    ]
+
+
 SMALL = {
     "ring": ([5], 3),
     "sq/8n": (lattice("sq/8n", [3, 2]), 3),
@@ -90,7 +96,7 @@ def step_p_value(system, table_system, dt_of_matrix, samples=3000):
 
 
 @dynamics
-@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize("name", names_in(SMALL, slow={"sc/26n", "bcc", "tri"}))
 def test_a_step_has_the_law_of_the_matrices(tmp_path, name, moves, temperature):
     shape, states = SMALL[name]
     scheme = "strang" if temperature else "lie"
@@ -128,7 +134,7 @@ LARGER = {
 
 @dynamics
 @pytest.mark.parametrize("scheme", ["lie", "strang", "random_lie"])
-@pytest.mark.parametrize("name", LARGER)
+@pytest.mark.parametrize("name", names_in(LARGER, slow={"sq/4n", "sq/8n", "bcc"}))
 def test_coefficients_and_observables_are_those_of_the_tables(
     tmp_path, name, scheme, moves, temperature
 ):
