@@ -193,7 +193,12 @@ def job_command() -> list[str]:
     """A job that has next to nothing to do."""
     study = replace(PAPER, time=1).study(methods=("expansion",))
     job = plan_study(load_study(study)).points[0].chains
-    return [sys.executable, "-m", "kmc_epr.run_job", job.to_json(), "job.zarr", "log", "1"]
+    code = f"""from pathlib import Path
+from kmc_epr.execution.any_job import runner_of
+from kmc_epr.study.jobs import Job
+job = Job.from_json({job.to_json()!r})
+runner_of(job)(job, Path("job.zarr"), 1)"""
+    return [sys.executable, "-c", code]
 
 
 def fixed_cost(repeats: int) -> None:

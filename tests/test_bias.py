@@ -16,9 +16,9 @@ from kmc_epr.execution.sampling_job import run_sampling_job
 from kmc_epr.methods.exact.matrices import dense, exponential
 from kmc_epr.methods.exact.observing import state_values
 from kmc_epr.methods.exact.state_space import reachable_space
+from kmc_epr.models.tabled import TabledRates
 from kmc_epr.results.store import staging_path
 from kmc_epr.results.tables import estimates_table
-from kmc_epr.simulator import chain
 from kmc_epr.simulator.thinning import Thinning
 
 HOPS = {"kind": "kawasaki", "particles": 3, "temperature": 8}
@@ -27,7 +27,7 @@ POTTS = {"kind": "potts", "states": 3, "temperature": 1}
 
 @pytest.fixture(params=["thinning", "rejection_free"])
 def engine(request, monkeypatch):
-    monkeypatch.setattr(chain, "seconds_per_time", lambda *_: {request.param: 1e-9})
+    monkeypatch.setattr(TabledRates, "engine_costs", lambda *_: {request.param: 1e-9})
 
 
 def table_of(settings, folder):

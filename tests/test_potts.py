@@ -12,7 +12,7 @@ from kmc_epr import KmcEprError
 from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.boxes.placements import Placements
 from kmc_epr.methods.boxes.shapes import Layers
-from kmc_epr.methods.boxes.weights import Pattern, Scales
+from kmc_epr.methods.boxes.weights import BoxWeights
 from kmc_epr.methods.exact.matrices import dense, exponential
 from kmc_epr.methods.exact.state_space import reachable_space
 from kmc_epr.models.potts import leading_terms
@@ -169,10 +169,11 @@ def test_boxes_weigh_what_the_tables_weigh(tmp_path, moves, temperature):
     places = Placements(layers, systems[0].partition, (2, 2))
     corners, some = places.corners(np.arange(places.count)), patchy_states(systems[0], 3)
     for system in systems:
-        scales, numbers = Scales(system, layers, system.reversible), np.arange(len(corners)) % 3
-        pattern = Pattern.of((2, 2), *layers.terms((2, 2)))
+        weigher, numbers = BoxWeights(system, system.reversible), np.arange(len(corners)) % 3
         weights.append(
-            scales.weigh(frames_of(system, some), pattern, numbers, corners, 1e3).weights
+            weigher.weigh(
+                frames_of(system, some), layers.parts((2, 2)), numbers, corners, 1e3
+            ).weights
         )
     assert abs(weights[1]).max() > 1e-4
     np.testing.assert_allclose(*weights, rtol=1e-5, atol=1e-7)

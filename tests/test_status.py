@@ -13,7 +13,7 @@ from support import DATA, custom_model, job_of, plan, run_to_report, save, study
 import kmc_epr
 from kmc_epr.cli import main
 from kmc_epr.present.advice.ranking import rank_options
-from kmc_epr.present.advice.wording import recommendation
+from kmc_epr.present.advice.wording import rates_verdict
 from kmc_epr.present.figures.catalogue import list_figures
 from kmc_epr.present.figures.drawing import draw
 from kmc_epr.results.tables import estimates_table
@@ -177,6 +177,8 @@ def test_a_migrated_summary_has_the_statuses_of_a_fresh_one(format1, tmp_path, n
 def test_an_old_summary_no_longer_says_that_lie_keeps_detailed_balance(format1, capsys):
     summary = kmc_epr.open_store(format1 / "frozen" / "summary.zarr")
     assert "keeps detailed" not in " ".join(summary["note"].sel(scheme="lie").to_numpy().ravel())
-    assert recommendation(rank_options(summary, 1e-6, "epr")[0], 1e-6).startswith("No set-up")
+    assert rates_verdict(rank_options(summary, 1e-6, "epr")[0], 1e-6).headline.startswith(
+        "No set-up"
+    )
     assert main(["advise", str(format1 / "hops"), "--tolerance", "1e-5", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["systems"][0]["options"][0]["dt"] > 0

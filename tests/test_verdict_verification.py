@@ -17,6 +17,7 @@ pytestmark = pytest.mark.verify
 
 REPEATS = 100
 SYSTEMS = 224
+PLANTED_BIAS = 0.15  # as a share of the true rate
 # The lattice, decomposition, cells, states, and the number of particles if only swaps are allowed.
 SMALL = [
     ([8], "stripes", 2, 2, None),
@@ -44,7 +45,9 @@ def check_coverage(settings, quantity, truth):
     centre = np.mean(low + high) / 2 / truth
     print(f"covered {covered:.0%} of {len(low)}, ±{width / 2 / truth:.1%}, centre {centre:.3f}")
     assert len(low) >= 0.9 * REPEATS and covered >= 0.9
-    assert np.mean(truth + width <= high) < 0.5, "a planted bias must be noticed"
+    planted = (1 + PLANTED_BIAS) * truth
+    print(f"covered the planted value {np.mean(planted <= high):.0%}")
+    assert np.mean(planted <= high) < 0.5, "a planted bias must be noticed"
 
 
 @pytest.mark.parametrize(

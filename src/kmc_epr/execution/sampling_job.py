@@ -42,7 +42,7 @@ def _new_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
     for name, (dimensions, values) in coordinates.items():
         add_values(group, name, dimensions, values)
     shape = (job.chain_count, *job.point.lattice.state_shape)
-    chunks, dtype = (bundle, *shape[1:]), layout.state_type(job)
+    chunks, dtype = (bundle, *shape[1:]), job.point.rates().state_type
     states = add_array(group, "final_state", layout.state_dimensions(job), shape, dtype, chunks)
     arrays = {"final_state": states}
     for trace in layout.traces(job):

@@ -78,6 +78,14 @@ class Grid:
                 kinds[void] = len(lattice.kinds)
         return Geometry(uniform_offsets, offsets, kinds.ravel(), self._link_images())
 
+    @property
+    def general_geometry(self) -> Geometry:
+        """A geometry that looks offsets up by kind of site, so one kernel serves all lattices."""
+        if not self.lattice.is_uniform:
+            return self.geometry
+        kinds = untouched_zeros((self.size,), np.uint16)
+        return self.geometry._replace(uniform_offsets=(0,), kinds=kinds)
+
     def _link_images(self) -> Array:
         next_image = untouched_zeros((self.size,), np.int32)
         copies = np.flatnonzero(self._marks >= MIRRORED)

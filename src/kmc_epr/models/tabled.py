@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.methods import expansion
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
 
 
 class TabledRates(RateTables):
+    state_type, working_bytes, stored_bytes = np.uint8, 12, 0.25
+
     def balance(self, lattice: Lattice, is_custom: bool) -> Balance:
         # The built-in rates derive from an energy, so only a rate of 0 can break their balance.
         if not is_custom and self.unconstrained and self.complete:

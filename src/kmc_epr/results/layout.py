@@ -37,10 +37,6 @@ def state_dimensions(job: Job) -> tuple[str, ...]:
     return axes if lattice.basis == 1 else (*axes, "basis")
 
 
-def state_type(job: Job) -> type:
-    return np.uint32 if job.point.rates().has_labels else np.uint8
-
-
 def coordinates(job: Job) -> dict[str, Variable]:
     values = {"chain": np.arange(job.chain_count), "time": job.sample_times}
     for view, partition in enumerate(job.point.views or (job.point.partition,)):

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from heapq import nlargest
 from math import ceil
 
+import numpy as np
+
 from kmc_epr.methods.protocol import Solver, Surveyor, Task
 from kmc_epr.methods.registry import watchers
 from kmc_epr.simulator.tuning import RUNS, least_cost
@@ -62,14 +64,16 @@ def surveying_cost(surveyor: Surveyor, task: Task, job: Job) -> Cost:
     seconds = START_UP_SECONDS + job.survey.budget
     if job.is_transient:
         seconds += RUNS * chain_seconds(job, task.system)
-        bytes_used += RUNS * task.system.lattice.sites * (4 if task.system.rates.has_labels else 1)
+        bytes_used += (
+            RUNS * task.system.lattice.sites * np.dtype(task.system.rates.state_type).itemsize
+        )
     return Cost(seconds, BASE_MB + bytes_used / 1e6, STORE_MB)
 
 
 def _simulator_bytes(system: System) -> float:
     rows = system.slots / system.partition.narrowest[-1]
     per_slot = 14 if system.rates.has_pair_moves else 9
-    per_site = 28 if system.rates.has_labels else 12
+    per_site = system.rates.working_bytes
     return per_site * system.lattice.sites + per_slot * system.slots + 8 * rows
 
 
@@ -100,8 +104,10 @@ def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
     if seconds < SHARING_SECONDS:
         threads = 1
     bytes_per_worker = _simulator_bytes(system) + sum(effort.bytes for effort in efforts)
-    stored_per_site = 2 if system.rates.has_labels else 0.25
-    stored = job.samples * (90 + 4 * _profile_bins(job)) + stored_per_site * system.lattice.sites
+    stored = (
+        job.samples * (90 + 4 * _profile_bins(job))
+        + system.rates.stored_bytes * system.lattice.sites
+    )
     return Cost(
         seconds=START_UP_SECONDS + sum(effort.set_up_seconds for effort in efforts) + seconds,
         memory_mb=BASE_MB + min(threads, chains) * (50 + bytes_per_worker / 1e6),

@@ -12,7 +12,6 @@ from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import count_bits, i64, u64
 from kmc_epr.kernels.sites import Geometry, direction_count, is_bond, kind_at, neighbour, offset_of
 from kmc_epr.methods.boxes.shapes import AXES, Layers, along_all_axes
-from kmc_epr.methods.general_geometry import general_geometry
 
 MOST_SITES = 63 // STATE_BITS  # a box's state is one word
 MOST_LAYERS = 62  # along an axis: a set of them is one word too
@@ -49,7 +48,7 @@ def new_box(grid: Grid) -> Box:
     counts, per_cell, strides = along_all_axes([layers.counts, layers.per_cell, grid.strides], 1)
     origin = int(grid.index(np.zeros(grid.lattice.dimension, int)))
     return Box(
-        geometry=general_geometry(grid),
+        geometry=grid.general_geometry,
         layer_map=LayerMap(counts, per_cell, strides, layers.basis_at.reshape(per_cell), origin),
         positions=np.zeros(MOST_SITES, np.int64),
         states=np.zeros(MOST_SITES, np.int64),

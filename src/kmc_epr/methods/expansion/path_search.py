@@ -23,7 +23,6 @@ from kmc_epr.kernels.sites import (
     forwards,
     neighbour,
 )
-from kmc_epr.methods.general_geometry import general_geometry
 from kmc_epr.rates.tables import ON_SITE, Channels
 from kmc_epr.splitting.system import System
 
@@ -54,7 +53,7 @@ def new_walker(system: System, grid: Grid) -> Walker:
     cell, bases = system.lattice.unit_cell, range(system.lattice.basis)
     most_near = levels * max(len(places_within(cell, basis, LARGEST_RADIUS)) for basis in bases)
     return Walker(
-        geometry=general_geometry(grid),
+        geometry=grid.general_geometry,
         channels=tables.channels,
         order=system.scheme.order,
         sites_per_move=2 if tables.has_pair_moves else 1,

@@ -14,7 +14,6 @@ from kmc_epr.kernels.machine import i64, u64
 from kmc_epr.kernels.moves import neighbour_code, owner_from, partner_of
 from kmc_epr.kernels.sites import Geometry
 from kmc_epr.methods.expansion.route_tables import RouteTables, tabulate_routes
-from kmc_epr.methods.general_geometry import general_geometry
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.rates.tables import Channels
 from kmc_epr.splitting.system import System
@@ -134,7 +133,7 @@ def _near_cuts(system: System, margin: int, sites: Array) -> NearCuts:
     within = beyond % lattice.shape
     exists = ((within == beyond) | lattice.periodic).all(axis=-1)
     return NearCuts(
-        geometry=general_geometry(grid),
+        geometry=grid.general_geometry,
         cells=cells,
         places=places[exists],
         sources=(grid.index(within) + basis)[exists],
