@@ -9,35 +9,36 @@ import kmc_epr
 pytestmark = pytest.mark.verify
 
 REPEATS = 400
+ENERGY = "unlike_neighbours"
 HOPS = {"kind": "kawasaki", "particles": 3}
 STATIONARY = {"time": 1500, "sample_every": 1, "start": "random"}
 TRANSIENT = {"regime": "transient", "time": 2, "sample_every": 2, "chains": 20, "start": "random"}
 
 
 @pytest.mark.parametrize(
-    ("model", "shape", "run", "names"),
+    ("model", "shape", "run", "planted_biases"),
     [
-        (HOPS, [8], STATIONARY, ["unlike_neighbours", "coverage_even_edge", "rate_hop"]),
-        (REACTION, [4], STATIONARY, ["coverage", "rate_react"]),
-        (HOPS | {"hop_owner": "bond"}, [8], STATIONARY, ["unlike_neighbours", "rate_hop"]),
-        ({"kind": "potts", "states": 3}, [6], TRANSIENT, ["unlike_neighbours", "grain_size"]),
+        (HOPS, [8], STATIONARY, {ENERGY: 0.03, "coverage_even_edge": 0.03, "rate_hop": 0.02}),
+        (REACTION, [4], STATIONARY, {"coverage": 0.02, "rate_react": 0.015}),
+        (HOPS | {"hop_owner": "bond"}, [8], STATIONARY, {ENERGY: 0.03, "rate_hop": 0.02}),
+        ({"kind": "potts", "states": 3}, [6], TRANSIENT, {ENERGY: 0.2, "grain_size": 0.8}),
     ],
     ids=["origin-owned hops", "driven reaction", "no bias in theory", "grain growth"],
 )
-def test_the_bias_covers_the_exact_value(model, shape, run, names):
+def test_the_bias_covers_the_exact_value(model, shape, run, planted_biases):
     exact = kmc_epr.simulate(study(model, shape, ["exact"], run, cells=2, dt=1))
     repeats = [
         kmc_epr.simulate(study(model, shape, ["bias"], run, cells=2, dt=1, seed=n))
         for n in range(REPEATS)
     ]
-    for name in names:
+    for name, planted_bias in planted_biases.items():
         truth = exact[f"exact_bias_{name}"].item()
         value, low, high = (
             np.array([own[f"bias_{name}{end}"].item() for own in repeats])
             for end in ("", "_low", "_high")
         )
         covered, planted = (
-            np.mean((low <= x) & (x <= high)) for x in (truth, truth + 1.5 * value.std())
+            np.mean((low <= x) & (x <= high)) for x in (truth, truth + planted_bias)
         )
         print(
             f"{name}: exact {truth:.5f}, mean {value.mean():.5f}, covered {covered:.1%}",

@@ -45,9 +45,7 @@ def check_coverage(settings, quantity, truth):
     centre = np.mean(low + high) / 2 / truth
     print(f"covered {covered:.0%} of {len(low)}, ±{width / 2 / truth:.1%}, centre {centre:.3f}")
     assert len(low) >= 0.9 * REPEATS and covered >= 0.9
-    planted = (1 + PLANTED_BIAS) * truth
-    print(f"covered the planted value {np.mean(planted <= high):.0%}")
-    assert np.mean(planted <= high) < 0.5, "a planted bias must be noticed"
+    assert np.mean((1 + PLANTED_BIAS) * truth <= high) < 0.5, "a planted bias must be noticed"
 
 
 @pytest.mark.parametrize(
