@@ -40,10 +40,7 @@ def test_the_bias_covers_the_exact_value(model, shape, run, planted_biases):
         covered, planted = (
             np.mean((low <= x) & (x <= high)) for x in (truth, truth + planted_bias)
         )
-        print(
-            f"{name}: exact {truth:.5f}, mean {value.mean():.5f}, covered {covered:.1%}",
-            value.std(),
-        )
+        print(f"{name}: exact {truth:.5f}, mean {value.mean():.5f}, covered {covered:.1%}")
         assert planted < 0.90 <= covered <= 0.99
         assert abs(value.mean() - truth) < 4 * value.std() / REPEATS**0.5
 
