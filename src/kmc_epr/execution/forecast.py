@@ -6,7 +6,7 @@ from pathlib import Path
 from kmc_epr.base import machine
 from kmc_epr.base.amounts import DAY, duration, size
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.methods.registry import comparing
+from kmc_epr.methods.registry import only_compare
 from kmc_epr.study.cost import Cost
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.plan import Plan
@@ -87,8 +87,7 @@ def rough_forecast(plan: Plan, results: Path | None = None) -> Forecast:
 
 def gives_stationary_rates(job: Job) -> bool:
     """Whether the report's advice will go on from this job, by trying further steps."""
-    only_compares = bool(job.methods) and comparing(job.methods) == job.methods
-    return not (job.is_transient or job.point.is_serial or only_compares)
+    return not (job.is_transient or job.point.is_serial or only_compare(job.methods))
 
 
 def measured(forecast: Forecast) -> Forecast:

@@ -1,7 +1,7 @@
 """Finds the methods in this folder."""
 
 import pkgutil
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from importlib import import_module
 from pathlib import Path
 
@@ -31,6 +31,11 @@ DEFAULT_METHOD = with_role(Role.LEADING_TERM)[0]
 def comparing(names: Iterable[str] = METHODS) -> tuple[str, ...]:
     """Those of these methods that need the unsplit process to be run too."""
     return tuple(method.name for method in samplers(names) if method.compares_with_serial)
+
+
+def only_compare(names: Collection[str]) -> bool:
+    """Whether there are methods, but none that measures more than the bias."""
+    return 0 < len(names) == len(comparing(names))
 
 
 def samplers(names: Iterable[str]) -> list[Sampler]:

@@ -11,6 +11,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import Status
 from kmc_epr.estimates.independent import bounds_between
 from kmc_epr.estimates.statistics import estimate_mean
+from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.observables import (
     DENSITY_PROFILE,
     ENERGY_PROFILE,
@@ -40,11 +41,13 @@ FEWEST_STEPS = 10
 class SimulatedSetUp(SetUp):
     request: PointRequest
     setting: rows.Setting
+    partition: Partition
 
 
 def _setup(study: SummaryRequest, point: PointRequest) -> SimulatedSetUp:
     times = merged_times(point.times) if point.times else None
-    setting = rows.Setting(Point.from_json(point.point).dt, point.facts, times)
+    described = Point.from_json(point.point)
+    setting = rows.Setting(described.dt, point.facts, times)
     is_proved = setting.bias_is_zero_by in point.facts.symmetries
     methods = point.samplers if point.chains else study.methods
     return SimulatedSetUp(
@@ -52,11 +55,18 @@ def _setup(study: SummaryRequest, point: PointRequest) -> SimulatedSetUp:
         seeds=list(point.chains),
         coordinates=point.coordinates,
         times=times,
-        reference=SimulatedSetUp(REFERENCE, list(point.reference), request=point, setting=setting),
+        reference=SimulatedSetUp(
+            REFERENCE,
+            list(point.reference),
+            request=point,
+            setting=setting,
+            partition=described.partition,
+        ),
         no_bias=rows.ZERO_NOTES[setting.bias_is_zero_by] if is_proved else "",
         heading=DEFAULT_METHOD if DEFAULT_METHOD in methods else Observables.name,
         request=point,
         setting=setting,
+        partition=described.partition,
     )
 
 
@@ -126,7 +136,7 @@ class Simulator(Source):
         }
         profiles = {n: arrays[name_in_view(n, view)][:, kept] for n in PROFILES if n in arrays}
         if ENERGY_PROFILE in profiles:  # only `bias` measures next to the cuts
-            series |= edge_values(profiles, Point.from_json(point.point).partition)
+            series |= edge_values(profiles, setup.partition)
         position = arrays[name_in_view("position", view)]
         return series | profiles | {"time": arrays["time"][kept], "position": position}
 

@@ -11,7 +11,7 @@ from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.methods.observables import ENERGY, every_observable, observable_named
-from kmc_epr.methods.registry import comparing
+from kmc_epr.methods.registry import comparing, only_compare
 from kmc_epr.models.loading import has_empty_state
 from kmc_epr.models.model_file import ModelFile
 from kmc_epr.splitting.schemes import SERIAL
@@ -73,12 +73,6 @@ class Plan:
         has_edges = any(0 in planned.point.partition.cut_axes for planned in self.points)
         return [q.name for q in every_observable(self.points[0].point.rates(), has_edges)]
 
-    @property
-    def only_compares(self) -> bool:
-        """Whether it has methods, but none that measures more than the bias."""
-        methods = self.loaded.study.methods
-        return 0 < len(methods) == len(comparing(methods))
-
     def judged_observable(self) -> str:
         """Returns the observable that the report's verdict is about, or refuses an unknown name."""
         wanted = self.loaded.study.report.observable or self.main_observable
@@ -118,7 +112,7 @@ class Plan:
                 f"only {chains}; raise run.chains"
             )
         violation = next((p.facts.violation for p in self.points if p.facts.violation), None)
-        if violation and not (study.run.is_transient or self.only_compares):
+        if violation and not (study.run.is_transient or only_compare(study.methods)):
             found.append(
                 f"the model breaks detailed balance, so only the RER is reported: {violation}"
             )

@@ -5,7 +5,7 @@ from typing import Self
 import yaml
 from pydantic import BaseModel
 
-from kmc_epr.methods.registry import comparing
+from kmc_epr.methods.registry import comparing, only_compare
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.names import axis_name
 from kmc_epr.study.plan import Plan
@@ -45,7 +45,9 @@ class ReportSettings(BaseModel, frozen=True):
     def of(cls, plan: Plan) -> Self:
         study = plan.loaded.study
         is_split, has_bias = plan.axes["scheme"] != [SERIAL.name], comparing(study.methods)
-        measures_rates = not plan.only_compares if study.methods else not study.run.is_transient
+        measures_rates = (
+            not only_compare(study.methods) if study.methods else not study.run.is_transient
+        )
         return cls(
             judges_rates=is_split and measures_rates,
             observable=plan.judged_observable() if is_split and has_bias else None,
