@@ -16,5 +16,3 @@ sweep:
 run:
   time: 2000
   sample_every: 20
-report:
-  tolerance: 1.0e-4

@@ -12,5 +12,3 @@ sweep:
 run:
   time: 8000
 methods: [expansion, boxes, direct]
-report:
-  tolerance: 1.0e-5

@@ -13,5 +13,3 @@ run:
   time: 100000
   sample_every: 2
 methods: [expansion, exact, boxes, direct]
-report:
-  tolerance: 1.0e-5

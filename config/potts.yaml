@@ -14,5 +14,3 @@ sweep:
 run:
   time: 1000
   start: [random]
-report:
-  tolerance: 1.0e-4

@@ -16,5 +16,3 @@ run:
   sample_every: 4
   start: [empty]
 methods: [expansion, boxes]
-report:
-  tolerance: 1.0e-4

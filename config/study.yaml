@@ -22,4 +22,5 @@ run:
   threads: 1 # cores per job
 methods: [expansion, boxes] # leading terms and true rates; also bias, exact, direct, printed
 report:
-  tolerance: 1.0e-4 # the verdict's limit on the error, per site and unit time
+  quantity: epr # or rer; the verdict keeps it below that of a 1% error in every rate
+  # per_event: 5.0e-5 # that limit, per move; or else a tolerance, per site and unit time

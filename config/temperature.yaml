@@ -14,5 +14,3 @@ run:
   time: 4000
   start: [random, full] # two chains that must come to agree
 methods: [expansion, boxes]
-report:
-  tolerance: 1.0e-4

@@ -16,5 +16,3 @@ run:
   time: 2000
   start: [random]
 methods: [expansion, boxes]
-report:
-  tolerance: 1.0e-4

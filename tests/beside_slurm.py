@@ -18,6 +18,7 @@ from support import (
     wait_until,
     write_results,
 )
+from test_rounds import hops
 
 import kmc_epr
 
@@ -116,3 +117,10 @@ def test_ctrl_c_empties_the_queue(held):
     os.killpg(process.pid, signal.SIGINT)
     assert "The same command resumes" in process.communicate()[0]
     assert not queued()
+
+
+def test_rounds_give_the_local_results(tmp_path):
+    settings = hops("9%", chains=8, most=16)
+    save(settings, tmp_path / "s.yaml")
+    assert "round 2: " in command(*RUN, cwd=tmp_path)
+    xr.testing.assert_equal(kmc_epr.open_store(tmp_path / "results/test"), kmc_epr.sweep(settings))

@@ -19,6 +19,7 @@ from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.exact.solver import solve
 from kmc_epr.methods.exact.state_space import colour_rates
 from kmc_epr.methods.registry import watchers
+from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.present.figures.catalogue import list_figures
 from kmc_epr.present.figures.drawing import write_figures
 from kmc_epr.present.report.page import write_report
@@ -30,6 +31,7 @@ from kmc_epr.results.request import SummaryRequest
 from kmc_epr.results.simulated import Simulator
 from kmc_epr.results.store import load_arrays
 from kmc_epr.simulator.frames import Ends
+from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
@@ -155,10 +157,21 @@ def run_to_report(settings, folder):
     planned = plan(settings)
     figures = list_figures(planned)
     write_results(settings, folder)
-    write_figures(
-        folder / "summary.zarr", figures, folder / "figures", dpi=30, tolerance=1e-6, cores=1
-    )
+    write_figures(folder / "summary.zarr", figures, folder / "figures", dpi=30, cores=1)
     return write_report(folder, figures, ReportSettings.of(planned)).verdicts
+
+
+def ranked(summary, tolerance, quantity="epr", folder=None):
+    """Each system's ranking by the entropy rates."""
+    return rank_options(summary, Criterion(tolerance=tolerance, quantity=quantity), folder)
+
+
+def verdict(summary, **flags):
+    """The first system's lines, and its best option, as `advise --json` has them."""
+    system = kmc_epr.advise(summary, **flags).systems[0]
+    lines = system["recommendation"].splitlines()
+    assert len(lines) <= 8
+    return lines, system["options"][0]
 
 
 def surveyed(settings):

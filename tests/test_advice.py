@@ -6,13 +6,13 @@ from math import inf
 
 import numpy as np
 import pytest
-from support import POTTS, REACTION, custom_model, job_of, solution, study, write_results
+from support import POTTS, REACTION, custom_model, job_of, ranked, solution, study, write_results
 
 from kmc_epr.cli import main
 from kmc_epr.estimates.estimate import Estimate
-from kmc_epr.present.advice.ranking import rank_options
+from kmc_epr.present.advice.rates_wording import rates_verdict
 from kmc_epr.present.advice.search import Cap, first_crossing
-from kmc_epr.present.advice.wording import verdict_sentences
+from kmc_epr.study.criterion import Criterion
 
 ADSORPTION = """model = Model(states=["a", "b"])
 model.move("a", "b")(lambda site, p: 1)
@@ -29,6 +29,10 @@ def never_solved(monkeypatch):
 def peaked(dt):
     """It rises as Δt², peaks at 0.529 at Δt = 1.26, and falls as 1/Δt."""
     return Estimate.certain(dt**2 / (1 + dt**3))
+
+
+def verdict_sentences(ranking, tolerance):
+    return rates_verdict(ranking, Criterion(tolerance=tolerance)).headline.splitlines()
 
 
 def true_error(settings, option):
@@ -58,6 +62,11 @@ def test_the_search_finds_a_peak_within_the_limit_and_a_second_rise_beyond_it():
     assert outcome.cap == Cap.TOLERANCE and 65 < outcome.safe.dt < 74
 
 
+def test_the_search_ends_at_the_peak_where_the_stationary_law_is_not_kept():
+    outcome = first_crossing(peaked, 0.55, 2, 0.1, longest=50, keeps_law=False)
+    assert outcome.cap == Cap.PEAK and 1 < outcome.safe.dt < 1.6
+
+
 def test_the_search_stops_where_the_rate_cannot_be_measured():
     def measured_up_to(longest):
         return lambda dt: peaked(dt) if dt <= longest else Estimate(0, 0, inf)
@@ -76,7 +85,7 @@ def test_a_small_lattice_is_solved_afresh_without_its_model_file(tmp_path, writt
     summary = write_results(settings, tmp_path)
     (tmp_path / "model.py").write_text("raise SystemExit")
     for tolerance in (2e-10, 1e-8):
-        for option in rank_options(summary, tolerance, "epr", tmp_path)[0].options:
+        for option in ranked(summary, tolerance, "epr", tmp_path)[0].options:
             error = true_error(study("adsorption", [6], cells=2), option)
             assert (option.basis, option.confirmed) == ("solved", True)
             assert 0.9 * tolerance < error <= tolerance
@@ -97,7 +106,7 @@ def test_a_study_of_leading_terms_at_a_small_step_gets_a_confirmed_one(
     tmp_path, never_solved, settings, tolerance
 ):
     summary = write_results(settings | {"run": settings["run"] | {"budget": 1}}, tmp_path)
-    (option,) = rank_options(summary, tolerance, "epr", tmp_path)[0].options
+    (option,) = ranked(summary, tolerance, "epr", tmp_path)[0].options
     assert (option.basis, option.quantity, option.capped_by) == ("boxes", "rer", Cap.TOLERANCE)
     assert 0.75 * tolerance < true_error(settings, option) <= tolerance
     assert option.error.ci_high <= tolerance and option.error.dt == option.dt
@@ -111,32 +120,33 @@ def ising(tmp_path_factory):
 
 
 def test_the_headline_has_a_choice_its_evidence_and_the_exact_averages(ising):
-    (ranking,) = rank_options(ising[0], 1e-3, "epr", ising[1])
-    best, (choice, evidence, averages) = ranking.options[0], verdict_sentences(ranking, 1e-3)
+    (ranking,) = ranked(ising[0], 1e-3, "epr", ising[1])
+    best, lines = ranking.options[0], verdict_sentences(ranking, 1e-3)
+    choice, evidence, cost, averages, _, command = lines
     assert best.dt < 0.1, "the rate is within the tolerance again at the studied 30"
     assert choice == f"Run lie on sectors of width 5 at Δt = {best.dt:g}."
-    assert f"true EPR there is {best.error.value:.3g}" in evidence and "(95%: " in evidence
-    assert averages == "All stationary averages are exact at any Δt."
-    assert best.spparks == f"sector yes tstop {best.dt:g}"
+    assert f"true EPR there is at most {best.error.ci_high:#.2g} per site" in evidence
+    assert f"synchronises {round(4 / best.dt, -1):.0f} times" in cost
+    assert "exact at any Δt; time correlations and transients are not" in averages
+    assert command == best.spparks == f"sector yes tstop {best.dt:g}"
 
 
 def test_a_peak_within_the_tolerance_is_said(ising, capsys):
     assert main(["advise", str(ising[1]), "--tolerance", "0.05", "--json"]) == 0
     (system,) = json.loads(capsys.readouterr().out)["systems"]
-    assert (
-        "at any Δt" in system["recommendation"] and "Even at its peak" in system["recommendation"]
-    )
+    for words in ("at any Δt", "does not cover time correlations", "Even at its peak"):
+        assert words in system["recommendation"]
     # Four times the cut bonds per site of stripes of width 10, whose peak is about 0.0019.
     assert system["options"][0]["peak"]["value"] == pytest.approx(0.0075, rel=0.3)
 
 
 def test_without_traces_the_step_stays_in_the_leading_terms_range(ising, tmp_path):
     copy = shutil.copytree(ising[1], tmp_path / "copy", ignore=shutil.ignore_patterns("traces"))
-    (ranking,) = rank_options(ising[0], 0.05, "epr", copy)
+    (ranking,) = ranked(ising[0], 0.05, "epr", copy)
     best = ranking.options[0]
     assert (best.dt, best.basis, best.confirmed) == (0.1, "expansion", False)
     headline = " ".join(verdict_sentences(ranking, 0.05))
-    assert "leading term" in headline and "A larger Δt may do." in headline
+    assert "leading term" in headline and "No true rate could confirm" in headline
     assert "Its true" not in headline
 
 
@@ -145,13 +155,13 @@ def test_stored_true_rates_confirm_a_studied_step_but_none_beyond_the_peak(tmp_p
     summary = write_results(settings, tmp_path)
     epr = summary["per_site"].sel(quantity="epr").squeeze().to_numpy()
     assert epr[3] < epr[2]
-    (option,) = rank_options(summary, 1.01 * epr[2], "epr")[0].options
+    (option,) = ranked(summary, 1.01 * epr[2], "epr")[0].options
     assert (option.dt, option.basis, option.capped_by) == (0.3, "exact", Cap.EVIDENCE)
 
 
 def test_exact_averages_are_claimed_only_where_the_stationary_law_is_kept(tmp_path):
     hops = {"kind": "exclusion", "particles": 4, "hop_owner": ["origin", "bond"]}
-    options = rank_options(write_results(study(hops), tmp_path), 1e-4, "epr")[0].options
+    options = ranked(write_results(study(hops), tmp_path), 1e-4, "epr")[0].options
     assert {o.setup["hop_owner"]: o.keeps_stationary_law for o in options} == {
         "origin": False,
         "bond": True,
@@ -164,11 +174,25 @@ def test_a_leading_term_of_zero_does_not_stop_the_advice(tmp_path, never_solved)
     settings = study(custom_model(tmp_path, source), [8], run={"time": 500, "budget": 1}, cells=2)
     summary = write_results(settings, tmp_path)
     assert summary["value"].sel(quantity="A").item() == 0
-    (option,) = rank_options(summary, 1e-6, "epr", tmp_path)[0].options
+    (option,) = ranked(summary, 1e-6, "epr", tmp_path)[0].options
     assert option.basis == "boxes" and 0.75e-6 < true_error(settings, option) <= 1e-6
 
 
 def test_a_splitting_with_no_error_has_no_limit(tmp_path):
     summary = write_results(study({"kind": "adsorption", "J0": 0}, [24]), tmp_path)
-    sentences = verdict_sentences(rank_options(summary, 1e-9, "epr", tmp_path)[0], 1e-9)
+    sentences = verdict_sentences(ranked(summary, 1e-9, "epr", tmp_path)[0], 1e-9)
     assert "at any Δt" in sentences[0] and "the splitting is exact" in sentences[1]
+
+
+def test_one_ranking_has_one_measure(tmp_path):
+    summary = write_results(study("adsorption", [6], ["exact"], cells=2), tmp_path / "lie")
+    assert [o.quantity for o in ranked(summary, 1e-6, "epr", tmp_path / "lie")[0].options] == [
+        "epr"
+    ]
+    # No row says that Strang's EPR is zero, so that is found only on the way.
+    settings = study("adsorption", [6], [], cells=2, scheme=["lie", "strang"])
+    summary = write_results(settings, tmp_path)
+    options = ranked(summary, 1e-8, "epr", tmp_path)[0].options
+    assert [option.quantity for option in options] == ["rer", "rer"]
+    assert all(0.9e-8 < true_error(settings, option) <= 1e-8 for option in options)
+    assert not any(option.spparks for option in options), "SPPARKS has no such model"

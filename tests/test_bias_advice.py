@@ -4,15 +4,12 @@ import json
 import re
 
 import pytest
-from support import REACTION, job_of, lattice, plan, study, write_results
+from support import REACTION, custom_model, job_of, lattice, plan, study, verdict, write_results
 
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.estimates.limit import Limit
-from kmc_epr.present.advice.bias import Judgement, rank_by_bias
-from kmc_epr.present.advice.bias_wording import bias_sentences
 from kmc_epr.present.advice.spparks import SpparksAdvice
-from kmc_epr.results.tables import estimates_table
+from kmc_epr.results.tables import convergence_warnings, estimates_table
 
 HOPS = {"kind": "kawasaki", "particles": 3}
 EDGE = "coverage_even_edge"
@@ -42,64 +39,119 @@ def test_the_advised_step_is_within_the_limit_by_exact(tmp_path, capsys):
     assert [step["judgement"] for step in best["steps"]] == ["within", "within", "beyond"]
     assert (best["dt"], best["spparks"]) == (0.1, SOLVER + "sector yes tstop 0.1")
     assert main(arguments) == 0
-    assert "within 8% is Δt = 0.1" in capsys.readouterr().out
-    absolute = rank_by_bias(summary, EDGE, Limit.parse("0.3"))[0].options[0]
-    assert absolute.chosen.dt == 2
+    assert capsys.readouterr().out.startswith("Use Δt = 0.1 with lie on stripes of width 4.")
+    assert verdict(summary, observable=EDGE, within=0.3)[1]["dt"] == 2
+
+
+def test_a_solved_bias_needs_no_chains(tmp_path):
+    settings = hops(10, ["exact"]) | {"report": {"observable": EDGE, "within": "8%"}}
+    lines, best = verdict(summary := write_results(settings, tmp_path))
+    assert lines[0].startswith("Use Δt = 0.1 ")
+    exact = summary["value"].sel(quantity=f"bias_{EDGE}").squeeze().to_numpy()
+    assert [step["bias"] for step in best["steps"]] == pytest.approx(exact)
+    assert verdict(summary, observable="all", within="1e-4%")[0][0].startswith("No safe step")
 
 
 def test_too_few_samples_give_no_step_and_say_how_many_would(tmp_path):
-    limit = Limit.parse("2%")
-    few = rank_by_bias(write_results(hops(2000, dt=0.005, seed=2), tmp_path / "a"), EDGE, limit)[0]
-    (step,) = few.options[0].steps
-    assert few.options[0].chosen is None and step.judgement == Judgement.UNDECIDED
-    assert re.search(
-        r"too few samples to tell: it needs at least \d+ times",
-        " ".join(bias_sentences(few, limit)),
-    )
-    enough = write_results(hops(2000 * step.more_samples, dt=0.005, seed=2), tmp_path / "b")
-    assert rank_by_bias(enough, EDGE, limit)[0].options[0].chosen.judgement == Judgement.WITHIN
-    tenth = write_results(hops(200 * step.more_samples, dt=0.005, seed=2), tmp_path / "c")
-    assert rank_by_bias(tenth, EDGE, limit)[0].options[0].chosen is None, "it asked for too many"
+    def judged(time):
+        summary = write_results(hops(time, dt=0.005, seed=2), tmp_path / str(time))
+        return verdict(summary, observable=EDGE, within="2%")
+
+    lines, few = judged(2000)
+    assert few["chosen"] is None and few["steps"][0]["judgement"] == "undecided"
+    assert lines[0].startswith("Undecided") and "max_chains" in lines[-1]
+    assert judged(2000 * few["steps"][0]["more_samples"])[1]["chosen"]["judgement"] == "within"
+    assert judged(200 * few["steps"][0]["more_samples"])[1]["chosen"] is None, "it asked too many"
 
 
-def test_a_step_past_one_that_is_beyond_the_limit_is_not_advised(tmp_path):
-    summary = write_results(hops(20_000), tmp_path)
-    planted = {"method": "bias", "quantity": EDGE, "dt": 0.1}
-    for name in ("value", "ci_low", "ci_high"):
-        summary[name].loc[planted] += 0.5
-    steps = (option := rank_by_bias(summary, EDGE, Limit.parse("0.3"))[0].options[0]).steps
-    assert [step.judgement for step in steps] == ["within", "beyond", "within"]
-    assert option.chosen is steps[0]
+@pytest.fixture(scope="module")
+def three_steps(tmp_path_factory):
+    return write_results(hops(20_000), tmp_path_factory.mktemp("three"))
 
 
-def test_a_proof_needs_no_samples_and_a_bad_run_proves_nothing(tmp_path):
-    ising = write_results(study("ising", [8], ["bias"], {"time": 3}), tmp_path / "a")
-    ranking, limit = rank_by_bias(ising, "energy", Limit.parse("1e-9"))[0], Limit.parse("50%")
-    assert "the stationary mean of unlike_neighbours has no bias" in " ".join(
-        bias_sentences(ranking, limit)
-    )
-    growth = study({"kind": "potts"}, [32, 32], ["bias"], {"time": 50})
-    ranking = rank_by_bias(write_results(growth, tmp_path / "b"), "grain_size", limit)[0]
-    assert not ranking.options[0].chosen and "regime: transient" in " ".join(
-        bias_sentences(ranking, limit)
-    )
+@pytest.mark.parametrize(
+    ("bias", "half_width", "flag", "judgement"),
+    [
+        (0.5, 0.01, "", "beyond"),
+        (0, 0.4, "", "undecided"),
+        (0, 0.01, "too short", "undecided"),
+        (0.5, 0.15, "too short", "undecided"),
+        (0.5, 0.01, "not equilibrated", "beyond"),
+    ],
+)
+def test_a_step_is_advised_only_if_all_smaller_ones_are_within(
+    three_steps, bias, half_width, flag, judgement
+):
+    summary, planted = three_steps.copy(deep=True), {"method": "bias", "quantity": EDGE, "dt": 0.1}
+    numbers = {"value": bias, "ci_low": bias - half_width, "ci_high": bias + half_width}
+    for name, value in (numbers | {"flag": flag}).items():
+        summary[name].loc[planted] = value
+    _, best = verdict(summary, observable=EDGE, within=0.3)
+    assert [step["judgement"] for step in best["steps"]] == ["within", judgement, "within"]
+    assert best["dt"] == 0.02
+
+
+def test_any_step_is_advised_only_where_the_stationary_law_is_kept(tmp_path, three_steps):
+    ising = write_results(study("ising", [8], ["bias"], {"time": 3}), tmp_path)
+    lines, _ = verdict(ising, observable="energy", within=1e-9)
+    assert lines[0].startswith("Any Δt will do for the stationary mean of unlike_neighbours")
+    assert "does not cover time correlations" in lines[2]
+    lines, _ = verdict(three_steps, observable="coverage")
+    assert lines[0].startswith("The moves conserve coverage") and "ny Δt" not in " ".join(lines)
+
+
+def test_runs_that_are_not_stationary_are_said_to_be(tmp_path):
+    growth = write_results(study("potts", [32, 32], ["bias"], {"time": 50}), tmp_path / "a")
+    lines, best = verdict(growth, observable="grain_size", within="50%")
+    assert not best["chosen"] and "regime: transient" in lines[-2]
+    cold, run = {"kind": "ising", "temperature": 0.5}, {"time": 40, "start": "random"}
+    proved = write_results(study(cold, [64, 64], ["bias"], run), tmp_path / "b")
+    assert "not equilibrated" in verdict(proved)[0][-1]
 
 
 def test_one_observable_does_not_vouch_for_the_others(tmp_path):
     settings = study(REACTION, [8], ["bias"], {"time": 20_000}, cells=4, dt=2)
-    summary, limit = write_results(settings, tmp_path), Limit.parse("2%")
-    verdict = " ".join(bias_sentences(rank_by_bias(summary, "coverage", limit)[0], limit, 2))
-    assert re.search("That step changes .*rate_react by −[6-9]", verdict)
+    summary = write_results(settings, tmp_path)
+    lines, best = verdict(summary, observable="coverage", within="5%")
+    assert best["dt"] == 2 and re.search("But it changes .*rate_react by −[6-9]", " ".join(lines))
+    for both in ("all", ["coverage", "react"]):
+        assert verdict(summary, observable=both, within="5%")[1]["dt"] is None
 
 
-def test_a_proof_of_the_stationary_mean_does_not_hide_a_run_that_is_not_stationary(tmp_path):
-    run, limit = {"time": 40, "start": "random"}, Limit.parse("1%")
-    summary = write_results(
-        study({"kind": "ising", "temperature": 0.5}, [64, 64], ["bias"], run), tmp_path
+ZGB = """model = Model(["empty", "CO", "O"])
+model.move("empty", "CO")(lambda site, p: 0.52)
+model.pair_move(("empty", "empty"), ("O", "O"))(lambda a, b, p: 0.12)
+model.pair_move(("CO", "O"), ("empty", "empty"))(lambda a, b, p: 1000)
+"""
+
+
+def test_poisoned_chains_are_a_finding(tmp_path):
+    run, sweep = {"time": 400, "start": "empty", "chains": 4}, {"decomposition": "sectors"}
+    settings = study(custom_model(tmp_path, ZGB), [32, 32], ["bias"], run, width=4, dt=10, **sweep)
+    summary = write_results(settings, tmp_path)
+    lines, best = verdict(summary, observable="rate_lambda_CO_O_to_empty_empty")
+    (step,) = best["steps"]
+    assert step["judgement"] == "beyond" and step["bias"] / step["serial"] < -0.95
+    assert (
+        lines[0].startswith("No safe step") and "in the rate of CO + O → empty + empty" in lines[2]
     )
-    assert "not equilibrated" in " ".join(
-        bias_sentences(rank_by_bias(summary, "energy", limit)[0], limit)
-    )
+    assert "100% of its runs stop moving" in lines[3] and "against 0% unsplit" in lines[3]
+    assert verdict(summary, within="1000%")[1]["steps"][0]["judgement"] == "beyond"
+    warnings = " ".join(convergence_warnings(summary, estimates_table(summary)))
+    assert "poisoned" in warnings and "lambda" not in warnings + " ".join(lines[:-1])
+
+
+def test_a_step_past_the_end_is_cut_in_dt_and_in_the_rate(tmp_path):
+    def rer_and_step(**step):
+        run = {"regime": "transient", "time": 1, "chains": 64, "start": "random"}
+        settings = study("ising", [16, 16], ["expansion", "bias"], run, cells=2, **step)
+        summary = write_results(settings, tmp_path / next(iter(step.keys() - {"dt"}), "dt"))
+        rer = summary["value"].sel({"method": "expansion", "quantity": "rer"}).item()
+        return rer, verdict(summary)[1]["steps"][0]
+
+    (cut, step), (whole, _) = rer_and_step(dt=None, nstop=1000), rer_and_step(dt=1)
+    assert (step["dt"], step["synchronisations"], step["is_cut"]) == (1, 2, True)
+    assert cut == pytest.approx(whole, rel=0.2)
 
 
 @pytest.fixture(scope="module")
@@ -112,7 +164,10 @@ def short_run(tmp_path_factory):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ([], "give either a tolerance"),
+        (["--tolerance", "1", "--per-event", "1"], "not both"),
+        (["--per-event", "0"], "per_event: 0.0 is not allowed"),
+        (["--during", "1", "2"], "it needs run.regime: transient"),
+        (["--during", "2", "1"], "the earlier one first"),
         (["--tolerance", "1", "--within", "1%"], "give either a tolerance"),
         (["--observable", "coverge"], "did you mean 'coverage'"),
         (["--within", "1,5%"], "is no limit"),
@@ -128,6 +183,9 @@ def test_mistakes_on_the_command_line_are_named(short_run, capsys, arguments, me
     [
         (["expansion"], {"observable": "coverage"}, "needs `bias`"),
         (["bias"], {"observable": "grain_size"}, "report.observable: there is no observable"),
+        (["bias"], {"during": [1, 2]}, "report.during: it needs run.regime: transient"),
+        (["bias"], {"tolerance": 1, "per_event": 1}, "report: .* not both"),
+        (["bias"], {"script": {"rank": 1}}, "report.script.rank: .* 'ranks'"),
         (["bias"], {"current_step": 3}, "not in sweep.dt"),
         (["bias"], {"within": "-1%"}, "report.within: .* is no limit"),
     ],
@@ -166,6 +224,9 @@ ANY = {"kind": "potts", "states": 50, "moves": "any"}
         ),
         (ANY, [8, 8], {"dt": 0.001}, None, None, None),
         ("exclusion", [16, 16], {"dt": 1}, "sector yes tstop 0.25", None, None),
+        ("ising", [17, 16], {"dt": 0.5}, "sector yes tstop 0.5", "sector yes nstop 1", None),
+        ("adsorption", [16, 16], {}, None, None, None),
+        (REACTION, [16, 16], {}, None, None, None),
         ("ising", [16, 16], {"decomposition": "blocks"}, None, None, None),
         ("ising", [16, 16], {"scheme": "strang"}, None, None, None),
         ("ising", lattice("sq/4n", [9, 8], False), {"cells": "3x2"}, None, None, None),

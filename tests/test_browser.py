@@ -48,6 +48,6 @@ def test_a_report_of_the_bias_fits_a_phone_and_shows_users_text_as_text(tmp_path
         page = browser.new_page(viewport={"width": 420, "height": 800})
         page.goto((tmp_path / "results" / "test" / "report.html").as_uri())
         verdict = page.locator(".verdict").inner_text()
-        assert verdict.startswith("Your settings") and MARKUP in verdict
+        assert verdict.startswith("Undecided") and MARKUP in verdict
         assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")

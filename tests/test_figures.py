@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 from support import POTTS, REACTION, lattice, plan, run_to_report, study, summarise, write_results
 
-from kmc_epr import open_store
+import kmc_epr
+from kmc_epr import __version__, open_store
 from kmc_epr.present.figures.catalogue import Figure, list_figures
 from kmc_epr.present.figures.drawing import draw, write_figures
+from kmc_epr.results.criteria import criterion_of
 from kmc_epr.results.tables import estimates_table
+from kmc_epr.study.criterion import Criterion
 
 SCHEMES = ["lie", "strang"]
 HOPS = {"kind": "kawasaki", "particles": 3}
@@ -26,11 +29,11 @@ def png_only(monkeypatch):
 def blank_pictures(monkeypatch):
     """Figures are built but not rendered, for the tests that read only the report's text."""
 
-    def write_blanks(summary_path, figures, folder, tolerance, **_):
+    def write_blanks(summary_path, figures, folder, **_):
         summary = open_store(summary_path)
         folder.mkdir()
         for figure in figures:
-            draw(figure, summary, estimates_table(summary), tolerance)
+            draw(figure, summary, estimates_table(summary), criterion_of(summary))
             (folder / f"{figure.name}.png").touch()
 
     monkeypatch.setattr("support.write_figures", write_blanks)
@@ -41,9 +44,7 @@ def test_figures_of_an_earlier_form_of_the_study_are_removed(tmp_path):
     (tmp_path / "mine.png").touch()
     for name in ("before", "after"):
         figure = Figure(name, "decomposition", "stripes")
-        write_figures(
-            tmp_path / "summary.zarr", [figure], tmp_path, dpi=30, tolerance=1e-6, cores=1
-        )
+        write_figures(tmp_path / "summary.zarr", [figure], tmp_path, dpi=30, cores=1)
     assert sorted(path.name for path in tmp_path.glob("*.png")) == ["after.png", "mine.png"]
 
 
@@ -71,7 +72,7 @@ def test_every_figure_can_be_drawn(tmp_path, settings):
     summary = summarise(settings, tmp_path)
     label_counts = []
     for figure in list_figures(plan(settings)):
-        drawn = draw(figure, summary, estimates_table(summary), 1e-6)
+        drawn = draw(figure, summary, estimates_table(summary), Criterion(tolerance=1e-6))
         drawn.draw_without_rendering()
         for plot in drawn.axes:
             low, high = plot.get_xlim()
@@ -107,7 +108,7 @@ def test_the_figures_plot_the_numbers_of_the_summary(tmp_path):
     table, cool = estimates_table(summary), summary.isel(temperature=0).squeeze()
 
     def axes(kind, subject=""):
-        return draw(Figure("", kind, subject), summary, table, 1e-4).axes
+        return draw(Figure("", kind, subject), summary, table, Criterion(tolerance=1e-4)).axes
 
     def numbers(source, method, quantity, scheme):
         row = source.sel({"method": method, "quantity": quantity, "scheme": scheme})
@@ -141,10 +142,12 @@ def test_the_figures_plot_the_numbers_of_the_summary(tmp_path):
 def test_the_legend_says_what_stands_in_for_the_epr_and_calls_no_leading_term_true(tmp_path):
     hops = {"kind": "exclusion", "particles": 4, "hop_owner": "bond"}
     summary = summarise(study(hops, scheme=SCHEMES, dt=[0.1, 1], run={"time": 500}), tmp_path)
-    drawn = draw(Figure("", "epr_comparison"), summary, estimates_table(summary), 1e-6)
+    drawn = draw(
+        Figure("", "epr_comparison"), summary, estimates_table(summary), Criterion(tolerance=1e-6)
+    )
     assert legend(drawn) == {
         *("lie: RER (EPR = ∞)", "strang: RER (EPR = 0)"),
-        *("leading term", "tolerance: 1e-06 per site"),
+        *("leading term", "limit: RER = 1e-06 per site and unit time"),
     }
 
 
@@ -194,16 +197,22 @@ def test_the_report_opens_with_the_users_own_step_and_tells_of_earlier_times(
         dt=[0.1, 2],
         scheme=["lie", "serial"],
     )
-    report = {"current_step": 2, "within": "2%", "remark": "<b>mine</b>"}
+    report = {"current_step": 2, "within": "2%", "remark": "<b>mine</b>", "per_event": 1e-4}
     by_bias, by_rates = run_to_report(settings | {"report": report}, tmp_path)
-    assert by_bias.startswith("Your settings, lie on sectors of width 2 at Δt = 2,")
-    assert re.search(
-        r"That is within 2%.\nEarlier in the run it is beyond 2%: .* at time 2\.", by_bias
-    )
-    assert "To keep every sampled time within 2%, use Δt = 0.1." in by_bias
-    assert "RER" in by_rates
+    assert by_bias.startswith("Keep your present step, Δt = 2, with lie on sectors of width 2.")
+    assert "But at time 2, which is not judged, it changes unlike_neighbours by" in by_bias
+    assert by_rates.startswith("By the entropy rates") and "RER" in by_rates
+    assert "sector yes" in by_bias and "sector yes" not in by_rates, "there is one command"
     page = (tmp_path / "report.html").read_text()
     assert "&lt;b&gt;mine" in page and "figures/course.pdf" in page
+    methods = re.search("methods section of a paper.*?<p>(.*?)</p>", page)[1]
+    for words in (
+        f"kmc-epr {__version__}",
+        "arXiv:1605.02375",
+        "500 independent runs",
+        "within 2%",
+    ):
+        assert words in methods
 
 
 @pytest.mark.parametrize(
@@ -257,3 +266,17 @@ def test_every_kind_of_study_reaches_a_report(tmp_path, png_only, settings):
     verdicts = run_to_report(settings, tmp_path)
     assert bool(verdicts) == (settings["sweep"]["scheme"] != "serial")
     assert not any("serial on" in verdict for verdict in verdicts)
+
+
+def test_grain_growth_has_logarithmic_axes_with_units_and_bars_stand_apart(tmp_path):
+    run = {"regime": "transient", "time": 8, "sample_every": 1, "chains": 8}
+    settings = study("potts", [16, 16], ["bias"], run, scheme=SCHEMES, dt=[0.1, 1])
+    summary = summarise(settings, tmp_path)
+    plot = kmc_epr.plot(summary, "course_grain_size").axes[0]
+    assert (plot.get_xscale(), plot.get_yscale()) == ("log", "log")
+    assert plot.get_ylabel() == "grain size\n(sites)"
+    figure = kmc_epr.plot(summary, "bias_by_step")
+    figure.draw_without_rendering()
+    lie, strang = (bars.lines[2][0] for bars in figure.axes[0].containers)
+    x = [bars.get_transform().transform(bars.get_segments()[0])[0, 0] for bars in (lie, strang)]
+    assert x[1] - x[0] > 4 and "units of time" in figure.axes[0].get_xlabel()

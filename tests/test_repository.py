@@ -52,8 +52,8 @@ def without_digits(text):
 
 
 def first_interval(text):
-    found = re.search(r"95%: (\S+)% to (\S+)%", text.replace("−", "-"))
-    return np.array(found.groups(), float)
+    found = re.search(r"beyond the limit: (\S+)% ± (\S+)%", text.replace("−", "-"))
+    return float(found[1]) + np.array([-1, 1]) * float(found[2])
 
 
 @pytest.mark.workflow
@@ -63,7 +63,9 @@ def test_the_script_tutorial_reaches_the_verdict_that_it_shows(tmp_path):
     assert Path(script).read_text() in text
     printed = run_commands(text, tmp_path)
     shown = "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
-    assert shown.startswith("Your settings")
+    assert (
+        shown.startswith("Use nstop") and shown.split("Keep")[0] in (ROOT / "README.md").read_text()
+    )
     for sentence in re.split(r"\n(?! )", shown):
         assert without_digits(sentence) in without_digits(printed)
     # Another seed gives other digits, but an interval that meets the one shown and is as wide.
@@ -78,7 +80,7 @@ def test_the_tutorials_commands_run(tmp_path):
     text = (ROOT / "docs" / "tutorial.md").read_text()
     assert (ROOT / "config" / "models" / "potts.py").read_text() in text
     printed = run_commands(text, tmp_path)
-    assert "With temperature = 3: Run strang" in printed
+    assert re.search(r"Run strang .* \(temperature = 3\)", printed)
     assert "breaks detailed balance" in printed
 
 

@@ -15,6 +15,7 @@ from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.output import save_summary
 from kmc_epr.results.source import Outline, SetUp, Source
+from kmc_epr.study.criterion import Criterion
 
 STEPS = [0.01, 0.5]
 PARTICLES, RUNS = 1000, 50
@@ -26,7 +27,10 @@ class TauLeaping(Source):
     def __init__(self, axis, is_transient):
         times, reference = np.arange(3) / 2 if is_transient else None, SetUp("exact", [1, 2])
         setups = [SetUp(str(step), [1, 2], {axis: step}, times, reference) for step in STEPS]
-        self.outline = Outline("leap", "toy", {axis: STEPS}, setups, ["up"], "up", is_transient)
+        asked = {"criterion": Criterion(within="2%", current_step=STEPS[1]).model_dump_json()}
+        self.outline = Outline(
+            "leap", "toy", {axis: STEPS}, setups, ["up"], "up", is_transient, attributes=asked
+        )
 
     def series(self, setup, seed, times):
         times = np.arange(200) / 2 if times is None else times
@@ -42,10 +46,10 @@ class TauLeaping(Source):
 def report_on(source, folder):
     outline = source.outline
     save_summary(aggregate(source), folder)
-    contents = Contents(["bias"], outline.axes, (), ["up"], "up", outline.is_transient, True)
+    contents = Contents(["bias"], outline.axes, (), ["up"], ["up"], outline.is_transient, True)
     figures = figures_of(contents)
-    write_figures(folder / "summary.zarr", figures, folder / "figures", 30, 1e-6, cores=1)
-    settings = ReportSettings(observable="up", within="2%", current_step=STEPS[1])
+    write_figures(folder / "summary.zarr", figures, folder / "figures", 30, cores=1)
+    settings = ReportSettings()
     return [figure.name for figure in figures], write_report(folder, figures, settings).verdicts[0]
 
 
@@ -55,8 +59,8 @@ def test_a_known_bias_is_found_and_judged(tmp_path):
     exact = [((1 - 2 * step) ** round(1 / step) - np.exp(-2)) / 2 for step in STEPS]
     half_width = bias["ci_high"] - bias["value"]
     assert (abs(bias["value"] - exact) < 2 * half_width).all() and half_width.max() < 0.005
-    assert verdict.startswith("Your settings, the program at Δt = 0.5, change up at time 1 by −1")
-    assert "within 2% is Δt = 0.01" in verdict and "SPPARKS" not in verdict
+    assert verdict.startswith("Use Δt = 0.01 with the program: your present step is too long.")
+    assert "Your present step is beyond the limit: −12% ±" in verdict and "SPPARKS" not in verdict
     assert figures == ["course", "bias_by_step"]
     assert "figures/course.pdf" in (tmp_path / "report.html").read_text()
     assert (tmp_path / "figures" / "course.pdf").read_bytes().startswith(b"%PDF")
@@ -64,7 +68,7 @@ def test_a_known_bias_is_found_and_judged(tmp_path):
 
 def test_a_stationary_source_whose_step_is_no_time_gets_advice_and_figures(tmp_path):
     figures, verdict = report_on(TauLeaping("leap", is_transient=False), tmp_path)
-    assert "the stationary mean of up within 2% is leap = 0.5, with" in verdict
+    assert "leap = 0.5, with the program.\nIt keeps the stationary mean of up within 2%" in verdict
     assert figures == ["bias_by_step", "history"]
     assert not re.search(r"[ >]nan\b", (tmp_path / "report.html").read_text())
     summary = kmc_epr.open_store(tmp_path)

@@ -1,6 +1,7 @@
 """Each estimate's status, what follows from it, and what old summaries are given."""
 
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -8,15 +9,15 @@ import pandas as pd
 import pytest
 import xarray as xr
 import yaml
-from support import DATA, custom_model, job_of, plan, run_to_report, save, study, summarise
+from support import DATA, custom_model, job_of, plan, ranked, run_to_report, save, study, summarise
 
 import kmc_epr
 from kmc_epr.cli import main
-from kmc_epr.present.advice.ranking import rank_options
-from kmc_epr.present.advice.wording import rates_verdict
+from kmc_epr.present.advice.rates_wording import rates_verdict
 from kmc_epr.present.figures.catalogue import list_figures
 from kmc_epr.present.figures.drawing import draw
 from kmc_epr.results.tables import estimates_table
+from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import RESERVED_NAMES
 
 FROZEN = study({"kind": "ising", "temperature": 0.2}, [16, 16], decomposition="blocks")
@@ -41,8 +42,7 @@ def statuses(summary, *keys):
 @pytest.mark.parametrize("settings", [FROZEN, SPARSE], ids=["frozen", "sparse"])
 def test_a_run_that_saw_nothing_gives_no_verdict(tmp_path, settings):
     (verdict,) = run_to_report(settings, tmp_path)
-    assert verdict.startswith("No set-up can be recommended: the run saw nothing")
-    assert "raise run.time" in verdict
+    assert verdict.startswith("No set-up can be recommended: its chains stopped moving")
     assert "keeps detailed balance" not in (tmp_path / "report.html").read_text()
     rows = pd.read_csv(tmp_path / "summary.csv").set_index("quantity").loc[["A", "E", "rer", "epr"]]
     assert set(rows["status"]) == {"unobserved"}
@@ -52,7 +52,7 @@ def test_a_run_that_saw_nothing_gives_no_verdict(tmp_path, settings):
 def test_a_proved_zero_is_no_licence_for_an_unobserved_rer(tmp_path):
     summary = summarise(FROZEN | {"sweep": FROZEN["sweep"] | {"scheme": "strang"}}, tmp_path)
     assert (statuses(summary)["epr"], statuses(summary)["rer"]) == ("zero", "unobserved")
-    assert rank_options(summary, 1e-6, "epr")[0].options[0].dt is None
+    assert ranked(summary, 1e-6, "epr")[0].options[0].dt is None
 
 
 def test_zero_is_claimed_just_where_symmetry_proves_it(tmp_path):
@@ -96,9 +96,9 @@ def test_nothing_follows_from_the_wording_of_a_note(tmp_path):
     settings = study("ising", [24], scheme=["lie", "strang"], dt=[0.01, 0.1])
     summary = summarise(settings, tmp_path)
     reworded = summary.assign(note=xr.full_like(summary["note"], "zero, and can hide"))
-    assert rank_options(reworded, 1e-4, "epr") == rank_options(summary, 1e-4, "epr")
+    assert ranked(reworded, 1e-4, "epr") == ranked(summary, 1e-4, "epr")
     for figure in list_figures(plan(settings)):
-        drawn = (draw(figure, s, estimates_table(s), 1e-6) for s in (summary, reworded))
+        drawn = (draw(figure, s, estimates_table(s), Criterion()) for s in (summary, reworded))
         first, second = ([t.get_text() for t in (*f.texts, *f.legends[0].texts)] for f in drawn)
         assert first == second
 
@@ -130,7 +130,7 @@ def test_an_exact_solution_of_a_stuck_lattice_gives_no_verdict(tmp_path, model):
 def test_a_swept_parameter_may_share_a_name_with_an_output(tmp_path, name, column):
     model = custom_model(tmp_path, NAMED.format(name), **{name: [1, 2]})
     verdicts = run_to_report(study(model), tmp_path)
-    assert [verdict.split(":")[0] for verdict in verdicts] == [f"With {column} = {n}" for n in "12"]
+    assert [re.findall(r"\(.*\)", v)[0] for v in verdicts] == [f"({column} = {n})" for n in "12"]
     for file in ("summary.csv", "profile.csv"):
         assert set(pd.read_csv(tmp_path / file)[column]) == {1, 2}
     assert job_of(tmp_path / "study.yaml") == job_of(study(model))
@@ -177,7 +177,7 @@ def test_a_migrated_summary_has_the_statuses_of_a_fresh_one(format1, tmp_path, n
 def test_an_old_summary_no_longer_says_that_lie_keeps_detailed_balance(format1, capsys):
     summary = kmc_epr.open_store(format1 / "frozen" / "summary.zarr")
     assert "keeps detailed" not in " ".join(summary["note"].sel(scheme="lie").to_numpy().ravel())
-    assert rates_verdict(rank_options(summary, 1e-6, "epr")[0], 1e-6).headline.startswith(
+    assert rates_verdict(ranked(summary, 1e-6)[0], Criterion(tolerance=1e-6)).headline.startswith(
         "No set-up"
     )
     assert main(["advise", str(format1 / "hops"), "--tolerance", "1e-5", "--json"]) == 0

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import DATA, job_of, study
+from support import DATA, job_of, study, verdict
 
 import kmc_epr
 from kmc_epr import KmcEprError
@@ -44,7 +44,7 @@ def test_a_store_holds_what_simulate_returns(clean):
     xr.testing.assert_equal(stored, xr.open_zarr(clean, chunks=None))
     for name, values in load_arrays(clean)[0].items():
         np.testing.assert_array_equal(values, stored[name], strict=True)
-    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (2, 1)
+    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (3, 1)
     assert stored.attrs["parameters"] == {"temperature": 2}
 
 
@@ -143,6 +143,22 @@ def test_a_study_of_format_1_opens_whole(capsys):
     )
     assert main(["advise", str(folder), "--tolerance", "1e-4"]) == 0
     assert "Run lie on stripes" in capsys.readouterr().out
+
+
+def test_a_study_of_format_2_opens_whole_and_gets_todays_advice(tmp_path):
+    shutil.unpack_archive(DATA / "format2.zip", tmp_path)
+    for name in ("growth", "ring"):
+        summary, stored = kmc_epr.open_store(tmp_path / name), tmp_path / name / "summary.zarr"
+        as_stored = xr.open_zarr(stored, chunks=None)
+        xr.testing.assert_equal(summary[list(as_stored)], as_stored)
+        for store in pd.read_csv(tmp_path / name / "jobs.csv")["store"]:
+            assert kmc_epr.open_store(tmp_path / name / store).attrs["format_version"] == 2
+    growth, ring = (kmc_epr.open_store(tmp_path / name) for name in ("growth", "ring"))
+    assert "grain_size within 20% at time 2" in verdict(growth)[0][1], "as its study asked"
+    assert verdict(growth, observable="all", during=[1, 2], scatter=0.2)[1]["steps"][0]["scatter"]
+    assert "within the tolerance of 1e-06" in verdict(ring)[0][1]
+    assert verdict(ring, per_event=1e-5)[1]["basis"] == "solved"
+    assert kmc_epr.plot(growth).axes[0].has_data()
 
 
 def test_only_a_damaged_store_of_ours_is_said_to_need_deleting(tmp_path):

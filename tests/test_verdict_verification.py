@@ -7,10 +7,19 @@ import numpy as np
 import pytest
 from random_models import random_model
 from scipy import optimize
-from support import REACTION, estimates, job_of, lattice, solution, study, surveyed, write_results
+from support import (
+    REACTION,
+    estimates,
+    job_of,
+    lattice,
+    ranked,
+    solution,
+    study,
+    surveyed,
+    write_results,
+)
 
 from kmc_epr.methods.exact.solver import solve
-from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.results.ends import load_ends
 
 pytestmark = pytest.mark.verify
@@ -100,7 +109,7 @@ def advise_random_system(folder, seed):
     limit = errors(aim)[quantity]
     if limit < 1e-14:  # nothing moves, or nothing interacts
         return None
-    option = rank_options(summary, limit / box.sites, quantity, folder)[0].options[0]
+    option = ranked(summary, limit / box.sites, quantity, folder)[0].options[0]
     if option.dt is None:  # safe, and of no use
         return 0.0, 0.0
     quantity, steps = option.quantity, aim * np.geomspace(1 / 8, 16, 8)

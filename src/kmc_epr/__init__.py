@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from kmc_epr.base.errors import KmcEprError
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import matplotlib.figure
     import xarray as xr
 
-    from kmc_epr.present.advice.criterion import Advice
+    from kmc_epr.present.advice.answers import Advice
 
 __all__ = [
     "KmcEprError",
@@ -84,19 +84,25 @@ def advise(
     summary: xr.Dataset,
     *,
     tolerance: float | None = None,
-    quantity: str = "epr",
-    observable: str | None = None,
+    per_event: float | None = None,
+    quantity: str | None = None,
+    observable: str | Sequence[str] | None = None,
     within: str | float | None = None,
+    scatter: float | None = None,
+    during: Sequence[float] | None = None,
 ) -> Advice:
-    """The largest safe Δt of each set-up, as from `kmc-epr advise`.
+    """The largest safe Δt of each set-up, as from `kmc-epr advise`. By default, the report's own.
 
     Args:
         summary: From `sweep` or `open_store`. Only a whole one, whose traces are still there, has
             its Δt confirmed afresh; any other is judged by the steps that were studied.
         tolerance: The limit on the entropy rate, per site and unit time.
-        quantity: That rate: "epr" or "rer".
-        observable: In place of a tolerance: the one whose bias decides.
+        per_event: In its place: the limit per move of the unsplit process.
+        quantity: That rate: "epr", the default, or "rer".
+        observable: In place of those: the one whose bias decides, several, or "all".
         within: The limit on that bias: "1%" by default, or an amount.
+        scatter: The least limit, as a share of the standard deviation between single runs.
+        during: The first and last time at which a transient is judged.
 
     Returns:
         An object that prints as the command does. Its `systems` is the list of that name in the
@@ -106,27 +112,30 @@ def advise(
         KmcEprError: If the arguments do not suit each other or the summary.
     """
     from kmc_epr.notebook.presenting import advise_on
-    from kmc_epr.present.advice.criterion import Criterion
 
-    return advise_on(summary, Criterion(tolerance, quantity, observable, within))
+    rates = {"tolerance": tolerance, "per_event": per_event, "quantity": quantity}
+    return advise_on(
+        summary, observable=observable, within=within, scatter=scatter, during=during, **rates
+    )
 
 
 def plot(
     summary: xr.Dataset,
     name: str | None = None,
     *,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     observable: str | None = None,
-    within: str | float = "1%",
+    within: str | float | None = None,
 ) -> matplotlib.figure.Figure:
     """Draw one of the report's figures.
 
     Args:
         summary: From `sweep` or `open_store`.
         name: The figure's, such as "epr_comparison"; by default the one that the report leads with.
-        tolerance: The line that figures of the rates show, per site and unit time.
+        tolerance: The line that figures of the rates show, per site and unit time; by default the
+            report's limit.
         observable: The one that figures of the bias show.
-        within: The band that they show.
+        within: The band that they show; by default the report's limit.
 
     Raises:
         KmcEprError: If the summary has no such figure or observable.

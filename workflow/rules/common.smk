@@ -7,8 +7,9 @@ from snakemake.logging import logger
 from snakemake.settings.types import DeploymentMethod
 
 from kmc_epr import KmcEprError, __version__
+from kmc_epr.cli.decisions import Decisions
 from kmc_epr.cli.frozen_study import MARKER
-from kmc_epr.cli.workflow import begin_run, export_interpreter, open_study
+from kmc_epr.cli.workflow import begin_round, begin_run, export_interpreter, open_study
 from kmc_epr.execution.run_folder import RUN_VARIABLE
 from kmc_epr.present.figures.catalogue import FORMATS
 from kmc_epr.present.report.outcome import OUTCOME_FILE
@@ -29,17 +30,26 @@ def marker_of(batch):
     return f"{RESULTS}/{MARKER.format(batch=batch)}"
 
 
+def study_now():
+    """The study with all that its rounds have added so far."""
+    for study in DECISIONS.catch_up():
+        if workflow.is_main_process:
+            begin_round(study, FOLDER)
+    return DECISIONS.studies[-1]
+
+
 # Planning makes many objects and little garbage.
 gc.set_threshold(100_000)
 # There is no plan where the study was frozen before: in a job, or under `kmc-epr run`.
 STUDY, PLAN = without_traceback(open_study, workflow, config)
-RESULTS, BATCHES, FIGURES = STUDY.results, STUDY.batches, STUDY.figures
-MARKERS = [marker_of(name) for name in BATCHES]
+RESULTS, FIGURES, PLACE = STUDY.results, STUDY.figures, len(workflow.rules)
+# A workflow that imports this one may give its paths a prefix.
+FOLDER = Path(workflow.modifier.modify_path(RESULTS, "output"))
+DECISIONS = Decisions(STUDY, FOLDER)
 export_interpreter(DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method)
 
 if workflow.is_main_process:
-    # A workflow that imports this one may give its paths a prefix.
-    STUDY.update_markers(Path(workflow.modifier.modify_path(RESULTS, "output")))
+    STUDY.update_markers(FOLDER)
 if PLAN and workflow.is_main_process:
     for warning in STUDY.settings.warnings:
         logger.warning(f"WARNING: {warning}")
@@ -58,34 +68,52 @@ onstart:
 
 wildcard_constraints:
     batch=r"[\w.+-]+",
+    round=r"\d+",
+
+
+def round_markers(wildcards):
+    study_now()
+    return [marker_of(name) for name in DECISIONS.studies[int(wildcards.round)].batches]
+
+
+def all_markers(wildcards):
+    """Until the last round is decided, this has Snakemake wait for the next decision."""
+    study = study_now()
+    if not DECISIONS.is_over:
+        checkpoints.decide.get(round=DECISIONS.round)
+    return [marker_of(name) for name in study.batches]
+
+
+def batch_of(wildcards):
+    return study_now().batches[wildcards.batch]
 
 
 def batch_sources(wildcards):
-    return [marker_of(name) for name in BATCHES[wildcards.batch].sources]
+    return [marker_of(name) for name in batch_of(wildcards).sources]
 
 
 def batch_threads(wildcards):
     """Snakemake cuts this down to --cores, which a cluster's profile need not set."""
-    threads = [cost.threads for cost in BATCHES[wildcards.batch].costs]
+    threads = [cost.threads for cost in batch_of(wildcards).costs]
     if workflow.is_main_process and workflow.local_exec:
         return sum(threads)
     return max(min(len(threads), CLUSTER_WORKERS), *threads)
 
 
 def batch_mb(wildcards, threads, attempt):
-    return batch_cost(BATCHES[wildcards.batch].costs, threads).mb_to_request(attempt)
+    return batch_cost(batch_of(wildcards).costs, threads).mb_to_request(attempt)
 
 
 def batch_minutes(wildcards, threads, attempt):
-    return batch_cost(BATCHES[wildcards.batch].costs, threads).minutes_to_request(attempt)
+    return batch_cost(batch_of(wildcards).costs, threads).minutes_to_request(attempt)
 
 
 def study_mb(wildcards, attempt):
-    return STUDY.summary_cost.mb_to_request(attempt)
+    return study_now().summary_cost.mb_to_request(attempt)
 
 
 def study_minutes(wildcards, attempt):
-    return STUDY.summary_cost.minutes_to_request(attempt)
+    return study_now().summary_cost.minutes_to_request(attempt)
 
 
 def report_mb(wildcards, attempt):

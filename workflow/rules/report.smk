@@ -16,8 +16,6 @@ rule figures:
     params:
         figures=json.dumps(FIGURES),
         dpi=STUDY.settings.dpi,
-        tolerance=STUDY.settings.tolerance,
-        within=STUDY.settings.within,
     script:
         "../scripts/figures.py"
 

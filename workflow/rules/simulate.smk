@@ -19,7 +19,26 @@ rule simulate:
         '"$KMC_EPR_PYTHON" -P -m kmc_epr.run_job {wildcards.batch} {log:q} {threads}'
 
 
+checkpoint decide:
+    """End a round: choose the chains and steps that the verdict still needs."""
+    input:
+        round_markers,
+    output:
+        f"{RESULTS}/{DECISIONS.file('{round}')}",
+    log:
+        f"{RESULTS}/logs/decide-{{round}}.log",
+    conda:
+        "../../environment.yml"
+    resources:
+        mem_mb=study_mb,
+        runtime=study_minutes,
+    params:
+        study=f"study{PLACE}",
+    script:
+        "../scripts/decide.py"
+
+
 rule traces:
     input:
-        MARKERS,
+        all_markers,
     localrule: True

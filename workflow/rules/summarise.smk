@@ -1,7 +1,7 @@
 rule summary:
     """Turn the traces into estimates with confidence intervals."""
     input:
-        MARKERS,
+        all_markers,
     output:
         store=directory(f"{RESULTS}/summary.zarr"),
         table=report(f"{RESULTS}/summary.csv", caption="../report/summary.rst", category="Tables"),
@@ -15,8 +15,8 @@ rule summary:
         mem_mb=study_mb,
         runtime=study_minutes,
     params:
-        request=lambda wildcards: STUDY.request,
-        stores=lambda wildcards: [store for batch in BATCHES.values() for store in batch.stores],
+        request=lambda wildcards: study_now().request,
+        stores=lambda wildcards: study_now().stores,
         version=__version__,
     script:
         "../scripts/summary.py"

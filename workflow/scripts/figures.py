@@ -8,6 +8,6 @@ from kmc_epr.present.figures.drawing import write_figures
 with job_log(snakemake.log[0]):
     figures = [Figure(*fields) for fields in json.loads(snakemake.params.figures)]
     folder = Path(snakemake.output[0]).parent
-    dpi, tolerance = snakemake.params.dpi, snakemake.params.tolerance
-    summary, within = Path(snakemake.input[0]), snakemake.params.within
-    write_figures(summary, figures, folder, dpi, tolerance, snakemake.threads, within)
+    write_figures(
+        Path(snakemake.input[0]), figures, folder, snakemake.params.dpi, snakemake.threads
+    )

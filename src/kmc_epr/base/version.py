@@ -1,9 +1,9 @@
 """The versions that are written into every store."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The layout of trace and summary stores. A change needs a migration in results/migrations.py.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Part of every job's identity: raise it when a seed no longer gives the same numbers.
 NUMERICS_VERSION = 2

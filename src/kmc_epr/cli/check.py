@@ -3,6 +3,7 @@
 import signal
 import sys
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 from kmc_epr.base.amounts import duration, size
@@ -10,8 +11,10 @@ from kmc_epr.base.machine import core_count
 from kmc_epr.base.workers import die_at_ctrl_c
 from kmc_epr.execution.forecast import Forecast, measured, rough_forecast
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import plan_study
+from kmc_epr.study.plan import Plan, plan_study
+from kmc_epr.study.planned_point import jobs_of
 from kmc_epr.study.readback import read_back
+from kmc_epr.study.rounds import Rounds
 
 CHECKED = "Detailed balance holds on small patches; longer cycles are not checked."
 ASSUMED = "The built-in rates derive from an energy, so their detailed balance needs no check."
@@ -45,12 +48,25 @@ def _time_line(forecast: Forecast) -> str:
     )
 
 
+def rounds_line(plan: Plan, forecast: Forecast, cores: int) -> str | None:
+    if not (rounds := Rounds.of(plan, forecast.jobs)):
+        return None
+    jobs = jobs_of(rounds.planned(rounds.evenly(rounds.most)))
+    most = replace(forecast, jobs=[(job, rounds.better_cost(job, cost)) for job, cost in jobs])
+    return (
+        f"until the verdict is decided; at the ceiling, these steps take about "
+        f"{duration(most.seconds_on(cores))} and {size(most.disk_mb)}"
+    )
+
+
 def check(study: Path, force: bool) -> None:
     plan = plan_study(load_study(study, force=force))
     print(*read_back(plan), sep="\n", flush=True)
     forecast = with_pilot(rough_forecast(plan))
     print(f"\njobs:   {len(forecast.jobs):,}, at {len(plan.points):,} sweep point(s)")
     print(f"time:   {_time_line(forecast)}")
+    if line := rounds_line(plan, forecast, 1):
+        print(f"rounds: {line}")
     print(f"memory: about {size(forecast.job_mb)} for the largest job")
     print(f"disk:   about {size(forecast.disk_mb)}")
     if not any(planned.facts.violation for planned in plan.points):

@@ -4,19 +4,22 @@ Snakemake runs a study's jobs in batches, since a short job takes less time than
 deletes a rule's outputs before a rerun and after a failure, so a batch's output is only a marker.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from kmc_epr.base.version import __version__
 from kmc_epr.present.figures.catalogue import Figure, list_figures
 from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.request import SummaryRequest
 from kmc_epr.study.cost import Cost
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.plan import Plan
+from kmc_epr.study.planned_point import Jobs, jobs_of, summary_cost_of
 from kmc_epr.study.point import digest
+from kmc_epr.study.rounds import Rounds, Tally
 
 BATCH_SECONDS = 3600.0  # of one core
 MARKER = ".batches/{batch}.done"  # in the study's results
@@ -45,10 +48,11 @@ def _batched(jobs: list[tuple[Job, Cost]]) -> Iterator[list[Job]]:
         yield batch
 
 
-def _batches(plan: Plan, costs: dict[str, Cost]) -> dict[str, JobBatch]:
+def _batches(planned: Jobs, measured: Jobs) -> dict[str, JobBatch]:
     """The plan alone decides on the batches, or else a second run would find others to do."""
-    surveys = [(job, cost) for job, cost in plan.jobs() if job.survey]
-    others = [(job, cost) for job, cost in plan.jobs() if not job.survey]
+    costs = {job.name: cost for job, cost in (*planned, *measured)}
+    surveys = [(job, cost) for job, cost in planned if job.survey]
+    others = [(job, cost) for job, cost in planned if not job.survey]
     batches, batch_of = {}, dict[str, str]()
     for jobs in (*_batched(others), *_batched(surveys)):
         names = [job.name for job in jobs]
@@ -73,20 +77,40 @@ class FrozenStudy:
     settings: ReportSettings
     summary_cost: Cost
     advice_cost: Cost
+    rounds: Rounds | None
 
     @classmethod
-    def of(cls, plan: Plan, measured: Iterable[tuple[Job, Cost]] = ()) -> Self:
+    def of(cls, plan: Plan, measured: Jobs | None = None) -> Self:
         """`measured` holds better costs for some of the plan's jobs."""
-        costs = {job.name: cost for job, cost in (*plan.jobs(), *measured)}
         return cls(
             name=plan.loaded.study.name,
-            batches=_batches(plan, costs),
+            batches=_batches(list(plan.jobs()), measured or []),
             figures=list_figures(plan),
             request=SummaryRequest.of(plan).model_dump_json(),
             settings=ReportSettings.of(plan),
             summary_cost=plan.summary_cost,
             advice_cost=plan.advice_cost,
+            rounds=Rounds.of(plan, measured or []),
         )
+
+    @property
+    def stores(self) -> list[str]:
+        return [store for batch in self.batches.values() for store in batch.stores]
+
+    def grown(self, tally: Tally) -> tuple[Self, Jobs]:
+        """Returns the study after another round, and that round's jobs."""
+        assert self.rounds
+        known, points = set(self.stores), self.rounds.planned(tally)
+        added = [(job, cost) for job, cost in jobs_of(points) if job.store not in known]
+        measured = [(job, self.rounds.better_cost(job, cost)) for job, cost in added]
+        request = SummaryRequest.model_validate_json(self.request).with_points(points)
+        study = replace(
+            self,
+            batches=self.batches | _batches(added, measured),
+            request=request.model_dump_json(),
+            summary_cost=summary_cost_of(points),
+        )
+        return study, measured
 
     @property
     def results(self) -> str:
@@ -95,7 +119,7 @@ class FrozenStudy:
     @property
     def stamp(self) -> str:
         """A digest of all that the verdict depends on."""
-        return digest([self.request, self.settings.model_dump_json()])
+        return digest([__version__, self.request, self.settings.model_dump_json()])
 
     def update_markers(self, results: Path) -> None:
         """Leaves a marker for just those batches that have all their stores."""

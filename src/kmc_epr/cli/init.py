@@ -30,7 +30,7 @@ def _copy_example(example: str) -> None:
 
 
 def _from_script(
-    script: Path, ranks: int | None, variables: dict[str, str], output: Path | None
+    script: Path, ranks: list[int] | None, variables: dict[str, str], output: Path | None
 ) -> None:
     from kmc_epr.formats.script.run import read_script
     from kmc_epr.study.loading import name_from_stem
@@ -50,7 +50,7 @@ def _from_script(
 def init(
     example: str | None,
     script: Path | None,
-    ranks: int | None,
+    ranks: list[int] | None,
     variables: list[tuple[str, str]],
     output: Path | None,
 ) -> None:

@@ -11,7 +11,7 @@ from kmc_epr.base.errors import KmcEprError, describe_os_error
 from kmc_epr.base.version import __version__
 
 
-def site_values(text: str) -> list[int]:
+def whole_numbers(text: str) -> list[int]:
     return [int(value) for value in text.split(",")]
 
 
@@ -33,9 +33,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     init.add_argument(
         "--ranks",
-        type=int,
-        metavar="N",
-        help="the script's MPI ranks (default: by `processors`, or 1)",
+        type=whole_numbers,
+        metavar="N,…",
+        help="the script's MPI ranks, one or several counts (default: by `processors`, or 1)",
     )
     init.add_argument(
         "--var", dest="variables", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"),
@@ -59,13 +59,20 @@ def _parser() -> argparse.ArgumentParser:
             help="go on although it is too large for this machine, or a start file does not fit",
         )
 
-    advise = command("advise", "the largest safe Δt for each scheme and decomposition")
+    advise = command("advise", "the report's verdict, or one for other limits or observables")
     advise.add_argument("results", type=Path, help="the folder results/<name>")
-    advise.add_argument("--tolerance", type=float, help="on the EPR or RER, per site and unit time")
-    advise.add_argument("--quantity", type=str.lower, choices=("epr", "rer"), default="epr")
-    advise.add_argument("--observable", metavar="NAME", help="advise from its bias instead")
-    advise.add_argument(
-        "--within", metavar="LIMIT", help="on the bias: 1%% (the default), or an amount"
+    rates = advise.add_argument_group("by the entropy rates")
+    rates.add_argument("--per-event", type=float, help="the limit per move of the unsplit process")
+    rates.add_argument("--tolerance", type=float, help="the limit per site and unit time")
+    rates.add_argument("--quantity", type=str.lower, choices=("epr", "rer"))
+    bias = advise.add_argument_group("by the bias")
+    bias.add_argument("--observable", metavar="NAME", action="append", help="repeated, or `all`")
+    bias.add_argument("--within", metavar="LIMIT", help="1%% (the default), or an amount")
+    bias.add_argument(
+        "--scatter", metavar="SHARE", help="the least limit, as a share of the scatter between runs"
+    )
+    bias.add_argument(
+        "--during", nargs=2, metavar=("T0", "T1"), help="the times at which a transient is judged"
     )
 
     analyze = command("analyze", "the coefficients and true rates from another code's snapshots")
@@ -73,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     analyze.add_argument("files", type=Path, nargs="+", help="SPPARKS dump or sites files, or .npy")
     analyze.add_argument(
         "--values",
-        type=site_values,
+        type=whole_numbers,
         metavar="V,V,…",
         help="each state's site value (default: 1,2,…); --values=-1,1 for spins",
     )

@@ -17,7 +17,7 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.locks import Busy, locked
 from kmc_epr.cli.frozen_study import FrozenStudy
 from kmc_epr.execution.forecast import guard
-from kmc_epr.execution.run_folder import RUN_VARIABLE, freeze, frozen, is_frozen
+from kmc_epr.execution.run_folder import RUN_VARIABLE, freeze, frozen, is_frozen, run_folder
 from kmc_epr.study.loading import LoadedStudy, load_study
 from kmc_epr.study.plan import Plan, plan_study
 
@@ -59,9 +59,22 @@ def study_lock(name: str, directory: Path) -> AbstractContextManager[object]:
         return held.pop_all()
 
 
-def freeze_study(folder: Path, study: FrozenStudy, plan: Plan, place: int = 0) -> None:
+def _freeze_batches(folder: Path, study: FrozenStudy) -> None:
+    """Running jobs may be reading the batches of earlier rounds, so those stay as they are."""
     jobs = {name: batch.descriptions for name, batch in study.batches.items()}
-    freeze(folder, plan.users_inputs() | jobs | {f"study{place}": study})
+    freeze(folder, {name: jobs[name] for name in jobs if not is_frozen(name, folder)})
+
+
+def freeze_study(folder: Path, study: FrozenStudy, plan: Plan, place: int = 0) -> None:
+    freeze(folder, plan.users_inputs() | {f"study{place}": study})
+    _freeze_batches(folder, study)
+
+
+def begin_round(study: FrozenStudy, results: Path) -> None:
+    """Readies the batches that a round has added."""
+    study.update_markers(results)
+    if (folder := run_folder()) and folder.exists():  # a dry run has none
+        _freeze_batches(folder, study)
 
 
 @cache

@@ -1,14 +1,17 @@
-"""A limit on a bias: a share of the serial value, or an amount in the observable's own units."""
+"""The limits that a verdict holds an error to."""
 
 from math import inf
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from kmc_epr.base.errors import KmcEprError
 
 DEFAULT_LIMIT = "1%"
+DEFAULT_PER_EVENT = 5e-5  # what an error of 1% in every rate costs
 
 
 class Limit(NamedTuple):
+    """On a bias: a share of the serial value, or an amount in the observable's own units."""
+
     size: float
     is_relative: bool
 
@@ -25,8 +28,24 @@ class Limit(NamedTuple):
             )
         return cls(size / 100 if is_relative else size, is_relative)
 
-    def amount(self, reference: float) -> float:
+    def amount(self, reference: Any) -> Any:
+        """In the observable's own units, for one serial value or an array of them."""
         return self.size * abs(reference) if self.is_relative else self.size
 
     def __str__(self) -> str:
         return f"{100 * self.size:.6g}%" if self.is_relative else f"±{self.size:g}"
+
+
+class RateLimit(NamedTuple):
+    """On an entropy rate: per move of the unsplit process, or else per site and unit time."""
+
+    size: float
+    is_per_event: bool
+
+    def per_site(self, move_rate: float) -> float:
+        """Per site and unit time, where the unsplit process makes so many moves in those."""
+        return self.size * move_rate if self.is_per_event else self.size
+
+    @property
+    def unit(self) -> str:
+        return "per move" if self.is_per_event else "per site and unit time"

@@ -30,8 +30,8 @@ def freeze(folder: Path, inputs: Mapping[str, Any]) -> None:
         _path(folder, key).write_bytes(pickle.dumps(value))
 
 
-def is_frozen(key: str) -> bool:
-    folder = run_folder()
+def is_frozen(key: str, folder: Path | None = None) -> bool:
+    folder = folder or run_folder()
     return folder is not None and _path(folder, key).exists()
 
 

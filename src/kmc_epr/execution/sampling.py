@@ -150,7 +150,7 @@ class _ChainRunner:
 
     def run(self, index: int, recorder: Recorder) -> None:
         job, system, chain = self._job, self._system, self._chain
-        entropy = job.entropy(index, system.rates.fingerprint)
+        entropy = job.entropy(job.chain_numbers[index], system.rates.fingerprint)
         resumed = recorder.resume()
         state = resumed or ChainState(
             self._grid.pack(job.start_of(index).states(job.point, entropy))

@@ -17,7 +17,7 @@ def survey_point(job: Job, ends: Ends | None) -> dict[str, Finding]:
     """Surveys from where the chains ended. A transient needs no ends, as it is run afresh."""
     assert job.surveyor and job.survey
     system, goal = job.point.system(), job.survey.goal
-    entropy = job.entropy(job.chain_count, system.rates.fingerprint)  # that of no chain
+    entropy = job.entropy(job.chain_count, system.rates.fingerprint)  # not that of its ends
     if job.is_transient:
         goal = replace(goal, quantities=("rer",))
         frames = draw_run_frames(

@@ -190,6 +190,10 @@ class Solver(Method):
         """Like `solve`, for a transient run from one of [start, site], if it serves those."""
         raise NotImplementedError
 
+    def move_rate(self, system: System, start: Array) -> float:
+        """The unsplit process's stationary moves per site and unit time. May raise OutOfReach."""
+        raise OutOfReach(f"{self.name} does not count moves")
+
     def refutes(self, values: Mapping[str, float], dt: float) -> set[Symmetry]:
         """The symmetries that a solution contradicts."""
         return set()

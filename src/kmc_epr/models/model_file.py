@@ -63,6 +63,16 @@ class ModelFile(ABC):
             unique.append((name if repeat == 1 else f"{name}__{repeat}", numbers))
         return tuple(unique)
 
+    @property
+    def unnamed_moves(self) -> dict[str, str]:
+        """Words for the rates of moves that were written as a lambda, and so have no name."""
+        words = {}
+        for name, numbers in self.move_groups:
+            if (move := self.moves[numbers[0]]).name == "<lambda>":
+                change = " → ".join(" + ".join(states) for states in (move.before, move.after))
+                words[name] = f"the rate of {change if len(numbers) == 1 else 'all unnamed moves'}"
+        return words
+
     def checked(self, name: str, value: Any) -> Any:
         """Returns a parameter's value as the model takes it, or refuses one out of range."""
         if name in self.positive and value <= 0:

@@ -3,21 +3,25 @@
 import io
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import matplotlib.figure
 import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError, suggestion
-from kmc_epr.methods.observables import observable_named
+from kmc_epr.methods.observables import observables_named
 from kmc_epr.methods.registry import METHODS
-from kmc_epr.present.advice.criterion import Advice, Criterion
+from kmc_epr.present.advice.answers import Advice, advice_on
 from kmc_epr.present.figures.catalogue import Contents, figures_of
 from kmc_epr.present.figures.drawing import draw
 from kmc_epr.present.figures.panels import use_style
 from kmc_epr.present.figures.selection import figures_to_show
+from kmc_epr.results.criteria import criterion_of
 from kmc_epr.results.datasets import SUMMARY, load_dataset
-from kmc_epr.results.tables import estimates_table, is_transient
+from kmc_epr.results.tables import estimates_table, is_transient, measures_bias
+from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.names import BIAS
 
 SCREEN_DPI = 130
 UNNAMED_STATES = ["empty", "occupied"]  # format 1 kept no names, and its figures spoke of coverage
@@ -41,19 +45,21 @@ def _folder_of(summary: xr.Dataset) -> Path | None:
     return None
 
 
-def advise_on(summary: xr.Dataset, criterion: Criterion) -> Advice:
+def advise_on(summary: xr.Dataset, **flags: Any) -> Advice:
     _check_is_summary(summary)
-    return criterion.advice(summary, _folder_of(summary))
+    return advice_on(summary, _folder_of(summary), **flags)
 
 
-def _contents(summary: xr.Dataset, observable: str | None) -> Contents:
-    quantities, history = summary["quantity"].to_numpy().tolist(), summary.attrs["history"]
+def _contents(summary: xr.Dataset, criterion: Criterion) -> Contents:
+    table, history = estimates_table(summary), summary.attrs["history"]
+    is_observed = table["method"] == BIAS if measures_bias(summary) else slice(None)
+    quantities = table.loc[is_observed, "quantity"].unique().tolist()
     return Contents(
         methods=[name for name in summary["method"].to_numpy().tolist() if name in METHODS],
         axes={axis: summary[axis].to_numpy().tolist() for axis in summary.attrs["axes"]},
         states=summary.attrs["states"],
         observables=quantities,
-        observable=observable_named(observable, quantities) if observable else history,
+        judged=observables_named(criterion.observable or [history], quantities),
         is_transient=is_transient(summary),
         has_chains="history" in summary,
     )
@@ -67,20 +73,24 @@ def _as_png(figure: matplotlib.figure.Figure) -> bytes:
 def plot_summary(
     summary: xr.Dataset,
     name: str | None,
-    tolerance: float,
+    tolerance: float | None,
     observable: str | None,
-    within: str | float,
+    within: str | float | None,
 ) -> matplotlib.figure.Figure:
     _check_is_summary(summary)
     summary = summary.assign_attrs(states=summary.attrs.get("states", UNNAMED_STATES))
-    figures, table = figures_of(_contents(summary, observable)), estimates_table(summary)
+    changes: dict[str, Any] = {"observable": observable} if observable else {}
+    changes |= {} if tolerance is None else {"tolerance": tolerance, "per_event": None}
+    changes |= {} if within is None else {"within": within, "scatter": 0}
+    criterion = criterion_of(summary, _folder_of(summary)).changed(**changes)
+    figures, table = figures_of(_contents(summary, criterion)), estimates_table(summary)
     by_name = {figure.name: figure for figure in figures}
     if name is not None and name not in by_name:
         raise KmcEprError(f"this summary has no figure '{name}'; {suggestion(name, by_name)}")
     chosen = by_name[name] if name else figures_to_show(figures, summary, table)[0]
     with matplotlib.rc_context():  # the caller's own style stays
         use_style()
-        figure = draw(chosen, summary, table, tolerance, str(within))
+        figure = draw(chosen, summary, table, criterion)
     # Jupyter shows a figure by itself only once pyplot has drawn one.
     vars(figure)["_repr_png_"] = partial(_as_png, figure)
     return figure

@@ -16,13 +16,16 @@ from kmc_epr.base.machine import core_count
 from kmc_epr.base.workers import share_cores
 from kmc_epr.execution.any_job import run_any_job
 from kmc_epr.execution.forecast import guard
+from kmc_epr.present.advice.needs import needs_of
 from kmc_epr.results.datasets import load_dataset
-from kmc_epr.results.output import write_summary
+from kmc_epr.results.output import summary_of, write_summary
 from kmc_epr.results.request import SummaryRequest
 from kmc_epr.results.tables import convergence_warnings, estimates_table
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import plan_study
+from kmc_epr.study.plan import Plan, plan_study
+from kmc_epr.study.planned_point import Jobs, jobs_of
+from kmc_epr.study.rounds import Rounds
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +44,28 @@ def _run_jobs(jobs: list[Job], folder: Path, cores: int) -> None:
     share_cores(run, len(jobs), cores)
 
 
+def _run_missing(costs: Jobs, folder: Path, cores: int) -> list[Path]:
+    """Runs the longest first, and returns all stores. Surveys go on from where the chains ended."""
+    jobs = [job for job, _ in sorted(costs, key=lambda pair: -pair[1].seconds)]
+    missing = [job for job in jobs if not (folder / job.store).exists()]
+    _run_jobs([job for job in missing if not job.survey], folder, cores)
+    _run_jobs([job for job in missing if job.survey], folder, cores)
+    return [folder / job.store for job in jobs]
+
+
+def _run_study(plan: Plan, folder: Path, cores: int) -> tuple[SummaryRequest, list[Path]]:
+    request, stores = SummaryRequest.of(plan), _run_missing(list(plan.jobs()), folder, cores)
+    if rounds := Rounds.of(plan):
+        tally = rounds.evenly(rounds.first)
+        while later := rounds.after(tally, needs_of(summary_of(request, stores))):
+            tally, points = later, rounds.planned(later)
+            request, stores = (
+                request.with_points(points),
+                _run_missing(jobs_of(points), folder, cores),
+            )
+    return request, stores
+
+
 def sweep_study(
     source: Mapping[str, Any] | str | os.PathLike[str],
     cores: int | None,
@@ -54,12 +79,7 @@ def sweep_study(
     results = Path(folder) if folder else _scratch_folder()
     forecast = guard(plan, cores, results, "force=True")
     cores = cores if force else forecast.cores_that_fit(cores)
-    # The longest first. Surveys go on from where the chains ended.
-    jobs = [job for job, _ in sorted(forecast.jobs, key=lambda pair: -pair[1].seconds)]
-    _run_jobs([job for job in jobs if not job.survey], results, cores)
-    _run_jobs([job for job in jobs if job.survey], results, cores)
-    stores = [results / job.store for job, _ in plan.jobs()]
-    write_summary(SummaryRequest.of(plan), stores, results, plan.users_inputs().__getitem__)
+    write_summary(*_run_study(plan, results, cores), results, plan.users_inputs().__getitem__)
     summary = load_dataset(results)
     for warning in [*plan.warnings(), *convergence_warnings(summary, estimates_table(summary))]:
         log.warning(warning)

@@ -63,6 +63,7 @@ class Rates(ABC):
     state_count: int
     slots_per_site: int  # the places, for each site, at which a move can happen
     largest_rate: float  # one over the model's shortest time
+    fastest_move: float  # the same, unless that counts several moves as one
     smallest_rate: float  # of those above 0
     most_site_rate: float  # a bound on the rate of all moves that are anchored at one site
     fingerprint: str  # equal for two declarations of one process; seeds depend on it

@@ -64,7 +64,7 @@ class RateTables(Rates):
         self.conflict_bonds = 1 if self.reads_neighbours else 0
         if self.has_pair_moves:  # each cell changes sites one bond outside it
             self.conflict_bonds = 3 if self.pair_reads_neighbours else 2
-        self.largest_rate = float(channels.rates.max())
+        self.largest_rate = self.fastest_move = float(channels.rates.max())
         self.smallest_rate = float(channels.rates[channels.rates > 0].min())
         self.most_site_rate = self.largest_rate * self.slots_per_site
         self.fingerprint = self._fingerprint()

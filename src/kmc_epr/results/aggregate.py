@@ -9,12 +9,25 @@ import xarray as xr
 from kmc_epr.base.arrays import Array
 from kmc_epr.results.comparison import summarise_setup
 from kmc_epr.results.source import PointSummary, Source
-from kmc_epr.study.names import BOUNDS, CURVE_KINDS, PARTS, TEXT_COLUMNS
+from kmc_epr.study.names import (
+    BOUNDS,
+    CURVE_KINDS,
+    LONGEST_STEP,
+    MOVE_RATE,
+    PARTS,
+    REFERENCE_CHAINS,
+    REFERENCE_STOPPED,
+    STOPPED,
+    TEXT_COLUMNS,
+)
 
 # What the advice and the report take these facts to be, unless the source tells them.
-UNKNOWN = {"conflict": "", "keeps_stationary_law": False} | dict.fromkeys(
-    ("dt", "sites", "length", "synchronisations_per_step"), nan
-)
+UNKNOWN = {
+    **{"conflict": "", "keeps_stationary_law": False, REFERENCE_CHAINS: 0},
+    **dict.fromkeys((STOPPED, REFERENCE_STOPPED), 0.0),
+    **dict.fromkeys(("dt", "sites", "length", "synchronisations_per_step"), nan),
+    **dict.fromkeys((LONGEST_STEP, MOVE_RATE), nan),
+}
 CURVE_DIMENSIONS = {
     "history": ("start", "sample"),
     "history_time": ("sample",),

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import inf, nan
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,15 @@ from kmc_epr.estimates.independent import (
 from kmc_epr.estimates.statistics import estimate_after_burn_in, find_burn_in
 from kmc_epr.results import notes
 from kmc_epr.results.source import Curves, Outline, PointSummary, Row, Runs, SetUp, Source
-from kmc_epr.study.names import BIAS, CHAINS, END, REFERENCE
+from kmc_epr.study.names import (
+    BIAS,
+    CHAINS,
+    END,
+    REFERENCE,
+    REFERENCE_CHAINS,
+    REFERENCE_STOPPED,
+    STOPPED,
+)
 
 MOST_TIMES = 201  # of a curve
 REFUTING_WIDTHS = 3  # half-widths from 0: a bias so clear overrules a proof
@@ -79,21 +88,33 @@ def _is_clear(bias: Estimate) -> bool:
     return not bias.flag and 0 < REFUTING_WIDTHS * (bias.ci_high - bias.value) < abs(bias.value)
 
 
-def _bias_rows(outline: Outline, setup: SetUp, split: list[Row], serial: list[Row]) -> list[Row]:
+def _at_rest(estimate: Estimate, stopped_share: float) -> Estimate:
+    """Runs that have all stopped for good do tell their value, although it never varied."""
+    if estimate.status != Status.UNOBSERVED or stopped_share < 1:
+        return estimate
+    return replace(estimate, ci_low=estimate.value, ci_high=estimate.value, status=Status.FINITE)
+
+
+def _bias_rows(
+    outline: Outline, setup: SetUp, split: list[Row], serial: list[Row], facts: dict[str, Any]
+) -> list[Row]:
     """Lists the biases and the reference's values, from both processes' observables."""
-    estimates = {row.quantity: row.estimate for row in split}
-    biases = [difference(estimates[row.quantity], row.estimate) for row in serial]
+    estimates = {row.quantity: _at_rest(row.estimate, facts[STOPPED]) for row in split}
+    references = {row.quantity: _at_rest(row.estimate, facts[REFERENCE_STOPPED]) for row in serial}
+    biases = [difference(estimates[name], reference) for name, reference in references.items()]
     # A proof rests on the model's detailed balance, whose check sees only small patches.
     is_proved = setup.no_bias and not any(map(_is_clear, biases))
     rows = []
-    for bias, (_, name, reference, _) in zip(biases, serial, strict=True):
+    for bias, (name, reference) in zip(biases, references.items(), strict=True):
         note = notes.BIAS
         if name in outline.conserved:
             bias, note = Estimate(0.0, 0.0, 0.0, status=Status.ZERO), notes.CONSERVED
         elif is_proved:
             bias = replace(bias, flag="", status=Status.ZERO)
             note = notes.NO_BIAS.format(setup.no_bias)
-        elif Status.UNOBSERVED in (estimates[name].status, reference.status) or bias.has_no_spread:
+        elif Status.UNOBSERVED in (estimates[name].status, reference.status) or (
+            bias.has_no_spread and not (bias.value and facts[STOPPED] == 1)
+        ):
             bias, note = replace(unobserved(bias), flag=TOO_SHORT), notes.UNOBSERVED_BIAS
         elif setup.times is not None:
             note += f", {notes.AT_THE_END.format(setup.times[-1])}"
@@ -137,12 +158,15 @@ def summarise_setup(source: Source, setup: SetUp) -> PointSummary:
         summary.rows = _observed_rows(outline, shown, setup.heading, source.errors(setup, shown))
         summary.curves = _history(outline, shown)
         summary.facts[CHAINS] = len(shown.series[outline.history])
+        summary.facts[STOPPED] = source.stopped_share(setup, shown)
         summary.facts["burn_in"] = shown.series["time"][shown.skip]
         if outline.is_transient:
             summary.compared["course"] = _courses(outline, shown, split, serial)
     if split and serial and outline.measures_bias:
         observed = [row for row in summary.rows if row.method == setup.heading]
         reference = _observed_rows(outline, serial, REFERENCE, [])
-        summary.rows += _bias_rows(outline, setup, observed, reference)
+        summary.facts[REFERENCE_CHAINS] = len(serial.series[outline.history])
+        summary.facts[REFERENCE_STOPPED] = source.stopped_share(setup, serial)
+        summary.rows += _bias_rows(outline, setup, observed, reference, summary.facts)
     source.complete(setup, summary, split, serial)
     return summary

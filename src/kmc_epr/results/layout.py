@@ -38,7 +38,7 @@ def state_dimensions(job: Job) -> tuple[str, ...]:
 
 
 def coordinates(job: Job) -> dict[str, Variable]:
-    values = {"chain": np.arange(job.chain_count), "time": job.sample_times}
+    values = {"chain": np.array(job.chain_numbers), "time": job.sample_times}
     for view, partition in enumerate(job.point.views or (job.point.partition,)):
         values[name_in_view("position", view)] = profile_positions(partition)
     return {name: ((name,), array) for name, array in values.items()}

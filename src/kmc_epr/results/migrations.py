@@ -4,6 +4,8 @@ Each step describes its format as it was released, so it names methods and schem
 
     Format 1 → 2   A summary gains `status`, `keeps_stationary_law` and the attribute `regime`.
                    Trace stores only gain attributes.
+    Format 2 → 3   A summary gains facts about its points, and attributes for its verdict. A trace
+                   store's chains need not be numbered from 0.
 """
 
 import json
@@ -84,9 +86,22 @@ def _add_status(summary: xr.Dataset) -> xr.Dataset:
     )
 
 
+def _add_facts(summary: xr.Dataset) -> xr.Dataset:
+    """A reference had as many chains as its points. The other facts were not measured."""
+    unknown = xr.full_like(summary["sites"], np.nan, float)
+    facts = dict.fromkeys(
+        ("run.stopped", "reference.stopped", "run.longest_step", "reference.move_rate"), unknown
+    )
+    return summary.assign(facts | {"reference.chains": summary.get("run.chains", unknown)})
+
+
 def migrate(dataset: xr.Dataset) -> xr.Dataset:
     """The attribute `format_version` still tells which format was stored."""
-    is_summary = "axes" in dataset.attrs
-    if is_summary:
-        dataset.attrs.setdefault("regime", "stationary")
-    return _add_status(dataset) if is_summary and dataset.attrs["format_version"] < 2 else dataset
+    if "axes" not in dataset.attrs:  # it is no summary
+        return dataset
+    dataset.attrs.setdefault("regime", "stationary")
+    if dataset.attrs["format_version"] < 2:
+        dataset = _add_status(dataset)
+    # One that was opened and saved as netCDF has them already, and may have lost an axis.
+    is_current = dataset.attrs["format_version"] >= 3 or "reference.chains" in dataset
+    return dataset if is_current or "sites" not in dataset else _add_facts(dataset)

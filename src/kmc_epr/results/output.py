@@ -18,7 +18,13 @@ from kmc_epr.results.rate_tables import save_tables
 from kmc_epr.results.request import SummaryRequest
 from kmc_epr.results.simulated import Simulator
 from kmc_epr.results.store import load_arrays, new_store, write_text
-from kmc_epr.results.tables import axis_columns, curves_table, estimates_table, profile_table
+from kmc_epr.results.tables import (
+    axis_columns,
+    curves_table,
+    estimates_table,
+    measures_rates,
+    profile_table,
+)
 from kmc_epr.study.names import BOUNDS, CURVE_KINDS, ESTIMATE_COLUMNS, TEXT_COLUMNS
 from kmc_epr.study.point import Point
 
@@ -49,10 +55,8 @@ def save_summary(summary: xr.Dataset, folder: Path) -> None:
             _write_csv(folder / file, curves, {"curve.part": "part", "curve.x": x})
 
 
-def write_summary(
-    request: SummaryRequest, paths: list[Path], folder: Path, custom_rates: Callable[[str], Rates]
-) -> None:
-    """Sums up a simulated study's stores. `custom_rates` looks up a point's `rates_key`."""
+def summary_of(request: SummaryRequest, paths: list[Path]) -> xr.Dataset:
+    """Sums up a simulated study's stores."""
     stores = {path.stem: path for path in paths}
 
     def load(job: str) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -64,16 +68,27 @@ def write_summary(
             )
         return arrays, attributes
 
-    summary = aggregate(Simulator(request, load))
+    return aggregate(Simulator(request, load))
+
+
+def write_summary(
+    request: SummaryRequest, paths: list[Path], folder: Path, custom_rates: Callable[[str], Rates]
+) -> None:
+    """`custom_rates` looks up a point's `rates_key`."""
+    summary, stores = summary_of(request, paths), {path.stem: path for path in paths}
     if request.model == "custom":
         points = (Point.from_json(point.point) for point in request.points)
         for point in {point.content: point for point in points}.values():
             rates = custom_rates(point.rates_key)
             save_tables(folder, replace(point, planned_rates=rates), request.conserved)
-    save_summary(summary, folder)
     jobs = [
         point.coordinates | {"store": stores[job].relative_to(folder).as_posix()}
         for point in request.points
-        for job in [*point.chains.values(), *point.solutions.values(), *point.reference.values()]
+        for job in point.jobs
     ]
     _write_csv(folder / "jobs.csv", pd.DataFrame(jobs), {})
+    if request.criterion.rate_limit.is_per_event and measures_rates(summary):
+        from kmc_epr.results.move_rates import with_move_rates  # it loads the simulator
+
+        summary = with_move_rates(summary, folder)
+    save_summary(summary, folder)

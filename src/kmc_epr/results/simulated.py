@@ -24,17 +24,20 @@ from kmc_epr.methods.registry import DEFAULT_METHOD, comparing, samplers, solver
 from kmc_epr.results import rows
 from kmc_epr.results.comparison import side_by_side
 from kmc_epr.results.findings import stored_findings
-from kmc_epr.results.layout import STEPS_TAKEN
+from kmc_epr.results.layout import STEP_LENGTH, STEPS_TAKEN
 from kmc_epr.results.request import PointRequest, SummaryRequest
 from kmc_epr.results.source import Curves, Outline, PointSummary, Row, Runs, Series, SetUp, Source
 from kmc_epr.splitting.symmetry import Symmetry
-from kmc_epr.study.names import BIAS, REFERENCE
+from kmc_epr.study.names import BIAS, LONGEST_STEP, REFERENCE
 from kmc_epr.study.point import Point
 from kmc_epr.study.timing import SAME_TIME, merged_times
 
 LoadJob = Callable[[str], tuple[dict[str, Array], dict[str, Any]]]  # its arrays and attributes
 
 FEWEST_STEPS = 10
+LAST_STRETCH = 0.25  # as a share of the run
+SHORTEST_STRETCH = 5  # waiting times of the fastest move: a shorter pause may be chance
+FEWEST_STILL_SAMPLES = 8  # where moves are not counted: fewer could look alike by chance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,13 +89,35 @@ def _profile(runs: Runs, name: str) -> Array:
     return np.array([(mean.value, mean.ci_low, mean.ci_high) for mean in means]).T
 
 
-def _mean_step(runs: Runs | None) -> float:
-    """Returns the mean length of the steps that SPPARKS's rule gave after the burn-in."""
+def _cut_steps(series: Series) -> Array:
+    """The length of the step that each sample lies in, which is cut where the run ends."""
+    time, length = series["time"], series[STEP_LENGTH]
+    begun = np.maximum(time - series[STEPS_TAKEN] % 1 * length, 0)
+    begun[:, -1] = begun[:, -2]  # the last sample's `step_length` is of a step that is never taken
+    return np.minimum(length, time[-1] - begun)
+
+
+def _adaptive_steps(runs: Runs | None) -> dict[str, float]:
+    """The mean and the longest of the steps that SPPARKS's rule gave after the burn-in."""
     if not runs or STEPS_TAKEN not in runs.series:
-        return 0.0
-    time, taken = runs.series["time"], runs.series[STEPS_TAKEN].mean(axis=0)
+        return {"dt": 0.0}
+    # A step that was cut short is a step all the same.
+    time, taken = runs.series["time"], np.ceil(runs.series[STEPS_TAKEN]).mean(axis=0)
     first = runs.skip if taken[-1] - taken[runs.skip] >= FEWEST_STEPS else 0
-    return float((time[-1] - time[first]) / (taken[-1] - taken[first]))
+    return {
+        "dt": float((time[-1] - time[first]) / (taken[-1] - taken[first])),
+        LONGEST_STEP: float(np.median(runs.series[STEP_LENGTH].max(axis=1))),
+    }
+
+
+def _joined(jobs: list[dict[str, Array]]) -> dict[str, Array]:
+    """The arrays of several jobs' chains, as one job would have stored them."""
+    if len(jobs) == 1:
+        return jobs[0]
+    return {
+        name: np.concatenate([job[name] for job in jobs]) if values.ndim > 1 else values
+        for name, values in jobs[0].items()
+    }
 
 
 class Simulator(Source):
@@ -102,7 +127,7 @@ class Simulator(Source):
         self._study, self._load = study, load
         # Consecutive points share their reference.
         seeds = max(len(point.reference) for point in study.points)
-        self._load_reference = lru_cache(seeds)(load)
+        self._reference = lru_cache(seeds)(self._chains)
         self.outline = Outline(
             name=study.name,
             model=study.model,
@@ -116,17 +141,22 @@ class Simulator(Source):
             starts=study.starts,
             conserved=_conserved(study),
             measures_bias=bool(comparing(study.methods)),
-            attributes={"states": list(study.states), "budget": study.budget},
+            attributes={"states": list(study.states), "budget": study.budget}
+            | {"moves": study.moves, "unnamed": study.unnamed}
+            | {"criterion": study.criterion.model_dump_json()},
         )
+
+    def _chains(self, *jobs: str) -> dict[str, Array]:
+        return _joined([self._load(job)[0] for job in jobs])
 
     def series(self, setup: SetUp, seed: int, times: Array | None) -> Series:
         """Besides the observables, the series hold the methods' traces, and the profiles."""
         assert isinstance(setup, SimulatedSetUp)
         point = setup.request
         if setup.reference:
-            arrays, view = self._load(point.chains[seed])[0], 0
+            arrays, view = self._chains(*point.chains[seed]), 0
         else:
-            arrays, view = self._load_reference(point.reference[seed])[0], point.view
+            arrays, view = self._reference(*point.reference[seed]), point.view
         kept: Array | slice = slice(None)
         if times is not None:
             kept = np.searchsorted(arrays["time"], times * (1 - SAME_TIME))
@@ -138,7 +168,27 @@ class Simulator(Source):
         if ENERGY_PROFILE in profiles:  # only `bias` measures next to the cuts
             series |= edge_values(profiles, setup.partition)
         position = arrays[name_in_view("position", view)]
-        return series | profiles | {"time": arrays["time"][kept], "position": position}
+        series |= profiles | {"time": arrays["time"][kept], "position": position}
+        return series | {STEP_LENGTH: _cut_steps(series)} if STEP_LENGTH in series else series
+
+    def stopped_share(self, setup: SetUp, runs: Runs) -> float:
+        """A chain has stopped if it made no move in the last quarter of its run."""
+        assert isinstance(setup, SimulatedSetUp)
+        series, time = runs.series, runs.series["time"]
+        if LAST_STRETCH * time[-1] * setup.request.facts.largest_rate < SHORTEST_STRETCH:
+            return 0.0
+        first = np.searchsorted(time, (1 - LAST_STRETCH) * time[-1], side="right") - 1
+        if counted := [series[name] for name in self._study.moves if name in series]:
+            rates = np.nan_to_num(np.sum(counted, axis=0))  # in a transient, since time 0
+            moves = rates * time if runs.is_transient else rates.cumsum(axis=1)
+            return float(np.isclose(moves[:, first], moves[:, -1], rtol=1e-12, atol=0).mean())
+        if len(time) - first < FEWEST_STILL_SAMPLES:
+            return 0.0
+        watched = [
+            series[n][:, first:] for n in (*self._study.observables, *PROFILES) if n in series
+        ]
+        changes = [np.ptp(values, axis=1).reshape(len(values), -1) for values in watched]
+        return float(1 - np.hstack(changes).any(axis=1).mean())
 
     def errors(self, setup: SetUp, runs: Runs) -> list[Row]:
         assert isinstance(setup, SimulatedSetUp)
@@ -157,7 +207,7 @@ class Simulator(Source):
         self._add_other_jobs(setup, summary.rows)
         summary.facts |= self._facts(setup.request, summary.rows)
         if "dt" not in self._study.axes:
-            summary.facts["dt"] = _mean_step(split)
+            summary.facts |= _adaptive_steps(split)
         if not (shown := split or serial):
             return
         position = shown.series["position"]

@@ -101,6 +101,10 @@ class Source(ABC):
         """Lists what else was measured along these runs. It shares the runs' warnings."""
         return []
 
+    def stopped_share(self, setup: SetUp, runs: Runs) -> float:
+        """Tells the share of these runs that ended absorbed or frozen, if that can be told."""
+        return 0.0
+
     def complete(
         self, setup: SetUp, summary: PointSummary, split: Runs | None, serial: Runs | None
     ) -> None:

@@ -8,13 +8,24 @@ import pandas as pd
 import xarray as xr
 
 from kmc_epr.estimates.estimate import NOT_CONVERGED, NOT_EQUILIBRATED, TOO_SHORT, Status
+from kmc_epr.methods.observables import BIAS_PREFIX
 from kmc_epr.methods.protocol import Role
-from kmc_epr.methods.registry import with_role
+from kmc_epr.methods.registry import METHODS, solvers, with_role
 from kmc_epr.models.loading import has_empty_state
 from kmc_epr.results.notes import HOW_TO_OBSERVE
-from kmc_epr.study.names import BIAS, ESTIMATE_COLUMNS, PARTS, REFERENCE, TEXT_COLUMNS
+from kmc_epr.study.names import (
+    BIAS,
+    ESTIMATE_COLUMNS,
+    PARTS,
+    REFERENCE,
+    REFERENCE_CHAINS,
+    REFERENCE_STOPPED,
+    STOPPED,
+    TEXT_COLUMNS,
+)
 
 STEP = "sweep.step"  # a column of every table: the value of dt or nstop
+SOLVED_SERIAL = "serial.value"  # a column: the unsplit value beside a solved bias
 WHAT_TO_DO = {
     Status.UNOBSERVED: f"the run saw nothing that tells their size; {HOW_TO_OBSERVE}",
     NOT_EQUILIBRATED: "the chains drift or disagree (R-hat above 1.1); raise run.time, or use "
@@ -51,6 +62,22 @@ def is_transient(summary: xr.Dataset) -> bool:
     return summary.attrs["regime"] == "transient"
 
 
+def is_split(summary: xr.Dataset) -> bool:
+    return "scheme" not in summary or bool((summary["scheme"] != REFERENCE).any())
+
+
+def measures_bias(summary: xr.Dataset) -> bool:
+    return BIAS in summary["method"]
+
+
+def measures_rates(summary: xr.Dataset) -> bool:
+    """A stationary study with no methods counts, since the advice measures rates by itself."""
+    has_rates = bool({"epr", "rer"} & set(summary["quantity"].to_numpy()))
+    return is_split(summary) and (
+        has_rates or not (measures_bias(summary) or is_transient(summary))
+    )
+
+
 def step_label(table: pd.DataFrame, step: float) -> str:
     is_fixed = "nstop" not in table or (table[STEP] == table["dt"]).all()
     return describe({"dt" if is_fixed else "nstop": step})
@@ -70,6 +97,15 @@ def bias_and_reference(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]
     return table[table["method"] == BIAS], table[table["method"] == REFERENCE]
 
 
+def solved_biases(table: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
+    """A solver's rows of the biases, under their observables' names and with SOLVED_SERIAL."""
+    solved = table[table["method"].isin([solver.name for solver in solvers(METHODS)])]
+    biases = solved[solved["quantity"].str.startswith(BIAS_PREFIX)]
+    biases = biases.assign(quantity=biases["quantity"].str.removeprefix(BIAS_PREFIX))
+    split = biases[[*axes, "quantity"]].merge(solved, how="left")["value"].to_numpy()
+    return biases.assign(**{SOLVED_SERIAL: split - biases["value"]})
+
+
 def curve_parts(curves: pd.DataFrame) -> list[pd.DataFrame]:
     """Splits a `curves_table` into the rows of the set-up, its reference and the bias."""
     return [curves[curves["curve.part"] == part] for part in PARTS]
@@ -79,6 +115,11 @@ def varying_axes(summary: xr.Dataset) -> list[str]:
     """Names the axes with several values, besides decomposition, scheme and the step."""
     others = (axis for axis in summary.attrs["axes"] if axis not in splitting_axes(summary))
     return [axis for axis in others if summary.sizes[axis] > 1]
+
+
+def physical_axes(summary: xr.Dataset) -> list[str]:
+    """Names the varying axes that change the unsplit process."""
+    return [axis for axis in varying_axes(summary) if axis not in ("hop_owner", "width", "cells")]
 
 
 def coverage_name(summary: xr.Dataset, usual: str) -> str:
@@ -150,14 +191,27 @@ def describe(setting: dict[str, Any]) -> str:
 def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
     flagged = table[table["flag"].isin([NOT_EQUILIBRATED, TOO_SHORT, NOT_CONVERGED])]
     saw_nothing = (flagged["status"] == Status.UNOBSERVED) & (flagged["flag"] == TOO_SHORT)
-    flagged = flagged.assign(flag=flagged["flag"].mask(saw_nothing, Status.UNOBSERVED.value))
-    found = []
+    flags = flagged["flag"].mask(saw_nothing, Status.UNOBSERVED.value)
+    has_stopped = (flagged[STOPPED] > 0) & (flagged["method"] != REFERENCE)
+    has_stopped |= (flagged[REFERENCE_STOPPED] > 0) & is_compared(flagged)
+    flagged = flagged.assign(flag=flags.mask(has_stopped & (flags != NOT_CONVERGED), STOPPED))
+    found, unnamed = [], summary.attrs.get("unnamed", {})
     keys = [*varying_axes(summary), *splitting_axes(summary), "flag"]
     for setting, rows in groups(flagged, keys):
-        flag, quantities = setting.pop("flag"), ", ".join(rows["quantity"].unique())
+        if (flag := setting.pop("flag")) == STOPPED:
+            found.append(f"{describe(setting)}: {_stopped_chains(rows.iloc[0])}")
+            continue
+        quantities = ", ".join(unnamed.get(name, name) for name in rows["quantity"].unique())
         mend = MORE_CHAINS if is_transient(summary) and flag == TOO_SHORT else WHAT_TO_DO[flag]
         found.append(f"{describe(setting)}: {flag} ({quantities}): {mend}")
     return found
+
+
+def _stopped_chains(row: pd.Series) -> str:
+    text = f"{row[STOPPED]:.0%} of the chains stopped moving: they are absorbed, poisoned or frozen"
+    if not row[REFERENCE_CHAINS]:
+        return text
+    return f"{text}; of the unsplit ones, {row[REFERENCE_STOPPED]:.0%} did"
 
 
 def notes_table(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Gets as many different frames for a surveyor as a little time and memory allow."""
+"""Runs on from where chains ended, as far as a little time and memory allow."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -20,6 +20,7 @@ SECONDS_PER_FRAME = 200e-9
 MOST_RUNS = 100  # frames are spread over at most so many times the run that made the states
 SETTLING_STEPS = 10
 MOST_FRAMES_OF_A_RUN = 256
+COUNTING_SECONDS = 0.1
 
 
 class Ends(NamedTuple):
@@ -42,6 +43,32 @@ def _fill(frames: Array, chain: Chain, last_step: int, stride: int) -> None:
             filled += len(batch.frames)
 
 
+def _mean_rate(chain: Chain, starts: list[Array]) -> float:
+    """Roughly the rate per slot in these frames."""
+    rates = []
+    for start in starts:
+        chain.follow([0], Bookmark(start))
+        rates.append(chain.begin_engine()[1])
+    return float(np.mean(rates))
+
+
+def move_rate(system: System, ends: Ends, entropy: list[int]) -> float:
+    """Counts the moves per site and unit time, after as long again to settle."""
+    grid, events = grid_for(system), 0
+    starts = [grid.pack(states) for states in ends.states[:RUNS]]
+    chain = timed_chain(system, np.empty(0), True, Bookmark(np.empty(0)), 1, Executor())
+    per_time = least_cost(system, max(_mean_rate(chain, starts), 1e-12 * system.rates.largest_rate))
+    duration = min(COUNTING_SECONDS / per_time / len(starts), ends.duration)
+    chain.times, frame = np.arange(3) * duration, np.empty((1, grid.size), grid.dtype)
+    for index, start in enumerate(starts):
+        chain.follow([*entropy, index], Bookmark(start))
+        _fill(frame, chain, 1, 1)
+        settling = chain.bookmark.events
+        _fill(frame, chain, 2, 1)
+        events += chain.bookmark.events - settling
+    return events / (len(starts) * duration * system.lattice.sites)
+
+
 def draw_frames(
     system: System, ends: Ends, budget: float, entropy: list[int], settle: bool = False
 ) -> Array:
@@ -52,11 +79,8 @@ def draw_frames(
     """
     grid, dt, fastest = grid_for(system), system.dt, system.rates.largest_rate
     starts = [grid.pack(states) for states in ends.states[: _most_frames(grid.frame_bytes)]]
-    chain, rates = Chain(system, [], Bookmark(np.empty(0)), 1, Executor()), []
-    for start in starts:
-        chain.follow([0], Bookmark(start))
-        rates.append(chain.begin_engine()[1])
-    mean_rate = max(float(np.mean(rates)), 1e-12 * fastest)
+    chain = Chain(system, [], Bookmark(np.empty(0)), 1, Executor())
+    mean_rate = max(_mean_rate(chain, starts), 1e-12 * fastest)
     per_time = least_cost(system, mean_rate)
 
     seconds = SHARE_OF_BUDGET * budget

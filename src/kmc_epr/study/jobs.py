@@ -17,7 +17,7 @@ from kmc_epr.study.starts import Start
 from kmc_epr.study.timing import SampleTimes, merged_times
 
 # Left out while they have their defaults, so that the jobs of earlier releases keep their names.
-LATER_FIELDS = ("survey", "times", "is_transient", "copies", "observes")
+LATER_FIELDS = ("survey", "times", "is_transient", "copies", "observes", "earlier_copies")
 
 
 class SurveyPlan(NamedTuple):
@@ -45,6 +45,7 @@ class Job:
     is_transient: bool = False
     copies: int = 1  # chains from each start
     observes: bool = False  # a solver adds the observables
+    earlier_copies: int = 0  # those that other jobs of this seed and point run
 
     @property
     def solver(self) -> Solver | None:
@@ -61,6 +62,12 @@ class Job:
     @property
     def chain_count(self) -> int:
         return len(self.starts) * self.copies
+
+    @property
+    def chain_numbers(self) -> range:
+        """The numbers that its chains would have if one job ran all of this seed and point."""
+        first = len(self.starts) * self.earlier_copies
+        return range(first, first + self.chain_count)
 
     def start_of(self, chain: int) -> Start:
         """The starts take turns, so that more copies leave the earlier chains as they were."""

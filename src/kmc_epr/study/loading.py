@@ -15,7 +15,7 @@ from kmc_epr.models.loading import BUILTIN_KINDS, load_model
 from kmc_epr.study.flat_axes import without_flat_axes
 from kmc_epr.study.inline import Inline, take_inline
 from kmc_epr.study.reading import read_study_file
-from kmc_epr.study.schema import Study
+from kmc_epr.study.schema import ScriptSection, Study
 from kmc_epr.study.values import is_list
 
 MOST_PROBLEMS = 8
@@ -34,6 +34,8 @@ class LoadedStudy:
     text: str | None  # the file as written
     inline: Inline
     is_forced: bool  # the user insists on a run that is too large, or on a start that does not fit
+    path: Path | None  # of the file
+    overrides: Mapping[str, Any]
 
     def locate(self, name: str) -> Path:
         """Finds a file that the study names: beside the study, or else in the working directory."""
@@ -49,6 +51,8 @@ def _meaning(section: type[BaseModel], key: str) -> str:
 
 def _unknown_key(place: list[str], value: Any) -> str:
     key, here = place[-1], place[0] if len(place) > 1 else None
+    if place[-2:-1] == ["script"]:
+        return f"unknown key; {suggestion(key, ScriptSection.model_fields)}"
     section = SECTIONS[here] if here else Study
     homes = [name for name, model in SECTIONS.items() if key in model.model_fields]
     parameters = {name for kind in BUILTIN_KINDS for name in load_model(kind).defaults}
@@ -86,10 +90,10 @@ def _problem(error: Mapping[str, Any]) -> str:
     else:
         wanted = error["msg"].split(", ")[0].replace("Input should be", "it must be")
         mend = f"{given} is not allowed; {wanted}"
-    return f"{'.'.join(place)}: {mend}"
+    return f"{'.'.join(place)}: {mend}" if place else mend
 
 
-def _problems(error: ValidationError) -> list[str]:
+def problems(error: ValidationError) -> list[str]:
     # A tuple that has lost a faulty item is reported as too short as well.
     faults = (e for e in error.errors() if not (e["type"] == "too_short" and len(e["input"])))
     return list(dict.fromkeys(map(_problem, faults)))[:MOST_PROBLEMS]
@@ -99,7 +103,7 @@ def name_from_stem(stem: str) -> str:
     return re.sub(r"\W+", "_", stem)[:100]
 
 
-def _overlay(settings: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+def overlay(settings: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Applies single settings on top of a study. Another kind of model replaces the whole model."""
     for key, value in overrides.items():
         if isinstance(value, Mapping) and isinstance(old := settings.get(key), Mapping):
@@ -109,25 +113,32 @@ def _overlay(settings: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str
     return settings
 
 
+def _with_nulls(value: Any) -> Any:
+    """Snakemake's --config hands `null` on as text. It unsets a key."""
+    if isinstance(value, Mapping):
+        return {key: _with_nulls(item) for key, item in value.items()}
+    return None if isinstance(value, str) and value == "null" else value
+
+
 def load_study(
     source: Mapping[str, Any] | str | os.PathLike[str],
     overrides: Mapping[str, Any] | None = None,
     force: bool = False,
 ) -> LoadedStudy:
-    text, folder = None, Path.cwd()
+    text, path, folder = None, None, Path.cwd()
     if not isinstance(source, Mapping):
         path = Path(source).absolute()
         (source, text), folder = read_study_file(path), path.parent
         source.setdefault("name", name_from_stem(path.stem))
     plain, inline = take_inline(source)
-    settings = _overlay(plain, overrides or {})
+    settings = overlay(plain, _with_nulls(overrides or {}))
     try:
         study = without_flat_axes(Study.model_validate(settings))
     except ValidationError as error:
-        raise KmcEprError("\n".join(_problems(error))) from None
+        raise KmcEprError("\n".join(problems(error))) from None
     listed = frozenset(
         key
         for key, values in study.model
         if is_list(settings["model"].get(key)) or (is_list(values) and len(values) > 1)
     )
-    return LoadedStudy(study, folder, listed, text, inline, force)
+    return LoadedStudy(study, folder, listed, text, inline, force, path, overrides or {})

@@ -27,6 +27,11 @@ LATER_NAMES = ("status", "keeps_stationary_law")
 
 # Newer names have a dot, which no parameter's name has.
 CHAINS, END = "run.chains", "run.end"  # of a point: its chains, and a transient's last time
+REFERENCE_CHAINS = "reference.chains"
+# The share of the chains that ended absorbed or frozen.
+STOPPED, REFERENCE_STOPPED = "run.stopped", "reference.stopped"
+LONGEST_STEP = "run.longest_step"
+MOVE_RATE = "reference.move_rate"  # of the unsplit process, per site; NaN if not yet measured
 # Curves of the split and the serial process, with the name of their x and their file.
 CURVE_KINDS = {"course": ("time", "course.csv"), "across": ("position", "bias_profile.csv")}
 

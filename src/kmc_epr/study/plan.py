@@ -10,22 +10,31 @@ from typing import Any
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import shape_label
-from kmc_epr.methods.observables import ENERGY, every_observable, observable_named
-from kmc_epr.methods.registry import comparing, only_compare
+from kmc_epr.methods.observables import ENERGY, every_observable, observables_named
+from kmc_epr.methods.registry import comparing, only_compare, solvers
 from kmc_epr.models.loading import has_empty_state
 from kmc_epr.models.model_file import ModelFile
 from kmc_epr.splitting.schemes import SERIAL
-from kmc_epr.study.cost import Cost, advice_cost, summary_cost
+from kmc_epr.study.cost import Cost, advice_cost
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.names import BIAS, Label
 from kmc_epr.study.partitions import divisions_of, lattices_of, partition_of
-from kmc_epr.study.planned_point import Jobs, PlannedPoint, PointPlanner
-from kmc_epr.study.schema import ReportSection, SweepSection
+from kmc_epr.study.planned_point import (
+    Jobs,
+    PlannedPoint,
+    PointPlanner,
+    jobs_of,
+    part_of,
+    summary_cost_of,
+)
+from kmc_epr.study.schema import SweepSection
 from kmc_epr.study.start_reading import read_starts
+from kmc_epr.study.timing import fault_in_times
 from kmc_epr.study.variants import model_of, variants_of
 
 FEW_CHAINS = 8
+SPARE_PARTS = (125, 25, 5)  # of the smallest step
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,7 @@ class Plan:
     model: ModelFile
     points: list[PlannedPoint]  # in C order over the axes
     balance_was_checked: bool  # on patches, at every point
+    spare: list[PlannedPoint]  # likewise in C order: smaller steps, which rounds may add
 
     @cached_property
     def axes(self) -> dict[str, list[Label]]:
@@ -43,9 +53,7 @@ class Plan:
         }
 
     def jobs(self) -> Iterator[tuple[Job, Cost]]:
-        """Gives each job once: points share their reference, and two densities can round alike."""
-        every = (pair for planned in self.points for pair in (*planned.jobs, *planned.reference))
-        return iter({job.name: (job, cost) for job, cost in every}.values())
+        return iter(jobs_of(self.points))
 
     def users_inputs(self) -> dict[str, Any]:
         """Maps each `rates_key` of a custom model to its rates, and each `states_key` to states."""
@@ -73,19 +81,17 @@ class Plan:
         has_edges = any(0 in planned.point.partition.cut_axes for planned in self.points)
         return [q.name for q in every_observable(self.points[0].point.rates(), has_edges)]
 
-    def judged_observable(self) -> str:
-        """Returns the observable that the report's verdict is about, or refuses an unknown name."""
-        wanted = self.loaded.study.report.observable or self.main_observable
+    def judged_observables(self) -> list[str]:
+        """Returns the observables that the report's verdict is about, or refuses a wrong name."""
+        wanted = self.loaded.study.report.observable or [self.main_observable]
         try:
-            return observable_named(wanted, self.observables)
+            return observables_named(wanted, self.observables)
         except KmcEprError as error:
             raise KmcEprError(f"report.observable: {error}") from None
 
     @cached_property
     def summary_cost(self) -> Cost:
-        return summary_cost(
-            [[job for job, _ in (*planned.jobs, *planned.reference)] for planned in self.points]
-        )
+        return summary_cost_of(self.points)
 
     @cached_property
     def advice_cost(self) -> Cost:
@@ -106,7 +112,7 @@ class Plan:
         study = self.loaded.study
         chains = self.points[0].chains.chain_count * len(study.sweep.seed)
         is_sampled = any(job.runs_chains for job, _ in self.jobs())
-        if study.run.is_transient and is_sampled and chains < FEW_CHAINS:
+        if study.run.is_transient and is_sampled and chains < FEW_CHAINS and not self.spare:
             found.append(
                 f"a transient's intervals come from independent chains alone, and there are "
                 f"only {chains}; raise run.chains"
@@ -139,13 +145,29 @@ def _check_methods(plan: Plan) -> None:
             )
 
 
+def _check_rounds(plan: Plan) -> None:
+    study = plan.loaded.study
+    if not study.run.max_chains:
+        return
+    if not comparing(study.methods) or study.sweep.scheme == [SERIAL.name]:
+        raise KmcEprError(
+            f"run.max_chains: rounds decide a verdict on the bias, so they need `{BIAS}` among the "
+            "methods, and a scheme other than serial"
+        )
+    if study.run.max_chains < study.run.chains:
+        raise KmcEprError(f"run.max_chains: it is below run.chains, which is {study.run.chains}")
+
+
 def _check_report(plan: Plan) -> None:
     study = plan.loaded.study
-    for key in sorted({"observable", "within", "current_step"} & study.report.model_fields_set):
-        is_default = getattr(study.report, key) == ReportSection.model_fields[key].default
-        if not is_default and not comparing(study.methods):
-            raise KmcEprError(f"report.{key}: it needs `{BIAS}` among the methods")
-    plan.judged_observable()
+    keys = study.report.keys_on_the_bias
+    if keys and not (comparing(study.methods) or solvers(study.methods)):
+        raise KmcEprError(f"report.{keys[0]}: it needs `{BIAS}` among the methods")
+    plan.judged_observables()
+    if during := study.report.during:
+        end = study.run.time if study.run.is_transient else None
+        if fault := fault_in_times(during, end, is_sampled=bool(comparing(study.methods))):
+            raise KmcEprError(f"report.during: {fault}")
     key, steps = step_axis(study.sweep)
     if study.report.current_step and study.report.current_step not in steps:
         raise KmcEprError(
@@ -170,7 +192,7 @@ def plan_study(loaded: LoadedStudy) -> Plan:
 
     starts_of = cache(partial(read_starts, loaded, model))
     references: dict[object, Callable[[], Jobs]] = {}
-    points, checked = [], True
+    points, spare, checked = [], list[PlannedPoint](), True
     for variant, lattice in product(variants, lattices):
         starts = starts_of(lattice, model.state_count(variant.parameters))
         planner = PointPlanner(study, model, variant, lattice, starts)
@@ -189,7 +211,11 @@ def plan_study(loaded: LoadedStudy) -> Plan:
             coordinates |= {division.key: division.label, "scheme": scheme, step_key: step}
             partition = partitions[decomposition, division]
             points.append(planner.plan(partition, scheme, step, coordinates, reference))
-    plan = Plan(loaded, model, points, checked)
+            for parts in SPARE_PARTS if study.run.max_chains and step == steps[0] else ():
+                smaller = coordinates | {step_key: part_of(step, parts)}
+                spare.append(planner.plan(partition, scheme, step, smaller, reference, parts))
+    plan = Plan(loaded, model, points, checked, spare)
     _check_methods(plan)
     _check_report(plan)
+    _check_rounds(plan)
     return plan

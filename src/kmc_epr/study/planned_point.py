@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
+from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition
@@ -13,7 +14,7 @@ from kmc_epr.models.model_file import ModelFile
 from kmc_epr.splitting.schemes import SCHEMES, SERIAL, find_fault
 from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
 from kmc_epr.splitting.system import System
-from kmc_epr.study.cost import Cost, sampling_cost, solving_cost, surveying_cost
+from kmc_epr.study.cost import Cost, sampling_cost, solving_cost, summary_cost, surveying_cost
 from kmc_epr.study.jobs import Job, SurveyPlan
 from kmc_epr.study.names import Label
 from kmc_epr.study.point import Point, model_content
@@ -26,6 +27,11 @@ from kmc_epr.study.variants import Variant
 SLOW_SECONDS = 3600
 
 Jobs = list[tuple[Job, Cost]]
+
+
+def part_of(step: float, parts: int) -> float:
+    """Divides a step, without the last digits of rounding."""
+    return step if parts == 1 else float(f"{step / parts:.13g}")
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,21 @@ class PlannedPoint:
     reference: Jobs  # the serial chains; a serial point has no others
     times: tuple[SampleTimes, ...]  # those of a transient, at which the reference is read
 
+    @property
+    def name(self) -> str:
+        """The summary's `point`: JSON, without the model file's path."""
+        return replace(self.point, file=None).to_json()
+
+
+def jobs_of(points: list[PlannedPoint]) -> Jobs:
+    """Lists each job once: points share their reference, and two densities can round alike."""
+    every = (pair for planned in points for pair in (*planned.jobs, *planned.reference))
+    return list({job.name: (job, cost) for job, cost in every}.values())
+
+
+def summary_cost_of(points: list[PlannedPoint]) -> Cost:
+    return summary_cost([[job for job, _ in jobs_of([planned])] for planned in points])
+
 
 class PointPlanner:
     """Plans the points of one variant of the model on one lattice."""
@@ -113,7 +134,7 @@ class PointPlanner:
             reversible=self.balance.violation is None,
             partition=Partition.uncut(lattice),
             scheme=SERIAL.name,
-            dt=sample_interval(study.run),
+            dt=sample_interval(study.run, rates.fastest_move),
             planned_rates=rates,
         )
 
@@ -124,18 +145,26 @@ class PointPlanner:
         step: float,
         coordinates: dict[str, Label],
         reference: Callable[[], Jobs],
+        parts: int = 1,
     ) -> PlannedPoint:
-        """`step` is a value of dt or nstop. The reference is planned only if a point needs it."""
+        """`step` is a value of dt or nstop. The reference is planned only if a point needs it.
+
+        With `parts`, the point takes that part of the step. It keeps the step's own sample times,
+        which the reference has.
+        """
         study, is_serial = self._study, scheme == SERIAL.name
         if not is_serial and (fault := find_fault(SCHEMES[scheme], partition.colour_count)):
             raise KmcEprError(f"sweep.scheme: {scheme} cannot run on {partition}: {fault}")
-        timing, point = self._timing(step), replace(self.unsplit, partition=partition)
+        timing, point = (
+            self._timing(step).divided(parts),
+            replace(self.unsplit, partition=partition),
+        )
         if is_serial:  # only solvers have work here, and for them a transient is one long step
             dt = timing.times[0].end if study.run.is_transient else point.dt
             chains = self._chains(replace(point, dt=dt), Timing(1, 1))
             methods = [solver.name for solver in solvers(study.methods)]
         else:
-            dt, nstop = self._step(step)
+            dt, nstop = self._step(part_of(step, parts))
             chains = self._chains(replace(point, scheme=scheme, dt=dt, nstop=nstop), timing)
             methods = [name for name in METHODS if name in study.methods]
         task = self._task(chains)
@@ -165,7 +194,7 @@ class PointPlanner:
     def reference(self, partitions: tuple[Partition, ...], steps: list[float]) -> Jobs:
         """Plans the serial jobs, sampled whenever a set-up is, and across the cells of each."""
         run = self._study.run
-        timing = timing_of(run, self.unsplit.dt)
+        timing = timing_of(run, self.unsplit.dt, self.unsplit.dt)
         if run.is_transient:
             times = dict.fromkeys(t for step in steps for t in self._timing(step).times)
             timing = timing._replace(times=tuple(times))
@@ -181,10 +210,14 @@ class PointPlanner:
 
     def _timing(self, step: float) -> Timing:
         run, (dt, nstop) = self._study.run, self._step(step)
+        every, methods = self.unsplit.dt, self._study.methods
         if not dt:
-            return timing_of(run, sample_interval(run), is_adaptive=run.is_transient)
-        quantities = (q for method in samplers(self._study.methods) for q in method.quantities())
-        return timing_of(run, dt, bool(nstop), any(q.has_run_mean for q in quantities))
+            return timing_of(run, every, every, is_adaptive=run.is_transient)
+        is_solved = bool(methods) and len(solvers(methods)) == len(methods)
+        if is_solved and not run.is_transient and run.time / dt > limits.STEPS_PER_CHAIN:
+            return Timing(1, 1)  # run.time means nothing to a solver
+        quantities = (q for method in samplers(methods) for q in method.quantities())
+        return timing_of(run, every, dt, bool(nstop), any(q.has_run_mean for q in quantities))
 
     def _chains(self, point: Point, timing: Timing) -> Job:
         run, seed = self._study.run, self._study.sweep.seed[0]

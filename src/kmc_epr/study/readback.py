@@ -155,6 +155,8 @@ def read_back(plan: Plan) -> list[str]:
     lattices = list(dict.fromkeys(planned.point.lattice for planned in plan.points))
     starts = _listed(start.label for start in job.starts) + _mark(study.run, "start")
     methods = _listed(study.methods) or "none; the observables alone"
+    chains = f"{_counted([job.chain_count], 'chain')} per seed and point"
+    chains += f", and in rounds up to {study.run.max_chains:,}" if study.run.max_chains else ""
     topics: dict[str, Iterable[str]] = {
         "model:": [_model(plan)],
         "lattice:": _lattice(lattices, study.lattice.kind is not None),
@@ -162,7 +164,7 @@ def read_back(plan: Plan) -> list[str]:
         "schemes:": [_listed(study.sweep.scheme) + _mark(study.sweep, "scheme")],
         "steps:": _steps(plan),
         "seeds:": [_seeds(study.sweep)],
-        "starts:": [f"{starts}; {_counted([job.chain_count], 'chain')} per seed and point"],
+        "starts:": [f"{starts}; {chains}"],
         "methods:": [methods + _mark(study, "methods")],
         "note:": _notes(plan),
     }

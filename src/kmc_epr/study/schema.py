@@ -6,10 +6,17 @@ from pathlib import PurePath
 from typing import Annotated, Any, Self
 
 import pydantic
-from pydantic import BeforeValidator, Field, FiniteFloat, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    FiniteFloat,
+    field_validator,
+    model_validator,
+)
 
 from kmc_epr.base import limits
-from kmc_epr.estimates.limit import DEFAULT_LIMIT, Limit
+from kmc_epr.estimates.limit import DEFAULT_LIMIT, DEFAULT_PER_EVENT, Limit, RateLimit
 from kmc_epr.geometry.catalogue import CATALOGUE, UNIT_CELLS
 from kmc_epr.geometry.partition import DECOMPOSITIONS
 from kmc_epr.methods.protocol import DEFAULT_GOAL
@@ -41,6 +48,17 @@ def _as_limit(value: Any) -> str:
     return str(value)
 
 
+def _as_names(value: Any) -> Any:
+    """A state's name may hold a comma or a space, so several need their brackets."""
+    return [value] if isinstance(value, str) else value
+
+
+def _in_order(times: list[float]) -> list[float]:
+    if len(times) != 2 or times[0] > times[1]:
+        raise ValueError("give two times, the earlier one first, such as [1, 10]")
+    return times
+
+
 Text = Annotated[str, BeforeValidator(lambda x: str(x) if isinstance(x, PurePath) else x)]
 Parameter = Numbers[Annotated[FiniteFloat, REAL]]
 Moves = Annotated[list[str], some_of(MOVES, **MOVE_ALIASES)]
@@ -52,6 +70,12 @@ Starts = Annotated[
     list[Text], Field(min_length=1, max_length=limits.CHAINS_PER_JOB), BeforeValidator(_as_starts)
 ]
 StartValues = Annotated[list[Annotated[int, WHOLE]], BeforeValidator(values.as_whole_numbers)]
+Names = Annotated[values.Several[str], BeforeValidator(_as_names)]
+NonNegative = Annotated[FiniteFloat, Field(ge=0), REAL]
+TimeSpan = Annotated[
+    list[NonNegative], BeforeValidator(values.as_numbers), AfterValidator(_in_order)
+]
+Count = Annotated[int, Field(ge=1), WHOLE]
 Decompositions = Annotated[list[str], some_of(DECOMPOSITIONS, checkerboard="blocks", **SINGULARS)]
 
 
@@ -126,7 +150,7 @@ class RunSection(StudySection):
     """Simulated time of each chain, burn-in included."""
     sample_every: Positive | None = None
     """Time between samples."""
-    burn_in: Annotated[FiniteFloat, Field(ge=0), REAL] | None = None
+    burn_in: NonNegative | None = None
     """Time to discard, or auto."""
     start: Starts | None = None
     """full, empty, random, independent, unique or a file; a chain each."""
@@ -134,6 +158,8 @@ class RunSection(StudySection):
     """The chances of the first states in an independent start."""
     chains: Annotated[int, Field(ge=1, le=limits.CHAINS_PER_JOB), WHOLE] = 1
     """Independent chains from each start, in each job."""
+    max_chains: Annotated[int, Field(ge=1, le=limits.CHAINS_IN_ROUNDS), WHOLE] | None = None
+    """Chains are added in rounds until the verdict is decided, up to so many for each seed."""
     start_values: StartValues | None = None
     """The value that stands for each state in start files."""
     threads: Annotated[int, Field(ge=1, le=limits.THREADS), WHOLE] = 1
@@ -153,19 +179,60 @@ class RunSection(StudySection):
         return None if str(value).strip().lower() == "auto" else value
 
 
+class ScriptSection(StudySection):
+    """The SPPARKS script that the study stands for, so that the verdict can speak of it."""
+
+    ranks: dict[Count, values.Sides] = {}
+    """Each number of ranks, with its sweep.cells. The advised step is safe for all."""
+    sites: Count | None = None
+    """The sites of its box, if the study has a smaller one."""
+    stats: Positive | None = None
+    """The time between its rows of output."""
+    sweeps: Positive | None = None
+    """Its sweeps in unit time, if it has `sweep random`. The verdict then gives steps as nstop."""
+
+
 class ReportSection(StudySection):
-    tolerance: Positive = 1e-6
+    per_event: Positive | None = None
+    """The limit on the entropy per move of the unsplit process; 5e-5 unless a tolerance is set."""
+    tolerance: Positive | None = None
     """The verdict's limit, per site and unit time."""
     quantity: Annotated[str, one_of(("epr", "rer"))] = "epr"
-    """What the tolerance applies to."""
-    observable: str | None = None
-    """Whose bias the verdict is about."""
+    """What that limit applies to."""
+    observable: Names | None = None
+    """Whose bias the verdict is about: one, several or all."""
     within: Annotated[str, BeforeValidator(_as_limit)] = DEFAULT_LIMIT
     """The verdict's limit on the bias: a percentage, or an amount."""
+    scatter: Share = 0.0
+    """That limit is never below this share of the standard deviation between single runs."""
+    during: TimeSpan | None = None
+    """The first and last time at which a transient is judged; by default its end."""
     current_step: Positive | None = None
-    """The swept dt or nstop that you run now; the report opens with it."""
+    """The swept dt or nstop that you run now; the verdict compares with it."""
     remark: str | None = None
     """Shown below the verdict."""
+    script: ScriptSection | None = None
+
+    @property
+    def limit(self) -> Limit:
+        return Limit.parse(self.within)
+
+    @property
+    def keys_on_the_bias(self) -> list[str]:
+        """Those that are not at their defaults."""
+        keys = ("observable", "within", "scatter", "during", "current_step")
+        return [k for k in keys if getattr(self, k) != ReportSection.model_fields[k].default]
+
+    @property
+    def rate_limit(self) -> RateLimit:
+        size = self.tolerance or self.per_event or DEFAULT_PER_EVENT
+        return RateLimit(size, is_per_event=not self.tolerance)
+
+    @model_validator(mode="after")
+    def _one_limit_on_the_rates(self) -> Self:
+        if self.tolerance and self.per_event:
+            raise ValueError("give either a tolerance or a limit per event, not both")
+        return self
 
 
 class FiguresSection(StudySection):

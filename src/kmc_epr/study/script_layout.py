@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from math import prod
+from math import ceil, prod
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.script.run import ScriptRun
@@ -94,3 +94,14 @@ def with_narrower_cells(partition: Partition) -> Partition:
     lattice = partition.lattice
     scale = min(MOST_SITES / lattice.sites, 1) ** (1 / lattice.dimension)
     return _resized(partition, [int(side * scale) for side in lattice.shape], list(partition.cells))
+
+
+def in_box_of(smaller: Partition, whole: Partition, other: Partition) -> Partition:
+    """Shrinks `other` as `whole` was shrunk to `smaller`. Its cells grow no wider."""
+    cells = tuple(
+        min(2 * ceil(theirs * kept / count / 2), side - side % 2) if theirs > 1 else 1
+        for theirs, kept, count, side in zip(
+            other.cells, smaller.cells, whole.cells, smaller.lattice.shape, strict=True
+        )
+    )
+    return replace(smaller, cells=cells)

@@ -1,13 +1,11 @@
 """Writes the study of a SPPARKS script's run, as a short file with comments."""
 
 import os
-from collections.abc import Iterator
-from math import floor, inf, log10, prod
+from collections.abc import Iterator, Sequence
+from math import floor, log2, prod
 from pathlib import Path
 from textwrap import wrap
 from typing import Any
-
-import yaml
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
@@ -16,9 +14,11 @@ from kmc_epr.formats.script.filling import Filling
 from kmc_epr.formats.script.run import ScriptRun
 from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.geometry.partition import Partition
+from kmc_epr.methods.observables import ALL
 from kmc_epr.methods.registry import comparing
 from kmc_epr.models.loading import load_model
 from kmc_epr.study import script_layout
+from kmc_epr.study.criterion import in_brackets
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
@@ -26,8 +26,9 @@ MOST_SHARES = 32
 STEP_FACTORS = (0.25, 1, 4, 10)
 SEEDS = [1, 2]
 SAMPLES = {"dt": 20, "nstop": 10}  # under nstop, each costs a step of its own
-SECONDS_OF_CHAINS = 50.0  # on one core, in all
-FEWEST_CHAINS, MOST_CHAINS = 4, 1000  # in a job
+FIRST_ROUND_SECONDS, MOST_SECONDS = 50.0, 20_000.0  # on one core, in all
+FEWEST_CHAINS, MOST_CHAINS = 4, 2048  # for each seed
+SCATTER = 0.2  # a bias of this share of the scatter shows only in the mean of some 100 runs
 TITLE = "# The error that parallel sectors cause in a SPPARKS script; `report.remark` says which."
 COMMENTS = {
     "moves": "to a neighbour's state, or to any other",
@@ -39,9 +40,17 @@ COMMENTS = {
     "dt": "around the script's own step",
     "nstop": "around the script's own; the step follows the propensities",
     "regime": "or stationary, for averages over a long run",
-    "chains": "for each seed; four times as many halve the intervals",
+    "chains": "for each seed, in the first round",
+    "max_chains": "rounds double them, where needed, until the verdict is decided",
     "methods": "add expansion or boxes for the relative entropy rate",
-    "observable": "SPPARKS's Ising and Potts energy, per site",
+    "observable": "or some of them, such as [energy, grain_size]",
+    "during": "the times that are judged",
+    "scatter": "that limit is never below this share of the scatter between single runs",
+    "script": "so that the verdict can speak of it",
+    "ranks": "and their cells; the advised step is safe for all",
+    "sites": "in its own box",
+    "stats": "the time between its rows of output",
+    "sweeps": "in unit time, so that nstop is dt times this",
     "within": "the verdict's limit on the bias",
     "current_step": "the script's own",
 }
@@ -78,23 +87,37 @@ def _start(model: Keys, filling: Filling) -> tuple[Keys, Keys]:
     return {}, {"start": "independent", "start_shares": list(map(_tidy, chances.values()))}
 
 
-def _studied_partition(run: ScriptRun, whole: Partition, remarks: list[str]) -> Partition:
-    if not run.is_aligned or (whole.lattice.basis > 1 and not whole.is_even):
+def _studied_partitions(
+    run: ScriptRun, wholes: dict[int, Partition], remarks: list[str]
+) -> dict[int, Partition]:
+    """The study has one box for all numbers of ranks, which the widest cells decide."""
+    whole = wholes[min(wholes)]
+    is_even = all(partition.is_even for partition in wholes.values())
+    if not run.is_aligned or (whole.lattice.basis > 1 and not is_even):
         remarks.append("Cuts follow whole unit cells, so some lie one layer from SPPARKS's.")
-    if run.filling and run.filling.file:
-        return whole
     fewer = script_layout.with_fewer_cells(whole)
-    if (smaller := script_layout.with_narrower_cells(fewer)) != whole:
-        narrower = "narrower cells, which overstates the error at the cuts"
-        remarks.append(
-            f"The script's box of {shape_label(whole.lattice.shape)} is very large, so the study "
-            f"has a smaller one, of {shape_label(smaller.lattice.shape)}, with "
-            f"{'the same cells' if smaller == fewer else narrower}. It tells nothing of grains or "
-            "domains that outgrow it."
+    smaller = script_layout.with_narrower_cells(fewer)
+    if smaller == whole or (run.filling and run.filling.file):
+        return wholes
+    found = {ranks: script_layout.in_box_of(smaller, whole, own) for ranks, own in wholes.items()}
+    are_as_wide = all(
+        ours >= theirs - 1  # uneven cells may round either way
+        for ranks, own in wholes.items()
+        for ours, theirs, count in zip(
+            found[ranks].narrowest, own.narrowest, own.cells, strict=True
         )
-        if not all(whole.lattice.periodic):
-            remarks.append("A larger share of its sites lie at a surface.")
-    return smaller
+        if count > 1
+    )
+    narrower = "narrower cells, which overstates the error at the cuts"
+    remarks.append(
+        f"The script's box of {shape_label(whole.lattice.shape)} is very large, so the study has a "
+        f"smaller one, of {shape_label(smaller.lattice.shape)}, with "
+        f"{'the same cells' if are_as_wide else narrower}. It tells nothing of grains or domains "
+        "that outgrow it."
+    )
+    if not all(whole.lattice.periodic):
+        remarks.append("A larger share of its sites lie at a surface.")
+    return found
 
 
 def _scripts_step(run: ScriptRun, model: Keys, whole: Partition) -> tuple[str, float]:
@@ -127,46 +150,65 @@ def _other_remarks(run: ScriptRun, ranks: int) -> Iterator[str]:
         yield f"Its {runs} runs are studied as one, with no shortened step between them."
 
 
-def _chains(settings: Keys) -> int:
-    """Checks the study, and chooses so many chains that it takes about a minute."""
-    plan = plan_study(load_study(settings))
-    seconds = sum(cost.work_seconds for _, cost in plan.jobs())
-    chains = min(max(SECONDS_OF_CHAINS / seconds, FEWEST_CHAINS), MOST_CHAINS)
-    return int(round(chains, -floor(log10(chains))))
+def _chains(settings: Keys) -> Keys:
+    """Checks the study, and chooses a short first round and a ceiling that seldom binds."""
+    seconds = sum(cost.work_seconds for _, cost in plan_study(load_study(settings)).jobs())
+
+    def affordable(budget: float, fewest: int, most: int) -> int:
+        return min(max(2 ** floor(log2(budget / seconds)), fewest), most)
+
+    first = affordable(FIRST_ROUND_SECONDS, FEWEST_CHAINS, MOST_CHAINS // 8)
+    return {"chains": first, "max_chains": affordable(MOST_SECONDS, 8 * first, MOST_CHAINS)}
 
 
 def _as_lines(key: str, value: Any, indent: str = "") -> str:
-    if isinstance(value, dict):
-        return "\n".join([f"{key}:", *(_as_lines(*item, "  ") for item in value.items())])
+    comment = f" # {COMMENTS[key]}" if key in COMMENTS else ""
+    if isinstance(value, dict) and key != "ranks":
+        below = (_as_lines(*item, f"{indent}  ") for item in value.items())
+        return "\n".join([f"{indent}{key}:{comment}", *below])
     if key == "remark":
         lines = wrap(value, 94, break_long_words=False, break_on_hyphens=False)
         return "\n    ".join([f"{indent}{key}: >-", *lines])
-    in_brackets = yaml.safe_dump([value], default_flow_style=True, allow_unicode=True, width=inf)
-    comment = f" # {COMMENTS[key]}" if key in COMMENTS else ""
-    return f"{indent}{key}: {in_brackets.strip()[1:-1]}{comment}"
+    return f"{indent}{key}: {in_brackets(value)}{comment}"
+
+
+def _script_keys(run: ScriptRun, model: Keys, partitions: dict[int, Partition]) -> Keys:
+    assert run.lattice
+    keys: Keys = {"ranks": {ranks: shape_label(own.cells) for ranks, own in partitions.items()}}
+    if any(own.lattice != run.lattice for own in partitions.values()):
+        keys["sites"] = run.lattice.sites
+    if run.stats:
+        keys["stats"] = _tidy(run.stats)
+    if run.sweep:
+        keys["sweeps"] = sweeps_per_time(model["kind"], model, run.lattice.unit_cell.coordination)
+    return keys
 
 
 def script_study(
-    run: ScriptRun, script: Path, ranks: int | None, name: str, folder: Path
+    run: ScriptRun, script: Path, ranks: list[int] | None, name: str, folder: Path
 ) -> tuple[str, list[str]]:
     """Returns the text of a study that will lie in `folder`, and the remarks in it."""
     assert run.filling
-    grid, file = script_layout.rank_grid(run, ranks), run.filling.file
+    counts: Sequence[int | None] = sorted(set(ranks)) if ranks else [None]
+    grids = [script_layout.rank_grid(run, count) for count in counts]
+    file = run.filling.file
     shown = "".join(letter if letter.isprintable() else "?" for letter in script.name)
-    remarks = [f"From {shown}, on {prod(grid)} rank(s) in a grid of {shape_label(grid)}."]
+    places = (f"on {prod(grid)} rank(s) in a grid of {shape_label(grid)}" for grid in grids)
+    remarks = [f"From {shown}, {' and '.join(places)}."]
     model = model_keys(run.app, run.states, _tidy(run.temperature), bool(run.sweep))
     of_model, start = _start(model, run.filling)
     model |= of_model
-    whole = script_layout.script_partition(run, grid)
-    partition = _studied_partition(run, whole, remarks)
-    key, step = _scripts_step(run, model, whole)
+    wholes = {prod(grid): script_layout.script_partition(run, grid) for grid in grids}
+    partitions = _studied_partitions(run, wholes, remarks)
+    partition, cells = partitions[min(wholes)], [shape_label(p.cells) for p in partitions.values()]
+    key, step = _scripts_step(run, model, wholes[max(wholes)])
     if model.get("moves") == "neighbour" and model["states"] > limits.POTTS_STATES and not file:
         model["states"] = limits.POTTS_STATES
         remarks.append(
             f"The study has {limits.POTTS_STATES:,} states, the most that it can; neighbours "
             "almost never start alike."
         )
-    remarks += _other_remarks(run, prod(grid))
+    remarks += _other_remarks(run, max(wholes))
     time = _tidy(sum(run.durations))
     steps = [_tidy(step * n) for n in STEP_FACTORS if key == "nstop" or n <= 1 or step * n <= time]
     lattice, periodic = partition.lattice, list(partition.lattice.periodic)
@@ -181,22 +223,24 @@ def script_study(
         },
         "sweep": {
             "decomposition": partition.decomposition,
-            "cells": shape_label(partition.cells),
+            "cells": cells[0] if len(set(cells)) == 1 else list(dict.fromkeys(cells)),
             "scheme": "lie",
             key: steps,
             "seed": SEEDS,
         },
         "run": timing | start,
         "methods": list(comparing()),
-        "report": {"observable": "unlike_neighbours", "within": "1%"},
+        "report": {"observable": ALL, "during": [_tidy(time / 10), time], "within": "1%"},
     }
     try:
-        settings["run"]["chains"] = _chains(settings)
+        settings["run"] |= _chains(settings)
     except KmcEprError as error:
         raise KmcEprError(f"{script} gives no valid study: {error}") from error
     if file:  # the dot keeps it from being read as a named start
         settings["run"]["start"] = f"./{os.path.relpath(file, folder)}"
+    settings["report"]["scatter"] = SCATTER
     if run.sectors:
         settings["report"]["current_step"] = _tidy(step)
+    settings["report"]["script"] = _script_keys(run, model, partitions)
     settings["report"]["remark"] = " ".join(remarks)
     return "\n".join([TITLE, *(_as_lines(*item) for item in settings.items()), ""]), remarks

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import ceil
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -48,11 +48,16 @@ class Timing(NamedTuple):
     stride: int  # steps between samples, unless they have `times`
     times: tuple[SampleTimes, ...] = ()
 
+    def divided(self, parts: int) -> Timing:
+        """The same samples, with each step divided into so many."""
+        return Timing(self.steps * parts, 1 if self.times else self.stride * parts, self.times)
 
-def sample_interval(run: RunSection) -> float:
+
+def sample_interval(run: RunSection, fastest_move: float) -> float:
     if run.is_transient:
         return min(run.sample_every or run.time / TRANSIENT_SAMPLES, run.time)
-    return min(run.sample_every or min(run.time / 200, max(0.5, run.time / 2000)), run.time)
+    usual = min(run.time / 200, max(0.5 / fastest_move, run.time / 2000))
+    return min(run.sample_every or usual, run.time)
 
 
 def _check(run: RunSection, samples: float) -> None:
@@ -68,15 +73,15 @@ def _check(run: RunSection, samples: float) -> None:
 
 
 def timing_of(
-    run: RunSection, dt: float, is_adaptive: bool = False, has_run_means: bool = False
+    run: RunSection, every: float, dt: float, is_adaptive: bool = False, has_run_means: bool = False
 ) -> Timing:
-    """Sets a chain's steps and samples. With `has_run_means` a transient is sampled early too."""
+    """Sets a chain's steps, and samples about `every` apart. Run means add early samples."""
     if run.time / dt > limits.STEPS_PER_CHAIN:
         raise KmcEprError(
             f"sweep.{'nstop' if is_adaptive else 'dt'}: run.time / dt = {run.time / dt:.3g} "
             f"steps is past the limit of {limits.STEPS_PER_CHAIN:.0e}; raise it or shorten the run"
         )
-    every, early = sample_interval(run), dt if has_run_means and run.is_transient else 0.0
+    early = dt if has_run_means and run.is_transient else 0.0
     if is_adaptive:
         _check(run, run.time / every)
         # A stationary run's samples are evenly spaced to its end.
@@ -91,3 +96,14 @@ def timing_of(
     if run.is_transient:
         return Timing(steps, 1, (SampleTimes(stride * dt, steps * dt, early),))
     return Timing(steps, stride)
+
+
+def fault_in_times(during: Sequence[float], end: float | None, is_sampled: bool) -> str | None:
+    """Tells why a run cannot be judged at these times. A stationary one has no `end`."""
+    if end is None:
+        return "it needs run.regime: transient"
+    if not 0 < during[1] <= end * (1 + 1e-9):
+        return f"the run lasts from time 0 to {end:g}, so it cannot be judged up to {during[1]:g}"
+    if not is_sampled and during[0] < end:
+        return "a solver gives only the last time; add `bias` to the methods"
+    return None

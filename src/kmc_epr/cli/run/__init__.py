@@ -10,7 +10,8 @@ from pathlib import Path
 from snakemake.cli import main as snakemake_main
 
 from kmc_epr.base.amounts import MINUTE, duration
-from kmc_epr.cli.check import with_pilot
+from kmc_epr.cli.check import rounds_line, with_pilot
+from kmc_epr.cli.decisions import Decisions
 from kmc_epr.cli.frozen_study import FrozenStudy
 from kmc_epr.cli.run.arguments import Request, read_request
 from kmc_epr.cli.run.failures import failure
@@ -59,6 +60,8 @@ def _prepare(plan: Plan, request: Request, results: Path) -> tuple[Forecast, Req
             f"jobs:    {len(forecast.jobs):,} of {count:,} to run, in about {duration(seconds)} "
             f"{where}"
         )
+    if forecast.jobs and (line := rounds_line(plan, forecast, request.workers)):
+        print(f"rounds:  {line}")
     if seconds > LONG_RUN:
         for warning in plan.warnings():
             print(f"warning: {warning}")
@@ -80,8 +83,14 @@ def _run_watched(plan: Plan, request: Request, results: Path) -> None:
         request = submissions.track(request)
         log = None if request.is_verbose else results / "logs" / "snakemake.log"
         gauge = Gauge(forecast, folder, request.workers, is_shown=not request.is_verbose)
+        decisions = Decisions(study, results)
         with closing(gauge), running_snakemake(request, config, log) as snakemake:
             while not ends_within(snakemake, gauge.pause):
+                if decisions.catch_up():
+                    missing = [
+                        (j, c) for j, c in decisions.added if not (results / j.store).exists()
+                    ]
+                    gauge.begin_round(decisions.round, missing)
                 gauge.update()
     except KeyboardInterrupt:
         submissions.cancel()

@@ -10,12 +10,14 @@ from tqdm import tqdm
 from kmc_epr.base.amounts import duration
 from kmc_epr.execution.forecast import Forecast, side_by_side
 from kmc_epr.execution.status import JobStatus, refresh
+from kmc_epr.study.planned_point import Jobs
 
 STAGES = ("summary", "figures", "report")  # after the jobs
+DECIDING = "decide-"  # in the names of the jobs between rounds
 TRUSTED_SECONDS = 10.0  # the forecast counts as much as so long a stretch of the run itself
 SHORTEST_PAUSE = 0.25
 LAYOUT = "{percentage:3.0f}% |{bar}| {desc}"
-LINES, SECONDS_BETWEEN_LINES = 5, 5.0
+LINES, SECONDS_BETWEEN_LINES, SECONDS_BETWEEN_LATER_LINES = 5, 5.0, 60.0
 
 
 class Gauge:
@@ -23,10 +25,22 @@ class Gauge:
         self._forecast, self._folder, self._cores = forecast, folder, cores
         self._is_shown = is_shown
         self._statuses: dict[str, JobStatus] = {}
+        self._round, self._earlier = "", set[str]()  # the statuses of earlier rounds
+        self._quiet_seconds = SECONDS_BETWEEN_LINES
         self._bar: tqdm | None = None
         self._share, self._lines = 0.0, 0
         self._began = self._last_line = self._jobs_ended = time.monotonic()
         self.pause = SHORTEST_PAUSE  # until the next update
+
+    def begin_round(self, number: int, jobs: Jobs) -> None:
+        """How many rounds will follow is not known, so each has a gauge of its own."""
+        self._forecast, self._round = replace(self._forecast, jobs=jobs), f"round {number + 1}: "
+        self._earlier = self._statuses.keys() - {job.name for job, _ in jobs}
+        self._share, self._lines, self._began = 0.0, 0, time.monotonic()
+        self._last_line, self._quiet_seconds = self._began, SECONDS_BETWEEN_LATER_LINES
+        if self._is_shown and jobs and not sys.stderr.isatty():
+            seconds = side_by_side([cost for _, cost in jobs], self._cores)
+            print(f"{self._round}{len(jobs)} jobs, about {duration(seconds)}", file=sys.stderr)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -47,12 +61,13 @@ class Gauge:
             # A tenth is kept, so that a stage that overruns never shows as done.
             left = max(presenting - (now - self._jobs_ended), presenting / 10)
             return f"writing the {begun[-1]}", left
-        self._jobs_ended, jobs = now, self._statuses.values()
+        self._jobs_ended, others = now, self._earlier
+        jobs = [job for n, job in self._statuses.items() if not (n in others or DECIDING in n)]
         count = max(len(self._forecast.jobs), len(jobs))  # a damaged store is made again too
-        activity = f"{sum(job.is_done for job in jobs)}/{count} jobs"
+        activity = f"{self._round}{sum(job.is_done for job in jobs)}/{count} jobs"
         if failed := sum(bool(job.error) for job in jobs):
             activity += f", {failed} failed"
-        return activity, self._jobs_left(now - self._began) + presenting
+        return activity, self._jobs_left(now - self._began) + (0 if self._round else presenting)
 
     def update(self) -> None:
         if not self._is_shown:
@@ -70,7 +85,7 @@ class Gauge:
                 self._bar = tqdm(total=1.0, bar_format=LAYOUT, leave=False, dynamic_ncols=True)
             self._bar.n = self._share
             self._bar.set_description_str(text)
-        elif lines_due > self._lines and now - self._last_line > SECONDS_BETWEEN_LINES:
+        elif lines_due > self._lines and now - self._last_line > self._quiet_seconds:
             self._lines, self._last_line = lines_due, now
             print(f"{self._share:.0%}: {text}", file=sys.stderr, flush=True)
         self.pause = max(SHORTEST_PAUSE, 20 * (time.monotonic() - now))

@@ -15,7 +15,7 @@ from kmc_epr.formats.script.formulas import NUMBER, evaluate
 log = logging.getLogger(__name__)
 
 DUMPS = ("dump", "dump_modify", "dump_one", "undump")
-OUTPUT = (*DUMPS, "diag_style", "stats", "echo", "log", "print")
+OUTPUT = (*DUMPS, "diag_style", "echo", "log", "print")
 # The seed only picks a trajectory, and a label does nothing without a jump.
 IGNORED = (*OUTPUT, "seed", "label")
 MOST_INCLUDES, LONGEST_LINE = 100, 2**16
@@ -133,7 +133,11 @@ class Script:
             self._unused -= set(map("".join, re.findall(r"\$\{(\w+)|\$(\w)|\bv_(\w+)", text)))
             if not text.split() or text.split()[0] in IGNORED:
                 continue
-            text = self._substituted(text, Command(path, line, text.split()[0]))
+            try:
+                text = self._substituted(text, Command(path, line, text.split()[0]))
+            except KmcEprError:
+                if text.split()[0] != "stats":  # that has no bearing on the dynamics
+                    raise
             if not (words := re.findall(rf"{QUOTED}|\S+", text)):
                 continue
             name, *arguments = (word.strip('"') for word in words)

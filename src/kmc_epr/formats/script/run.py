@@ -1,6 +1,7 @@
 """Follows a script's commands to the one run that they describe, or refuses by name and line."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,6 +40,7 @@ class ScriptRun:
         self.is_aligned = True  # the box's sides lie on the faces of unit cells
         self.filling: Filling | None = None
         self.durations: list[float] = []  # of the runs
+        self.stats: float | None = None  # the time between rows of output, if they are even
         self._dimension, self._clock = 3, 0.0
         self._periodic: tuple[bool, ...] = (True,) * 3
         self._scale: Scale | None = None
@@ -125,6 +127,12 @@ class ScriptRun:
             if key not in ("nstop", "tstop") or value <= 0:
                 raise command.refusal("only nstop or tstop can follow, with a number above 0")
         self.sectors = None if halved == 0 else Sectors(command, halved, key, value)
+
+    def _on_stats(self, command: Command) -> None:
+        self.stats = None
+        with suppress(KmcEprError):
+            if not {"logfreq", "loglinfreq"} & set(command.arguments) and command.number(0) > 0:
+                self.stats = command.number(0)
 
     def _on_reset_time(self, command: Command) -> None:
         command.ends_at(1)

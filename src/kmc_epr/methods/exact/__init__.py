@@ -80,6 +80,11 @@ class Exact(Solver):
 
         return follow(system, starts, chances, steps)
 
+    def move_rate(self, system: System, start: Array) -> float:
+        from kmc_epr.methods.exact.solver import move_rate
+
+        return move_rate(system, start)
+
     def refutes(self, values: Mapping[str, float], dt: float) -> set[Symmetry]:
         """The whole lattice can show a cycle that the check of the model on patches missed."""
         shown = {

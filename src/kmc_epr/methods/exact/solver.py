@@ -77,6 +77,11 @@ def solve(system: System, start: Array, observes: bool = False) -> dict[str, flo
     return values
 
 
+def move_rate(system: System, start: Array) -> float:
+    rates = recurrent_space(system, start).total_rates.toarray()
+    return float(stationary_law(rates) @ rates.sum(axis=1)) / system.lattice.sites
+
+
 def follow(system: System, starts: Array, chances: Array, steps: int) -> dict[str, float]:
     """The RER and the moves' rates as means over a run, and the other observables at its end."""
     space, duration = reachable_space(system, starts), steps * system.dt

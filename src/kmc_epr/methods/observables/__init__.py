@@ -16,6 +16,7 @@ DENSITY_PROFILE, ENERGY_PROFILE = "profile", "energy_profile"
 PROFILES = {DENSITY_PROFILE: "coverage", ENERGY_PROFILE: ENERGY}  # what each resolves
 EDGES = ("even_edge", "odd_edge")
 BIAS_PREFIX = "bias_"
+ALL = "all"  # stands for every observable of the whole lattice
 
 
 def profile_traces(name: str, system: System) -> list[Trace]:
@@ -62,6 +63,13 @@ def observable_named(word: str, names: Sequence[str]) -> str:
         if candidate in names:
             return candidate
     raise KmcEprError(f"there is no observable '{word}'; {suggestion(word, names)}")
+
+
+def observables_named(words: Sequence[str], names: Sequence[str]) -> list[str]:
+    """It also takes ALL, and puts the energy first there."""
+    whole = sorted((name for name in names if not name.endswith(EDGES)), key=ENERGY.__ne__)
+    groups = (whole if word == ALL else [observable_named(word, names)] for word in words)
+    return list(dict.fromkeys(name for group in groups for name in group))
 
 
 def every_observable(rates: Rates, has_edges: bool = True) -> list[Quantity]:

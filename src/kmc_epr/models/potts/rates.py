@@ -31,6 +31,7 @@ class PottsRates(Rates):
     has_labels = sites_interact = True
     has_pair_moves = pair_reads_neighbours = False
     conflict_bonds = slots_per_site = 1
+    fastest_move = 1.0
 
     def __init__(self, state_count: int, temperature: float, moves: str, coordination: int) -> None:
         self.state_count, self.temperature, self.moves = state_count, temperature, moves

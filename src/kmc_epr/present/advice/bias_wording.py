@@ -1,193 +1,205 @@
-"""Puts a ranking by bias into sentences and a table."""
+"""The verdict on the bias, as a short note: the answer first, and one command last."""
 
-from math import ceil, floor, inf, isfinite, log10
+from math import ceil, isfinite, log2
 
+from kmc_epr.base import limits
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
-from kmc_epr.estimates.limit import Limit
-from kmc_epr.present.advice.bias import BiasRanking, Judgement, StepBias
-from kmc_epr.present.advice.wording import CELLS_CONFLICT, Verdict, setup_name
-from kmc_epr.results.tables import describe
-
-MOST_OTHERS = 3
-NOT_YET_STATIONARY = (
-    "But these runs are not equilibrated, and the way to equilibrium does depend on Δt; "
-    "`regime: transient` measures that."
+from kmc_epr.present.advice.bias import BiasOption, StepBias, by_step
+from kmc_epr.present.advice.bias_details import methods_paragraph, table_rows
+from kmc_epr.present.advice.bias_phrases import Phrases, worst
+from kmc_epr.present.advice.checks import Judgement
+from kmc_epr.present.advice.wording import (
+    CELLS_CONFLICT,
+    NOT_COVERED,
+    Ending,
+    Verdict,
+    limit_name,
+    listed,
+    two_digits,
 )
-EXACT_AVERAGES = "Once it is stationary, all its averages are exact at any Δt."
+from kmc_epr.study.criterion import Criterion
+
+MOST_OTHERS = 2
+FEWEST_CHAINS = 16  # to go on with
+MANY_STOPPED = 0.1  # a share of the chains that is worth a line
+NOT_YET_STATIONARY = "But these runs are not equilibrated; `regime: transient` measures the way."
 
 
-def _rounded_up(number: float) -> str:
-    """The number, rounded up to two digits."""
-    unit = 10 ** max(floor(log10(number)) - 1, 0)
-    return f"{ceil(number / unit) * unit:,}"
+def _present(say: Phrases) -> StepBias | None:
+    steps = (worst(steps) for steps in by_step(say.ranking.present))
+    return next((step for step in steps if step.step == say.criterion.current_step), None)
 
 
-def _size(amount: float, serial: float, limit: Limit) -> str:
-    is_share = limit.is_relative and serial
-    text = f"{100 * amount / abs(serial):+.2f}%" if is_share else f"{amount:+.3g}"
-    return text.replace("-", "−")
-
-
-def _interval(step: StepBias, limit: Limit) -> str:
-    if not isfinite(step.ci_high):
-        return "none"
-    return f"{_size(step.ci_low, step.serial, limit)} to {_size(step.ci_high, step.serial, limit)}"
-
-
-def _measured(step: StepBias, limit: Limit) -> str:
-    interval = f"95%: {_interval(step, limit)}" if isfinite(step.ci_high) else "no interval"
-    return f"{_size(step.bias, step.serial, limit)} ({interval})"
-
-
-def _step_name(ranking: BiasRanking, step: StepBias) -> str:
-    text = describe({ranking.step_key: step.step})
-    has_mean = ranking.step_key != "dt" and isfinite(step.dt)
-    return f"{text} (a mean Δt of {step.dt:.3g})" if has_mean else text
-
-
-def _subject(ranking: BiasRanking, step: StepBias) -> str:
-    if step.time is None:
-        return f"the stationary mean of {ranking.observable}"
-    return f"{ranking.observable} at time {step.time:g}"
-
-
-def _needed(step: StepBias) -> str:
-    """What would decide an undecided step."""
-    if step.flag == NOT_EQUILIBRATED:
-        return "the runs are not equilibrated; raise run.time, or use `regime: transient`"
-    if step.flag == Status.UNOBSERVED:
-        return "it never varied, so no number of samples can be given"
-    if step.more_samples is None:
-        if isfinite(step.ci_high):
-            return "its serial value is 0, so give the limit as an amount"
-        return "one chain or sample gives no interval; begin with `chains: 16` under `run`"
-    about = "at least" if step.may_need_more or step.flag else "about"
-    if step.time is None:
-        return f"it needs {about} {_rounded_up(step.more_samples)} times the samples (run.time)"
-    chains = _rounded_up(step.more_samples * step.chains)
-    return f"it needs {about} {chains} chains (run.chains × seeds), in place of {step.chains:,}"
-
-
-def _earlier(step: StepBias, limit: Limit) -> list[str]:
-    """What the rest of a transient adds to the judgement of its end."""
-    if step.earlier and step.judgement != Judgement.BEYOND:
-        size = _size(step.earlier.bias, step.earlier.serial, limit)
-        return [f"Earlier in the run it is beyond {limit}: {size} at time {step.earlier.time:g}."]
-    if step.within_until and step.judgement != Judgement.WITHIN:
-        return [f"Up to time {step.within_until:g} it is shown to be within {limit}."]
-    return []
-
-
-def _caveats(step: StepBias, limit: Limit) -> list[str]:
-    """Tells of earlier times, and of the other observables that are furthest off."""
-    worst = sorted(step.others_beyond.items(), key=lambda other: -abs(other[1]))[:MOST_OTHERS]
-    others = " and ".join(f"{name} by {_size(share, 1, limit)}" for name, share in worst)
-    caveats = [f"That step changes {others}, though: beyond {limit}."] if worst else []
-    return _earlier(step, limit) + caveats
-
-
-def _current(ranking: BiasRanking, step: StepBias, limit: Limit) -> list[str]:
-    settings = f"Your settings, {setup_name(ranking.first.setup)} at {_step_name(ranking, step)},"
-    subject, measured = _subject(ranking, step), _measured(step, limit)
+def _judged(subject: str, step: StepBias, say: Phrases) -> str:
     if step.is_proved:
-        return [f"{settings} do not change {subject}: a symmetry proves it."]
-    change, judged = f"change {subject} by {measured}", f"That is {step.judgement} {limit}."
-    if step.flag:
-        change += ", but that cannot be trusted"
-    elif step.ci_low <= 0 <= step.ci_high:
-        change = f"make no change in {subject} that stands out from the noise: {measured}"
+        return f"{subject} has no bias."
+    judgement = f"{step.judgement} the limit"
     if step.judgement == Judgement.UNDECIDED:
-        judged = f"Too few samples to tell whether that is within {limit}: {_needed(step)}."
-    return [f"{settings} {change}.", judged, *_caveats(step, limit)]
+        judgement = "too near the limit" if step.is_near else "undecided"
+    return f"{subject} is {judgement}: {say.finding(step)}."
 
 
-def _no_step(ranking: BiasRanking, limit: Limit, current: StepBias | None) -> list[str]:
-    """Says that no step will do, and how the most promising smallest step fares."""
-    subject = _subject(ranking, ranking.options[0].steps[0])
-    opening = f"No step is shown to keep the bias in {subject} within {limit}."
-    if current and current.judgement == Judgement.UNDECIDED:  # what it needs has been said
-        return [opening]
-    if undecided := [o for o in ranking.options if o.steps[0].judgement == Judgement.UNDECIDED]:
-        best = min(undecided, key=lambda option: option.steps[0].more_samples or inf)
+def _stopped(step: StepBias) -> list[str]:
+    if not max(step.stopped, step.serial_stopped) >= MANY_STOPPED:
+        return []
+    shares = f"{step.stopped:.0%} of its runs stop moving (absorbed, poisoned or frozen)"
+    if step.changes_phase:
+        return [f"It changes the phase: {shares}, against {step.serial_stopped:.0%} unsplit."]
+    return [f"By the end {shares}, as do {step.serial_stopped:.0%} of unsplit ones."]
+
+
+def _box(say: Phrases) -> list[str]:
+    if not (grains := say.ranking.grains_left):
+        return []
+    left = f"ends with only about {grains:.0f} grain(s) or domain(s)"
+    return [f"Warning: the study's smaller box {left}, so the box limits this answer."]
+
+
+def _caveats(team: list[BiasOption], step: StepBias, say: Phrases) -> list[str]:
+    if step.changes_phase:  # beside that, the rest is detail
+        return _stopped(step) + _box(say)
+    lines = [CELLS_CONFLICT] if any(option.conflict for option in team) else []
+    if others := sorted(step.others_beyond.items(), key=lambda other: -abs(other[1]))[:MOST_OTHERS]:
+        changes = [say.change(name, share, 1) for name, share in others]
+        lines.append(f"But it changes {listed(changes)}; `--observable all` judges those too.")
+    if excess := step.earlier:
+        change = say.change(excess.observable, excess.bias, excess.serial)
+        lines.append(f"But at time {excess.time:.3g}, which is not judged, it changes {change}.")
+    if step.is_cut:
+        lines.append("That step is cut to the run's length, so this holds for no longer run.")
+    if step.never_varied:
+        words = listed([say.vocabulary.word(name) for name in step.never_varied])
+        lines.append(f"Not judged, as it never varied: {words}.")
+    return _box(say) + lines + _stopped(step)
+
+
+def _cost(step: StepBias, present: StepBias | None, say: Phrases) -> list[str]:
+    if not isfinite(step.synchronisations):
+        return []
+    text = f"It takes {two_digits(step.synchronisations)} synchronisations per unit time"
+    if present and present.step != step.step:
+        text += f", against {two_digits(present.synchronisations)} now"
+    if stats := say.criterion.script and say.criterion.script.stats:
+        is_thinned = step.longest_dt > stats * (1 + 1e-9)
+        text += f", and {'thins' if is_thinned else 'does not thin'} your `stats` output"
+    return [f"{text}."]
+
+
+def _spparks(team: list[BiasOption], say: Phrases) -> Ending:
+    """Narrow sectors may need a solver for a short step, which then serves the wide ones too."""
+    if not all(option.spparks for option in team):
+        return Ending()
+    option = max(team, key=lambda option: len(option.spparks or ""))
+    lines, script = (option.spparks or "").splitlines(), say.criterion.script
+    if not script:
+        return Ending(f"In SPPARKS, {option.spparks_setting}:", lines)
+    if not script.sweeps:
+        return Ending(command=lines[-1:])
+    return Ending(command=[option.spparks_nstop] if option.spparks_nstop else lines)
+
+
+def _no_bias(team: list[BiasOption], step: StepBias, say: Phrases) -> list[str]:
+    where, subjects = say.where(team), say.subjects(step)
+    if step.time is None and team[0].keeps_stationary_law:
+        lines = [f"Any Δt will do for {subjects}, {where}.", "It keeps the stationary law."]
+        lines += [NOT_COVERED, *([NOT_YET_STATIONARY] if step.flag else [])]
+    elif step.ci_low == step.ci_high == 0 and not team[0].keeps_stationary_law:
+        words = listed([say.vocabulary.word(name) for name in say.ranking.observables])
+        lines = [f"The moves conserve {words}, so that cannot show the splitting's error."]
+        lines.append("This vouches for no step; `--observable all` judges the other observables.")
     else:
-        best = min(ranking.options, key=lambda option: abs(option.steps[0].bias))
-    step = best.steps[0]
-    fact = f"{setup_name(best.setup)} at {_step_name(ranking, step)} it is {_measured(step, limit)}"
-    if undecided:
-        return [opening, f"For {fact}. That is too few samples to tell: {_needed(step)}."]
-    return [opening, f"Even for {fact}; study smaller steps."]
+        lines = [f"The splitting has no bias in {subjects}, {where}: a symmetry proves it."]
+    return lines + ([CELLS_CONFLICT] if team[0].conflict else [])
 
 
-def _beyond_chosen(ranking: BiasRanking, chosen: StepBias, limit: Limit) -> str:
-    if not (larger := [step for step in ranking.options[0].steps if step.step > chosen.step]):
-        return "No larger step was studied."
-    if larger[0].judgement == Judgement.BEYOND:
-        return f"At {_step_name(ranking, larger[0])} it is {_measured(larger[0], limit)}."
-    return f"{_step_name(ranking, larger[0])} has too few samples to tell: {_needed(larger[0])}."
+def _advice(team: list[BiasOption], say: Phrases) -> tuple[list[str], Ending]:
+    chosen, present = worst([option.chosen for option in team if option.chosen]), _present(say)
+    if all(step.is_proved for option in team for step in option.steps):
+        return _no_bias(team, chosen, say), Ending()
+    ending, is_same = _spparks(team, say), team is say.ranking.present
+    command = ending.command[-1] if ending.command else None
+    step, where = say.step(chosen, command), say.where(team)
+    answer = f"Use {step} {where}."
+    larger = [worst(steps) for steps in by_step(team) if steps[0].step > chosen.step]
+    against = _judged("The next step up", larger[0], say) if larger else ""
+    if present and is_same and present.step == chosen.step:
+        answer = f"Keep your present step, {step}, {where}."
+    elif present and is_same and present.step < chosen.step:
+        answer = f"Your present step is safe, and {where} you can go up to {step}."
+    elif present:
+        against = _judged("Your present step", present, say)
+        if present.judgement == Judgement.BEYOND:
+            answer = f"Use {step} {where}: your present step is too long."
+    lines = [
+        answer,
+        f"It keeps {say.subjects(chosen)} within {limit_name(say.criterion)}{say.when(chosen)}.",
+        f"{'Its bias' if say.is_one_check else 'Nearest the limit'}: {say.finding(chosen)}.",
+        *_caveats(team, chosen, say),
+        *_cost(chosen, present, say),
+        against or "No larger step was studied.",
+    ]
+    if say.criterion.script and not command:
+        lines.insert(1, "But SPPARKS has no command for that; under `sweep` it may be too short.")
+    return lines, ending
 
 
-def _choice(ranking: BiasRanking, limit: Limit, current: StepBias | None) -> list[str]:
-    best = ranking.options[0]
-    if not (step := best.chosen):
-        return _no_step(ranking, limit, current)
-    setup, subject = setup_name(best.setup), _subject(ranking, step)
-    if step.is_proved:
-        sentences = [
-            f"Run {setup} at any step that resolves the times you study.",
-            f"By symmetry, {subject} has no bias at any Δt.",
-            *([NOT_YET_STATIONARY] if step.flag else []),
-        ]
-    else:
-        sentences = [
-            f"The largest step shown to keep {subject} within {limit} is "
-            f"{_step_name(ranking, step)}, with {setup}."
-        ]
-        if step is not current:
-            sentences += [f"Its bias there is {_measured(step, limit)}.", *_caveats(step, limit)]
-        if step.earlier and (safer := [other for other in best.steps if other.within_throughout]):
-            sentences.append(
-                f"To keep every sampled time within {limit}, use {_step_name(ranking, safer[-1])}."
-            )
-        sentences.append(_beyond_chosen(ranking, step, limit))
-    if best.conflict:
-        sentences.append(CELLS_CONFLICT)
-    return sentences
+def _more_chains(criterion: Criterion, step: StepBias) -> list[str]:
+    """The command whose rounds can reach the chains that this step needs, with some to spare."""
+    sampling = criterion.sampling
+    needed = 2 * (step.more_samples or 1) * step.chains / sampling.seeds
+    needed = max(needed, 2 * (sampling.max_chains or 0), FEWEST_CHAINS, sampling.chains)
+    most = min(sampling.chains * 2 ** ceil(log2(needed / sampling.chains)), limits.CHAINS_IN_ROUNDS)
+    return [criterion.invocation.going_on(run={"max_chains": most})]
 
 
-def bias_sentences(
-    ranking: BiasRanking, limit: Limit, current_step: float | None = None
-) -> list[str]:
-    """The error of the user's own settings if they are known, and then the choice."""
-    current = next((step for step in ranking.first.steps if step.step == current_step), None)
-    sentences = _current(ranking, current, limit) if current else []
-    sentences += _choice(ranking, limit, current)
-    if ranking.system:
-        sentences[0] = f"With {describe(ranking.system)}: {sentences[0]}"
-    is_transient = ranking.first.steps[0].time is not None
-    if is_transient and all(option.keeps_stationary_law for option in ranking.options):
-        sentences.append(EXACT_AVERAGES)
-    return sentences + [note[0].upper() + note[1:] for note in ranking.options[0].spparks_notes()]
+def _way_on(step: StepBias, criterion: Criterion) -> Ending:
+    time = criterion.sampling.time
+    longer = [criterion.invocation.going_on(run={"time": 10 * time})] if time else []
+    is_constant, has_stopped = step.flag == Status.UNOBSERVED, step.stopped > 0
+    if has_stopped and (is_constant or step.flag == NOT_EQUILIBRATED):
+        how = "`--during`" if step.time else "`regime: transient`"
+        return Ending(f"Its runs come to rest, so ask about the way there, with {how}.")
+    if step.flag == NOT_EQUILIBRATED:
+        return Ending("The runs are not equilibrated. Use `regime: transient`, or go on:", longer)
+    if is_constant:
+        return Ending("It never varied, which tells nothing of its bias. For longer runs:", longer)
+    if not step.limit:
+        return Ending("Its unsplit value is 0, so give the limit as an amount, with `--within`.")
+    need = "One run gives no interval"
+    if step.more_samples:
+        about = "at least" if step.may_need_more or step.flag else "about"
+        chains = float(f"{ceil(step.more_samples * step.chains):.2g}")
+        need = f"Deciding that takes {about} {chains:,.0f} runs, and it has {step.chains:,}"
+    return Ending(f"{need}. To go on, keeping these:", _more_chains(criterion, step))
 
 
-def bias_verdict(ranking: BiasRanking, limit: Limit, current_step: float | None = None) -> Verdict:
-    """The verdict on the bias, whose table has a row for each set-up and step."""
-    rows = []
-    for option in ranking.options:
-        for step in option.steps:
-            notes = [f"cannot run in parallel: {option.conflict}"] if option.conflict else []
-            notes += [_needed(step)] if step.judgement == Judgement.UNDECIDED else []
-            notes += _earlier(step, limit)
-            notes += option.spparks_notes() if step is option.chosen else []
-            row = {
-                "set-up": setup_name(option.setup),
-                **({} if ranking.step_key == "dt" else {ranking.step_key: f"{step.step:g}"}),
-                **({"Δt": f"{step.dt:.4g}"} if isfinite(step.dt) else {}),
-                **({} if step.time is None else {"at time": f"{step.time:g}"}),
-                "serial": f"{step.serial:.5g}",
-                "split − serial": _size(step.bias, step.serial, limit),
-                "95%": _interval(step, limit),
-                "verdict": "no bias" if step.is_proved else step.judgement.value,
-                "notes": notes,
-            }
-            rows.append(row)
-    return Verdict.of(bias_sentences(ranking, limit, current_step), rows, is_about_bias=True)
+def _no_advice(say: Phrases) -> tuple[list[str], Ending]:
+    """Speaks of the most promising smallest step."""
+
+    def remoteness(team: list[BiasOption]) -> tuple[bool, float]:
+        step = worst(by_step(team)[0])
+        return step.judgement == Judgement.BEYOND, step.more_samples or abs(step.bias)
+
+    team = min(say.ranking.teams, key=remoteness)
+    step = worst(by_step(team)[0])
+    goal = f"{say.subjects(step)} within {limit_name(say.criterion)}{say.when(step)}"
+    known = [_judged(f"The smallest step, {say.step(step)},", step, say)]
+    known += _caveats(team, step, say)
+    if (present := _present(say)) and present.step != step.step:
+        known.append(_judged("Your present step", present, say))
+    has_rounds = bool(say.criterion.sampling.max_chains)
+    # Rounds give no more chains to a step that is too near the limit.
+    if step.judgement != Judgement.BEYOND and not (step.is_near and has_rounds):
+        answer = f"Undecided: no step is yet shown to be safe {say.where(team)}."
+        return [answer, f"The aim is to keep {goal}.", *known], _way_on(step, say.criterion)
+    lines = [f"No safe step was found {say.where(team)}.", f"None is shown to keep {goal}.", *known]
+    if has_rounds or not step.chains:
+        return lines, Ending(f"Study smaller values of sweep.{say.ranking.step_key}.")
+    return lines, Ending("To look for a smaller one:", _more_chains(say.criterion, step))
+
+
+def bias_verdict(say: Phrases) -> Verdict:
+    team = say.ranking.teams[0]
+    lines, ending = _advice(team, say) if team[0].chosen else _no_advice(say)
+    rows, methods = table_rows(say), methods_paragraph(say)
+    return Verdict.of(say.ranking.system, lines, ending, rows, methods, is_about_bias=True)

@@ -16,6 +16,7 @@ from kmc_epr.methods.registry import solvers, surveyors, with_role
 from kmc_epr.present.advice.search import SafeStep, first_crossing, true_readings
 from kmc_epr.rates.protocol import Conserved
 from kmc_epr.results.ends import load_ends
+from kmc_epr.results.move_rates import SOLVING_SECONDS
 from kmc_epr.results.rate_tables import rebuild_system
 from kmc_epr.results.rows import is_stuck
 from kmc_epr.results.tables import rows_of
@@ -26,15 +27,14 @@ from kmc_epr.study.point import Point, digest
 from kmc_epr.study.starts import count_states, random_states
 
 SOLVED = "solved"  # the basis of a Δt that was found by solving afresh
-SOLVING_SECONDS = 1.05  # predicted, for one solution
 ACCURACY, SHARE_OF_BUDGET = 0.04, 0.3  # of one survey
 FIRST_STEP = 0.1  # the most moves that a site makes in the first step tried: well before any peak
 SLOWEST_FOLLOWED = 1e-3  # as a share of the largest rate
 
 
-class Question(NamedTuple):
-    tolerance: float  # per site and unit time
-    quantity: str
+class Remains(NamedTuple):
+    """What there is to go on from, besides the summary."""
+
     folder: Path | None  # the results
     traces: dict[str, list[Path]]  # by point
     budget: float
@@ -64,7 +64,9 @@ class Probe(NamedTuple):
             raise NoEntropy(Status.UNDEFINED)
         return rates[quantity]
 
-    def safe_step(self, rows: pd.DataFrame, quantity: str, limit: float) -> SafeStep | None:
+    def safe_step(
+        self, rows: pd.DataFrame, quantity: str, limit: float, keeps_law: bool
+    ) -> SafeStep | None:
         """Searches for the first crossing of the limit. May raise NoEntropy."""
         rates, studied = self.system.rates, true_readings(rows, quantity)
         slowest = max(rates.smallest_rate, SLOWEST_FOLLOWED * rates.largest_rate)
@@ -75,6 +77,7 @@ class Probe(NamedTuple):
             first_dt=FIRST_STEP / rates.most_site_rate,
             longest=max(rows["dt"].max(), 2 / slowest),  # so slow a move may have its own peak
             known_unsafe=next((known for known in studied if known.rate.ci_low > limit), None),
+            keeps_law=keeps_law,
         )
         return step._replace(basis=self.basis) if step else None
 
@@ -151,15 +154,15 @@ def _saw_something(rows: pd.DataFrame) -> bool:
     return bool(((finite["quantity"] == "rer") | is_lively).any())
 
 
-def find_probe(rows: pd.DataFrame, point: Point, question: Question) -> Probe | None:
+def find_probe(rows: pd.DataFrame, point: Point, remains: Remains) -> Probe | None:
     """A probe for the set-up with these rows, if the results allow one."""
-    if question.is_transient or not (rebuilt := rebuild_system(question.folder, point)):
+    if remains.is_transient or not (rebuilt := rebuild_system(remains.folder, point)):
         return None
     system, conserved = rebuilt
-    stores = zip(rows["dt"], map(question.traces.get, rows["point"]), strict=True)
+    stores = zip(rows["dt"], map(remains.traces.get, rows["point"]), strict=True)
     traces = {dt: paths for dt, paths in stores if paths}
     if probe := _solving_probe(system, conserved, point, traces.get(point.dt, []), rows):
         return probe
     if traces and _saw_something(rows):
-        return _surveying_probe(system, point, traces, question.budget)
+        return _surveying_probe(system, point, traces, remains.budget)
     return None

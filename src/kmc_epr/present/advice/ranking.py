@@ -6,15 +6,17 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.workers import share_cores
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Estimate, Status
 from kmc_epr.methods.protocol import DEFAULT_GOAL, Role
-from kmc_epr.methods.registry import DEFAULT_METHOD, solvers, with_role
-from kmc_epr.present.advice.probes import NoEntropy, Question, find_probe
+from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, solvers, with_role
+from kmc_epr.present.advice.probes import NoEntropy, Remains, find_probe
 from kmc_epr.present.advice.search import (
     Cap,
     RateAtStep,
@@ -22,36 +24,32 @@ from kmc_epr.present.advice.search import (
     last_safe_reading,
     within_leading_range,
 )
+from kmc_epr.present.advice.setups import Labels, SetUpRows, setups_by_system
 from kmc_epr.present.advice.spparks import SpparksAdvice
 from kmc_epr.results.ends import traces_by_point
-from kmc_epr.results.notes import HOW_TO_OBSERVE, STUCK
+from kmc_epr.results.move_rates import with_move_rates
+from kmc_epr.results.notes import STUCK
 from kmc_epr.results.tables import (
     entropy_status,
     estimates_table,
-    groups,
     is_compared,
     is_transient,
     rows_of,
-    split_only,
-    those_in,
-    varying_axes,
 )
 from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
-from kmc_epr.study.names import END
+from kmc_epr.study.criterion import Criterion, Sampling
+from kmc_epr.study.names import END, MOVE_RATE, STOPPED
 from kmc_epr.study.point import Point
 
-Labels = dict[str, Any]  # by axis
-SetUpRows = tuple[Labels, pd.DataFrame]
-
-SETUP_AXES = ("hop_owner", "width", "cells")
 PROVED = "symmetry"  # the basis of a splitting that has no error
 WHY_RER = {
-    Status.ZERO: "its EPR is zero, since it keeps detailed balance",
-    Status.INFINITE: "its EPR is infinite, since some steps have no reverse",
+    Status.ZERO: "the EPR of {} is zero: it keeps detailed balance",
+    Status.INFINITE: "the EPR of {} is infinite: some steps have no reverse",
+    Status.UNDEFINED: "the true EPR of {} cannot be measured, and may be infinite",
 }
 IRREVERSIBLE = "the model itself breaks detailed balance"
-TRANSIENT = "a transient run has no EPR; this is its mean over the run"
-UNMEASURED = "its true EPR cannot be measured, and may be infinite"
+TRANSIENT = "a transient has no EPR; this is the mean over the run"
+HAS_STOPPED = "its chains stopped moving: they are absorbed, poisoned or frozen"
 
 
 @dataclass
@@ -86,6 +84,8 @@ class Option(SpparksAdvice):
     synchronisations_per_time: float | None = None
     sites_exchanged_per_time: float | None = None
     obstacle: str = ""  # why there is no Δt
+    mend: dict[str, Any] = field(default_factory=dict)  # the study's keys that may remove that
+    stopped: float = 0.0  # the largest share of its chains that ended absorbed or frozen
     flags: list[str] = field(default_factory=list)  # those of the estimates that Δt rests on
     marks: list[str] = field(default_factory=list)
 
@@ -95,47 +95,51 @@ class Ranking:
     """The options for one physical system, best first."""
 
     system: Labels
+    tolerance: float  # per site and unit time
     options: list[Option]
 
 
-def _why_no_step(quantity: str, rows: pd.DataFrame) -> str:
-    asked = rows[rows["quantity"] == quantity]
-    if len(unobserved := asked[asked["status"] == Status.UNOBSERVED]):
-        if solvers(unobserved["method"]):
-            return STUCK
-        return f"the run saw nothing that tells the size of the error; {HOW_TO_OBSERVE}"
+def _why_no_step(
+    quantity: str, rows: pd.DataFrame, sampling: Sampling
+) -> tuple[str, dict[str, Any]]:
+    """Returns the obstacle, and the keys that may remove it."""
+    asked, name = rows[rows["quantity"] == quantity], quantity.upper()
+    more = {"run": {"time": 10 * sampling.time}} if sampling.time else {}
+    if END in rows:
+        more = {"run": {"chains": min(max(4 * sampling.chains, 16), limits.CHAINS_PER_JOB)}}
+    if solvers(asked.loc[asked["status"] == Status.UNOBSERVED, "method"]):
+        return STUCK, {}
+    if (rows[STOPPED] == 1).all():
+        return HAS_STOPPED, {}
+    if (asked["status"] == Status.UNOBSERVED).any():
+        return "the run saw nothing that tells the size of the error", more
     if not asked["value"].notna().any() and len(absent := rows[rows["status"] == Status.UNDEFINED]):
-        return f"{absent['method'].iloc[0]} is {absent['note'].iloc[0]}"
+        return f"{absent['method'].iloc[0]} is {absent['note'].iloc[0]}", {}
     if rows_of(asked, Role.LEADING_TERM).empty:
-        return (
-            f"no Δt is shown to keep the {quantity.upper()} within the tolerance; add "
-            f"`{DEFAULT_METHOD}` to the study's methods"
-        )
-    mend = "raise run.chains" if END in rows else "run it for longer"
-    return f"the study gives no upper limit on the {quantity.upper()}; {mend}"
+        methods = [DEFAULT_METHOD, *(m for m in rows["method"].unique() if m in METHODS)]
+        return f"no Δt is shown to keep the {name} within the limit", {"methods": methods}
+    return f"the study gives no upper limit on the {name}", more
 
 
 def _find_step(
-    option: Option, rows: pd.DataFrame, point: Point, question: Question
+    option: Option, rows: pd.DataFrame, point: Point, limit: float, remains: Remains
 ) -> SafeStep | None:
-    """The largest safe Δt. If the RER turns out to decide, that is noted in the option."""
-    limit, found = question.tolerance * point.lattice.sites, None
+    """The largest safe Δt, for a limit on the whole lattice. May raise NoEntropy."""
+    keeps_law, found = option.keeps_stationary_law and not remains.is_transient, None
     if ((rows["quantity"] == "rer") & (rows["status"] == Status.ZERO)).any():
         dt = max(rows["dt"].max(), 1 / rows["largest_rate"].iloc[0])
         return SafeStep(RateAtStep(dt, Estimate.certain(0.0)), Cap.NOTHING, basis=PROVED)
-    if probe := find_probe(rows, point, question):
+    if not limit > 0:  # the unsplit process made no moves
+        return None
+    if probe := find_probe(rows, point, remains):
         is_refuted = entropy_status(rows) == Status.FINITE
         is_balanced = Symmetry.BALANCED in symmetries_of(probe.system) and not is_refuted
         if option.quantity == "epr" and is_balanced:
-            option.quantity, option.reason = "rer", WHY_RER[Status.ZERO]
-        try:
-            found = probe.safe_step(rows, option.quantity, limit)
-        except NoEntropy as lack:
-            option.quantity, option.reason = "rer", WHY_RER.get(lack.status, UNMEASURED)
-            found = probe.safe_step(rows, option.quantity, limit)
+            raise NoEntropy(Status.ZERO)
+        found = probe.safe_step(rows, option.quantity, limit, keeps_law)
     if found and found.cap != Cap.EVIDENCE:
         return found
-    others = [last_safe_reading(rows, option.quantity, limit)]
+    others = [last_safe_reading(rows, option.quantity, limit, keeps_law)]
     if not found:
         others.append(within_leading_range(rows, option.quantity, limit))
     return max(filter(None, [found, *others]), key=lambda step: step.safe.dt, default=None)
@@ -151,36 +155,52 @@ def _mark(option: Option, step: SafeStep, rows: pd.DataFrame) -> None:
     if step.cap == Cap.EVIDENCE:
         option.marks.append("a larger Δt may do, but none could be confirmed")
     if step.peak:
-        option.marks.append("even the peak is within the tolerance; Δt is the largest checked")
+        which = "that of the peak" if step.cap == Cap.PEAK else "the largest checked"
+        option.marks.append(f"even the peak is within the limit; Δt is {which}")
     is_sampled = step.safe.rate.ci_high > step.safe.rate.ci_low
-    if is_sampled and (rows["flag"] == NOT_EQUILIBRATED).any():
+    if is_sampled and ((rows["flag"] == NOT_EQUILIBRATED) & ~(rows[STOPPED] > 0)).any():
         option.flags.append(NOT_EQUILIBRATED)
     if step.safe.rate.flag == TOO_SHORT:
         option.flags.append(TOO_SHORT)
     option.marks += [f"its run is {flag}" for flag in option.flags]
 
 
-def _option(setup: Labels, rows: pd.DataFrame, question: Question) -> Option:
-    """The advice for one set-up, from the summary's rows at each of its Δt."""
-    rows = rows[~is_compared(rows)]
+def _why_rer(rows: pd.DataFrame, is_transient: bool) -> str:
+    """Tells why a set-up cannot be judged by its EPR, if the summary shows that."""
+    if is_transient:
+        return TRANSIENT
+    if not Point.from_json(rows["point"].iloc[0]).reversible:
+        return IRREVERSIBLE
+    rows = rows[~rows["method"].isin(with_role(Role.AS_PUBLISHED))]
+    if (status := entropy_status(rows)) in (Status.ZERO, Status.INFINITE):
+        return WHY_RER[status].format(rows["scheme"].iloc[0])
+    return ""
+
+
+def _option(
+    setup: Labels, rows: pd.DataFrame, reason: str, criterion: Criterion, remains: Remains
+) -> Option | str:
+    """The advice for one set-up; or else the reason, found on the way, why the RER must decide."""
     first, point = rows.iloc[0], Point.from_json(rows["point"].iloc[0])
-    rows, reason = rows[~rows["method"].isin(with_role(Role.AS_PUBLISHED))], ""
+    rows = rows[~rows["method"].isin(with_role(Role.AS_PUBLISHED))]
     point = replace(point, dt=float(first["dt"]), nstop=None)  # the advice is a fixed step
-    if question.quantity == "epr" and question.is_transient:
-        reason = TRANSIENT
-    elif question.quantity == "epr":
-        reason = WHY_RER.get(entropy_status(rows), "") if point.reversible else IRREVERSIBLE
     option = Option(
         setup,
-        quantity="rer" if reason else question.quantity,
-        reason=reason,
+        quantity="rer" if reason else criterion.quantity,
+        reason=reason and (_why_rer(rows, remains.is_transient) or reason),
         parallel=not first["conflict"],
         keeps_stationary_law=bool(first["keeps_stationary_law"]),
+        stopped=float(rows[STOPPED].fillna(0).max()),
     )
     if first["conflict"]:
         option.marks.append(f"cannot run in parallel: {first['conflict']}")
-    if not (step := _find_step(option, rows, point, question)):
-        option.obstacle = _why_no_step(option.quantity, rows)
+    limit = criterion.rate_limit.per_site(first[MOVE_RATE]) * point.lattice.sites
+    try:
+        step = _find_step(option, rows, point, limit, remains)
+    except NoEntropy as lack:
+        return WHY_RER[lack.status].format(point.scheme)
+    if not step:
+        option.obstacle, option.mend = _why_no_step(option.quantity, rows, criterion.sampling)
         option.marks.append(option.obstacle)
         return option
     option.dt, option.capped_by, option.basis = float(step.safe.dt), step.cap, step.basis
@@ -206,32 +226,49 @@ def _rank(option: Option) -> tuple[float, ...]:
     return (not option.parallel, not is_free, *costs, option.peak.value if option.peak else 0)
 
 
-def setups_by_system(
-    summary: xr.Dataset, table: pd.DataFrame
-) -> list[tuple[Labels, list[SetUpRows]]]:
-    """Each physical system, with the rows of each way to split it."""
-    if (table := split_only(table)).empty:
-        raise KmcEprError("the study has only the serial process, so there is no set-up to choose")
-    varying = varying_axes(summary)
-    choices = those_in(table, "scheme", "decomposition", "width")
-    choices += ["hop_owner"] if "hop_owner" in varying else []
-    systems = groups(table, [axis for axis in varying if axis not in SETUP_AXES])
-    return [(system, list(groups(rows, choices))) for system, rows in systems]
+def _options(
+    systems: list[list[SetUpRows]], criterion: Criterion, remains: Remains, cores: int
+) -> list[list[Option]]:
+    """If one of a system's set-ups needs the RER, that judges them all."""
+    reasons = [""] * len(systems)
+    if criterion.quantity == "epr":
+        of_each = ([_why_rer(rows, remains.is_transient) for _, rows in s] for s in systems)
+        reasons = [next(filter(None, known), "") for known in of_each]
+
+    def judged(numbers: list[int]) -> dict[int, list[Option | str]]:
+        tasks = [(*setup, reasons[n], criterion, remains) for n in numbers for setup in systems[n]]
+        found = iter(share_cores(lambda n, _: _option(*tasks[n]), len(tasks), cores))
+        return {n: list(islice(found, len(systems[n]))) for n in numbers}
+
+    options = judged(list(range(len(systems))))
+    late = {n: found for n in options for found in options[n] if isinstance(found, str)}
+    reasons = [late.get(number, reason) for number, reason in enumerate(reasons)]
+    options |= judged(list(late))
+    return [[found for found in own if isinstance(found, Option)] for own in options.values()]
 
 
 def rank_options(
-    summary: xr.Dataset, tolerance: float, quantity: str, folder: Path | None = None, cores: int = 1
+    summary: xr.Dataset, criterion: Criterion, folder: Path | None = None, cores: int = 1
 ) -> list[Ranking]:
-    """Ranks by a tolerance per site and unit time. `folder` holds the results and their traces."""
-    if not 0 < tolerance < inf:
-        raise KmcEprError(f"the tolerance must be a number above 0, not {tolerance:g}")
+    """`folder` holds the results and their traces."""
+    limit = criterion.rate_limit
+    if limit.is_per_event:
+        summary = with_move_rates(summary, folder)
     traces = traces_by_point(folder, summary) if folder else {}
     budget = summary.attrs.get("budget", DEFAULT_GOAL.seconds)
-    question = Question(tolerance, quantity, folder, traces, budget, is_transient(summary))
-    systems = setups_by_system(summary, estimates_table(summary))
-    every = [setup for _, setups in systems for setup in setups]
-    options = iter(share_cores(lambda n, _: _option(*every[n], question), len(every), cores))
+    remains, table = (
+        Remains(folder, traces, budget, is_transient(summary)),
+        estimates_table(summary),
+    )
+    systems = setups_by_system(summary, table[~is_compared(table)])
+    tolerances = [limit.per_site(setups[0][1][MOVE_RATE].iloc[0]) for _, setups in systems]
+    if np.isnan(tolerances).all() and (table[table["quantity"] == "rer"]["value"] > 0).any():
+        raise KmcEprError(
+            "these results do not tell how often the unsplit process moves, which a limit per "
+            "event needs; give a tolerance, or run the study again without one"
+        )
+    options = _options([setups for _, setups in systems], criterion, remains, cores)
     return [
-        Ranking(system, sorted(islice(options, len(setups)), key=_rank))
-        for system, setups in systems
+        Ranking(system, float(np.nan_to_num(tolerance)), sorted(own, key=_rank))
+        for (system, _), tolerance, own in zip(systems, tolerances, options, strict=True)
     ]

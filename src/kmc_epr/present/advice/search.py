@@ -39,7 +39,8 @@ class Cap(StrEnum):
 
     TOLERANCE = auto()
     EVIDENCE = auto()  # nothing is known to be wrong with a larger one
-    NOTHING = auto()  # even the peak is within the tolerance
+    NOTHING = auto()  # even the peak is within the tolerance, and the stationary law is kept
+    PEAK = auto()  # that law is not kept, so the bias goes on growing where the rate falls
 
 
 class SafeStep(NamedTuple):
@@ -99,13 +100,15 @@ def first_crossing(
     first_dt: float,
     longest: float,
     known_unsafe: RateAtStep | None = None,
+    keeps_law: bool = True,
 ) -> SafeStep | None:
     """The largest Δt whose upper limit was seen to be within the limit, as were those before it.
 
     It climbs from `first_dt`, which must lie before the peak, in steps too short to pass over a
-    crossing. Past a peak it goes on to `longest`, in case of another. Returns None if no Δt could
-    be confirmed.
+    crossing. Past a peak it goes on to `longest`, in case of another; but only if the splitting
+    keeps the stationary law. Returns None if no Δt could be confirmed.
     """
+    longest = longest if keeps_law else 0
     climb: list[RateAtStep] = []  # the safe readings before the first unsafe one
     unsafe, blind = None, 0
     dt: float | None = first_dt
@@ -134,6 +137,8 @@ def first_crossing(
             dt = unsafe.dt / 10 if blind < MOST_BLIND_READINGS else None
     if not climb:
         return None
+    if not keeps_law and (peak := _peak(climb)):
+        return SafeStep(peak, Cap.PEAK, peak)
     if unsafe and unsafe.rate.ci_high < inf and unsafe.rate.value > limit / CLOSE_TO_BLIND:
         return SafeStep(climb[-1], Cap.TOLERANCE)
     peak = None if known_unsafe else _peak(climb)
@@ -151,7 +156,9 @@ def true_readings(rows: pd.DataFrame, quantity: str) -> dict[RateAtStep, str]:
     }
 
 
-def last_safe_reading(rows: pd.DataFrame, quantity: str, limit: float) -> SafeStep | None:
+def last_safe_reading(
+    rows: pd.DataFrame, quantity: str, limit: float, keeps_law: bool
+) -> SafeStep | None:
     """The last studied Δt before the rate crosses the limit, or could have crossed it unseen."""
     readings, first = true_readings(rows, quantity), rows.iloc[0]
     safe = next(iter(readings), None)
@@ -162,7 +169,7 @@ def last_safe_reading(rows: pd.DataFrame, quantity: str, limit: float) -> SafeSt
         ratio = later.dt / earlier.dt
         cannot_reach = earlier.rate.ci_high * ratio ** (first["order"] - 1) <= limit
         still_rises = later.rate.value > earlier.rate.value * max(ratio / LONGEST_CLIMB, 1)
-        if later.rate.ci_high > limit or not (cannot_reach or still_rises):
+        if later.rate.ci_high > limit or not (still_rises or (cannot_reach and keeps_law)):
             break
         safe = later
     return SafeStep(safe, Cap.EVIDENCE, basis=readings[safe])

@@ -1,9 +1,9 @@
 """The SPPARKS commands that run a set-up at a given step."""
 
 from dataclasses import dataclass
-from math import prod
+from math import isclose, prod
 
-from kmc_epr.formats.script.applications import sweeps_per_time
+from kmc_epr.formats.script.applications import KINDS, sweeps_per_time
 from kmc_epr.geometry.lattice import shape_label
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.study.point import Point
@@ -28,12 +28,14 @@ class SpparksAdvice:
         """Fills in the commands for a step, which is a Δt or an nstop as the point's is."""
         partition, parameters = point.partition, dict(point.parameters)
         word = _sectors(partition)
-        if not word or (point.scheme, point.hop_owner) != ("lie", "origin"):
+        is_its_splitting = word and (point.scheme, point.hop_owner) == ("lie", "origin")
+        if not is_its_splitting or point.kind not in KINDS.values():
             return
         per_time = sweeps_per_time(point.kind, parameters, point.lattice.unit_cell.coordination)
         sweeps = step if point.nstop else step * (per_time or largest_rate)
         attempts = sweeps * prod(partition.narrowest) * point.lattice.basis
         can_sweep = attempts >= (FEWEST_ATTEMPTS if partition.is_even else FEWEST_IF_UNEVEN)
+        can_sweep |= attempts > 1 and isclose(sweeps, round(sweeps))  # nothing is rounded
         moves = parameters.get("moves")  # a word only for a built-in model
         if point.nstop or not can_sweep or point.kind == "exclusion":
             if moves == "any":  # a solver has other moves
@@ -52,14 +54,18 @@ class SpparksAdvice:
             ranks = (*(max(count // 2, 1) for count in partition.cells), 1)[:3]
             self.spparks_processors = f"processors {' '.join(map(str, ranks))}"
 
+    @property
+    def spparks_setting(self) -> str:
+        """Says how SPPARKS must be run for the commands to hold."""
+        where = f"with subdomains {self.spparks_subdomain} wide"
+        if self.spparks_processors:
+            where += f" (`{self.spparks_processors}` for this box)"
+        return f"{where} and {self.spparks_mode}" if self.spparks_mode else where
+
     def spparks_notes(self) -> list[str]:
         if not self.spparks:
             return []
-        where = f"in SPPARKS, with subdomains {self.spparks_subdomain} wide"
-        if self.spparks_processors:
-            where += f" (for the studied box, `{self.spparks_processors}` before create_box)"
-        if self.spparks_mode:
-            where += f" and {self.spparks_mode}"
+        where = f"in SPPARKS, {self.spparks_setting}"
         if len(self.spparks.splitlines()) > 1:
             return [f"{where}, since the step is too short for `sweep`:\n{self.spparks}"]
         notes = [f"{where}: {self.spparks}"]

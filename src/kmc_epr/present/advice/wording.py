@@ -1,40 +1,85 @@
-"""Puts a ranking by the entropy rates into sentences and a table."""
+"""What all verdicts share: their form, and how they write numbers and names."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
-from kmc_epr.present.advice.ranking import Option, Ranking, SiteRate
-from kmc_epr.present.advice.search import Cap
+from kmc_epr.base.version import __version__
 from kmc_epr.results.tables import describe
+from kmc_epr.study.criterion import Criterion
 
+MOST_LINES = 8
 CELLS_CONFLICT = "But its cells conflict, so it cannot run in parallel."
+NOT_COVERED = "That does not cover time correlations, or the way to equilibrium."
+CHECKED_WITH = (
+    f"We checked the error of the parallel schedule with kmc-epr {__version__}, which builds on "
+    "Gourgoulias, Katsoulakis and Rey-Bellet, Information Criteria for quantifying loss of "
+    "reversibility in parallelized KMC (arXiv:1605.02375)."
+)
+
+
+class Ending(NamedTuple):
+    """The end of a verdict, for which there is always room."""
+
+    lead_in: str = ""
+    command: Sequence[str] = ()  # its lines
 
 
 class Verdict(NamedTuple):
     """The advice for one physical system."""
 
-    sentences: list[str]
+    lines: list[str]  # the answer first
+    command: list[str]  # the last lines, to paste
     table: pd.DataFrame
     footnotes: list[str]
+    methods: str  # a paragraph for a paper
     is_about_bias: bool
 
     @classmethod
-    def of(cls, sentences: list[str], rows: list[dict[str, Any]], is_about_bias: bool) -> Self:
-        """Turns each row's list of `notes` into footnotes, numbered as they first occur."""
+    def of(
+        cls,
+        system: dict[str, Any],
+        lines: list[str],
+        ending: Ending,
+        rows: list[dict[str, Any]],
+        methods: str,
+        is_about_bias: bool,
+    ) -> Self:
+        """Each row's `notes` become footnotes, and so do the lines for which there is no room."""
         notes = dict.fromkeys(note for row in rows for note in row["notes"])
         marks = {note: f"[{number}]" for number, note in enumerate(notes, 1)}
         table = pd.DataFrame(rows)
         table["notes"] = [" ".join(marks[note] for note in row["notes"]) for row in rows]
-        return cls(sentences, table, [f"{marks[note]} {note}" for note in notes], is_about_bias)
+        if system:
+            lines = [f"{lines[0].removesuffix('.')} ({describe(system)}).", *lines[1:]]
+        lead_in = [ending.lead_in] if ending.lead_in else []
+        room = MOST_LINES - len(lead_in) - len(ending.command)
+        footnotes = lines[room:] + [f"{marks[note]} {note}" for note in notes]
+        methods = f"{CHECKED_WITH} {methods}"
+        return cls(
+            lines[:room] + lead_in, list(ending.command), table, footnotes, methods, is_about_bias
+        )
 
     @property
     def headline(self) -> str:
-        return ("\n" if self.is_about_bias else " ").join(self.sentences)
+        return "\n".join([*self.lines, *self.command])
 
     def __str__(self) -> str:
         table = self.table.to_string(index=False)
         return "\n".join([self.headline, "", table, "", *self.footnotes]).rstrip()
+
+
+def two_digits(number: float, sign: str = "") -> str:
+    """Rounds to two significant digits. With a `sign` of "+", that is written too."""
+    rounded = float(f"{number:.2g}")
+    text = f"{rounded:{sign},.0f}" if 10 <= abs(rounded) < 1e6 else f"{rounded:{sign}#.2g}"
+    return text.replace("-", "−", 1) if number < 0 else text if number else "0"
+
+
+def listed(words: Sequence[object]) -> str:
+    *most, last = map(str, words)
+    return f"{', '.join(most)} and {last}" if most else last
 
 
 def setup_name(setup: dict[str, Any]) -> str:
@@ -44,70 +89,19 @@ def setup_name(setup: dict[str, Any]) -> str:
     return f"{setup['scheme']} on {setup['decomposition']} of width {setup['width']}{owner}"
 
 
-def _amount(rate: SiteRate) -> str:
-    text = f"{rate.value:.3g} per site and unit time"
-    if rate.ci_low == rate.ci_high:
-        return text
-    return f"{text} (95%: {rate.ci_low:.3g} to {rate.ci_high:.3g})"
-
-
-def _evidence(option: Option, tolerance: float) -> str:
-    assert option.error
-    name, within = option.quantity.upper(), f"within the tolerance of {tolerance:g}"
-    if option.peak:
-        return (
-            f"Even at its peak, near Δt = {option.peak.dt:.2g}, its true {name} is only about "
-            f"{_amount(option.peak)}, {within}; checked up to Δt = {option.dt:g}."
-        )
-    if option.capped_by == Cap.NOTHING:
-        return "No site affects another, so the splitting is exact."
-    if option.confirmed:
-        return f"Its true {name} there is {_amount(option.error)}, {within}."
+def ranks_name(ranks: Sequence[int]) -> str:
     return (
-        f"The leading term of its {name} there is {_amount(option.error)}, {within}; no true rate "
-        "could confirm that."
+        f"{listed([f'{count:,}' for count in ranks])} {'rank' if list(ranks) == [1] else 'ranks'}"
     )
 
 
-def verdict_sentences(ranking: Ranking, tolerance: float) -> list[str]:
-    """The choice, its evidence, and then whatever else the reader must know."""
-    best = ranking.options[0]
-    opening = f"With {describe(ranking.system)}: " if ranking.system else ""
-    if best.dt is None:
-        obstacles = dict.fromkeys(option.obstacle for option in ranking.options)
-        return [f"{opening}No set-up can be recommended: {'. Also, '.join(obstacles)}."]
-    step = f"Δt = {best.dt:g}"
-    if best.capped_by == Cap.NOTHING:
-        step = "any Δt that resolves the times you study"
-    sentences = [f"{opening}Run {setup_name(best.setup)} at {step}.", _evidence(best, tolerance)]
-    if best.capped_by == Cap.EVIDENCE:
-        sentences.append("A larger Δt may do.")
-    if best.flags:
-        sentences.append(f"But its run is {' and '.join(best.flags)}: raise run.time.")
-    if not best.parallel:
-        sentences.append(CELLS_CONFLICT)
-    if best.keeps_stationary_law:
-        sentences.append("All stationary averages are exact at any Δt.")
-    return sentences
+def limit_name(criterion: Criterion) -> str:
+    limit, share = criterion.limit, criterion.scatter
+    return f"{limit} or {share:g} of the scatter" if share else str(limit)
 
 
-def rates_verdict(ranking: Ranking, tolerance: float) -> Verdict:
-    rows = []
-    for rank, option in enumerate(ranking.options, 1):
-        notes = [f"the RER decides: {option.reason}"] if option.reason else []
-        numbers = (option.dt, option.synchronisations_per_time, option.sites_exchanged_per_time)
-        dt, synchronisations, exchanged = ("–" if n is None else f"{n:.4g}" for n in numbers)
-        rows.append(
-            {
-                "rank": rank,
-                "set-up": setup_name(option.setup),
-                "Δt": dt,
-                "by": option.quantity.upper(),
-                "at most": f"{option.error.ci_high:.3g}" if option.error else "–",
-                "from": option.basis or "–",
-                "syncs/time": synchronisations,
-                "sites exchanged/time": exchanged,
-                "notes": notes + option.marks + option.spparks_notes(),
-            }
-        )
-    return Verdict.of(verdict_sentences(ranking, tolerance), rows, is_about_bias=False)
+def as_in_command(name: str, command: str | None) -> str:
+    """Adds to a step's name the command's number for it, if SPPARKS has another unit of time."""
+    if not command or command.split()[-1] == name.split()[-1]:
+        return name
+    return f"{name} (tstop {command.split()[-1]} in SPPARKS's unit of time)"

@@ -14,6 +14,7 @@ from kmc_epr.study.plan import Plan
 FORMATS = ("pdf", "png")
 PAPERS_THREE = ("epr_points", "epr_comparison", "rer_comparison")
 COMPARISONS = ("course", "bias_by_step", "bias_profile")
+MOST_COMPARED = 4  # observables
 
 
 class Figure(NamedTuple):
@@ -44,16 +45,16 @@ class Contents(NamedTuple):
     axes: Mapping[str, Sequence[object]]
     states: Sequence[str]  # their names, if they have any
     observables: Sequence[str]
-    observable: str  # that of the verdict on the bias
+    judged: Sequence[str]  # by the verdict on the bias
     is_transient: bool
     has_chains: bool
 
 
 def _comparisons(study: Contents, is_split: bool) -> list[Figure]:
-    """The figures that compare the verdict's observable, and any grains, with the reference."""
-    observables = {"": study.observable}
-    if "grain_size" in study.observables:
-        observables |= {f"_{n}": n for n in (ENERGY, "grain_size") if n != study.observable}
+    """The figures that compare the verdict's observables, and any grains, with the reference."""
+    first, *others = study.judged[:MOST_COMPARED]
+    others += [ENERGY, "grain_size"] if "grain_size" in study.observables else []
+    observables = {"": first} | {f"_{name}": name for name in others if name != first}
     has_bias = is_split and comparing(study.methods)
     kinds = (["course"] if study.is_transient else []) + (["bias_by_step"] if has_bias else [])
     figures = [
@@ -103,7 +104,7 @@ def list_figures(plan: Plan) -> list[Figure]:
         plan.axes,
         plan.model.states,
         plan.observables,
-        plan.judged_observable(),
+        plan.judged_observables(),
         study.run.is_transient,
         has_chains=not study.methods or len(solvers(study.methods)) < len(study.methods),
     )

@@ -67,7 +67,7 @@ def _draw_sites(plot: Axes, partition: Partition, palette: ListedColormap) -> No
     is_raised = places[:, 2:].any(axis=1)
     plot.scatter(points[:, 0], points[:, 1], np.where(is_raised, 10, 36), colours, zorder=2)
     seen = "the first layer, from above" if piece.dimension == 3 else "sites and bonds"
-    plot.set(xlabel="lattice constants", title=f"{cell.name}: {seen}")
+    plot.set(xlabel="position (lattice constants)", title=f"{cell.name}: {seen}")
     plot.set_aspect("equal" if piece.dimension > 1 else "auto")
     plot.yaxis.set_visible(piece.dimension > 1)
 

@@ -7,42 +7,47 @@ import pandas as pd
 import xarray as xr
 
 from kmc_epr.base.workers import share_cores
-from kmc_epr.estimates.limit import DEFAULT_LIMIT, Limit
+from kmc_epr.estimates.limit import DEFAULT_LIMIT
+from kmc_epr.methods.observables import ALL
 from kmc_epr.present.figures import observables
-from kmc_epr.present.figures.catalogue import FORMATS, Figure
+from kmc_epr.present.figures.catalogue import COMPARISONS, FORMATS, Figure
 from kmc_epr.present.figures.decomposition import decomposition_figure
 from kmc_epr.present.figures.panels import use_style
 from kmc_epr.present.figures.rates import coefficients_figure, rates_figure
+from kmc_epr.present.vocabulary import Vocabulary
+from kmc_epr.results.criteria import criterion_of
 from kmc_epr.results.datasets import load_dataset
 from kmc_epr.results.tables import estimates_table, split_only, varying_axes
+from kmc_epr.study.criterion import Criterion
 
 
 def draw(
-    figure: Figure,
-    summary: xr.Dataset,
-    table: pd.DataFrame,
-    tolerance: float,
-    within: str = DEFAULT_LIMIT,
+    figure: Figure, summary: xr.Dataset, table: pd.DataFrame, criterion: Criterion
 ) -> matplotlib.figure.Figure:
-    varying, limit = varying_axes(summary), Limit.parse(within)
-    if figure.name != figure.kind and not limit.is_relative:  # it is in another observable's units
-        limit = Limit.parse(DEFAULT_LIMIT)
+    varying = varying_axes(summary)
+    if figure.kind in COMPARISONS and figure.subject:
+        judged = criterion.observable or []
+        is_judged = figure.name == figure.kind or ALL in judged or len(judged) > 1
+        # An amount is in another observable's units.
+        within = criterion.within if is_judged or criterion.limit.is_relative else DEFAULT_LIMIT
+        criterion = criterion.changed(observable=figure.subject, within=within)
+    view = observables.View(summary, criterion, Vocabulary.of(summary, criterion))
     match figure.kind:
         case "bias_by_step":
-            return observables.bias_figure(summary, table, varying, figure.subject, limit)
+            return observables.bias_figure(view, table, figure.subject)
         case "course":
-            return observables.course_figure(summary, varying, figure.subject, limit)
+            return observables.course_figure(view, figure.subject)
         case "bias_profile":
-            return observables.bias_profile_figure(summary, varying)
+            return observables.bias_profile_figure(view)
         case "coefficients":
             return coefficients_figure(split_only(table), varying, figure.subject)
         case "history":
-            return observables.history_figure(summary, varying)
+            return observables.history_figure(view)
         case "profile":
-            return observables.profile_figure(summary, varying)
+            return observables.profile_figure(view)
         case "decomposition":
             return decomposition_figure(table, figure.subject)
-    return rates_figure(figure, split_only(table), varying, tolerance)
+    return rates_figure(figure, split_only(table), varying, criterion.rate_limit)
 
 
 def _remove_outdated(folder: Path, names: list[str]) -> None:
@@ -56,13 +61,7 @@ def _remove_outdated(folder: Path, names: list[str]) -> None:
 
 
 def write_figures(
-    summary_path: Path,
-    figures: list[Figure],
-    folder: Path,
-    dpi: int,
-    tolerance: float,
-    cores: int,
-    within: str = DEFAULT_LIMIT,
+    summary_path: Path, figures: list[Figure], folder: Path, dpi: int, cores: int
 ) -> None:
     use_style()
     summary = load_dataset(summary_path)
@@ -71,7 +70,7 @@ def write_figures(
     _remove_outdated(folder, [figure.name for figure in figures])
 
     def save(number: int, _threads: int) -> None:
-        drawn = draw(figures[number], summary, table, tolerance, within)
+        drawn = draw(figures[number], summary, table, criterion_of(summary))
         drawn.get_layout_engine().execute(drawn)  # type: ignore[union-attr]
         drawn.set_layout_engine(None)  # or else each format would be drawn twice
         for suffix in FORMATS:

@@ -1,7 +1,7 @@
 """Figures of the observables and their bias: against the step, over time, and across two cells."""
 
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,19 @@ from matplotlib.figure import Figure
 
 from kmc_epr.estimates.estimate import Status
 from kmc_epr.estimates.limit import Limit
-from kmc_epr.present.figures.panels import Panels, SweptAxis, setup_style
+from kmc_epr.present.advice import checks as c
+from kmc_epr.present.advice.checks import checks_of
+from kmc_epr.present.advice.setups import ranks_of
+from kmc_epr.present.advice.wording import limit_name, listed
+from kmc_epr.present.figures.panels import (
+    TIME_LABEL,
+    Panels,
+    SweptAxis,
+    setup_style,
+    side_by_side,
+    tidy_log_ticks,
+)
+from kmc_epr.present.vocabulary import Vocabulary
 from kmc_epr.results.tables import (
     STEP,
     bias_and_reference,
@@ -25,13 +37,16 @@ from kmc_epr.results.tables import (
     history_table,
     is_compared,
     is_transient,
+    measures_bias,
     profile_table,
     split_only,
     step_axis,
     those_in,
+    varying_axes,
 )
 from kmc_epr.splitting.schemes import SERIAL
-from kmc_epr.study.names import BOUNDS, END
+from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.names import BIAS, BOUNDS, END
 from kmc_epr.study.point import Point
 
 STEPS_IN_LEGEND = 10
@@ -40,15 +55,39 @@ ZERO_LINE: dict[str, Any] = {"color": "0.4", "linewidth": 0.6, "zorder": 1}
 SIDES = "Left of the dotted line: cells of even colour; right: odd. Bands: 95%."
 
 
-def _style(summary: xr.Dataset, setting: dict[str, Any]) -> dict[str, Any]:
-    """The colour and label of the line for one step."""
-    if setting.get("scheme") == SERIAL.name:
-        return SERIAL_STYLE
-    key, step = step_axis(summary), setting[STEP]
-    steps = summary[key].to_numpy().tolist()
-    colour = colormaps["plasma"](np.linspace(0, 0.85, len(steps)))[steps.index(step)]
-    is_labelled = step in steps[:: ceil(len(steps) / STEPS_IN_LEGEND)]
-    return {"color": colour, "label": describe({key: step}) if is_labelled else None}
+class View(NamedTuple):
+    """A summary, in the reader's terms."""
+
+    summary: xr.Dataset
+    criterion: Criterion
+    vocabulary: Vocabulary
+
+    @property
+    def time_label(self) -> str:
+        return "time (SPPARKS's units)" if self.criterion.script else TIME_LABEL
+
+    def keys(self, table: pd.DataFrame, *more: str) -> tuple[pd.DataFrame, list[str]]:
+        """The columns that tell panels apart. A script's cells go by their numbers of ranks."""
+        keys = [*varying_axes(self.summary), *those_in(table, *more)]
+        if not self.criterion.script or "cells" not in table:
+            return table, keys
+        ranks = {
+            key["cells"]: ranks_of(rows, self.criterion) for key, rows in groups(table, ["cells"])
+        }
+        if not all(ranks.values()):
+            return table, keys
+        table = table.assign(ranks=table["cells"].map(lambda cells: listed(ranks[cells])))
+        others = [key for key in keys if key != "cells" and table[key].nunique() > 1]
+        return table, [*others, "ranks"]
+
+    def style(self, setting: dict[str, Any]) -> dict[str, Any]:
+        """The colour and label of the line for one step."""
+        if setting.get("scheme") == SERIAL.name:
+            return SERIAL_STYLE
+        step, steps = setting[STEP], self.summary[step_axis(self.summary)].to_numpy().tolist()
+        colour = colormaps["plasma"](np.linspace(0, 0.85, len(steps)))[steps.index(step)]
+        is_labelled = step in steps[:: ceil(len(steps) / STEPS_IN_LEGEND)]
+        return {"color": colour, "label": self.vocabulary.step(step) if is_labelled else None}
 
 
 def _draw_band(plot: Axes, rows: pd.DataFrame, x: str = "curve.x", **style: Any) -> None:
@@ -76,99 +115,142 @@ def _in_units(bias: pd.DataFrame, serial: pd.DataFrame, limit: Limit) -> pd.Data
     return bias.assign(**{name: 100 * bias[name] / size for name in BOUNDS})
 
 
-def _mark_limit(plot: Axes, limit: Limit) -> None:
-    size = 100 * limit.size if limit.is_relative else limit.size
-    plot.axhspan(-size, size, color="0.9", zorder=0, label=f"within {limit}")
+def _limits(view: View) -> pd.DataFrame:
+    """The checks, whose `value` is the verdict's limit in the units of the figure."""
+    checks, names = checks_of(view.summary, view.criterion)
+    checks = checks[checks["quantity"].isin(names)]
+    scale = 100 / checks[c.SERIAL].abs() if view.criterion.limit.is_relative else 1
+    return checks.assign(value=checks[c.LIMIT] * scale)
+
+
+def _mark_limit(plot: Axes, view: View, limits: pd.DataFrame) -> None:
+    """Shades the limit: over time if that is the x axis, and the limit varies."""
+    limit, sizes = (
+        view.criterion.limit,
+        limits.groupby(c.TIME, dropna=False)["value"].min().dropna(),
+    )
+    band: dict[str, Any] = {"color": "0.9", "zorder": 0, "linewidth": 0}
+    band["label"] = f"within {limit_name(view.criterion)}"
+    if len(sizes) > 1:
+        plot.fill_between(sizes.index, -sizes, sizes, **band)
+    elif len(sizes):
+        plot.axhspan(-sizes.iloc[0], sizes.iloc[0], **band)
     plot.axhline(0, **ZERO_LINE)
-    plot.set_ylabel("split − serial" + (", %" if limit.is_relative else ""))
+    name = limits["quantity"].iloc[0]
+    unit = "% of serial" if limit.is_relative else view.vocabulary.unit(name)
+    plot.set_ylabel(f"split − serial\n({unit})" if unit else "split − serial")
 
 
-def _words(observable: str) -> str:
-    return observable.replace("_", " ")
+def _at_points(limits: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    return limits[limits["point"].isin(rows["point"])]
 
 
-def bias_figure(
-    summary: xr.Dataset, table: pd.DataFrame, varying: list[str], observable: str, limit: Limit
-) -> Figure:
-    table = table[(table["quantity"] == observable) & is_compared(table)]
-    panels, x = Panels(table, varying), SweptAxis(table, step_axis(summary))
+def bias_figure(view: View, table: pd.DataFrame, observable: str) -> Figure:
+    table, keys = view.keys(table[(table["quantity"] == observable) & is_compared(table)])
+    key = view.vocabulary.step_key
+    table = table.assign(**{key: table[STEP] * view.vocabulary.step_factor})
+    lines = ["ranks"] if "ranks" in keys and view.criterion.script else []
+    panels = Panels(table, [other for other in keys if other not in lines])
+    x, limits = SweptAxis(table, key), _limits(view)
     for panel_rows, (plot,) in panels:
-        for setup, rows in groups(panel_rows, those_in(table, "scheme", "decomposition")):
-            bias = _in_units(*bias_and_reference(rows), limit)
-            x.draw_points(plot, bias, linestyle="-", **setup_style(setup, table))
+        setups = list(groups(panel_rows, those_in(table, "scheme", "decomposition") + lines))
+        for number, (setup, rows) in enumerate(setups):
+            bias = _in_units(*bias_and_reference(rows), view.criterion.limit)
+            style = setup_style(setup, table)
+            if lines:
+                style |= {"label": describe({"ranks": setup["ranks"]}), "color": f"C{number}"}
+            x.draw_points(plot, bias, side_by_side(number, len(setups)), linestyle="-", **style)
             if setup and (bias["status"] == Status.ZERO).all():
                 note = "a symmetry proves that there is no bias; the points are noise."
                 panels.notes.append(f"{setup['scheme']}: {note}")
-        _mark_limit(plot, limit)
+        last = _at_points(limits[limits[c.IS_LAST]], panel_rows)
+        _mark_limit(plot, view, last.assign(**{c.TIME: 0}))
         x.arrange(plot)
         plot.set_xlabel(x.label)
     panels.notes.append(
         "Bars: 95%. The points share one serial reference, and so part of their noise."
     )
     when = ", at the run's end" if END in table else ""
-    return panels.finish(_words(observable) + when, parse_math=False)
+    return panels.finish(view.vocabulary.title(observable) + when, parse_math=False)
 
 
-def course_figure(summary: xr.Dataset, varying: list[str], observable: str, limit: Limit) -> Figure:
-    table = curves_table(summary.sel({"course.observable": [observable]}), "course")
+def course_figure(view: View, observable: str) -> Figure:
+    table = curves_table(view.summary.sel({"course.observable": [observable]}), "course")
     table = split_only(table) if len(split_only(table)) else table
-    heights = (2.6, 2.0) if len(curve_parts(table)[-1]) else (3,)
-    panels = Panels(table, [*varying, "decomposition", "scheme"], heights)
+    has_bias, limit = len(curve_parts(table)[-1]) > 0, view.criterion.limit
+    later = table[table["curve.x"] > 0]
+    is_positive = (later.loc[later["curve.part"] != BIAS, "value"] > 0).all()
+    # Grains grow by a power of time.
+    is_log = "grain_size" in view.summary["course.observable"] and is_positive
+    table, keys = view.keys(later if is_log else table, "decomposition", "scheme")
+    panels = Panels(table, keys, (2.6, 2.0) if has_bias else (3,))
+    limits = _limits(view) if has_bias and measures_bias(view.summary) else None
     for panel_rows, plots in panels:
         for setting, rows in groups(panel_rows, [STEP]):
             split, serial, bias = curve_parts(rows)
             if len(split):
-                _draw_band(plots[0], split, **_style(summary, setting))
+                _draw_band(plots[0], split, **view.style(setting))
             if len(bias):
-                _draw_band(plots[1], _in_units(bias, serial, limit), **_style(summary, setting))
+                _draw_band(plots[1], _in_units(bias, serial, limit), **view.style(setting))
         _, serial, _ = curve_parts(panel_rows)
         if len(serial := serial.drop_duplicates("curve.x").sort_values("curve.x")):
             _draw_band(plots[0], serial, linestyle="--", **SERIAL_STYLE)
-        plots[0].set_ylabel(_words(observable), parse_math=False)
+        plots[0].set_ylabel(view.vocabulary.label(observable), parse_math=False)
+        if is_log:
+            plots[0].set_yscale("log")
+            for plot in plots:
+                plot.set_xscale("log")
         for difference in plots[1:]:
-            _mark_limit(difference, limit)
             difference.sharex(plots[0])
-        plots[-1].set_xlabel("time")
+            difference.set_ylabel("split − serial" + (" (%)" if limit.is_relative else ""))
+            if limits is not None:
+                judged = limits[limits[c.IS_ASKED]] if view.criterion.during else limits
+                _mark_limit(difference, view, _at_points(judged, panel_rows))
+        if is_log:
+            tidy_log_ticks(plots[0].xaxis)
+        plots[-1].set_xlabel(view.time_label)
     panels.notes.append("Means of independent chains. Bands: 95% at each time.")
     return panels.finish()
 
 
-def bias_profile_figure(summary: xr.Dataset, varying: list[str]) -> Figure:
-    table = curves_table(summary, "across")
-    table, names = curve_parts(table)[-1], list(table["quantity"].unique())
-    panels = Panels(table, [*varying, "decomposition", "scheme"], (2.2,) * len(names))
+def bias_profile_figure(view: View) -> Figure:
+    table = curve_parts(curves_table(view.summary, "across"))[-1]
+    names = list(table["quantity"].unique())
+    panels = Panels(*view.keys(table, "decomposition", "scheme"), (2.6,) * len(names))
     for panel_rows, plots in panels:
         for name, plot in zip(names, plots, strict=True):
             for setting, rows in groups(panel_rows[panel_rows["quantity"] == name], [STEP]):
-                _draw_band(plot, rows, **_style(summary, setting))
+                _draw_band(plot, rows, **view.style(setting))
             plot.axhline(0, **ZERO_LINE)
             _mark_cut(plot, panel_rows)
-            plot.set_ylabel(f"bias in {_words(name)}")
+            plot.set_ylabel(f"bias in {view.vocabulary.label(name)}")
     panels.notes.append(f"At the run's end. {SIDES}" if END in table else SIDES)
     return panels.finish()
 
 
-def history_figure(summary: xr.Dataset, varying: list[str]) -> Figure:
-    panels = Panels(history_table(summary), varying or ["scheme"])
+def history_figure(view: View) -> Figure:
+    summary = view.summary
+    panels = Panels(history_table(summary), varying_axes(summary) or ["scheme"])
     for panel_rows, (plot,) in panels:
         keys = those_in(panel_rows, STEP, "scheme", "decomposition", "start")
         for setting, rows in groups(panel_rows, keys):
-            style = _style(summary, setting)
-            plot.plot(rows["history_time"], rows["history"], linewidth=0.7, **style)
+            plot.plot(rows["history_time"], rows["history"], linewidth=0.7, **view.style(setting))
         burn_in = panel_rows["burn_in"].max()
         plot.axvspan(0, burn_in, color="0.9", zorder=0, label="longest burn-in")
-        plot.set(xlabel="time", ylabel=_words(summary.attrs["history"]))
+        plot.set(xlabel=view.time_label, ylabel=view.vocabulary.label(summary.attrs["history"]))
+        plot.locator_params(axis="x", nbins=5)
     panels.notes.append("A line for each step, set-up and start: the mean over its chains.")
     return panels.finish()
 
 
-def profile_figure(summary: xr.Dataset, varying: list[str]) -> Figure:
-    panels = Panels(profile_table(summary), [*varying, "decomposition", "scheme"])
+def profile_figure(view: View) -> Figure:
+    summary = view.summary
+    panels = Panels(*view.keys(profile_table(summary), "decomposition", "scheme"))
     for panel_rows, (plot,) in panels:
         for setting, rows in groups(panel_rows, [STEP, "scheme"]):
-            _draw_band(plot, rows, "profile_position", **_style(summary, setting))
+            _draw_band(plot, rows, "profile_position", **view.style(setting))
         _mark_cut(plot, panel_rows)
-        plot.set_ylabel(coverage_name(summary, "density"), parse_math=False)
+        plot.set_ylabel(coverage_name(summary, "density (share of sites)"), parse_math=False)
     panels.notes.append(SIDES)
     if summary["keeps_stationary_law"].all() and not is_transient(summary):
         panels.notes.append(

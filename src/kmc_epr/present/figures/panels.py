@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
+from matplotlib.transforms import ScaledTranslation
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.partition import DECOMPOSITIONS
@@ -18,8 +20,20 @@ from kmc_epr.results.tables import describe, groups, those_in
 from kmc_epr.splitting.schemes import SCHEMES
 
 SIZES = ("shape", "width", "cells")
-LABELS = {"dt": "Δt", "shape": "N", "set-up": ""}
-CLOSEST_TICKS = 0.09  # as a share of the axis
+TIME_LABEL = "time (the model's units)"
+LABELS = {
+    "dt": "Δt (the model's units of time)",
+    "nstop": "nstop (moves or attempts per site in a step)",
+    "tstop": "tstop (SPPARKS's units of time)",
+    "shape": "N (sites along a side)",
+    "width": "width (unit cells)",
+    "cells": "cells (along an axis)",
+    "temperature": "temperature (the model's units of energy)",
+    "set-up": "",
+}
+LETTER_WIDTH = 0.027  # of a tick's label, as a share of the narrowest axis
+BAR_SPACING = 5  # points
+FLAGGED = "flagged: see the warnings"
 MOST_TICKS = 8
 MOST_PANELS = 12
 POINTS: dict[str, Any] = {"linestyle": "none", "capsize": 2, "markersize": 4}
@@ -39,6 +53,11 @@ def setup_style(setup: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
     scheme, decomposition = setup["scheme"], setup["decomposition"]
     colour = setup_colour(scheme, list(table["decomposition"].unique()).index(decomposition))
     return {"label": describe(setup), "color": colour, "marker": MARKERS[decomposition]}
+
+
+def side_by_side(number: int, count: int) -> float:
+    """The shift, in points, that keeps one of so many bars off the others."""
+    return BAR_SPACING * (number - (count - 1) / 2)
 
 
 def use_style() -> None:
@@ -96,7 +115,7 @@ class Panels:
             handles, labels = plot.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
             if plot.get_yscale() == "log":
-                _tidy_log_ticks(plot)
+                tidy_log_ticks(plot.yaxis)
         sns.despine(self.figure)
         longest = max(map(len, entries), default=1)
         columns = max(1, min(len(entries), int(self._width / (0.06 * longest + 0.6))))
@@ -139,15 +158,18 @@ class SweptAxis:
             return pd.Index(self._values).get_indexer(pd.Index(rows[self._column]))
         return rows[self._column].to_numpy()
 
-    def draw_points(self, plot: Axes, rows: pd.DataFrame, **style: Any) -> None:
-        """Draws the values with their intervals. A red ring marks a flagged one."""
+    def draw_points(self, plot: Axes, rows: pd.DataFrame, shift: float = 0, **style: Any) -> None:
+        """Draws the values with their intervals, shifted by so many points. Flags get a ring."""
         x, value = self.places(rows), rows["value"].to_numpy()
         errors = np.abs([rows["ci_low"] - value, rows["ci_high"] - value])
         errors = np.where(np.isfinite(errors), errors, 0)
-        plot.errorbar(x, value, errors, **(POINTS | style))
+        sideways = ScaledTranslation(shift / 72, 0, plot.figure.dpi_scale_trans)
+        for artist in plot.errorbar(x, value, errors, **(POINTS | style)).get_children():
+            artist.set_transform(artist.get_transform() + sideways)
         if (flagged := (rows["flag"] != "").to_numpy()).any():
             ring: dict[str, Any] = {"s": 90, "facecolors": "none", "edgecolors": "red"}
-            plot.scatter(x[flagged], value[flagged], label="too short or not equilibrated", **ring)
+            rings = plot.scatter(x[flagged], value[flagged], label=FLAGGED, **ring)
+            rings.set_offset_transform(plot.transData + sideways)
 
     def arrange(self, plot: Axes) -> None:
         """Puts ticks at the swept values, as far as they do not collide."""
@@ -156,7 +178,7 @@ class SweptAxis:
             plot.set_xlim(-0.5, len(self._values) - 0.5)
             return
         values = np.sort(self._values)
-        is_scale = self.name in ("dt", "nstop", *SIZES)
+        is_scale = self.name in ("dt", "nstop", "tstop", *SIZES)
         is_log = values[0] > 0 and (is_scale or values[-1] > 30 * values[0])
         places = np.log(values) if is_log else values
         margin = 0.06 * np.ptp(places) or 0.5
@@ -165,21 +187,21 @@ class SweptAxis:
         plot.set_xlim(*(np.exp(limits) if is_log else limits))
         if len(values) > MOST_TICKS and not is_log:
             return
-        gap = CLOSEST_TICKS * np.ptp(places) * (1 + len(values) // MOST_TICKS)
-        kept = [len(values) - 1]
+        labels, kept = [f"{value:.4g}" for value in values], [len(values) - 1]
         for index in range(len(values) - 2, -1, -1):
-            if places[kept[-1]] - places[index] >= gap:
+            letters = (len(labels[kept[-1]]) + len(labels[index])) / 2 + 1
+            if places[kept[-1]] - places[index] >= letters * LETTER_WIDTH * np.ptp(places):
                 kept.append(index)
-        plot.set_xticks(values[kept], [f"{value:.4g}" for value in values[kept]])
+        plot.set_xticks(values[kept], [labels[index] for index in kept])
         plot.xaxis.set_minor_locator(NullLocator())
 
 
-def _tidy_log_ticks(plot: Axes) -> None:
-    """Chooses the ticks of a logarithmic y axis, once its limits are final."""
-    low, high = plot.get_ylim()
+def tidy_log_ticks(axis: Axis) -> None:
+    """Chooses the ticks of a logarithmic axis, once its limits are final."""
+    low, high = axis.axes.get_xlim() if axis is axis.axes.xaxis else axis.axes.get_ylim()
     if high > 1e3 * low:
-        plot.yaxis.set_minor_locator(NullLocator())
+        axis.set_minor_locator(NullLocator())
     elif high < 60 * low:
-        plot.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else "all"))
-        plot.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
-        plot.yaxis.set_minor_formatter(NullFormatter())
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else "all"))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
+        axis.set_minor_formatter(NullFormatter())

@@ -15,13 +15,21 @@ from matplotlib.lines import Line2D
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NOT_CONVERGED, Status
+from kmc_epr.estimates.limit import RateLimit
 from kmc_epr.methods.protocol import Role
 from kmc_epr.methods.registry import solvers, with_role
 from kmc_epr.present.figures import catalogue
-from kmc_epr.present.figures.panels import SIZES, Panels, SweptAxis, setup_colour, setup_style
+from kmc_epr.present.figures.panels import (
+    SIZES,
+    Panels,
+    SweptAxis,
+    setup_colour,
+    setup_style,
+    side_by_side,
+)
 from kmc_epr.present.figures.selection import WHY_RER, rates_to_draw
 from kmc_epr.results.tables import STEP, entropy_status, groups, rows_of, step_label
-from kmc_epr.study.names import BOUNDS
+from kmc_epr.study.names import BOUNDS, MOVE_RATE
 
 Style = dict[str, Any]
 
@@ -102,28 +110,33 @@ def _draw_setup(
             x.draw_points(plots[0], leading, color=colour, **LEADING_POINT)
             style |= LEADING_POINT
         panels.style_key.setdefault("leading term", Line2D([], [], color="black", **style))
-    for setting, points in groups(true, ["method"]):
+    for number, (setting, points) in enumerate(groups(true, ["method"])):
+        shift = side_by_side(number, true["method"].nunique())
         style, label = TRUE_POINTS[setting["method"]], f"true value ({setting['method']})"
         panels.style_key[label] = Line2D([], [], color="black", linestyle="none", **style)
         line = {"color": colour, "linestyle": "none" if x.is_named else "-", "linewidth": 0.8}
-        x.draw_points(plots[0], points, **style, **line)
+        x.draw_points(plots[0], points, shift, **style, **line)
         if len(plots) > 1 and len(leading):
             term = _extended(leading, points["dt"].to_numpy())["value"].to_numpy()
             ratio = points.assign(**{name: points[name] / term for name in BOUNDS})
-            x.draw_points(plots[1], ratio, **style, **line)
+            x.draw_points(plots[1], ratio, shift, **style, **line)
 
 
-def _draw_tolerance(
-    panels: Panels, plot: Axes, x: SweptAxis, rows: pd.DataFrame, tolerance: float
+def _draw_limit(
+    panels: Panels, plot: Axes, x: SweptAxis, rows: pd.DataFrame, limit: RateLimit, measure: str
 ) -> None:
-    """Draws the tolerance per length, as the rates are drawn."""
+    """Draws the limit per length, as the rates are drawn."""
     rows = rows.drop_duplicates(x.name)
-    heights = (tolerance * rows["sites"] / rows["length"]).to_numpy()
+    heights = (rows[MOVE_RATE].map(limit.per_site) * rows["sites"] / rows["length"]).to_numpy()
+    if not (heights > 0).all():  # the results do not tell the rate of moves
+        return
     if np.ptp(heights):
         plot.plot(x.places(rows), heights, **TOLERANCE)
     else:
         plot.axhline(heights[0], **TOLERANCE)
-    panels.style_key[f"tolerance: {tolerance:g} per site"] = Line2D([], [], **TOLERANCE)
+    panels.style_key[f"limit: {measure} = {limit.size:g} {limit.unit}"] = Line2D(
+        [], [], **TOLERANCE
+    )
 
 
 def _explain(panels: Panels, table: pd.DataFrame, rates: pd.DataFrame) -> None:
@@ -145,7 +158,7 @@ def _setup_label(rows: pd.DataFrame, names_decomposition: bool) -> str:
 
 
 def rates_figure(
-    figure: catalogue.Figure, table: pd.DataFrame, varying: list[str], tolerance: float
+    figure: catalogue.Figure, table: pd.DataFrame, varying: list[str], limit: RateLimit
 ) -> Figure:
     """The rates against Δt, or at the largest Δt against the figure's subject.
 
@@ -175,10 +188,10 @@ def rates_figure(
             label = _setup_label(rows, names_decomposition)
             panels.colour_key[label] = Line2D([], [], color=colour, linewidth=4)
             _draw_setup(panels, plots, x, x.in_order(rows), colour, shows_sampled=by_decomposition)
-        if len(panel_rows) and not figure.is_published:
-            _draw_tolerance(panels, plots[0], x, x.in_order(panel_rows), tolerance)
         names = " or ".join(sorted(drawn["quantity"].str.upper().unique())) or "rate"
-        plots[0].set_ylabel(f"{names} / N")
+        if len(panel_rows) and not figure.is_published:
+            _draw_limit(panels, plots[0], x, x.in_order(panel_rows), limit, names)
+        plots[0].set_ylabel(f"{names} / N (nats per unit time)")
         for ratio_plot in plots[1:]:
             ratio_plot.axhline(1, color="black", **LEADING)
             ratio_plot.set_ylabel("true / leading")
@@ -196,7 +209,7 @@ def rates_figure(
 def coefficients_figure(table: pd.DataFrame, varying: list[str], axis: str) -> Figure:
     table = rows_of(table[table[STEP] == table[STEP].min()], Role.LEADING_TERM)
     x = SweptAxis(table, axis)
-    line = {"linestyle": "none" if x.is_named else "-"}
+    line: Style = {"linestyle": "none" if x.is_named else "-"}
     is_size = axis in SIZES  # here the scaling itself is the subject
     has_e = ((table["quantity"] == "E") & (table["status"] == Status.FINITE)).any()
     quantities = "AE" if has_e else "A"
@@ -215,6 +228,8 @@ def coefficients_figure(table: pd.DataFrame, varying: list[str], axis: str) -> F
                     x.draw_points(plot, points, **line, **setup_style(setup, table))
         for plot, quantity in zip(plots, quantities, strict=True):
             _use_log_scale(plot, x)
-            plot.set(xlabel=x.label, ylabel=quantity if is_size else f"{quantity} / N")
+            label = quantity if is_size else f"{quantity} / N"
+            plot.set(xlabel=x.label, ylabel=f"{label} (nats / time$^p$)")
+    panels.notes.append("p is the scheme's order: 2 for lie, 3 for strang.")
     panels.notes.append(f"Sampled at {step_label(table, table[STEP].min())}. Bars: 95%.")
     return panels.finish()

@@ -13,17 +13,15 @@ import xarray as xr
 
 from kmc_epr.base.version import __version__
 from kmc_epr.estimates.estimate import NOT_CONVERGED, Status
-from kmc_epr.estimates.limit import Limit
+from kmc_epr.methods.observables import BIAS_PREFIX
 from kmc_epr.methods.protocol import Role, Section
 from kmc_epr.methods.registry import METHODS
-from kmc_epr.present.advice.bias import rank_by_bias
-from kmc_epr.present.advice.bias_wording import bias_verdict
-from kmc_epr.present.advice.ranking import rank_options
-from kmc_epr.present.advice.wording import Verdict, rates_verdict
+from kmc_epr.present.advice.answers import reports_verdicts
 from kmc_epr.present.figures.catalogue import Figure
 from kmc_epr.present.figures.selection import figures_to_show
 from kmc_epr.present.report.outcome import Outcome
 from kmc_epr.present.report.settings import ReportSettings
+from kmc_epr.results.criteria import INVOCATION_FILE, criterion_of
 from kmc_epr.results.datasets import SUMMARY, load_dataset
 from kmc_epr.results.store import write_text
 from kmc_epr.results.tables import (
@@ -101,25 +99,17 @@ def _notes(table: pd.DataFrame, step: str) -> pd.DataFrame:
     return steps.reset_index()[notes.columns].sort_values(keys)
 
 
-def _verdicts(
-    summary: xr.Dataset, settings: ReportSettings, folder: Path, cores: int
-) -> list[Verdict]:
-    verdicts, limit, tolerance = [], Limit.parse(settings.within), settings.tolerance
-    if settings.observable:
-        by_bias = rank_by_bias(summary, settings.observable, limit)
-        verdicts += [bias_verdict(ranking, limit, settings.current_step) for ranking in by_bias]
-    if settings.judges_rates:
-        by_rates = rank_options(summary, tolerance, settings.quantity, folder, cores)
-        verdicts += [rates_verdict(ranking, tolerance) for ranking in by_rates]
-    return verdicts
-
-
 def write_report(
     folder: Path, figures: list[Figure], settings: ReportSettings, cores: int = 1
 ) -> Outcome:
+    write_text(folder / INVOCATION_FILE, settings.invocation.model_dump_json())
     summary = load_dataset(folder / SUMMARY)
-    table, verdicts = estimates_table(summary), _verdicts(summary, settings, folder, cores)
-    table["quantity"] = table["quantity"].replace("coverage", coverage_name(summary, "coverage"))
+    criterion, verdicts = criterion_of(summary), reports_verdicts(summary, folder, cores)
+    table, unnamed = estimates_table(summary), summary.attrs.get("unnamed", {})
+    words = {name: text.removeprefix("the ") for name, text in unnamed.items()}
+    words |= {BIAS_PREFIX + name: f"bias in {text}" for name, text in unnamed.items()}
+    words["coverage"] = coverage_name(summary, "coverage")
+    table["quantity"] = table["quantity"].replace(words)
     pictures = [
         (figure, base64.b64encode((folder / f"figures/{figure.name}.png").read_bytes()).decode())
         for figure in figures_to_show(figures, summary, table)
@@ -128,6 +118,7 @@ def write_report(
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         attributes=summary.attrs,
         settings=settings,
+        criterion=criterion,
         verdicts=verdicts,
         pictures=pictures,
         tables=_tables(summary, table),
@@ -139,4 +130,13 @@ def write_report(
     )
     write_text(folder / "study.yaml", settings.resolved)
     write_text(folder / "report.html", page)
-    return Outcome([verdict.headline for verdict in verdicts], [*settings.warnings, *warnings])
+    # Beside a verdict on the bias, one by the rates is printed only if its limit was set.
+    has_rate_limit = bool(criterion.tolerance or criterion.per_event)
+    headlines = [
+        verdict.headline
+        if verdict.is_about_bias == verdicts[0].is_about_bias
+        else f"By the entropy rates: {verdict.headline}"
+        for verdict in verdicts
+        if verdict.is_about_bias == verdicts[0].is_about_bias or has_rate_limit
+    ]
+    return Outcome(headlines, [*settings.warnings, *warnings])

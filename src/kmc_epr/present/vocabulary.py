@@ -1,0 +1,67 @@
+"""The reader's words for each observable and its unit, and for the step."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import xarray as xr
+
+from kmc_epr.methods.observables import ENERGY
+from kmc_epr.results.tables import describe, step_axis
+from kmc_epr.study.criterion import Criterion
+
+OF_A_SCRIPT = {
+    ENERGY: "energy",
+    "grain_size": "grain size",
+    "coverage": "the share of spin 2",
+    "correlation": "the neighbours' correlation",
+    "rate_flip": "Naccept",
+    "rate_flip_down_to_up": "the flips from 1 to 2",
+    "rate_flip_up_to_down": "the flips from 2 to 1",
+    "rate_hop": "Naccept",
+}
+UNITS = {  # by how the name begins
+    ENERGY: "unlike neighbours per site",
+    "grain_size": "sites",
+    "coverage": "share of sites",
+    "fraction_": "share of sites",
+    "correlation": "per bond",
+    "rate_": "per site and unit time",
+}
+
+
+def step_name(key: str, step: float) -> str:
+    """SPPARKS's own words are written as in its `sector` command."""
+    return f"{key} {step:g}" if key in ("nstop", "tstop") else describe({key: float(f"{step:g}")})
+
+
+class Vocabulary(NamedTuple):
+    words: Mapping[str, str]  # where they differ from the summary's names
+    step_key: str
+    step_factor: float = 1.0  # on the summary's step
+
+    @classmethod
+    def of(cls, summary: xr.Dataset, criterion: Criterion) -> Self:
+        key, script = step_axis(summary), criterion.script
+        if not script:
+            return cls(summary.attrs.get("unnamed", {}), key)
+        if key == "dt" and script.sweeps:
+            return cls(OF_A_SCRIPT, "nstop", script.sweeps)
+        return cls(OF_A_SCRIPT, "tstop" if key == "dt" else key)
+
+    def step(self, step: float) -> str:
+        return step_name(self.step_key, step * self.step_factor)
+
+    def word(self, name: str) -> str:
+        return self.words.get(name, name)
+
+    def title(self, name: str) -> str:
+        return self.word(name).removeprefix("the ").replace("_", " ")
+
+    def unit(self, name: str) -> str:
+        unit = next((unit for start, unit in UNITS.items() if name.startswith(start)), "")
+        return unit.removeprefix(self.title(name)).strip()
+
+    def label(self, name: str) -> str:
+        """For an axis: the words, and below them any unit."""
+        title, unit = self.title(name), self.unit(name)
+        return f"{title}\n({unit})" if unit else title

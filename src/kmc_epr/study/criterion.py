@@ -1,0 +1,92 @@
+"""What a verdict is asked, and how the study could go on."""
+
+import os
+import shlex
+from math import ceil, inf, log2
+from typing import Any, Self
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.study.loading import LoadedStudy, overlay, problems
+from kmc_epr.study.plan import Plan
+from kmc_epr.study.schema import ReportSection
+
+FEWEST_LOOKS = 10  # so that a higher ceiling seldom changes what earlier rounds decided
+
+
+def in_brackets(value: Any) -> str:
+    """Writes a value as YAML on one line."""
+    text = yaml.safe_dump([value], default_flow_style=True, allow_unicode=True, width=inf)
+    return text.strip()[1:-1]
+
+
+class Invocation(BaseModel, frozen=True):
+    """How the study was started. It is kept beside the summary, which must not depend on it."""
+
+    file: str | None = None
+    overrides: dict[str, Any] = {}
+
+    @classmethod
+    def of(cls, loaded: LoadedStudy) -> Self:
+        file = os.path.relpath(loaded.path) if loaded.path else None
+        if file and file.startswith(("..", "-")):
+            file = str(loaded.path)
+        return cls(file=file, overrides=dict(loaded.overrides))
+
+    def going_on(self, **changes: Any) -> str:
+        """The command that runs the study with these keys changed, or else what to change."""
+        merged = overlay(self.overrides, changes)
+        if not self.file:
+            keys = " and ".join(f"`{key}: {in_brackets(new)}`" for key, new in merged.items())
+            return f"run the study again with {keys}"
+        settings = [f"{key}={in_brackets(value)}" for key, value in merged.items()]
+        return shlex.join(["kmc-epr", "run", self.file, "--", "--config", *settings])
+
+
+class Sampling(BaseModel, frozen=True):
+    """How much the study runs."""
+
+    time: float | None = None
+    seeds: int = 1
+    chains: int = 1  # for each seed and point, in the first round
+    max_chains: int | None = None
+
+    @property
+    def tail(self) -> float:
+        """The chance that a true bias lies above its interval, at one look.
+
+        Rounds look again at each doubling, so they share out a chance of 5%.
+        """
+        if not self.max_chains:
+            return 0.025
+        return 0.05 / max(ceil(log2(self.max_chains / self.chains)) + 1, FEWEST_LOOKS)
+
+
+class Criterion(ReportSection):
+    sampling: Sampling = Sampling()
+    invocation: Invocation = Invocation()
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        loaded, job = plan.loaded, plan.points[0].chains
+        run, starts = loaded.study.run, len(job.starts)
+        sampling = Sampling(
+            time=run.time,
+            seeds=len(loaded.study.sweep.seed),
+            chains=job.chain_count,
+            max_chains=run.max_chains and max(run.max_chains // starts, run.chains) * starts,
+        )
+        return cls(**dict(loaded.study.report), sampling=sampling)
+
+    def changed(self, **changes: Any) -> Self:
+        """The same with other keys. A command to go on will then have them too."""
+        try:
+            asked = self.model_validate(dict(self) | changes)
+        except ValidationError as error:
+            raise KmcEprError("\n".join(problems(error))) from None
+        news = {key: new for key, new in asked if new != getattr(self, key)}
+        overrides = overlay(self.invocation.overrides, {"report": news} if news else {})
+        invocation = Invocation(file=self.invocation.file, overrides=overrides)
+        return asked.model_copy(update={"invocation": invocation})
