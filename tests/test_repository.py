@@ -52,7 +52,7 @@ def without_digits(text):
 
 
 def first_interval(text):
-    found = re.search(r"beyond the limit: (\S+)% ± (\S+)%", text.replace("−", "-"))
+    found = re.search(r"beyond 1%: (\S+)% ± (\S+)%", text.replace("−", "-"))
     return float(found[1]) + np.array([-1, 1]) * float(found[2])
 
 
@@ -64,7 +64,8 @@ def test_the_script_tutorial_reaches_the_verdict_that_it_shows(tmp_path):
     printed = run_commands(text, tmp_path)
     shown = "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
     assert (
-        shown.startswith("Use nstop") and shown.split("Keep")[0] in (ROOT / "README.md").read_text()
+        shown.startswith("Use nstop")
+        and shown.split("For energy")[0] in (ROOT / "README.md").read_text()
     )
     for sentence in re.split(r"\n(?! )", shown):
         assert without_digits(sentence) in without_digits(printed)

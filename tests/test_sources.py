@@ -60,7 +60,7 @@ def test_a_known_bias_is_found_and_judged(tmp_path):
     half_width = bias["ci_high"] - bias["value"]
     assert (abs(bias["value"] - exact) < 2 * half_width).all() and half_width.max() < 0.005
     assert verdict.startswith("Use Δt = 0.01 with the program: your present step is too long.")
-    assert "Your present step is beyond the limit: −12% ±" in verdict and "SPPARKS" not in verdict
+    assert "Your present step is beyond 2%: −12% ±" in verdict and "SPPARKS" not in verdict
     assert figures == ["course", "bias_by_step"]
     assert "figures/course.pdf" in (tmp_path / "report.html").read_text()
     assert (tmp_path / "figures" / "course.pdf").read_bytes().startswith(b"%PDF")

@@ -66,15 +66,16 @@ def methods_paragraph(say: Phrases) -> str:
     team, criterion = say.ranking.teams[0], say.criterion
     step = worst([option.chosen for option in team if option.chosen] or by_step(team)[0])
     split = f"{say.where(team, whose='')} at {say.step(step)}"
+    split = f"as {split}" if team[0].ranks else split
     split += f" and {describe(say.ranking.system)}" if say.ranking.system else ""
     subjects = f"{say.subjects(step, is_brief=False)}{say.when(step)}"
     if step.is_proved:
         return f"By symmetry, the splitting {split} has no bias in {subjects}."
     if step.ci_low == step.ci_high and not step.flag:
-        text, level = f"We solved the process {split}, and the unsplit one, exactly.", ""
+        text, level = f"We solved the process split {split}, and the unsplit one, exactly.", ""
     else:
-        text = f"We compared {step.chains:,} independent runs {split} with {step.serial_chains:,} "
-        text += "unsplit ones"
+        text = f"We compared {step.chains:,} independent runs, split {split}, with "
+        text += f"{step.serial_chains:,} unsplit ones"
         text += ", in a smaller box." if criterion.script and criterion.script.sites else "."
         level = f", by {100 * (1 - 2 * criterion.sampling.tail):.3g}% confidence intervals"
     limit = str(criterion.limit)

@@ -71,14 +71,16 @@ class Phrases:
         is_floor = step.limit > self.criterion.limit.amount(step.serial)
         return self.size(step.limit, step.serial) if is_floor else str(self.criterion.limit)
 
-    def finding(self, step: StepBias) -> str:
+    def finding(self, step: StepBias, names_limit: bool = True) -> str:
         """The bias that tells most, beside the scatter and the limit that applies there."""
         text = f"{self.bias(step)} in {self.vocabulary.word(step.observable)}"
         text += f" at time {step.time:.3g}" if step.time else ""
         if len(self.ranking.present) > 1:
             option = next(o for o in self.ranking.options if any(s is step for s in o.steps))
             text += f" {self.where([option], whose='')}"
-        beside = [f"limit {self.applied_limit(step)}"] if self.criterion.scatter else []
+        beside = (
+            [f"limit {self.applied_limit(step)}"] if names_limit and self.criterion.scatter else []
+        )
         if isfinite(step.scatter):
             beside.insert(0, f"scatter {self.size(step.scatter, step.serial)}")
         return f"{text} ({', '.join(beside)})" if beside else text

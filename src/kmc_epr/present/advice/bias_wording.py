@@ -33,10 +33,12 @@ def _present(say: Phrases) -> StepBias | None:
 def _judged(subject: str, step: StepBias, say: Phrases) -> str:
     if step.is_proved:
         return f"{subject} has no bias."
-    judgement = f"{step.judgement} the limit"
-    if step.judgement == Judgement.UNDECIDED:
-        judgement = "too near the limit" if step.is_near else "undecided"
-    return f"{subject} is {judgement}: {say.finding(step)}."
+    if step.judgement == Judgement.UNDECIDED and not step.is_near:
+        return f"{subject} is undecided: {say.finding(step)}."
+    if step.changes_phase:
+        return f"{subject} is beyond any limit: {say.finding(step, names_limit=False)}."
+    judgement = f"{'too near' if step.is_near else step.judgement} {say.applied_limit(step)}"
+    return f"{subject} is {judgement}: {say.finding(step, names_limit=False)}."
 
 
 def _stopped(step: StepBias) -> list[str]:
@@ -130,6 +132,8 @@ def _advice(team: list[BiasOption], say: Phrases) -> tuple[list[str], Ending]:
         against = _judged("Your present step", present, say)
         if present.judgement == Judgement.BEYOND:
             answer = f"Use {step} {where}: your present step is too long."
+    if chosen.others_beyond or chosen.earlier:  # it is not safe for all that the study saw
+        answer = f"For {say.subjects(chosen)}{say.when(chosen)} alone, use {step} {where}."
     lines = [
         answer,
         f"It keeps {say.subjects(chosen)} within {limit_name(say.criterion)}{say.when(chosen)}.",

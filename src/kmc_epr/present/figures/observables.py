@@ -93,6 +93,7 @@ class View(NamedTuple):
 def _draw_band(plot: Axes, rows: pd.DataFrame, x: str = "curve.x", **style: Any) -> None:
     """Draws a line through the values, in the band of their intervals."""
     places, values = rows[x].to_numpy(), rows["value"].to_numpy()
+    style |= {"marker": "o"} if len(rows) == 1 else {}
     sns.lineplot(x=places, y=values, errorbar=None, legend=False, ax=plot, **style)
     band = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
     plot.fill_between(places, rows["ci_low"], rows["ci_high"], **band)
@@ -191,7 +192,8 @@ def course_figure(view: View, observable: str) -> Figure:
             if len(split):
                 _draw_band(plots[0], split, **view.style(setting))
             if len(bias):
-                _draw_band(plots[1], _in_units(bias, serial, limit), **view.style(setting))
+                bias = _in_units(bias, serial, limit)  # at time 0 there is only noise
+                _draw_band(plots[1], bias[bias["curve.x"] > 0], **view.style(setting))
         _, serial, _ = curve_parts(panel_rows)
         if len(serial := serial.drop_duplicates("curve.x").sort_values("curve.x")):
             _draw_band(plots[0], serial, linestyle="--", **SERIAL_STYLE)

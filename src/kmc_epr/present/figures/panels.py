@@ -32,7 +32,7 @@ LABELS = {
     "set-up": "",
 }
 LETTER_WIDTH = 0.027  # of a tick's label, as a share of the narrowest axis
-BAR_SPACING = 5  # points
+BAR_SPACING, WIDEST_GROUP = 5, 18  # points
 FLAGGED = "flagged: see the warnings"
 MOST_TICKS = 8
 MOST_PANELS = 12
@@ -57,7 +57,7 @@ def setup_style(setup: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
 
 def side_by_side(number: int, count: int) -> float:
     """The shift, in points, that keeps one of so many bars off the others."""
-    return BAR_SPACING * (number - (count - 1) / 2)
+    return min(BAR_SPACING, WIDEST_GROUP / count) * (number - (count - 1) / 2)
 
 
 def use_style() -> None:
@@ -199,9 +199,9 @@ class SweptAxis:
 def tidy_log_ticks(axis: Axis) -> None:
     """Chooses the ticks of a logarithmic axis, once its limits are final."""
     low, high = axis.axes.get_xlim() if axis is axis.axes.xaxis else axis.axes.get_ylim()
+    axis.set_minor_formatter(NullFormatter())
     if high > 1e3 * low:
         axis.set_minor_locator(NullLocator())
-    elif high < 60 * low:
+    elif high < 120 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else "all"))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
-        axis.set_minor_formatter(NullFormatter())

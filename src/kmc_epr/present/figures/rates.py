@@ -95,8 +95,12 @@ def _draw_setup(
     rows: pd.DataFrame,
     colour: Any,
     shows_sampled: bool,
+    place: tuple[int, int],
 ) -> None:
-    """Draws one set-up's rates. `shows_sampled` adds each sampled leading term to their line."""
+    """Draws one set-up's rates. `shows_sampled` adds each sampled leading term to their line.
+
+    `place` is its number and the count of set-ups, whose ratios are often alike.
+    """
     true = rows_of(rows, Role.TRUE_RATE)
     leading = rows_of(rows, Role.LEADING_TERM, Role.AS_PUBLISHED)
     if len(leading):
@@ -111,7 +115,8 @@ def _draw_setup(
             style |= LEADING_POINT
         panels.style_key.setdefault("leading term", Line2D([], [], color="black", **style))
     for number, (setting, points) in enumerate(groups(true, ["method"])):
-        shift = side_by_side(number, true["method"].nunique())
+        methods = true["method"].nunique()
+        shift = side_by_side(number, methods)
         style, label = TRUE_POINTS[setting["method"]], f"true value ({setting['method']})"
         panels.style_key[label] = Line2D([], [], color="black", linestyle="none", **style)
         line = {"color": colour, "linestyle": "none" if x.is_named else "-", "linewidth": 0.8}
@@ -119,6 +124,7 @@ def _draw_setup(
         if len(plots) > 1 and len(leading):
             term = _extended(leading, points["dt"].to_numpy())["value"].to_numpy()
             ratio = points.assign(**{name: points[name] / term for name in BOUNDS})
+            shift = side_by_side(place[0] * methods + number, place[1] * methods)
             x.draw_points(plots[1], ratio, shift, **style, **line)
 
 
@@ -182,12 +188,14 @@ def rates_figure(
     x, decompositions = SweptAxis(rates, axis), list(table["decomposition"].unique())
     names_decomposition = len(decompositions) > 1 and not by_decomposition
     for panel_rows, plots in panels:
-        for setup, rows in groups(panel_rows, ["scheme", "decomposition", WHY_RER]):
+        setups = list(groups(panel_rows, ["scheme", "decomposition", WHY_RER]))
+        for number, (setup, rows) in enumerate(setups):
             shade = decompositions.index(setup["decomposition"]) if names_decomposition else 0
             colour = setup_colour(setup["scheme"], shade)
             label = _setup_label(rows, names_decomposition)
             panels.colour_key[label] = Line2D([], [], color=colour, linewidth=4)
-            _draw_setup(panels, plots, x, x.in_order(rows), colour, shows_sampled=by_decomposition)
+            place = (number, len(setups))
+            _draw_setup(panels, plots, x, x.in_order(rows), colour, by_decomposition, place)
         names = " or ".join(sorted(drawn["quantity"].str.upper().unique())) or "rate"
         if len(panel_rows) and not figure.is_published:
             _draw_limit(panels, plots[0], x, x.in_order(panel_rows), limit, names)
@@ -200,6 +208,8 @@ def rates_figure(
             plot.set_xlabel(x.label if plot is plots[-1] else "")
     if axis != "dt":
         panels.notes.append(f"At {step_label(table, table[STEP].max())}.")
+    if drawn["quantity"].nunique() > 1 and not figure.is_published:
+        panels.notes.append("Where one set-up needs the RER, the verdict judges all by that.")
     panels.notes.append("Bars and bands: 95%.")
     if figure.is_published:
         return panels.finish(PUBLISHED_TITLE, color="firebrick", fontweight="bold")
