@@ -104,3 +104,8 @@ def test_a_rate_past_its_peak_vouches_for_no_step_of_a_driven_model(tmp_path):
     lines, best = verdict(summary, per_event=1)
     assert best["capped_by"] == "peak" and 0.3 < best["dt"] < 3
     assert "any Δt" not in " ".join(lines) and "but not the bias" in lines[2]
+
+
+def test_the_rate_of_moves_comes_from_a_point_that_ran(tmp_path):
+    settings = study("ising", [8], ["direct"], cells=2, scheme=["strang", "lie"])
+    assert verdict(write_results(settings, tmp_path))[1]["dt"]

@@ -69,8 +69,8 @@ def with_move_rates(summary: xr.Dataset, folder: Path | None) -> xr.Dataset:
     rates, traces = summary[MOVE_RATE].copy(), traces_by_point(folder, summary) if folder else {}
     for system, rows in groups(split_only(estimates_table(summary)), physical_axes(summary)):
         rows = rows.sort_values(STEP, kind="stable")  # the smallest step is nearest to no splitting
-        rate, name = _summed(summary, rows), rows["point"].iloc[0]
-        if np.isnan(rate) and traces.get(name):
+        rate, name = _summed(summary, rows), next(filter(traces.get, rows["point"]), None)
+        if np.isnan(rate) and name:
             point = Point.from_json(name)
             if is_transient(summary):
                 rate = _over_the_run(traces[name], point.lattice.sites)

@@ -163,8 +163,8 @@ def _look_around(found: StepBias, checks: pd.DataFrame, names: list[str], by_sha
     is_safe = checks[c.JUDGEMENT].isin([Judgement.WITHIN, Judgement.PROVED])
     so_far = is_safe[is_named].groupby(checks[c.TIME]).all().cummin()
     found.within_throughout = len(so_far) > 1 and bool(so_far.all())
-    if so_far.iloc[:-1].any():
-        found.within_until = float(so_far.iloc[:-1].loc[lambda is_within: is_within].index[-1])
+    if (earlier := so_far.iloc[:-1]).any():
+        found.within_until = float(earlier.index[earlier][-1])
 
 
 def _step_bias(checks: pd.DataFrame, names: list[str], criterion: Criterion) -> StepBias:

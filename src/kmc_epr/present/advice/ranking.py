@@ -256,10 +256,8 @@ def rank_options(
         summary = with_move_rates(summary, folder)
     traces = traces_by_point(folder, summary) if folder else {}
     budget = summary.attrs.get("budget", DEFAULT_GOAL.seconds)
-    remains, table = (
-        Remains(folder, traces, budget, is_transient(summary)),
-        estimates_table(summary),
-    )
+    remains = Remains(folder, traces, budget, is_transient(summary))
+    table = estimates_table(summary)
     systems = setups_by_system(summary, table[~is_compared(table)])
     tolerances = [limit.per_site(setups[0][1][MOVE_RATE].iloc[0]) for _, setups in systems]
     if np.isnan(tolerances).all() and (table[table["quantity"] == "rer"]["value"] > 0).any():

@@ -103,10 +103,8 @@ def _no_choice(ranking: Ranking, criterion: Criterion) -> tuple[list[str], Endin
 
 
 def _methods(ranking: Ranking, criterion: Criterion) -> str:
-    best, of_system = (
-        ranking.options[0],
-        f" at {describe(ranking.system)}" if ranking.system else "",
-    )
+    best = ranking.options[0]
+    of_system = f" at {describe(ranking.system)}" if ranking.system else ""
     if not (best.dt and best.error):
         return f"No step could be shown to be safe{of_system}: {best.obstacle}."
     setup = f"{setup_name(best.setup)}{of_system}"
