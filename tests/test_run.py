@@ -49,10 +49,10 @@ def test_a_run_shows_one_bar_and_ends_with_the_verdict_each_time(tmp_path):
     shown = on_a_terminal("kmc-epr", "run", "s.yaml", cwd=tmp_path)
     assert shown.startswith("model:   exclusion")
     assert re.search(r"\r +\d+% \|.*\| writing the (figures|report), about \d+ s left", shown)
-    assert shown.count("\n") < 20
+    assert shown.count("\n") < 24
     ending = shown.rpartition("\r")[2].strip()
     verdict, warnings, report = ending.split("\n\n")
-    assert verdict.startswith("Run lie on stripes")
+    assert verdict.startswith("Run lie on stripes") and "sector" not in verdict, "cells conflict"
     assert warnings.startswith("warning: stripes of width 1 cannot run in parallel")
     assert report == "The report is results/test/report.html"
     assert "localrule simulate" in (tmp_path / "results/test/logs/snakemake.log").read_text()

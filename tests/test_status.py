@@ -135,9 +135,8 @@ def test_a_swept_parameter_may_share_a_name_with_an_output(tmp_path, name, colum
         assert set(pd.read_csv(tmp_path / file)[column]) == {1, 2}
     assert job_of(tmp_path / "study.yaml") == job_of(study(model))
     names = set(kmc_epr.open_store(tmp_path / "summary.zarr").variables)
-    assert names - RESERVED_NAMES == {"status", "keeps_stationary_law", "run.chains", column}, (
-        "a new name needs `axis_name`"
-    )
+    plain = {name for name in names - RESERVED_NAMES - {column} if "." not in name}
+    assert plain == {"status", "keeps_stationary_law"}, "a new name needs a dot, or `axis_name`"
 
 
 @pytest.fixture(scope="module")

@@ -89,7 +89,7 @@ def _cost(step: StepBias, present: StepBias | None, say: Phrases) -> list[str]:
 
 def _spparks(team: list[BiasOption], say: Phrases) -> Ending:
     """Narrow sectors may need a solver for a short step, which then serves the wide ones too."""
-    if not all(option.spparks for option in team):
+    if not all(option.spparks and not option.conflict for option in team):
         return Ending()
     option = max(team, key=lambda option: len(option.spparks or ""))
     lines, script = (option.spparks or "").splitlines(), say.criterion.script
@@ -142,7 +142,7 @@ def _advice(team: list[BiasOption], say: Phrases) -> tuple[list[str], Ending]:
         *_cost(chosen, present, say),
         against or "No larger step was studied.",
     ]
-    if say.criterion.script and not command:
+    if say.criterion.script and not all(option.spparks for option in team):
         lines.insert(1, "But SPPARKS has no command for that; under `sweep` it may be too short.")
     return lines, ending
 

@@ -142,7 +142,7 @@ def rates_verdict(ranking: Ranking, criterion: Criterion, has_command: bool = Tr
         lines, ending = _no_choice(ranking, criterion)
     else:
         lines = _choice(ranking, criterion)
-        if best.spparks and best.capped_by != Cap.NOTHING:
+        if best.spparks and best.parallel and best.capped_by != Cap.NOTHING:
             ending = Ending(f"In SPPARKS, {best.spparks_setting}:", best.spparks.splitlines())
     rows = [_row(option, ranking, criterion) for option in ranking.options]
     methods = _methods(ranking, criterion)
