@@ -26,7 +26,7 @@ test-workflow: setup
 	$(BIN)/pytest -m workflow --numprocesses 2 --dist loadfile
 
 verify: setup
-	$(BIN)/pytest -m verify --numprocesses 2 -rP
+	$(BIN)/pytest -m verify --numprocesses 2 --maxschedchunk 1 -rP
 
 test-browser test-cluster test-install: test-%: setup
 	$(BIN)/pytest -m $*

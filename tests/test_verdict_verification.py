@@ -57,29 +57,6 @@ def check_coverage(settings, quantity, truth):
     assert np.mean((1 + PLANTED_BIAS) * truth <= high) < 0.5, "a planted bias must be noticed"
 
 
-@pytest.mark.parametrize(
-    ("model", "shape", "sweep", "quantity"),
-    [
-        ("ising", [11], {"dt": 1}, "epr"),
-        ("ising", [11], {"dt": 5, "scheme": "strang"}, "rer"),
-        ("adsorption", [11], {"dt": 0.3, "scheme": "strang"}, "rer"),
-        ({"kind": "exclusion", "particles": 3}, [6, 3], {"dt": 0.5}, "rer"),
-        ({"kind": "kawasaki", "particles": 4}, [14], {"dt": 1, "scheme": "strang"}, "rer"),
-        (REACTION, [7], {"dt": 0.3}, "rer"),
-    ],
-)
-def test_boxes_cover_exact(model, shape, sweep, quantity):
-    settings = study(model, shape, ["boxes"], {"start": "random"}, cells=2, **sweep)
-    check_coverage(settings, quantity, solution(job_of(settings))[quantity])
-
-
-def test_boxes_cover_direct_in_two_dimensions():
-    sweep = {"decomposition": "blocks", "width": 2, "dt": 1}
-    truth = estimates(study("ising", [24, 24], ["direct"], {"time": 2e5}, **sweep))["direct", "epr"]
-    assert truth.ci_high < 1.005 * truth.value
-    check_coverage(study("ising", [24, 24], ["boxes"], **sweep), "epr", truth.value)
-
-
 def advise_random_system(folder, seed):
     """The true error at the advised Δt over the tolerance, and that Δt over the best."""
     random = np.random.default_rng([seed, 1])
@@ -124,8 +101,7 @@ def advise_random_system(folder, seed):
     return errors(option.dt)[quantity] / limit, option.dt / best
 
 
-@pytest.mark.parametrize("half", [0, 1])
-def test_the_advised_step_is_safe_and_nearly_the_best(tmp_path, monkeypatch, caplog, half):
+def check_advice(tmp_path, monkeypatch, caplog, half):
     caplog.set_level("ERROR")  # the studies are too short for their leading terms
     # These lattices would be solved whole. They go the way of large ones instead.
     monkeypatch.setattr("kmc_epr.present.advice.probes.SOLVING_SECONDS", 0)
@@ -139,3 +115,35 @@ def test_the_advised_step_is_safe_and_nearly_the_best(tmp_path, monkeypatch, cap
     print(f"Δt over the best: median {np.median(steps):.3f}, {np.mean(steps > 0.8):.0%} above 0.8")
     assert len(errors) >= 100 and np.mean(errors <= 1) >= 0.95 and np.median(steps) > 0.8
     assert np.mean(1.15 * errors <= 1) < 0.95, "a planted bias must be noticed"
+
+
+# The two halves take minutes. They stand apart, so that two workers get one each.
+def test_the_advised_step_is_safe_and_nearly_the_best(tmp_path, monkeypatch, caplog):
+    check_advice(tmp_path, monkeypatch, caplog, half=0)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "sweep", "quantity"),
+    [
+        ("ising", [11], {"dt": 1}, "epr"),
+        ("ising", [11], {"dt": 5, "scheme": "strang"}, "rer"),
+        ("adsorption", [11], {"dt": 0.3, "scheme": "strang"}, "rer"),
+        ({"kind": "exclusion", "particles": 3}, [6, 3], {"dt": 0.5}, "rer"),
+        ({"kind": "kawasaki", "particles": 4}, [14], {"dt": 1, "scheme": "strang"}, "rer"),
+        (REACTION, [7], {"dt": 0.3}, "rer"),
+    ],
+)
+def test_boxes_cover_exact(model, shape, sweep, quantity):
+    settings = study(model, shape, ["boxes"], {"start": "random"}, cells=2, **sweep)
+    check_coverage(settings, quantity, solution(job_of(settings))[quantity])
+
+
+def test_boxes_cover_direct_in_two_dimensions():
+    sweep = {"decomposition": "blocks", "width": 2, "dt": 1}
+    truth = estimates(study("ising", [24, 24], ["direct"], {"time": 2e5}, **sweep))["direct", "epr"]
+    assert truth.ci_high < 1.005 * truth.value
+    check_coverage(study("ising", [24, 24], ["boxes"], **sweep), "epr", truth.value)
+
+
+def test_the_advised_step_is_so_on_other_systems_too(tmp_path, monkeypatch, caplog):
+    check_advice(tmp_path, monkeypatch, caplog, half=1)
