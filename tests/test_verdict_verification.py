@@ -64,7 +64,7 @@ def advise_random_system(folder, seed):
     sweep = {"decomposition": decomposition, "cells": cells}
     box = job_of(study("ising", shape, **sweep)).point.lattice
     scheme = str(random.choice(["lie", "strang", "random_lie"], p=[0.45, 0.45, 0.1]))
-    run = {"start": "random", "time": 50, "budget": 0.5}
+    run = {"start": "random", "time": 50, "sample_every": 0.25, "budget": 0.5}
     settings = study(
         random_model(folder, seed, box, q, particles),
         shape,
