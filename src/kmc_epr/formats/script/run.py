@@ -1,5 +1,6 @@
 """Follows a script's commands to the one run that they describe, or refuses by name and line."""
 
+import logging
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -7,12 +8,19 @@ from typing import NamedTuple
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.script.applications import KINDS
-from kmc_epr.formats.script.commands import Command, Script
+from kmc_epr.formats.script.commands import DUMPS, Command
 from kmc_epr.formats.script.filling import Filling
 from kmc_epr.formats.script.region import Region, Scale, read_scale
+from kmc_epr.formats.script.walk import Walk
 from kmc_epr.geometry.lattice import Lattice
 
+log = logging.getLogger(__name__)
+
 SOLVERS = ("linear", "tree", "group")
+OUTPUT = (*DUMPS, "diag_style", "echo", "log", "print")
+# The seed only picks a trajectory, and a label does nothing without a jump.
+IGNORED = (*OUTPUT, "seed", "label")
+FOLLOWED = ("variable", "include")  # by the walk
 CONTROL = ("if", "jump", "next", "clear")
 BEFORE_THE_BOX = ("app_style", "dimension", "boundary", "processors", "create_box")
 HARMLESS = (("barrier", "none"), ("deposition", "off"), ("app_update_only", "no"))
@@ -102,7 +110,7 @@ class ScriptRun:
                 "sites that a file defines are not supported; make them with lattice, region, "
                 "create_box and create_sites, and read only their values"
             )
-        self.filling = Filling(command, [], file=command.beside(command.word(0)))
+        self.filling = Filling(command, [], file=command.file(command.word(0)))
 
     def _on_temperature(self, command: Command) -> None:
         command.ends_at(1)
@@ -191,8 +199,12 @@ class ScriptRun:
 
 
 def read_script(path: Path, variables: Mapping[str, str]) -> ScriptRun:
-    run, waiting = ScriptRun(), []
-    for command in Script(variables).commands(path):
+    run, waiting, walk = ScriptRun(), [], Walk(path, variables)
+    for command in walk.commands():
+        if command.fault and command.name not in (*IGNORED, "stats"):
+            raise command.fault
+        if command.name in (*IGNORED, *FOLLOWED):
+            continue
         if command.name in CONTROL:
             problem = "branches and loops are not followed; write out the one run to study"
             raise command.refusal(problem)
@@ -200,6 +212,8 @@ def read_script(path: Path, variables: Mapping[str, str]) -> ScriptRun:
         if command.name == "run" or not run.durations:  # what follows the last run has no effect
             while waiting:
                 run.take(waiting.pop(0))
+    for name in walk.unused_variables():
+        log.warning("--var %s: %s does not use this variable", name, path)
     if not run.durations:
         raise KmcEprError(
             f"{path} has no `run` command that lasts any time; is it a SPPARKS input script?"
