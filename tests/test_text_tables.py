@@ -3,7 +3,7 @@
 import pytest
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.formats.text_table import read_text_table
+from kmc_epr.formats.text_table import NoTableError, read_text_table
 
 ROWS = [[0, 0.5, 10], [1.5, 0.25, 1200], [3, -0.125, 30]]
 SPACED = "0 0.5 10\n1.5 0.25 1200\n3 -0.125 30\n"
@@ -26,6 +26,9 @@ FORMS = {
     "tabs": "time (s)\tE\tN\n" + SEMICOLONS.replace(";", "\t"),
     "unit between spaces": "time (s) E N\n" + SPACED,
     "row of units": "time,E,N\ns,eV,atoms\n" + COMMAS,
+    "units in brackets": "t,E,N\n-,[eV],-\n" + COMMAS,
+    "colours": "\x1b[1mt E N\x1b[0m\n" + SPACED,
+    "dates": "day,time,E,N\n" + "".join(f"2024-05-0{r[0]},{r}\n" for r in COMMAS.split()),
     "quotes": '"time","E","N"\n"0","0,5","10"\n"1,5","0,25","1200"\n"3","-0,125","30"\n',
     "spreadsheet": "\ufeffRun 1,,,\r\n,,,\r\ntime,E,N,\r\n" + COMMAS.replace("\n", ",\r\n,,,\r\n"),
     "pandas": ",t,E,N\n0,0,0.5,10\n1,1.5,0.25,1200\n2,3,-0.125,30\n",
@@ -63,6 +66,8 @@ def test_every_form_gives_the_same_table(form):
         ("t;N\n0;999\n1;1,234\n", "line 3: .*'1,234'.*thousands"),
         ("t;N\n0,5;999\n1;1.234\n", "line 3: .*'1.234'.*thousands"),
         ("0 1\n1 2\n", "line 1: .*header is missing"),
+        ("time,E,N\n0,(1.5),2\n1,(2.5),3\n", "line 2: `E`"),
+        ("time,E\n#DIV/0!,1\n1,2\n", "line 2: `time`"),
         ("hello\n", "no table"),
     ],
 )
@@ -78,3 +83,8 @@ def test_a_comma_is_decimal_where_another_cell_shows_it():
 def test_a_time_that_goes_back_begins_a_part():
     table = read_text_table("t E N\n" + SPACED + "Stage 2\n" + SPACED, "run")
     assert [part.tolist() for part in table.parts] == [ROWS, ROWS]
+
+
+def test_the_lines_of_a_script_are_no_table():
+    with pytest.raises(NoTableError):
+        read_text_table("# Grains grow between inert particles\nset site range 1 200\n", "in")

@@ -4,11 +4,14 @@ import csv
 import re
 
 SPACES = " "
+WIDE_SPACES = "  "  # between headings that hold single spaces
 SEPARATORS = (",", ";", "\t", SPACES, "|")
 # Also what stands where a number should: one cut short, or a mark that there is none.
 LIKE_A_NUMBER = re.compile(
-    r"[-+−]?([.,]?\d[\d.,]*[ed]?[-+−]?\d*|nan\S*|inf(inity)?|\.?)|\*+|n/?a|null|#\S+", re.I
+    r"[-+−]?([.,]?\d[\d.,]*[ed]?[-+−]?\d*|nan(\(\w*\))?|inf(inity)?|\.?)|\*+|n/?a|null", re.I
 )
+SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
+DECORATED_NUMBER = re.compile(r"\W*\d(?!\d*[-/:.]\d+[-/:.]\d)")  # (12), 45%, 3 eV; not a date
 CERTAIN_DECIMAL_COMMA = re.compile(r"[-+−]?(?![1-9]\d{0,2},\d{3}$)\d*,\d+([ed][-+]?\d+)?", re.I)
 FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD]|(?<=\d)(?=[-+]\d{3}$)")  # 1.5D-03, 1.5-103
 
@@ -27,7 +30,14 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def is_like_a_number(cell: str) -> bool:
-    return bool(cell and LIKE_A_NUMBER.fullmatch(cell))
+    return bool(cell and (LIKE_A_NUMBER.fullmatch(cell) or SPREADSHEET_ERROR.fullmatch(cell)))
+
+
+def is_text(column: list[str]) -> bool:
+    """Whether it holds labels or remarks, so that no quantity is lost by leaving it out."""
+    if not any(column) or any(map(is_like_a_number, column)):
+        return False
+    return len(set(column)) == 1 or not any(map(DECORATED_NUMBER.match, column))
 
 
 def separator_of(row: str) -> str | None:
@@ -44,6 +54,8 @@ def separator_of(row: str) -> str | None:
 def headings(line: str, separator: str) -> list[str]:
     """Between spaces, a unit in brackets belongs to the word before it."""
     line = re.sub(r"^ *(#+|%|!|//) *((columns?|fields):)?", "", line, flags=re.I)
+    if separator == WIDE_SPACES:
+        return re.split(r"\s{2,}", line.strip())
     if separator == SPACES and '"' not in line:
         return re.findall(r"\S+(?: \([^)]*\)| \[[^]]*\])?", line)
     return split(line, separator)

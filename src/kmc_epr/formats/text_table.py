@@ -14,6 +14,7 @@ from kmc_epr.formats.run_table import RunTable
 
 TIME = re.compile(r"time( ?[(\[/].*)?", re.I)  # perhaps with a unit
 UNNAMED = re.compile(r"|Unnamed: \d+")  # pandas's index
+UNPRINTED = re.compile(r"\x1b\[[\d;]*m|[\0\ufeff]")  # a terminal's colours, padding, and a BOM
 NO_CONTENT = re.compile(r'[\s,;|"]*|[-=_+:|#\s]{3,}')  # an empty row, or a rule
 LINES_UNDER_A_HEADER = 8  # the most units and comments before the first row
 
@@ -29,7 +30,11 @@ def _time_column(names: list[str]) -> int | None:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#")
+    return line.lstrip().startswith("#") and not cells.SPREADSHEET_ERROR.match(line)
+
+
+def _are_units(row: list[str]) -> bool:
+    return all(re.fullmatch(r"-?|[(\[]\D.*[)\]]", cell) for cell in row)
 
 
 def _trimmed(row: list[str], width: int = 0) -> list[str]:
@@ -57,7 +62,7 @@ class _Table:
         row = _trimmed(cells.split(line.partition(" # ")[0], self.separator), width)
         filled = [cell for index, cell in enumerate(row) if cell and index not in self.text_columns]
         words = [cell for cell in filled if not is_like_a_number(cell)]
-        if _is_comment(line) or len(words) == len(filled):
+        if _is_comment(line) or len(words) == len(filled) or _are_units(row):
             return False
         if words and not (len(words) == 1 and len(filled) > 2 and filled[0] not in words):
             if len(words) == 1 and len(row) == width:
@@ -76,7 +81,7 @@ class _Table:
     def _column(self, index: int, has_decimal_comma: bool) -> list[float] | None:
         """Its numbers, or None for a column of text."""
         column = [row[index] for row in self.rows.values()]
-        if any(column) and not any(map(is_like_a_number, column)):
+        if cells.is_text(column):
             return None
         values = []
         for number, cell in zip(self.rows, column, strict=True):
@@ -120,37 +125,44 @@ class _Table:
 
 def _names(line: str, separator: str, row: list[str]) -> list[str] | None:
     """The line's headings, if it can be the header of this row."""
-    for between in (separator, *cells.SEPARATORS, "  "):
+    for between in (separator, *cells.SEPARATORS, cells.WIDE_SPACES):
         names = _trimmed(cells.headings(line, between))
-        names = list(filter(None, names)) if between == "  " else names
         is_fit = len(_trimmed(row[:])) <= len(names) <= len(row) and sum(map(bool, names)) > 1
         if is_fit and all(cells.to_number(n, False) is None or n.isalpha() for n in names):
             return names
     return None
 
 
+def _header(above: list[Line], separator: str, row: list[str]) -> tuple[int, list[str]] | None:
+    """The place and the names of this row's header: the nearest line, or one that names the time.
+
+    Units and comments may stand under a header, and a title may hold the word `time`.
+    """
+    found, is_nearest = None, True
+    for place, (_, line) in reversed(list(enumerate(above))):
+        if not (names := _names(line, separator, row)):
+            if not (_is_comment(line) or is_like_a_number(line.split()[0])):
+                is_nearest = False
+            continue
+        time = _time_column(names)
+        if time is not None and (is_nearest or time == 0 or separator != cells.SPACES):
+            return place, names
+        if is_nearest and names[0] == "t":
+            return place, names
+        if is_nearest and not _are_units(names):
+            found, is_nearest = (place, names), False
+    # Under any other names, a row that is half words is more likely a sentence.
+    return found if 2 * sum(map(is_like_a_number, row)) > sum(map(bool, row)) else None
+
+
 def _begin_table(above: list[Line], line: str, name: str) -> _Table | None:
     """The table of which this line is the first row, if one of those above it is its header."""
     if not above or _is_comment(line) or not (separator := cells.separator_of(line)):
         return None
-    row, found = cells.split(line.partition(" # ")[0], separator), None
-    is_nearest = True
-    for place, (_, text) in reversed(list(enumerate(above))):
-        if names := _names(text, separator, row):
-            # Units and comments may stand under the header, and a title may hold the word `time`.
-            time = _time_column(names)
-            if time is not None and (is_nearest or time == 0 or separator != cells.SPACES):
-                found = place, names
-                break
-            if is_nearest and not all(re.match(r"[(\[-]", n) for n in names):
-                found, is_nearest = (place, names), False
-                if names[0] == "t":
-                    break
-        elif not _is_comment(text) and not is_like_a_number(text.split()[0]):
-            is_nearest = False
-    if not found:
+    row = cells.split(line.partition(" # ")[0], separator)
+    if not (header := _header(above, separator, row)):
         return None
-    place, names = found
+    place, names = header
     text_columns = {index for index, cell in enumerate(row) if not is_like_a_number(cell)}
     table = _Table(name, names, separator, text_columns)
     for earlier in above[place + 1 :]:  # a damaged first row must not pass for a comment
@@ -204,11 +216,11 @@ def _no_table(lines: list[Line], name: str) -> KmcEprError:
 
 def read_text_table(text: str, name: str) -> RunTable:
     """Lines of other text are passed over, and so are other tables beside the one against time."""
-    every = re.split(r"\r\n?|\n", text.removeprefix("\ufeff"))
+    every = re.split(r"\r\n?|\n", UNPRINTED.sub("", text))
     lines = [(n, line) for n, line in enumerate(every, 1) if not NO_CONTENT.fullmatch(line)]
     if not (tables := _find_tables(lines, name)):
         raise _no_table(lines, name)
-    longest = max(tables, key=lambda table: len(table.rows))
+    longest = max(reversed(tables), key=lambda table: len(table.rows))
     timed = [table for table in tables if _time_column(table.names) is not None]
     tables = timed or [table for table in tables if table.names == longest.names]
     _check_last_cell(tables[-1], len(every))
