@@ -49,3 +49,36 @@ def analyzed(folder, model, shape, files, burn_in=0, as_json=True, **flags):
 
 def row(answer, quantity="A"):
     return next(found for found in answer["rows"] if found["quantity"] == quantity)
+
+
+def times_of(step, interval=1, count=8):
+    """When a fixed step first reaches each multiple of the interval."""
+    return (np.ceil(np.arange(count) * interval / step - 1e-9) * step).round(9) + 0.0
+
+
+def dump_at(frames, times):
+    return "".join(
+        dump_text([frame], n).replace(f"TIMESTEP\n{n} {n}\n", f"TIMESTEP\n{n} {time:g}\n")
+        for n, (frame, time) in enumerate(zip(frames, times, strict=True))
+    )
+
+
+def log_text(seed, sector="yes", temperature=2.0, grid="1 by 1 by 1", step=1, count=8, echo=True):
+    """A log as SPPARKS writes it, or without `echo` its screen."""
+    commands = (
+        f"seed $s # a comment takes the line end\nseed {seed} app_style ising\n"
+        "region box block 0 $L 0 $L 0 1\nregion box block 0 8 0 $L 0 1\n"
+        "region box block 0 8 0 8 0 1\n"
+        f'temperature {temperature}\nprint "run $s"\nrun {seed}\n'
+        f"sector ${{how}} # a comment\nsector {sector} stats 1\nrun {count}\n"
+    )
+    values = np.random.default_rng(seed).integers(1000, size=(count, 2))
+    rows = "".join(
+        f"{time:g} {moves} 0 {round(time / step)} 0.01 {energy}\n"
+        for time, (moves, energy) in zip(times_of(step, 1, count), values, strict=True)
+    )
+    return (
+        f"SPPARKS (08 Oct 2025)\n{commands if echo else ''}  {grid} processor grid\n  64 sites\n"
+        f"Setting up run ...\nTime Naccept Nreject Nsweeps CPU Energy\n{rows}"
+        f"Loop time of 0.1 on {np.prod([int(n) for n in grid.split(' by ')])} procs\n"
+    )

@@ -7,7 +7,17 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import stats
 from scipy.signal import lfilter
-from snapshot_support import SPPARKS, analyzed, dump_text, ising, row, write
+from snapshot_support import (
+    SPPARKS,
+    analyzed,
+    dump_at,
+    dump_text,
+    ising,
+    log_text,
+    row,
+    times_of,
+    write,
+)
 
 from kmc_epr import KmcEprError
 from kmc_epr.snapshots.results import disagree, split_r_hat
@@ -146,3 +156,33 @@ def test_a_shift_that_r_hat_misses_is_found_without_false_alarms():
         assert not disagree([long, short])
         assert disagree([long, short + 0.5])
         assert split_r_hat([long, short + 0.5]) < 1.1
+
+
+def stepped(seed, step, interval=1, count=8):
+    return dump_at(frames(seed, count), times_of(step, interval, count))
+
+
+def test_runs_with_different_steps_are_pooled_only_by_force(tmp_path):
+    texts = {"a": stepped(0, 0.3), "b": stepped(1, 1)}
+    with pytest.raises(KmcEprError, match=r"different steps: .*/a, .* step of 0.3, but .*/b, "):
+        of(tmp_path, texts)
+    with pytest.raises(KmcEprError, match="different steps"):
+        of(tmp_path, {"both": stepped(0, 0.4) + stepped(1, 1)})
+    answer = of(tmp_path, texts, force=True)
+    assert lengths(answer) == [8, 8]
+    assert "different steps" in answer["contradictions"][0]
+
+
+def test_one_step_passes_at_any_length_and_interval(tmp_path):
+    texts = {"a": stepped(0, 0.3), "b": stepped(1, 0.3, count=20), "c": stepped(2, 0.3, 2)}
+    assert not any("steps" in warning for warning in of(tmp_path, texts)["warnings"])
+    answer = of(tmp_path, {"a": stepped(0, 1), "b": stepped(1, 1, 2)})
+    assert any("intervals differ" in warning for warning in answer["warnings"])
+
+
+def test_a_log_is_called_a_log(tmp_path):
+    with pytest.raises(KmcEprError, match=r"log.1 is a SPPARKS log.*kmc-epr compare"):
+        of(tmp_path, {"log.1": log_text(1)})
+    answer = of(tmp_path, {"log.1": log_text(1), "a": stepped(0, 1)})
+    assert lengths(answer) == [8]
+    assert any("SPPARKS log" in warning for warning in answer["warnings"])

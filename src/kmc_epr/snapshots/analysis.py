@@ -1,30 +1,28 @@
 """Reads, checks and measures a study's snapshots, for all that `kmc-epr analyze` says."""
 
-import resource
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.execution.sampling import observer_of_all
 from kmc_epr.formats.evidence import Evidence
+from kmc_epr.formats.file_kinds import Kind, kind_of
 from kmc_epr.formats.frame_sample import FrameSample
-from kmc_epr.formats.pieces import FileSet, find_file_sets
-from kmc_epr.formats.reading import Reader
-from kmc_epr.kernels.grid import grid_for
-from kmc_epr.methods.registry import DEFAULT_METHOD, surveyors, watchers
+from kmc_epr.formats.pieces import find_file_sets
+from kmc_epr.methods.registry import DEFAULT_METHOD, surveyors
 from kmc_epr.snapshots.audit import audit, doubts_of_a_sweep, first_of_each
-from kmc_epr.snapshots.conservation import check_conservation, state_counts
+from kmc_epr.snapshots.conservation import check_conservation
+from kmc_epr.snapshots.measuring import Measurer, reader_for
 from kmc_epr.snapshots.results import Record, Results, after_burn_in
-from kmc_epr.snapshots.runs import Measured, find_runs
-from kmc_epr.snapshots.variants import ColumnChecks, Variants
+from kmc_epr.snapshots.runs import Run, find_runs
+from kmc_epr.snapshots.steps import different_steps
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import Plan, plan_study
 
 KEPT_BYTES = 2**27  # of frames, for a surveyor
-MOST_ROWS_IN_VAIN = 2**22  # a file that will be refused is read on, to say how far the fault goes
 TRANSIENT = "the study is transient, so these are means over all the snapshots, with no burn-in"
 NO_TIMES = "some snapshots carry no time, so their burn-in is found automatically"
 
@@ -57,48 +55,40 @@ def _plan(path: Path, warnings: list[str]) -> Plan:
         "run": run,
         "report": dict.fromkeys(study.report.model_fields_set),
     }
-    plan = plan_study(load_study(path, overrides))
-    if "shape" in plan.axes:
-        raise KmcEprError("lattice.shape: snapshots have one shape; give only theirs")
-    if len({plan.model.state_count(planned.point.parameters) for planned in plan.points}) > 1:
-        raise KmcEprError("model.states: snapshots have one number of states; give only theirs")
-    return plan
+    return plan_study(load_study(path, overrides))
 
 
-def _allow_many_open_files() -> None:
-    """The pieces of a dump are read side by side, and there may be thousands."""
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+def _without_logs(files: list[Path], warnings: list[str]) -> list[Path]:
+    logs = [path for path in files if kind_of(path) == Kind.LOG]
+    if not logs:
+        return files
+    problem = (
+        f"{logs[0]} is a SPPARKS log, which holds no snapshots. `kmc-epr compare` reads folders of "
+        "logs; `analyze` needs the files of a `dump` command"
+    )
+    if len(logs) == len(files):
+        raise KmcEprError(problem)
+    warnings.append(f"{problem}. {len(logs)} log(s) are skipped")
+    return [path for path in files if path not in logs]
 
 
-class _Measurer:
-    """Checks and measures one frame at a time, for each set-up of the study."""
-
-    def __init__(self, plan: Plan, reader: Reader, force: bool) -> None:
-        self._reader, self._force, self.variants = reader, force, Variants(plan)
-        self.sample = FrameSample(KEPT_BYTES if surveyors(plan.loaded.study.methods) else 0)
-        self._observers = [
-            (grid_for(system), observer_of_all(watchers([DEFAULT_METHOD], system.rates), system))
-            for system in (planned.point.system() for planned in plan.points[:: len(plan.steps)])
-        ]
-
-    def measure(self, file_set: FileSet) -> list[Measured]:
-        frames, checks, evidence = [], ColumnChecks(self.variants), Evidence(self._force)
-        for number, snapshot in enumerate(self._reader.snapshots(file_set, evidence), start=1):
-            checks.check(snapshot)
-            if checks.have_failed and not self._force:
-                if number * snapshot.states.size > MOST_ROWS_IN_VAIN:
-                    break
-                continue
-            frame = Measured(snapshot, file_set.name, evidence, self.sample.add(snapshot.states))
-            frame.counts = state_counts(snapshot.states, self.variants.model)
-            for grid, observe in self._observers:
-                samples = observe(grid.pack(snapshot.states)[None])
-                frame.by_set_up.append({name: x for name, x in samples.items() if x.ndim == 1})
-            frames.append(frame)
-        checks.conclude(str(file_set.name), evidence)
-        return frames
+def _check_steps(runs: list[Run], force: bool, warnings: list[str]) -> list[str]:
+    """Returns the contradiction that --force has passed, if any."""
+    times = {  # a file may hold several runs, so each is named by its first frame
+        f"the run from {run.frames[0].where}": np.array([frame.time for frame in run.frames])
+        for run in runs
+        if run.is_one_history and all(frame.time is not None for frame in run.frames)
+    }
+    found = different_steps(times)
+    if not found:
+        return []
+    problem = f"{found.problem}. Each step has a law of its own, so analyze the runs of each apart"
+    if not found.is_certain:
+        warnings.append(problem)
+        return []
+    if not force:
+        raise KmcEprError(f"{problem}, or pool them all the same with --force.")
+    return [problem]
 
 
 def analyse(
@@ -107,15 +97,17 @@ def analyse(
     warnings: list[str] = []
     plan = _plan(study, warnings)
     settings, point, steps = plan.loaded.study, plan.points[0].point, len(plan.steps)
-    count, values = plan.model.state_count(point.parameters), values or settings.run.start_values
-    reader = Reader(point.lattice, count, values, plan.model.has_labels, column)
-    measurer = _Measurer(plan, reader, force)
-    _allow_many_open_files()
-    by_file = list(filter(None, map(measurer.measure, find_file_sets(files, point.lattice))))
+    systems = [planned.point.system() for planned in plan.points[::steps]]
+    sample = FrameSample(KEPT_BYTES if surveyors(settings.methods) else 0)
+    reader = reader_for(plan, values, column)
+    measurer = Measurer(plan, reader, systems, [DEFAULT_METHOD], sample, force)
+    file_sets = find_file_sets(_without_logs(files, warnings), point.lattice)
+    by_file = list(filter(None, map(measurer.measure, file_sets)))
     if not by_file:
         raise KmcEprError("the files hold no whole frame")
 
     runs, variants = find_runs(by_file, warnings), measurer.variants
+    pooled_by_force = _check_steps(runs, force, warnings)
     check_conservation(runs, variants, between_files := Evidence(force))
     evidence = [*(frames[0].evidence for frames in by_file), between_files]
     confirmed, unchecked = audit(runs, variants, evidence)
@@ -132,8 +124,8 @@ def analyse(
     kept = [after_burn_in(run.frames, settings.run.burn_in, served[0]) for run in runs]
     if not any(kept):
         raise KmcEprError("run.burn_in: every snapshot is earlier than this; lower it")
-    sample = measurer.sample.by_number
-    states = [sample[frame.number] for run in kept for frame in run if frame.number in sample]
+    sampled = sample.by_number
+    states = [sampled[frame.number] for run in kept for frame in run if frame.number in sampled]
     if surveyors(settings.methods) and not states:
         raise KmcEprError("run.burn_in: it leaves too few of so many snapshots; give only the last")
     results = Results(list(filter(None, kept)), states, warnings)
@@ -149,7 +141,7 @@ def analyse(
         sorted({frame.column for frames in by_file for frame in frames if frame.column}),
         confirmed,
         unchecked,
-        first_of_each([found.contradictions for found in evidence]),
+        first_of_each([found.contradictions for found in evidence]) + pooled_by_force,
         list(dict.fromkeys(warnings)),
         results.coefficients,
         results.true_rates,

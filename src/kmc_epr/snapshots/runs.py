@@ -45,7 +45,7 @@ class Run:
         return b"".join(frame.digest for frame in self.frames)
 
 
-def _split_at_restarts(frames: list[Measured], is_strict: bool) -> list[list[Measured]]:
+def split_at_restarts(frames: list[Measured], is_strict: bool) -> list[list[Measured]]:
     """Splits where the clock goes back, or if `is_strict`, wherever it does not advance."""
     runs = [frames[:1]]
     for before, frame in pairwise(frames):
@@ -65,7 +65,7 @@ def _series(frames: list[Measured]) -> list[list[Measured]]:
     """
     steps = [frame.step for frame in frames]
     if None not in steps and len(set(steps)) == len(steps):
-        return _split_at_restarts(sorted(frames, key=lambda frame: frame.step or 0), True)
+        return split_at_restarts(sorted(frames, key=lambda frame: frame.step or 0), True)
     numbers = zip(*(numbers_in(frame.file) for frame in frames), strict=True)
     varying = [field for field, values in enumerate(numbers) if len(set(values)) > 1]
     options = [grouped_along(field, frames, lambda frame: frame.file) for field in varying[::-1]]
@@ -73,7 +73,7 @@ def _series(frames: list[Measured]) -> list[list[Measured]]:
         is_plausible = options and len(frames) >= FEWEST_UNSTAMPED * len(options[0])
         return options[0] if is_plausible else [frames]
     split = (
-        [run for group in groups for run in _split_at_restarts(group, True)]
+        [run for group in groups for run in split_at_restarts(group, True)]
         for groups in options or [[frames]]
     )
     return min(split, key=len)
@@ -94,15 +94,19 @@ def _without_repeats(runs: list[Run], warnings: list[str]) -> list[Run]:
     return sorted(kept, key=runs.index)
 
 
-def find_runs(files: list[list[Measured]], warnings: list[str]) -> list[Run]:
-    """Takes the frames of each file, in the natural order of their names."""
-    series = [run for file in files if len(file) > 1 for run in _split_at_restarts(file, False)]
-    # A file and its gzipped copy are one frame.
+def series_of(files: list[list[Measured]]) -> list[list[Measured]]:
+    """Sorts the files of one frame into runs. A file and its gzipped copy are one frame."""
     singles = {
         (words_in(f.file), numbers_in(f.file), f.digest): f for f, *more in files if not more
     }
-    for alike in grouped(singles.values(), lambda frame: words_in(frame.file)):
-        series += _series(alike)
+    by_name = grouped(singles.values(), lambda frame: words_in(frame.file))
+    return [frames for alike in by_name for frames in _series(alike)]
+
+
+def find_runs(files: list[list[Measured]], warnings: list[str]) -> list[Run]:
+    """Takes the frames of each file, in the natural order of their names."""
+    series = [run for file in files if len(file) > 1 for run in split_at_restarts(file, False)]
+    series += series_of(files)
     runs = [Run(frames) for frames in series if len(frames) > 1]
     if lone := [frames[0] for frames in series if len(frames) == 1]:
         runs.append(Run(sorted(lone, key=lambda frame: frame.number), is_one_history=False))
