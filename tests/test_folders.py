@@ -1,0 +1,221 @@
+"""A folder must hold independent runs of one set-up."""
+
+import gzip
+import subprocess
+import sys
+from itertools import product
+
+import numpy as np
+import pytest
+from snapshot_support import dump_at, dump_text, ising, log_text, times_of, write
+from support import save, study
+
+from kmc_epr import KmcEprError
+from kmc_epr.snapshots.folders import read_folder
+from kmc_epr.snapshots.steps import different_steps
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (path := tmp_path / "runs").mkdir()
+    return path
+
+
+@pytest.fixture
+def ising_study(tmp_path):
+    return save(study("ising", (8, 8), cells=2), tmp_path / "study.yaml")
+
+
+def read(folder, texts, study_file=None):
+    write(folder, texts)
+    return read_folder(folder, study_file)
+
+
+def table(seed, step=1, count=8, header="time,E"):
+    rows = zip(times_of(step, 1, count), np.random.default_rng(seed).random(count), strict=True)
+    return f"{header}\n" + "".join(f"{time:g},{value:g}\n" for time, value in rows)
+
+
+def frames(seed, count=6):
+    return np.random.default_rng(seed).random((count, 8, 8)) < 0.5
+
+
+def test_logs_state_their_set_up(folder, caplog):
+    (folder / "log.3.gz").write_bytes(gzip.compress(log_text(3, "2 tstop 0.5").encode()))
+    texts = {
+        "log.10": log_text(10, "2 tstop .50", temperature=2, count=12),
+        "log.2": log_text(2, "2 nstop 3 tstop 0.5"),
+    }
+    found = read(folder, texts)
+    assert (found.count, found.sector, found.ranks) == (3, "2 tstop 0.5", 1)
+    assert found.physics == ("app_style ising", "region box block 0 8 0 8 0 1", "temperature 2")
+    for _ in range(2):
+        assert [run.name.split("/")[-1] for run in found.runs()] == ["log.2", "log.3.gz", "log.10"]
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "sector"),
+    [
+        (log_text(1), "yes nstop 1"),
+        (log_text(1, "no"), "no"),
+        (log_text(1).replace("\nsector", "\n# sector"), "no"),
+        (log_text(1, echo=False), None),
+        (log_text(1) + "sector no\nrun 1\n" + log_text(2, echo=False), None),
+    ],
+)
+def test_the_sector_is_normalised(folder, text, sector):
+    assert read(folder, {"log": text}).sector == sector
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "message"),
+    [
+        (log_text(1), log_text(2, "yes nstop 4"), "sector: .*`yes nstop 1`.*`yes nstop 4`"),
+        (log_text(1), log_text(2, temperature=3), "`temperature 2`.*`temperature 3`"),
+        (log_text(1), log_text(2, grid="2 by 1 by 1"), "ranks: .*`1`.*`2`"),
+        (log_text(1, grid="1 by 2 by 1"), log_text(2, grid="2 by 1 by 1"), "grid of ranks"),
+        (log_text(1, echo=False), log_text(2, step=0.5, echo=False), "different steps"),
+        (log_text(1), table(2), "log, but .* is a table"),
+        (table(1), table(2, header="time,N"), "columns: .*`E`.*`N`"),
+        (table(1), table(2, step=0.3), "different steps"),
+        (log_text(1), log_text(2).replace("seed 2", "seed 1"), "same run: both have the seed 1"),
+        (log_text(1), log_text(1, echo=False), "same run"),
+        (table(1), table(1).replace(",", ";"), "same run"),
+        (table(1), table(1, count=20), "same run: the first is the beginning"),
+    ],
+)
+def test_two_files_at_odds_are_both_named(folder, one, other, message):
+    with pytest.raises(KmcEprError, match=message) as error:
+        read(folder, {"one": one, "other": other})
+    assert f"{folder}/one" in str(error.value)
+    assert f"{folder}/other" in str(error.value)
+
+
+def test_runs_that_hardly_change_are_no_copies(folder, caplog):
+    frozen = "time,step,E\n" + "".join(f"{n},{10 * n},0.5\n" for n in range(20))
+    assert read(folder, {"a": frozen, "b": frozen}).count == 2
+    assert not caplog.text
+    assert read(folder, dict.fromkeys("ab", "time,E\n0,0\n1,3\n")).count == 2
+    assert "may be chance" in caplog.text
+    (folder / "a.gz").write_bytes(gzip.compress((folder / "a").read_bytes()))
+    with pytest.raises(KmcEprError, match="gzipped copy"):
+        read_folder(folder, None)
+
+
+def test_tables_may_differ_in_encoding_and_order(folder):
+    (folder / "b.csv").write_text("N;time;E\r\n4;0;3,5\r\n", "utf-16")
+    (folder / "c.csv").write_text("time,N,E\n0,6,5\n", "utf-8-sig")
+    runs = read(folder, {"a.csv": "time,E,N\n0,1,2\n"}).runs()
+    assert [run.parts[0].tolist() for run in runs] == [[[0, 1, 2]], [[0, 3.5, 4]], [[0, 5, 6]]]
+
+
+@pytest.mark.parametrize("run", [log_text, table])
+def test_what_lies_beside_the_runs_is_skipped_with_one_warning(folder, caplog, run):
+    (folder / "old").mkdir()
+    others = {
+        "in.ising": "seed 1\napp_style ising\nrun 10\n",
+        "README": log_text(1),
+        "log.spparks": "SPPARKS (08 Oct 2025)\nlog run.$s\nlog run.2\n",
+        "job.err": "",
+        ".hidden": run(1),
+    }
+    assert read(folder, {"run.1": run(1), "run.2": run(2)} | others).count == 2
+    (warning,) = caplog.messages
+    assert warning.endswith("README, in.ising, job.err, log.spparks, old")
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        ({}, "is empty"),
+        ({"hello": "hello\n"}, "holds no SPPARKS log, table or dump, but only hello"),
+        ({"a": log_text(1), "b": log_text(2).partition("Loop")[0]}, "b: .*truncated"),
+        ({"a": log_text(1), "b": log_text(2)[:60]}, "b: there is no table"),
+        ({"a": log_text(1), "b": log_text(2)[:22] + "ERROR: Illegal\n"}, "b, line 2: .*failed"),
+        ({"log.1": log_text(1), "log.2": ""}, "log.2 is named like log.1, but is empty"),
+        ({"a.csv": table(1), "b.csv": "time,E\n"}, "b.csv: there is no table"),
+        ({"a": table(1), "b": table(2) + "9"}, "b, line 10: .*truncated"),
+        ({"a": dump_text(frames(0))}, "a is a dump.*--study"),
+    ],
+)
+def test_a_damaged_run_is_never_dropped(folder, texts, message):
+    with pytest.raises(KmcEprError, match=message):
+        read(folder, texts)
+
+
+def test_a_missing_folder_is_named(folder):
+    with pytest.raises(KmcEprError, match="nowhere does not exist"):
+        read_folder(folder / "nowhere", None)
+
+
+def test_logs_load_neither_numba_nor_a_study(folder):
+    write(folder, {"log": log_text(1)})
+    code = (
+        "import sys, pathlib; from kmc_epr.snapshots.folders import read_folder\n"
+        "read_folder(pathlib.Path(sys.argv[1]), None)\n"
+        "assert not {'numba', 'pandas', 'kmc_epr.study'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code, folder], check=True)
+
+
+def test_dumps_are_measured_if_there_is_a_study(folder, ising_study):
+    texts = {"a.dump": dump_at(frames(0), times_of(0.3, count=6)), "a.log": log_text(1)}
+    texts |= {
+        f"b.{n}.dump": text
+        for n, frame in enumerate(dump_at(frames(1), times_of(0.3, count=6)).split("ITEM: TIM")[1:])
+        if (text := "ITEM: TIM" + frame)
+    }
+    for seed, run in zip(range(2), read(folder, texts, ising_study).runs(), strict=True):
+        assert run.columns == ("coverage", "unlike_neighbours", "correlation")
+        assert run.parts[0][:, 0].tolist() == [0, 1.2, 2.1, 3, 4.2, 5.1]
+        assert run.parts[0][:, 1].tolist() == frames(seed).mean(axis=(1, 2)).tolist()
+    assert [run.observables for run in read_folder(folder, None).runs()] == [["Naccept", "Energy"]]
+
+
+def test_the_last_frames_of_many_runs_are_as_many_runs(folder, ising_study):
+    texts = {f"end.{n}": dump_at(frames(n, 1), [10 + n / 100]) for n in range(4)}
+    assert read(folder, texts, ising_study).count == 4
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (dump_text(frames(0, 4)), "same run"),
+        (dump_at(frames(1), times_of(0.3, count=6)), "different steps"),
+        (dump_text(frames(1, 1)), "b has a single frame"),
+        (dump_text(frames(1))[:200], "b is truncated"),
+    ],
+    ids=["beginning", "step", "one frame", "cut"],
+)
+def test_dumps_at_odds_are_refused(folder, ising_study, other, message):
+    with pytest.raises(KmcEprError, match=message):
+        read(folder, {"a": dump_text(frames(0)), "b": other}, ising_study)
+
+
+def test_dumps_are_held_to_the_study(folder):
+    wrong = save(study(ising(4), (8, 8), cells=2), folder.parent / "study.yaml")
+    text = dump_text(frames(0), energy=9)
+    with pytest.raises(KmcEprError, match=r"`energy`[^-]*\nMend .*study.yaml"):
+        read(folder, {"a": text}, wrong)
+
+
+def test_one_step_is_never_called_two():
+    """The clock adds up its steps, so rounding can make a row late."""
+    for step in (0.01, 0.1, 0.25, 0.3, 1 / 3, 0.4, 0.7, 1, 1.5, 3):
+        clock = np.append(0, np.cumsum(np.full(20_000, step)))
+        runs = {}
+        for interval, count in product((0.1, 0.5, 1, 2, 2.5, 7), (5, 6, 9, 25)):
+            rows = np.unique(np.searchsorted(clock, np.arange(count) * interval))
+            runs[f"{interval} {count}"] = np.array([float(f"{t:g}") for t in clock[rows]])
+        for pair in product(runs, repeat=2):
+            found = different_steps({name: runs[name] for name in pair})
+            assert not (found and found.is_certain), (step, pair)
+
+
+@pytest.mark.parametrize(("lateness", "decimals"), [(1, 5), (0.03, 2), (1e-4, 5)])
+def test_times_that_differ_from_seed_to_seed_show_nothing(lateness, decimals):
+    late = lateness * np.random.default_rng(0).random((300, 8)) * (np.arange(8) > 0)
+    runs = {str(n): times.round(decimals) for n, times in enumerate(np.arange(8) + late)}
+    assert different_steps(runs) is None
+    assert (different_steps(runs | {"fixed": np.arange(8.0)}) is not None) == (lateness == 1)
