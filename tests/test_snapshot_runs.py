@@ -18,8 +18,10 @@ from snapshot_support import (
     times_of,
     write,
 )
+from support import save, study
 
 from kmc_epr import KmcEprError
+from kmc_epr.snapshots.analysis import analyse
 from kmc_epr.snapshots.results import disagree, split_r_hat
 
 SHAPE = (8, 8)
@@ -186,3 +188,10 @@ def test_a_log_is_called_a_log(tmp_path):
     answer = of(tmp_path, {"log.1": log_text(1), "a": stepped(0, 1)})
     assert lengths(answer) == [8]
     assert any("SPPARKS log" in warning for warning in answer["warnings"])
+
+
+def test_a_study_of_the_bias_in_rounds_serves_too(tmp_path):
+    run = {"regime": "transient", "time": 4, "sample_every": 1, "chains": 16, "max_chains": 64}
+    settings = study("ising", SHAPE, run=run, cells=2) | {"methods": ["bias"]}
+    files = write(tmp_path, {"a": stepped(0, 1)})
+    assert analyse(save(settings, tmp_path / "s.yaml"), files, None, None, False).frames_read == 8

@@ -45,7 +45,7 @@ def _plan(path: Path, warnings: list[str]) -> Plan:
     study = load_study(path).study
     if not (schemes := [name for name in study.sweep.scheme if name != SERIAL.name]):
         raise KmcEprError("sweep.scheme: the serial process has no error to measure; add another")
-    run: dict[str, Any] = {"start": "random", "start_shares": None}
+    run: dict[str, Any] = {"start": "random", "start_shares": None, "max_chains": None}
     if study.run.is_transient:
         warnings.append(TRANSIENT)
         run |= {"regime": "stationary", "burn_in": 0}
@@ -95,13 +95,14 @@ def analyse(
     study: Path, files: list[Path], values: Sequence[int] | None, column: str | None, force: bool
 ) -> Analysis:
     warnings: list[str] = []
+    files = _without_logs(files, warnings)
     plan = _plan(study, warnings)
     settings, point, steps = plan.loaded.study, plan.points[0].point, len(plan.steps)
     systems = [planned.point.system() for planned in plan.points[::steps]]
     sample = FrameSample(KEPT_BYTES if surveyors(settings.methods) else 0)
     reader = reader_for(plan, values, column)
     measurer = Measurer(plan, reader, systems, [DEFAULT_METHOD], sample, force)
-    file_sets = find_file_sets(_without_logs(files, warnings), point.lattice)
+    file_sets = find_file_sets(files, point.lattice)
     by_file = list(filter(None, map(measurer.measure, file_sets)))
     if not by_file:
         raise KmcEprError("the files hold no whole frame")
