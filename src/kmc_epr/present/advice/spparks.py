@@ -76,9 +76,12 @@ class SpparksAdvice:
 
 def _sectors(partition: Partition) -> str | None:
     """The first word of `sector`. SPPARKS halves subdomains along the first one to three axes."""
-    cut = partition.cut_axes
-    if cut != tuple(range(len(cut))) or any(partition.cells[axis] % 2 for axis in cut):
+    cut, lattice = partition.cut_axes, partition.lattice
+    if partition.colour_count != 2 ** len(cut) or any(partition.cells[axis] % 2 for axis in cut):
         return None
-    if partition.colour_count != 2 ** len(cut):
-        return None
-    return "yes" if len(cut) == partition.lattice.dimension else str(partition.colour_count)
+    # Halving a side of one site leaves one half empty, which is as good as not cutting it.
+    idle = [axis for axis, side in enumerate(lattice.shape) if side * lattice.basis == 1]
+    if len(cut) + len(idle) == lattice.dimension:
+        return "yes"
+    halved = max(cut, default=0) + 1
+    return str(2**halved) if set(range(halved)) <= {*cut, *idle} else None
