@@ -68,6 +68,11 @@ def script_partition(run: ScriptRun, grid: tuple[int, ...]) -> Partition:
             f"--ranks: a grid of {shape_label(grid)} ranks leaves sectors narrower than a unit "
             f"cell of {lattice}"
         )
+    if lattice.basis > 1 and 1 in lattice.shape[:halved]:
+        raise KmcEprError(
+            f"{lattice} is one unit cell thick, and SPPARKS's sectors cut through each of those, "
+            "which a study cannot"
+        )
     return Partition(lattice, "stripes" if halved == 1 < lattice.dimension else "sectors", cells)
 
 

@@ -1,18 +1,19 @@
 """Writes the study of a SPPARKS script's run, as a short file with comments."""
 
 import os
-from collections.abc import Iterator, Sequence
-from math import floor, log2, prod
+from collections.abc import Collection, Iterator, Sequence
+from math import floor, isclose, log2, prod
 from pathlib import Path
 from textwrap import wrap
 from typing import Any
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.formats.script import steps
 from kmc_epr.formats.script.applications import Keys, model_keys, sweeps_per_time
 from kmc_epr.formats.script.filling import Filling
 from kmc_epr.formats.script.run import ScriptRun
-from kmc_epr.geometry.lattice import shape_label
+from kmc_epr.geometry.lattice import Lattice, shape_label
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.observables import ALL
 from kmc_epr.methods.registry import comparing
@@ -120,23 +121,91 @@ def _studied_partitions(
     return found
 
 
-def _scripts_step(run: ScriptRun, model: Keys, whole: Partition) -> tuple[str, float]:
-    """Returns the study's key that sets the script's step, and its value."""
-    key, value = (run.sectors.key, run.sectors.value) if run.sectors else ("nstop", 1.0)
-    if not run.sweep:
-        return ("nstop", value) if key == "nstop" else ("dt", min(value, sum(run.durations)))
-    per_time = sweeps_per_time(model["kind"], model, whole.lattice.unit_cell.coordination)
-    assert per_time
-    dt = value / per_time if key == "nstop" else value
+def _check_sectors(run: ScriptRun, whole: Partition, sweeps: float) -> None:
+    """Refuses a sweep whose fixed number of attempts in a sector changes the dynamics."""
+    assert run.sweep
     command = run.sectors.command if run.sectors else run.sweep
-    if dt * per_time * whole.lattice.sites < prod(whole.cells):
+    made, sites = steps.Rounded.of(whole, sweeps), steps.sector_sizes(whole)[0]
+    where = f"with {prod(whole.cells):,} sectors in all"
+    if not made.most:
         raise command.refusal("`sweep` rounds so short a step to nothing, and SPPARKS stops")
-    if dt > sum(run.durations):
-        raise command.refusal("one step is longer than the whole run")
-    return "dt", dt
+    if not made.is_fair:
+        raise command.refusal(
+            f"{where}, their sizes differ, and `sweep` rounds each one's attempts down, so some "
+            f"run {1 - made.fewest / made.most:.0%} slower than others; use a whole nstop"
+        )
+    if sites < steps.FEWEST_SWEPT_SITES:
+        raise command.refusal(
+            f"{where}, some have only {sites} site(s), where the fixed number of attempts of "
+            "`sweep` gives other dynamics than kinetic Monte Carlo"
+        )
 
 
-def _other_remarks(run: ScriptRun, ranks: int) -> Iterator[str]:
+def _end(run: ScriptRun, dt: float, made: float) -> float:
+    """The time of a study with steps of `dt` that ends with SPPARKS, whose steps are `made`."""
+    if short := steps.too_short(run.runs, made, bool(run.sweep)):
+        effect = "`sweep` still makes all its attempts" if run.sweep else "the steps would differ"
+        raise short.refusal(f"one step, of {dt:.4g}, is longer than the whole run; {effect}")
+    total, theirs = sum(run.durations), sum(span.taken for span in steps.spans(run.runs, made))
+    ours = steps.in_whole_steps(total, dt)  # a study overshoots too
+    return total if isclose(ours, theirs, rel_tol=2 * steps.TOLERANCE) else theirs
+
+
+def _scripts_step(
+    run: ScriptRun, per_time: float | None, wholes: Collection[Partition]
+) -> tuple[str, float, float]:
+    """Returns the study's key that sets the script's step, its value, and the study's time."""
+    (key, value), total = run.step, sum(run.durations)
+    if per_time:
+        dt = value / per_time if key == "nstop" else value
+        sweeps = value if key == "nstop" else _tidy(value * per_time)
+        for whole in wholes:
+            _check_sectors(run, whole, sweeps)
+        made = (steps.Rounded.of(whole, sweeps).mean * (1 / per_time) for whole in wholes)
+        return "dt", dt, max(_end(run, dt, own) for own in made)
+    if key == "tstop":
+        dt = min(value, max(run.durations))
+        return "dt", dt, _end(run, dt, dt)
+    # A site that can move has a rate of about 1, so a step lasts about nstop.
+    if run.sectors and len(run.durations) > 1 and total / len(run.durations) < value / 2:
+        raise run.sectors.command.refusal(
+            "the runs are so short that their ends set the steps, more than nstop does; join them"
+        )
+    return "nstop", value, total
+
+
+def _studied_steps(
+    run: ScriptRun, dt: float, per_time: float | None, wholes: Collection[Partition]
+) -> Iterator[float]:
+    """Leaves out the fixed steps that SPPARKS could not make in this script."""
+    for factor in STEP_FACTORS:
+        step = dt * factor
+        if factor > 1 and steps.too_short(run.runs, step, bool(run.sweep)):
+            continue
+        if factor < 1 and per_time:
+            sweeps = _tidy(step * per_time)
+            if not all(steps.Rounded.of(whole, sweeps).is_fair for whole in wholes):
+                continue
+        yield step
+
+
+def _lattice_keys(lattice: Lattice, model: Keys) -> Keys:
+    """A study drops a periodic side of 1, and with it neighbours that a sweep's time may count.
+
+    An open one has the same dynamics, and is kept.
+    """
+    cell, periodic = lattice.unit_cell, list(lattice.periodic)
+    per_time = sweeps_per_time(model["kind"], model, cell.coordination)
+    if cell.is_hypercubic and per_time == cell.coordination:
+        periodic = [own and side > 1 for own, side in zip(periodic, lattice.shape, strict=True)]
+    return {
+        "kind": cell.name,
+        "shape": list(lattice.shape),
+        "periodic": periodic if len(set(periodic)) > 1 else periodic[0],
+    }
+
+
+def _other_remarks(run: ScriptRun, ranks: int, time: float) -> Iterator[str]:
     if not run.sectors:
         alone = "so on one rank it has no splitting error"
         effect = alone if ranks == 1 else "without which SPPARKS cannot use several ranks"
@@ -148,6 +217,8 @@ def _other_remarks(run: ScriptRun, ranks: int) -> Iterator[str]:
         )
     if (runs := len(run.durations)) > 1:
         yield f"Its {runs} runs are studied as one, with no shortened step between them."
+    if not isclose(time, sum(run.durations)):
+        yield f"SPPARKS ends each run on a whole step, and so simulates a time of {time:g}."
 
 
 def _chains(settings: Keys) -> Keys:
@@ -172,15 +243,15 @@ def _as_lines(key: str, value: Any, indent: str = "") -> str:
     return f"{indent}{key}: {in_brackets(value)}{comment}"
 
 
-def _script_keys(run: ScriptRun, model: Keys, partitions: dict[int, Partition]) -> Keys:
+def _script_keys(run: ScriptRun, per_time: float | None, partitions: dict[int, Partition]) -> Keys:
     assert run.lattice
     keys: Keys = {"ranks": {ranks: shape_label(own.cells) for ranks, own in partitions.items()}}
     if any(own.lattice != run.lattice for own in partitions.values()):
         keys["sites"] = run.lattice.sites
     if run.stats:
         keys["stats"] = _tidy(run.stats)
-    if run.sweep:
-        keys["sweeps"] = sweeps_per_time(model["kind"], model, run.lattice.unit_cell.coordination)
+    if per_time:
+        keys["sweeps"] = per_time
     return keys
 
 
@@ -201,31 +272,35 @@ def script_study(
     wholes = {prod(grid): script_layout.script_partition(run, grid) for grid in grids}
     partitions = _studied_partitions(run, wholes, remarks)
     partition, cells = partitions[min(wholes)], [shape_label(p.cells) for p in partitions.values()]
-    key, step = _scripts_step(run, model, wholes[max(wholes)])
+    coordination = partition.lattice.unit_cell.coordination
+    per_time = sweeps_per_time(model["kind"], model, coordination) if run.sweep else None
+    key, step, time = _scripts_step(run, per_time, wholes.values())
     if model.get("moves") == "neighbour" and model["states"] > limits.POTTS_STATES and not file:
         model["states"] = limits.POTTS_STATES
         remarks.append(
             f"The study has {limits.POTTS_STATES:,} states, the most that it can; neighbours "
             "almost never start alike."
         )
-    remarks += _other_remarks(run, max(wholes))
-    time = _tidy(sum(run.durations))
-    steps = [_tidy(step * n) for n in STEP_FACTORS if key == "nstop" or n <= 1 or step * n <= time]
-    lattice, periodic = partition.lattice, list(partition.lattice.periodic)
+    time = _tidy(time)
+    remarks += _other_remarks(run, max(wholes), time)
+    if key == "nstop":
+        studied = [step * factor for factor in STEP_FACTORS]
+    else:
+        # Where a sweep rounds unfairly the advice turns to a solver, if that has the same moves
+        # and the study's box has the script's sectors.
+        has_way_out = model.get("moves") != "any" and partitions == wholes
+        checked = () if has_way_out else wholes.values()
+        studied = list(_studied_steps(run, step, per_time, checked))
     timing = {"regime": "transient", "time": time, "sample_every": _tidy(time / SAMPLES[key])}
     settings: Keys = {
         "name": name,
         "model": model,
-        "lattice": {
-            "kind": lattice.unit_cell.name,
-            "shape": list(lattice.shape),
-            "periodic": periodic if len(set(periodic)) > 1 else periodic[0],
-        },
+        "lattice": _lattice_keys(partition.lattice, model),
         "sweep": {
             "decomposition": partition.decomposition,
             "cells": cells[0] if len(set(cells)) == 1 else list(dict.fromkeys(cells)),
             "scheme": "lie",
-            key: steps,
+            key: list(map(_tidy, studied)),
             "seed": SEEDS,
         },
         "run": timing | start,
@@ -241,6 +316,6 @@ def script_study(
     settings["report"]["scatter"] = SCATTER
     if run.sectors:
         settings["report"]["current_step"] = _tidy(step)
-    settings["report"]["script"] = _script_keys(run, model, partitions)
+    settings["report"]["script"] = _script_keys(run, per_time, partitions)
     settings["report"]["remark"] = " ".join(remarks)
     return "\n".join([TITLE, *(_as_lines(*item) for item in settings.items()), ""]), remarks

@@ -14,6 +14,7 @@ KINDS = {  # by app_style
     "ising": "ising",
     "potts": POTTS,
     "potts/neigh": POTTS,
+    "potts/neighonly": POTTS,  # with a solver, whose moves it has from `potts`
     "diffusion off hop": "exclusion",
     "diffusion linear hop": "kawasaki",
 }

@@ -37,7 +37,9 @@ class Filling(NamedTuple):
             option, setting = command.word(index), command.word(index + 1)
             if option == "fraction":
                 fraction = command.number(index + 1)
-            elif option != "loop" and (option, setting) != ("region", box_name):
+            elif option == "loop":
+                command.supports(setting, ("all", "local"), "loop")
+            elif (option, setting) != ("region", box_name):
                 raise command.refusal(
                     f"a start that depends on `{option}` is not supported; write it with `dump "
                     "sites`, and read it with `read_sites`"
@@ -53,9 +55,13 @@ class Filling(NamedTuple):
         kept = [(old, chance * (1 - fraction)) for old, chance in self.shares if fraction < 1]
         return Filling(command, [*kept, (values, fraction)])
 
-    def check(self, states: int, sites: int) -> None:
-        ranges = [range(1, sites + 1)] if self.is_unique else [values for values, _ in self.shares]
-        if any(values[0] < 1 or values[-1] > states for values in ranges):
+    def check(self, states: int, last_id: int) -> None:
+        if self.is_unique and last_id > states:
+            raise self.command.refusal(
+                f"each site gets its id, and those run to {last_id:,}, but values must be from 1 "
+                f"to {states:,}"
+            )
+        if any(values[0] < 1 or values[-1] > states for values, _ in self.shares):
             problem = f"after this, not every site has a value from 1 to {states:,}"
             raise self.command.refusal(problem)
 

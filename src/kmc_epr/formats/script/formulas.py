@@ -6,10 +6,17 @@ import re
 from collections import deque
 from collections.abc import Callable
 
+
+def _power(base: float, exponent: float) -> float:
+    if exponent == 0:
+        raise ValueError("SPPARKS stops at a power of 0")
+    return math.pow(base, exponent)
+
+
 OPERATORS: tuple[dict[str, Callable[[float, float], float]], ...] = (  # the loosest first
     {"+": operator.add, "-": operator.sub},
     {"*": operator.mul, "/": operator.truediv},
-    {"^": math.pow},
+    {"^": _power},
 )
 FUNCTIONS: dict[str, Callable[[float], float]] = {
     **{

@@ -1,6 +1,6 @@
 """The region that a script makes its box, and the lattice that fills it."""
 
-from math import ceil
+from math import ceil, floor
 from typing import NamedTuple
 
 from kmc_epr.formats.script.commands import Command
@@ -40,6 +40,8 @@ class Region:
             raise command.refusal("the box must be a block")
         if command.arguments[8:] != ("side", "in"):
             command.ends_at(8)
+        if any(command.number(index) >= command.number(index + 1) for index in (2, 4, 6)):
+            raise command.refusal("each lower bound, even an unused one, must be below the upper")
         self._command, self.name = command, command.word(0)
         self.bounds = [  # lengths, along the axes that the lattice has
             (side * command.number(2 + 2 * axis), side * command.number(3 + 2 * axis))
@@ -57,6 +59,11 @@ class Region:
                 )
             if is_periodic:
                 shape.append(round(high - low))
+                if floor((bounds[1] - bounds[0]) / side) < shape[-1]:
+                    raise self._command.refusal(
+                        f"SPPARKS rounds a periodic side down, to just under {shape[-1]} unit "
+                        "cells, and stops; add 0.00001 to its upper bound"
+                    )
             else:
                 shape.append(ceil(high - 1e-9) - ceil(low - 1e-9))
                 is_aligned = is_aligned and _is_whole(low) and _is_whole(high)
@@ -65,3 +72,15 @@ class Region:
         if min(shape) < 1:
             raise self._command.refusal("it holds no sites")
         return Lattice(scale.cell, tuple(shape), periodic[: len(shape)]), is_aligned
+
+    def last_id(self, scale: Scale, lattice: Lattice) -> int:
+        """Along an open axis, SPPARKS also numbers the unit cells that only touch the box."""
+        last = stride = lattice.basis
+        for axis, (low, high) in enumerate(self.bounds):
+            count = numbered = lattice.shape[axis]
+            if not lattice.periodic[axis]:
+                low, high = low / scale.sides[axis], high / scale.sides[axis]
+                count += not _is_whole(low)
+                numbered = count + _is_whole(high)
+            last, stride = last + (count - 1) * stride, stride * numbered
+        return last
