@@ -9,8 +9,7 @@ from support import POTTS, ROOT, job_of, lattice, plan, save, study
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.cli.workflow import study_from_config
-from kmc_epr.study.plan import plan_study
+from kmc_epr.cli.workflow import plan_from_config
 
 CLEAN = """\
 name: demo
@@ -179,7 +178,7 @@ def test_a_study_that_may_take_hours_says_so():
 
 def test_overrides_apply_to_the_papers_study_but_another_model_replaces_its_own():
     overrides = {"model": {"kind": "ising"}, "sweep": {"dt": "1e-2"}}
-    planned = plan_study(study_from_config(overrides, [], overrides))
+    planned = plan_from_config(overrides, [], overrides)
     assert planned.points[0].point.parameters == (("temperature", 2.0),)
     assert planned.axes["dt"] == [0.01]
 

@@ -15,7 +15,8 @@ from kmc_epr.study.jobs import Job
 def run_batch(batch: str, logs: Path, cores: int) -> list[Job]:
     """Runs those of its jobs that have no sound store, and returns those that failed."""
     results = logs.parent
-    jobs = [job for job in map(Job.from_json, frozen(batch)) if not is_sound(results / job.store)]
+    every = (Job.from_json(job) if isinstance(job, str) else job for job in frozen(batch))
+    jobs = [job for job in every if not is_sound(results / job.store)]
     for job in jobs:
         runner_of(job)  # imported here, once for all workers
 
@@ -23,7 +24,9 @@ def run_batch(batch: str, logs: Path, cores: int) -> list[Job]:
         job = jobs[number]
         try:
             with job_log(str(logs / f"{job.name}.log")):
-                run_any_job(with_inputs(job), results / job.store, threads)
+                run_any_job(
+                    with_inputs(job) if isinstance(job, Job) else job, results / job.store, threads
+                )
         except SystemExit:
             return False
         return True

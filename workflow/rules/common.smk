@@ -97,7 +97,20 @@ def batch_threads(wildcards):
     threads = [cost.threads for cost in batch_of(wildcards).costs]
     if workflow.is_main_process and workflow.local_exec:
         return sum(threads)
+    if batch_tasks(wildcards):
+        return 1  # for each rank
     return max(min(len(threads), CLUSTER_WORKERS), *threads)
+
+
+def batch_tasks(wildcards):
+    """Snakemake leaves out a resource that is None, as it must be for a job without MPI."""
+    ranks = batch_of(wildcards).ranks
+    return ranks if ranks > 1 else None
+
+
+def batch_launcher(wildcards):
+    """This has the executor start the job just once. The job then calls the study's launcher."""
+    return "launcher" if batch_tasks(wildcards) else None
 
 
 def batch_mb(wildcards, threads, attempt):

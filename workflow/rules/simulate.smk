@@ -1,6 +1,6 @@
 # A store's name holds a hash of its settings, model file and start, so no file is an input.
 rule simulate:
-    """Run one long job, or a batch of short ones: chains, exact solutions or surveys."""
+    """Run one long job, or a batch of short ones: chains, solutions, surveys or runs of a program."""
     input:
         batch_sources,
     output:
@@ -13,6 +13,8 @@ rule simulate:
     resources:
         mem_mb=batch_mb,
         runtime=batch_minutes,
+        mpi=batch_launcher,
+        tasks=batch_tasks,
     shell:
         # Workers share the cores, so BLAS gets one; its sums then do not depend on the batch.
         "OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1 "

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from kmc_epr.base.errors import KmcEprError
@@ -21,6 +22,30 @@ def die_at_ctrl_c() -> None:
     """Python's own handler would wait for a kernel to return. Checkpoints survive any kill."""
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def _signal_descendants(pid: int, number: int) -> None:
+    """MPI puts its ranks in process groups of their own, which no signal to ours would reach."""
+    import psutil
+
+    with suppress(psutil.Error):
+        for process in psutil.Process(pid).children(recursive=True):
+            with suppress(psutil.Error):
+                process.send_signal(number)
+
+
+def signal_family(pid: int, number: int) -> None:
+    """Signals a process and all that it has started."""
+    _signal_descendants(pid, number)
+    with suppress(ProcessLookupError, PermissionError):
+        os.kill(pid, number)
+
+
+def signal_group(leader: int, number: int) -> None:
+    """The same, and also those of its process group whose parents have gone."""
+    _signal_descendants(leader, number)
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(leader, number)
 
 
 def when_orphaned(parent: int, end: Callable[[], object]) -> None:
@@ -38,7 +63,7 @@ def _begin_worker(task: Callable[[int, int], Any], parent: int) -> None:
     global _task
     _task = task
     die_at_ctrl_c()
-    when_orphaned(parent, lambda: os._exit(1))
+    when_orphaned(parent, lambda: signal_family(os.getpid(), signal.SIGKILL))
 
 
 def _run_task(number: int, threads: int) -> Any:
@@ -60,5 +85,7 @@ def share_cores(task: Callable[[int, int], Result], count: int, cores: int) -> l
             raise KmcEprError("a worker process was killed, perhaps for lack of memory") from error
         except BaseException:
             for worker in set(multiprocessing.active_children()) - others:
-                worker.kill()  # or else the pool would wait for their tasks
+                # Or else the pool would wait for their tasks.
+                if worker.pid:
+                    signal_family(worker.pid, signal.SIGKILL)
             raise

@@ -4,17 +4,24 @@ import signal
 import sys
 import threading
 from dataclasses import replace
+from math import prod
 from pathlib import Path
 
 from kmc_epr.base.amounts import duration, size
 from kmc_epr.base.machine import core_count
 from kmc_epr.base.workers import die_at_ctrl_c
 from kmc_epr.execution.forecast import Forecast, measured, rough_forecast
-from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import Plan, plan_study
-from kmc_epr.study.planned_point import jobs_of
+from kmc_epr.programs.loading import AnyPlan, plan_any
+from kmc_epr.programs.readback import read_back_program
+from kmc_epr.results.any_study import (
+    request_of,
+    rounds_of,
+    simulated,
+    stage_at,
+    with_measured_costs,
+)
+from kmc_epr.study.plan import Plan
 from kmc_epr.study.readback import read_back
-from kmc_epr.study.rounds import Rounds
 
 CHECKED = "Detailed balance holds on small patches; longer cycles are not checked."
 ASSUMED = "The built-in rates derive from an energy, so their detailed balance needs no check."
@@ -38,7 +45,7 @@ def with_pilot(forecast: Forecast) -> Forecast:
 def _time_line(forecast: Forecast) -> str:
     costs = [cost for _, cost in forecast.jobs]
     total = forecast.seconds_on(1)
-    surveys = sum(cost.work_seconds for job, cost in forecast.jobs if job.surveyor)
+    surveys = sum(cost.work_seconds for job, cost in simulated(forecast.jobs) if job.surveyor)
     work = sum(cost.work_seconds for cost in costs) - surveys
     parts = [f"{duration(work)} to simulate and measure"]
     parts += [f"up to {duration(surveys)} for boxes"] if surveys else []
@@ -48,11 +55,16 @@ def _time_line(forecast: Forecast) -> str:
     )
 
 
-def rounds_line(plan: Plan, forecast: Forecast, cores: int) -> str | None:
-    if not (rounds := Rounds.of(plan, forecast.jobs)):
+def print_reading(plan: AnyPlan) -> None:
+    lines = read_back(plan) if isinstance(plan, Plan) else read_back_program(plan)
+    print(*lines, sep="\n", flush=True)
+
+
+def rounds_line(plan: AnyPlan, forecast: Forecast, cores: int) -> str | None:
+    if not (plan.loaded.study.run.max_chains and (rounds := rounds_of(plan, forecast.jobs))):
         return None
-    jobs = jobs_of(rounds.planned(rounds.evenly(rounds.most)))
-    most = replace(forecast, jobs=[(job, rounds.better_cost(job, cost)) for job, cost in jobs])
+    jobs = stage_at(rounds, rounds.evenly(rounds.most), request_of(plan)).jobs
+    most = replace(forecast, jobs=with_measured_costs(rounds, jobs))
     return (
         f"until the verdict is decided; at the ceiling, these steps take about "
         f"{duration(most.seconds_on(cores))} and {size(most.disk_mb)}"
@@ -60,16 +72,18 @@ def rounds_line(plan: Plan, forecast: Forecast, cores: int) -> str | None:
 
 
 def check(study: Path, force: bool) -> None:
-    plan = plan_study(load_study(study, force=force))
-    print(*read_back(plan), sep="\n", flush=True)
+    print_reading(plan := plan_any(study, force=force))
     forecast = with_pilot(rough_forecast(plan))
-    print(f"\njobs:   {len(forecast.jobs):,}, at {len(plan.points):,} sweep point(s)")
+    points = prod(map(len, plan.axes.values()))
+    print(f"\njobs:   {len(forecast.jobs):,}, at {points:,} sweep point(s)")
     print(f"time:   {_time_line(forecast)}")
     if line := rounds_line(plan, forecast, 1):
         print(f"rounds: {line}")
     print(f"memory: about {size(forecast.job_mb)} for the largest job")
     print(f"disk:   about {size(forecast.disk_mb)}")
-    if not any(planned.facts.violation for planned in plan.points):
+    if not isinstance(plan, Plan):
+        print(f"That rests on model.seconds, {plan.loaded.study.model.seconds:g} s for one run.")
+    elif not any(planned.facts.violation for planned in plan.points):
         print(CHECKED if plan.balance_was_checked else ASSUMED)
     for warning in plan.warnings():
         print(f"warning: {warning}")

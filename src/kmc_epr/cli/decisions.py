@@ -8,7 +8,7 @@ import json
 from pathlib import Path
 
 from kmc_epr.cli.frozen_study import FrozenStudy
-from kmc_epr.study.planned_point import Jobs
+from kmc_epr.results.any_study import AnyJobs, read_request
 
 DECISION = ".rounds/{stamp}-{round}.json"  # in the study's results
 
@@ -16,9 +16,9 @@ DECISION = ".rounds/{stamp}-{round}.json"  # in the study's results
 class Decisions:
     def __init__(self, study: FrozenStudy, results: Path) -> None:
         self.studies = [study]  # as it stands in each round so far
-        self.added: Jobs = []  # by the last round
+        self.added: AnyJobs = []  # by the last round
         self.is_over = study.rounds is None
-        self._tallies = [study.rounds.evenly(study.rounds.first)] if study.rounds else []
+        self._tallies = [study.rounds.start] if study.rounds else []
         self._results, self._stamp = results, study.stamp
 
     def file(self, number: int | str) -> str:
@@ -43,15 +43,13 @@ class Decisions:
     def decide(self, number: int) -> None:
         """Ends a round, whose jobs have run."""
         # The Snakefile is spared these imports.
-        from kmc_epr.present.advice.needs import needs_of
-        from kmc_epr.results.output import summary_of
-        from kmc_epr.results.request import SummaryRequest
+        from kmc_epr.present.advice.needs import needs_after
         from kmc_epr.results.store import write_text
 
         self.catch_up()
         study = self.studies[number]
         assert study.rounds
         stores = [self._results / store for store in study.stores]
-        summary = summary_of(SummaryRequest.model_validate_json(study.request), stores)
-        tally = study.rounds.after(self._tallies[number], needs_of(summary))
+        needs = needs_after(read_request(study.request), stores)
+        tally = study.rounds.after(self._tallies[number], needs)
         write_text(self._results / self.file(number), json.dumps(tally))

@@ -13,28 +13,38 @@ from typing import NamedTuple, Self
 from kmc_epr.base.version import __version__
 from kmc_epr.present.figures.catalogue import Figure, list_figures
 from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.results.request import SummaryRequest
+from kmc_epr.programs.jobs import AnyJob, ProgramJob
+from kmc_epr.programs.loading import AnyPlan
+from kmc_epr.results.any_study import (
+    AnyJobs,
+    AnyRounds,
+    read_request,
+    request_of,
+    rounds_of,
+    simulated,
+    stage_at,
+    with_measured_costs,
+)
 from kmc_epr.study.cost import Cost
 from kmc_epr.study.jobs import Job
-from kmc_epr.study.plan import Plan
-from kmc_epr.study.planned_point import Jobs, jobs_of, summary_cost_of
 from kmc_epr.study.point import digest
-from kmc_epr.study.rounds import Rounds, Tally
+from kmc_epr.study.rounds import Tally
 
 BATCH_SECONDS = 3600.0  # of one core
 MARKER = ".batches/{batch}.done"  # in the study's results
 
 
 class JobBatch(NamedTuple):
-    descriptions: list[str]  # of its jobs, as JSON
+    descriptions: list[str | ProgramJob]  # of its jobs: the simulator's as JSON
     stores: list[str]
     costs: list[Cost]
     sources: list[str]  # the names of the batches that it waits for
+    ranks: int = 1  # of MPI, for each run of a program
 
 
-def _batched(jobs: list[tuple[Job, Cost]]) -> Iterator[list[Job]]:
+def _batched(jobs: AnyJobs) -> Iterator[list[AnyJob]]:
     """Puts short jobs together, the longest first so that a batch's workers end at one time."""
-    batch, seconds = [], 0.0
+    batch, seconds = list[AnyJob](), 0.0
     for job, cost in sorted(jobs, key=lambda pair: -pair[1].seconds):
         if not cost.is_short or cost.threads > 1:
             yield [job]
@@ -48,22 +58,24 @@ def _batched(jobs: list[tuple[Job, Cost]]) -> Iterator[list[Job]]:
         yield batch
 
 
-def _batches(planned: Jobs, measured: Jobs) -> dict[str, JobBatch]:
+def _batches(planned: AnyJobs, measured: AnyJobs) -> dict[str, JobBatch]:
     """The plan alone decides on the batches, or else a second run would find others to do."""
     costs = {job.name: cost for job, cost in (*planned, *measured)}
-    surveys = [(job, cost) for job, cost in planned if job.survey]
-    others = [(job, cost) for job, cost in planned if not job.survey]
+    sources_of = {job.name: job.survey.sources for job, _ in simulated(planned) if job.survey}
+    surveys = [(job, cost) for job, cost in planned if job.name in sources_of]
+    others = [(job, cost) for job, cost in planned if job.name not in sources_of]
     batches, batch_of = {}, dict[str, str]()
     for jobs in (*_batched(others), *_batched(surveys)):
         names = [job.name for job in jobs]
         name = names[0] if len(jobs) == 1 else f"{len(jobs)}-jobs-{digest(names)[:12]}"
         batch_of |= dict.fromkeys(names, name)
-        sources = [source for job in jobs if job.survey for source in job.survey.sources]
+        sources = [source for name in names for source in sources_of.get(name, ())]
         batches[name] = JobBatch(
-            descriptions=[job.to_json() for job in jobs],
+            descriptions=[job.to_json() if isinstance(job, Job) else job for job in jobs],
             stores=[job.store for job in jobs],
             costs=[costs[job.name] for job in jobs],
             sources=sorted({batch_of[source] for source in sources}),
+            ranks=jobs[0].splitting.ranks if isinstance(jobs[0], ProgramJob) else 1,
         )
     return batches
 
@@ -77,38 +89,37 @@ class FrozenStudy:
     settings: ReportSettings
     summary_cost: Cost
     advice_cost: Cost
-    rounds: Rounds | None
+    rounds: AnyRounds | None
 
     @classmethod
-    def of(cls, plan: Plan, measured: Jobs | None = None) -> Self:
+    def of(cls, plan: AnyPlan, measured: AnyJobs = ()) -> Self:
         """`measured` holds better costs for some of the plan's jobs."""
         return cls(
             name=plan.loaded.study.name,
-            batches=_batches(list(plan.jobs()), measured or []),
+            batches=_batches(list(plan.jobs()), measured),
             figures=list_figures(plan),
-            request=SummaryRequest.of(plan).model_dump_json(),
+            request=request_of(plan).model_dump_json(),
             settings=ReportSettings.of(plan),
             summary_cost=plan.summary_cost,
             advice_cost=plan.advice_cost,
-            rounds=Rounds.of(plan, measured or []),
+            rounds=rounds_of(plan, measured),
         )
 
     @property
     def stores(self) -> list[str]:
         return [store for batch in self.batches.values() for store in batch.stores]
 
-    def grown(self, tally: Tally) -> tuple[Self, Jobs]:
+    def grown(self, tally: Tally) -> tuple[Self, AnyJobs]:
         """Returns the study after another round, and that round's jobs."""
         assert self.rounds
-        known, points = set(self.stores), self.rounds.planned(tally)
-        added = [(job, cost) for job, cost in jobs_of(points) if job.store not in known]
-        measured = [(job, self.rounds.better_cost(job, cost)) for job, cost in added]
-        request = SummaryRequest.model_validate_json(self.request).with_points(points)
+        known, stage = set(self.stores), stage_at(self.rounds, tally, read_request(self.request))
+        added = [(job, cost) for job, cost in stage.jobs if job.store not in known]
+        measured = with_measured_costs(self.rounds, added)
         study = replace(
             self,
             batches=self.batches | _batches(added, measured),
-            request=request.model_dump_json(),
-            summary_cost=summary_cost_of(points),
+            request=stage.request.model_dump_json(),
+            summary_cost=stage.summary_cost,
         )
         return study, measured
 

@@ -19,8 +19,9 @@ def _copy_example(example: str) -> None:
     examples = {path.stem: path for path in sorted(EXAMPLES.glob("*.yaml"))}
     if (source := examples.get(example.removesuffix(".yaml"))) is None:
         raise KmcEprError(f"there is no example '{example}'; {suggestion(example, examples)}")
-    model_file = yaml.safe_load(source.read_bytes())["model"].get("file")
-    targets = [Path(name) for name in (source.name, model_file) if name]
+    model = yaml.safe_load(source.read_bytes())["model"]
+    names = (source.name, model.get("file"), *model.get("files", ()))
+    targets = [Path(name) for name in names if name]
     for target in targets:
         _refuse_to_replace(target)
     for target in targets:
@@ -29,19 +30,50 @@ def _copy_example(example: str) -> None:
     print(f"Wrote {' and '.join(map(str, targets))}. Next: kmc-epr run {source.name} --cores 2")
 
 
-def _from_script(
-    script: Path, ranks: list[int] | None, variables: dict[str, str], output: Path | None
-) -> None:
+def _with_own_program(script: Path, ranks: list[int] | None, variables: dict[str, str]) -> str:
+    words = ["kmc-epr", "init", "--from", str(script), "--program", "path/to/spparks"]
+    if ranks:
+        words += ["--ranks", ",".join(map(str, ranks))]
+        words += ["--launcher", "mpirun -np {ranks}"] if max(ranks) > 1 else []
+    return shlex.join([*words, *(word for pair in variables.items() for word in ("--var", *pair))])
+
+
+def _simulated_study(
+    script: Path, ranks: list[int] | None, variables: dict[str, str], name: str, folder: Path
+) -> tuple[str, list[str]]:
     from kmc_epr.formats.script.run import read_script
-    from kmc_epr.study.loading import name_from_stem
     from kmc_epr.study.script_study import script_study
 
-    run = read_script(script, variables)
+    try:
+        return script_study(read_script(script, variables), script, ranks, name, folder)
+    except KmcEprError as error:
+        command = _with_own_program(script, ranks, variables)
+        raise KmcEprError(f"{error}\nTo measure your own SPPARKS instead:\n{command}") from error
+
+
+def _from_script(
+    script: Path,
+    program: str | None,
+    launcher: str | None,
+    ranks: list[int] | None,
+    variables: dict[str, str],
+    output: Path | None,
+) -> None:
+    from kmc_epr.study.loading import name_from_stem
+
+    if not script.exists():
+        raise KmcEprError(f"there is no script {script}")
     stem = output.stem if output else re.sub(r"^in\.|\.(in|spk|spkin|txt)$", "", script.name)
     name = name_from_stem(stem) or "study"
     _refuse_to_replace(output := output or Path(f"{name}.yaml"))
-    text, remarks = script_study(run, script, ranks, name, output.absolute().parent)
-    output.parent.mkdir(parents=True, exist_ok=True)
+    folder = output.absolute().parent
+    if program:
+        from kmc_epr.cli.program_study import program_study
+
+        text, remarks = program_study(script, program, launcher, ranks, variables, name, folder)
+    else:
+        text, remarks = _simulated_study(script, ranks, variables, name, folder)
+    folder.mkdir(parents=True, exist_ok=True)
     output.write_text(text, encoding="utf-8")
     print(*remarks, sep="\n")
     print(f"Wrote {output}. Next: kmc-epr run {shlex.quote(str(output))} --cores 2")
@@ -53,12 +85,17 @@ def init(
     ranks: list[int] | None,
     variables: list[tuple[str, str]],
     output: Path | None,
+    program: str | None = None,
+    launcher: str | None = None,
 ) -> None:
     if script and example:
         raise KmcEprError("give either an example or --from, not both")
+    if launcher and not program:
+        raise KmcEprError("--launcher needs --program PATH")
     if script:
-        _from_script(script, ranks, dict(variables[::-1]), output)  # the first of a name counts
-    elif ranks is not None or variables or output:
-        raise KmcEprError("--ranks, --var and --output need --from SCRIPT")
+        first_of_each = dict(reversed(dict(variables[::-1]).items()))  # as in SPPARKS
+        _from_script(script, program, launcher, ranks, first_of_each, output)
+    elif ranks is not None or variables or output or program:
+        raise KmcEprError("--ranks, --var, --output and --program need --from SCRIPT")
     else:
         _copy_example(example or "study")

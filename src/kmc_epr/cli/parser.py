@@ -15,6 +15,18 @@ def whole_numbers(text: str) -> list[int]:
     return [int(value) for value in text.split(",")]
 
 
+def _add_limits_on_the_bias(parser: argparse.ArgumentParser) -> None:
+    bias = parser.add_argument_group("by the bias")
+    bias.add_argument("--observable", metavar="NAME", action="append", help="repeated, or `all`")
+    bias.add_argument("--within", metavar="LIMIT", help="1%% (the default), or an amount")
+    bias.add_argument(
+        "--scatter", metavar="SHARE", help="the least limit, as a share of the scatter between runs"
+    )
+    bias.add_argument(
+        "--during", nargs=2, metavar=("T0", "T1"), help="the times at which a transient is judged"
+    )
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="kmc-epr", description="Entropy production of parallel kinetic Monte Carlo."
@@ -30,6 +42,12 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("example", nargs="?", help=f"one of: {examples}")
     init.add_argument(
         "--from", dest="script", type=Path, metavar="SCRIPT", help="study a SPPARKS input script"
+    )
+    init.add_argument(
+        "--program", metavar="PATH", help="your SPPARKS binary, to run it in place of our simulator"
+    )
+    init.add_argument(
+        "--launcher", metavar="TEXT", help="starts its ranks, such as 'mpirun -np {ranks}'"
     )
     init.add_argument(
         "--ranks",
@@ -65,15 +83,13 @@ def _parser() -> argparse.ArgumentParser:
     rates.add_argument("--per-event", type=float, help="the limit per move of the unsplit process")
     rates.add_argument("--tolerance", type=float, help="the limit per site and unit time")
     rates.add_argument("--quantity", type=str.lower, choices=("epr", "rer"))
-    bias = advise.add_argument_group("by the bias")
-    bias.add_argument("--observable", metavar="NAME", action="append", help="repeated, or `all`")
-    bias.add_argument("--within", metavar="LIMIT", help="1%% (the default), or an amount")
-    bias.add_argument(
-        "--scatter", metavar="SHARE", help="the least limit, as a share of the scatter between runs"
-    )
-    bias.add_argument(
-        "--during", nargs=2, metavar=("T0", "T1"), help="the times at which a transient is judged"
-    )
+    _add_limits_on_the_bias(advise)
+
+    compare = command("compare", "the bias of runs that you already have, into results/compare")
+    compare.add_argument("reference", type=Path, help="a folder with a file for each unsplit run")
+    compare.add_argument("folders", type=Path, nargs="+", help="the same for each set-up")
+    compare.add_argument("--study", type=Path, help="says how to measure dumps")
+    _add_limits_on_the_bias(compare)
 
     analyze = command("analyze", "the coefficients and true rates from another code's snapshots")
     analyze.add_argument("study", type=Path)
@@ -88,7 +104,7 @@ def _parser() -> argparse.ArgumentParser:
     analyze.add_argument(
         "--force", action="store_true", help="go on although a file contradicts the study"
     )
-    for with_json in (advise, analyze):
+    for with_json in (advise, analyze, compare):
         with_json.add_argument("--json", action="store_true", help="print JSON")
 
     errata = command("errata", "show the errors of arXiv:1605.02375 on a small ring")

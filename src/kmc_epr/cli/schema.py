@@ -2,7 +2,7 @@
 
 import json
 
-from kmc_epr.study.schema import json_schema
+from kmc_epr.programs.json_schema import json_schema
 
 
 def schema() -> None:

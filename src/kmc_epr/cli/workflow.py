@@ -18,8 +18,8 @@ from kmc_epr.base.locks import Busy, locked
 from kmc_epr.cli.frozen_study import FrozenStudy
 from kmc_epr.execution.forecast import guard
 from kmc_epr.execution.run_folder import RUN_VARIABLE, freeze, frozen, is_frozen, run_folder
-from kmc_epr.study.loading import LoadedStudy, load_study
-from kmc_epr.study.plan import Plan, plan_study
+from kmc_epr.programs.loading import AnyPlan, plan_any
+from kmc_epr.study.loading import program_kind
 
 # Keys of Snakemake's config that are not a study's.
 STUDY_FILE_KEY, FROZEN_KEY, FORCE_KEY = "study_file", "frozen_in", "force"
@@ -33,20 +33,20 @@ def _without(config: Mapping[str, Any], unwanted: str) -> dict[str, Any]:
     return {key: value for key, value in config.items() if key != unwanted}
 
 
-def study_from_config(
+def plan_from_config(
     config: Mapping[str, Any], config_files: Sequence[Path], overrides: Mapping[str, Any]
-) -> LoadedStudy:
+) -> AnyPlan:
     """`config_files` and `overrides` are --configfile and --config, if they made `config`."""
     force = str(config.get(FORCE_KEY)).lower() in ("true", "yes", "1")
     config, overrides = _without(config, FORCE_KEY), _without(overrides, FORCE_KEY)
     if STUDY_FILE_KEY in config:
-        return load_study(config[STUDY_FILE_KEY], _without(config, STUDY_FILE_KEY), force)
+        return plan_any(config[STUDY_FILE_KEY], _without(config, STUDY_FILE_KEY), force)
     if len(config_files) == 1:
         # Read again, since Snakemake's parser hides repeated keys and decimal commas.
-        return load_study(config_files[0], overrides, force)
-    if config_files or {"model", "lattice", "sweep"} <= config.keys():
-        return load_study(config, force=force)
-    return load_study(EXAMPLES / "paper.yaml", config, force)
+        return plan_any(config_files[0], overrides, force)
+    if config_files or {"model", "lattice", "sweep"} <= config.keys() or program_kind(config):
+        return plan_any(config, force=force)
+    return plan_any(EXAMPLES / "paper.yaml", config, force)
 
 
 def study_lock(name: str, directory: Path) -> AbstractContextManager[object]:
@@ -65,7 +65,7 @@ def _freeze_batches(folder: Path, study: FrozenStudy) -> None:
     freeze(folder, {name: jobs[name] for name in jobs if not is_frozen(name, folder)})
 
 
-def freeze_study(folder: Path, study: FrozenStudy, plan: Plan, place: int = 0) -> None:
+def freeze_study(folder: Path, study: FrozenStudy, plan: AnyPlan, place: int = 0) -> None:
     freeze(folder, plan.users_inputs() | {f"study{place}": study})
     _freeze_batches(folder, study)
 
@@ -85,7 +85,7 @@ def _temporary_folder() -> Path:
     return folder
 
 
-def open_study(workflow: Any, config: Mapping[str, Any]) -> tuple[FrozenStudy, Plan | None]:
+def open_study(workflow: Any, config: Mapping[str, Any]) -> tuple[FrozenStudy, AnyPlan | None]:
     """The study, and its plan unless it was frozen before, as for a cluster job's Snakefile."""
     place = len(workflow.rules)  # tells apart the studies of a workflow that imports several
     if FROZEN_KEY in config:
@@ -95,7 +95,7 @@ def open_study(workflow: Any, config: Mapping[str, Any]) -> tuple[FrozenStudy, P
     # As a module, this workflow gets its config from its parent, not from the command line.
     given = workflow.config_settings
     files = given.configfiles if config == given.overwrite_config else []
-    plan = plan_study(study_from_config(config, list(files), given.config))
+    plan = plan_from_config(config, list(files), given.config)
     study = FrozenStudy.of(plan)
     os.environ[RUN_VARIABLE] = str(_temporary_folder())
     if not workflow.output_settings.dryrun:
@@ -103,7 +103,7 @@ def open_study(workflow: Any, config: Mapping[str, Any]) -> tuple[FrozenStudy, P
     return study, plan
 
 
-def begin_run(study: FrozenStudy, plan: Plan, cores: int | None) -> None:
+def begin_run(study: FrozenStudy, plan: AnyPlan, cores: int | None) -> None:
     """What `kmc-epr run` does before it starts Snakemake. No `cores` stands for a cluster."""
     _until_exit.enter_context(study_lock(study.name, Path()))
     guard(plan, cores, Path(study.results), f"--config {FORCE_KEY}=true")

@@ -16,7 +16,7 @@ class Status(StrEnum):
 
 # Flags: what may be wrong with a sampled estimate, or why there is none.
 NOT_EQUILIBRATED, TOO_SHORT, OUT_OF_REACH = "not equilibrated", "too short", "out of reach"
-NOT_CONVERGED = "not converged"
+NOT_CONVERGED, REFUSED = "not converged", "refused"
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ from kmc_epr.base import machine
 from kmc_epr.base.amounts import DAY, duration, size
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.methods.registry import only_compare
+from kmc_epr.programs.loading import AnyPlan
+from kmc_epr.results.any_study import AnyJobs, simulated
 from kmc_epr.study.cost import Cost
 from kmc_epr.study.jobs import Job
-from kmc_epr.study.plan import Plan
 
 LONGEST_RUN = 200 * DAY  # within a factor of 3, it may take years
 CLUSTER_CORES = 1600  # as many as our profiles ask for at once
@@ -23,7 +24,7 @@ def side_by_side(costs: list[Cost], cores: int) -> float:
 
 @dataclass(frozen=True)
 class Forecast:
-    jobs: list[tuple[Job, Cost]]  # those still to run
+    jobs: AnyJobs  # those still to run
     presenting: Cost  # the summary, the figures and the report
 
     @property
@@ -74,11 +75,11 @@ class Forecast:
             raise KmcEprError("\n".join([*found, f"To go on all the same, add {insist}."]))
 
 
-def rough_forecast(plan: Plan, results: Path | None = None) -> Forecast:
+def rough_forecast(plan: AnyPlan, results: Path | None = None) -> Forecast:
     """The forecast by formulas alone, for the jobs that have no store in `results` yet."""
-    jobs = list(plan.jobs())
+    jobs: AnyJobs = list(plan.jobs())
     presenting = plan.summary_cost
-    if any(gives_stationary_rates(job) for job, _ in jobs):
+    if any(gives_stationary_rates(job) for job, _ in simulated(jobs)):
         presenting = replace(presenting, seconds=presenting.seconds + plan.advice_cost.seconds)
     if results:
         jobs = [(job, cost) for job, cost in jobs if not (results / job.store).exists()]
@@ -92,14 +93,14 @@ def gives_stationary_rates(job: Job) -> bool:
 
 def measured(forecast: Forecast) -> Forecast:
     """The same forecast, with times from a pilot."""
-    if not any(job.runs_chains for job, _ in forecast.jobs):
+    if not any(job.runs_chains for job, _ in simulated(forecast.jobs)):
         return forecast
     from kmc_epr.execution.pilot import piloted
 
-    return Forecast(piloted(forecast.jobs), forecast.presenting)
+    return Forecast(piloted(simulated(forecast.jobs)), forecast.presenting)
 
 
-def guard(plan: Plan, cores: int | None, results: Path | None, insist: str) -> Forecast:
+def guard(plan: AnyPlan, cores: int | None, results: Path | None, insist: str) -> Forecast:
     """Refuses a run that is too large. It spares the pilot where the formulas leave no doubt."""
     forecast = rough_forecast(plan, results)
     if not plan.loaded.is_forced:

@@ -9,8 +9,10 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 
+EVENTS = "Naccept"
 STEPS_TAKEN = "Nsweeps"  # it is kept, for the mean step, but is no observable
 LEFT_OUT = ("CPU", "Nreject")  # they tell of the algorithm, and not of the physics
+LONG_WAIT = 5  # times the longest between two rows
 MOST_ROWS = 1000  # of a part; more are thinned
 
 
@@ -67,6 +69,18 @@ class RunTable:
         return float(sum(part[-1, 0] - part[0, 0] for part in self.parts))
 
     @property
+    def offsets(self) -> Array:
+        """What is added to each part's times, so that after a `reset_time` they go on."""
+        first, last = np.array([part[[0, -1], 0] for part in self.parts]).T
+        return np.cumsum([0, *np.maximum(last[:-1] - first[1:], 0)])
+
+    @property
+    def has_events(self) -> bool:
+        """Whether an observable changes. A lone row is taken to be a run's outcome."""
+        rows = np.concatenate(self.parts)[:, [1 + self.columns.index(n) for n in self.observables]]
+        return len(rows) == 1 or bool((np.nanmax(rows, axis=0) > np.nanmin(rows, axis=0)).any())
+
+    @property
     def steps_taken(self) -> float:
         """The count goes on from part to part, unless the simulation is cleared. NaN if unknown."""
         if STEPS_TAKEN not in self.columns:
@@ -80,9 +94,16 @@ class RunTable:
         return b"".join(part.tobytes() for part in self.parts)
 
     def ends_before(self, other: "RunTable") -> bool:
-        """Whether it is shorter by more than late rows can explain."""
-        gaps = np.concatenate([np.diff(part[:, 0]) for part in (*self.parts, *other.parts)])
-        ours, theirs = (sum(part[-1, 0] for part in run.parts) for run in (self, other))
-        if not len(gaps):  # each has only its last row
-            return False
-        return bool(theirs - ours > 0.999 * gaps.max() * len(self.parts))
+        """Whether it lacks the other's last rows, or is shorter than chance can explain."""
+        ours, theirs = (np.concatenate(run.parts)[:, 0] for run in (self, other))
+        if len(ours) < len(theirs) and np.array_equal(ours, theirs[: len(ours)]):
+            return True
+        longest_gap = max(np.diff(times).max(initial=0) for times in (ours, theirs))
+        return bool(other.duration - self.duration > LONG_WAIT * longest_gap)
+
+    def shortfall(self, other: "RunTable") -> str:
+        ours, theirs = (run.parts[-1][-1, 0] for run in (self, other))
+        return (
+            f"the table of {self.name} seems truncated: it ends at time {ours:g}, and that of "
+            f"{other.name} at {theirs:g}. A run that comes to rest must still print its last row"
+        )

@@ -10,18 +10,13 @@ import matplotlib.figure
 import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError, suggestion
-from kmc_epr.methods.observables import observables_named
-from kmc_epr.methods.registry import METHODS
 from kmc_epr.present.advice.answers import Advice, advice_on
-from kmc_epr.present.figures.catalogue import Contents, figures_of
 from kmc_epr.present.figures.drawing import draw
 from kmc_epr.present.figures.panels import use_style
-from kmc_epr.present.figures.selection import figures_to_show
+from kmc_epr.present.figures.selection import figures_of_summary, figures_to_show
 from kmc_epr.results.criteria import criterion_of
 from kmc_epr.results.datasets import SUMMARY, load_dataset
-from kmc_epr.results.tables import estimates_table, is_transient, measures_bias
-from kmc_epr.study.criterion import Criterion
-from kmc_epr.study.names import BIAS
+from kmc_epr.results.tables import estimates_table
 
 SCREEN_DPI = 130
 UNNAMED_STATES = ["empty", "occupied"]  # format 1 kept no names, and its figures spoke of coverage
@@ -50,21 +45,6 @@ def advise_on(summary: xr.Dataset, **flags: Any) -> Advice:
     return advice_on(summary, _folder_of(summary), **flags)
 
 
-def _contents(summary: xr.Dataset, criterion: Criterion) -> Contents:
-    table, history = estimates_table(summary), summary.attrs["history"]
-    is_observed = table["method"] == BIAS if measures_bias(summary) else slice(None)
-    quantities = table.loc[is_observed, "quantity"].unique().tolist()
-    return Contents(
-        methods=[name for name in summary["method"].to_numpy().tolist() if name in METHODS],
-        axes={axis: summary[axis].to_numpy().tolist() for axis in summary.attrs["axes"]},
-        states=summary.attrs["states"],
-        observables=quantities,
-        judged=observables_named(criterion.observable or [history], quantities),
-        is_transient=is_transient(summary),
-        has_chains="history" in summary,
-    )
-
-
 def _as_png(figure: matplotlib.figure.Figure) -> bytes:
     figure.savefig(image := io.BytesIO(), format="png", dpi=SCREEN_DPI)
     return image.getvalue()
@@ -83,7 +63,7 @@ def plot_summary(
     changes |= {} if tolerance is None else {"tolerance": tolerance, "per_event": None}
     changes |= {} if within is None else {"within": within, "scatter": 0}
     criterion = criterion_of(summary, _folder_of(summary)).changed(**changes)
-    figures, table = figures_of(_contents(summary, criterion)), estimates_table(summary)
+    figures, table = figures_of_summary(summary, criterion), estimates_table(summary)
     by_name = {figure.name: figure for figure in figures}
     if name is not None and name not in by_name:
         raise KmcEprError(f"this summary has no figure '{name}'; {suggestion(name, by_name)}")

@@ -16,16 +16,21 @@ from kmc_epr.base.machine import core_count
 from kmc_epr.base.workers import share_cores
 from kmc_epr.execution.any_job import run_any_job
 from kmc_epr.execution.forecast import guard
-from kmc_epr.present.advice.needs import needs_of
+from kmc_epr.present.advice.needs import needs_after
+from kmc_epr.programs.jobs import AnyJob
+from kmc_epr.programs.loading import AnyPlan, plan_any
+from kmc_epr.results.any_study import (
+    AnyJobs,
+    AnyRequest,
+    request_of,
+    rounds_of,
+    simulated,
+    stage_at,
+)
 from kmc_epr.results.datasets import load_dataset
-from kmc_epr.results.output import summary_of, write_summary
-from kmc_epr.results.request import SummaryRequest
+from kmc_epr.results.output import write_summary
 from kmc_epr.results.tables import convergence_warnings, estimates_table
-from kmc_epr.study.jobs import Job
-from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import Plan, plan_study
-from kmc_epr.study.planned_point import Jobs, jobs_of
-from kmc_epr.study.rounds import Rounds
+from kmc_epr.study.rounds import Tally
 
 log = logging.getLogger(__name__)
 
@@ -37,32 +42,30 @@ def _scratch_folder() -> Path:
     return Path(folder)
 
 
-def _run_jobs(jobs: list[Job], folder: Path, cores: int) -> None:
+def _run_jobs(jobs: list[AnyJob], folder: Path, cores: int) -> None:
     def run(number: int, threads: int) -> None:
         run_any_job(jobs[number], folder / jobs[number].store, threads)
 
     share_cores(run, len(jobs), cores)
 
 
-def _run_missing(costs: Jobs, folder: Path, cores: int) -> list[Path]:
+def _run_missing(costs: AnyJobs, folder: Path, cores: int) -> list[Path]:
     """Runs the longest first, and returns all stores. Surveys go on from where the chains ended."""
     jobs = [job for job, _ in sorted(costs, key=lambda pair: -pair[1].seconds)]
     missing = [job for job in jobs if not (folder / job.store).exists()]
-    _run_jobs([job for job in missing if not job.survey], folder, cores)
-    _run_jobs([job for job in missing if job.survey], folder, cores)
+    surveys = {job.name for job, _ in simulated(costs) if job.survey}
+    _run_jobs([job for job in missing if job.name not in surveys], folder, cores)
+    _run_jobs([job for job in missing if job.name in surveys], folder, cores)
     return [folder / job.store for job in jobs]
 
 
-def _run_study(plan: Plan, folder: Path, cores: int) -> tuple[SummaryRequest, list[Path]]:
-    request, stores = SummaryRequest.of(plan), _run_missing(list(plan.jobs()), folder, cores)
-    if rounds := Rounds.of(plan):
-        tally = rounds.evenly(rounds.first)
-        while later := rounds.after(tally, needs_of(summary_of(request, stores))):
-            tally, points = later, rounds.planned(later)
-            request, stores = (
-                request.with_points(points),
-                _run_missing(jobs_of(points), folder, cores),
-            )
+def _run_study(plan: AnyPlan, folder: Path, cores: int) -> tuple[AnyRequest, list[Path]]:
+    request, stores = request_of(plan), _run_missing(list(plan.jobs()), folder, cores)
+    if rounds := rounds_of(plan):
+        tally: Tally = rounds.start
+        while later := rounds.after(tally, needs_after(request, stores)):
+            tally, (jobs, request, _) = later, stage_at(rounds, later, request)
+            stores = _run_missing(jobs, folder, cores)
     return request, stores
 
 
@@ -74,7 +77,7 @@ def sweep_study(
 ) -> xr.Dataset:
     if cores is not None and cores < 1:
         raise KmcEprError(f"cores: {cores} is not allowed; it must be 1 or more")
-    plan = plan_study(load_study(source, force=force))
+    plan = plan_any(source, force=force)
     cores = cores or core_count()
     results = Path(folder) if folder else _scratch_folder()
     forecast = guard(plan, cores, results, "force=True")

@@ -38,27 +38,32 @@ class Vocabulary(NamedTuple):
     words: Mapping[str, str]  # where they differ from the summary's names
     step_key: str
     step_factor: float = 1.0  # on the summary's step
+    units: Mapping[str, str] = UNITS
 
     @classmethod
     def of(cls, summary: xr.Dataset, criterion: Criterion) -> Self:
         key, script = step_axis(summary), criterion.script
+        if program := criterion.program:  # its columns keep their names, and have no known units
+            return cls({}, "tstop" if key == "dt" and program.sector_word else key, units={})
         if not script:
             return cls(summary.attrs.get("unnamed", {}), key)
         if key == "dt" and script.sweeps:
             return cls(OF_A_SCRIPT, "nstop", script.sweeps)
         return cls(OF_A_SCRIPT, "tstop" if key == "dt" else key)
 
-    def step(self, step: float) -> str:
+    def step(self, step: float | str) -> str:
+        if isinstance(step, str):  # a folder of runs
+            return f"`{step}`"
         return step_name(self.step_key, step * self.step_factor)
 
     def word(self, name: str) -> str:
         return self.words.get(name, name)
 
     def title(self, name: str) -> str:
-        return self.word(name).removeprefix("the ").replace("_", " ")
+        return self.word(name).removeprefix("the ").replace("_", " ") if self.units else name
 
     def unit(self, name: str) -> str:
-        unit = next((unit for start, unit in UNITS.items() if name.startswith(start)), "")
+        unit = next((unit for start, unit in self.units.items() if name.startswith(start)), "")
         return unit.removeprefix(self.title(name)).strip()
 
     def label(self, name: str) -> str:

@@ -10,10 +10,13 @@ import xarray as xr
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.programs.plan import ProgramRequest
 from kmc_epr.rates.protocol import Rates
 from kmc_epr.results.aggregate import aggregate
+from kmc_epr.results.any_study import AnyRequest
 from kmc_epr.results.datasets import SUMMARY
 from kmc_epr.results.layout import versions
+from kmc_epr.results.program_summary import ProgramStores
 from kmc_epr.results.rate_tables import save_tables
 from kmc_epr.results.request import SummaryRequest
 from kmc_epr.results.simulated import Simulator
@@ -29,10 +32,16 @@ from kmc_epr.study.names import BOUNDS, CURVE_KINDS, ESTIMATE_COLUMNS, TEXT_COLU
 from kmc_epr.study.point import Point
 
 
+def _no_formula(cell: object) -> object:
+    """A spreadsheet would run a column's or a folder's name that begins like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell
+
+
 def _write_csv(path: Path, table: pd.DataFrame, plain_names: dict[str, str]) -> None:
     """A column gets its plain name unless a swept parameter has that."""
     names = {old: new for old, new in plain_names.items() if new not in table}
-    write_text(path, table.rename(columns=names).to_csv(index=False))
+    texts = {name: table[name].map(_no_formula) for name in table.select_dtypes(exclude="number")}
+    write_text(path, table.assign(**texts).rename(columns=names).to_csv(index=False))
 
 
 def save_summary(summary: xr.Dataset, folder: Path) -> None:
@@ -55,8 +64,9 @@ def save_summary(summary: xr.Dataset, folder: Path) -> None:
             _write_csv(folder / file, curves, {"curve.part": "part", "curve.x": x})
 
 
-def summary_of(request: SummaryRequest, paths: list[Path]) -> xr.Dataset:
-    """Sums up a simulated study's stores."""
+def summary_of(request: AnyRequest, paths: list[Path]) -> xr.Dataset:
+    if isinstance(request, ProgramRequest):
+        return ProgramStores(request, paths).summary()
     stores = {path.stem: path for path in paths}
 
     def load(job: str) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -72,11 +82,11 @@ def summary_of(request: SummaryRequest, paths: list[Path]) -> xr.Dataset:
 
 
 def write_summary(
-    request: SummaryRequest, paths: list[Path], folder: Path, custom_rates: Callable[[str], Rates]
+    request: AnyRequest, paths: list[Path], folder: Path, custom_rates: Callable[[str], Rates]
 ) -> None:
     """`custom_rates` looks up a point's `rates_key`."""
     summary, stores = summary_of(request, paths), {path.stem: path for path in paths}
-    if request.model == "custom":
+    if isinstance(request, SummaryRequest) and request.model == "custom":
         points = (Point.from_json(point.point) for point in request.points)
         for point in {point.content: point for point in points}.values():
             rates = custom_rates(point.rates_key)

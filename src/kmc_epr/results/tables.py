@@ -15,11 +15,16 @@ from kmc_epr.models.loading import has_empty_state
 from kmc_epr.results.notes import HOW_TO_OBSERVE
 from kmc_epr.study.names import (
     BIAS,
+    COMMAND,
+    COMPARED,
     ESTIMATE_COLUMNS,
+    FOLDER,
     PARTS,
+    RANKS,
     REFERENCE,
     REFERENCE_CHAINS,
     REFERENCE_STOPPED,
+    SPPARKS,
     STOPPED,
     TEXT_COLUMNS,
 )
@@ -62,6 +67,11 @@ def is_transient(summary: xr.Dataset) -> bool:
     return summary.attrs["regime"] == "transient"
 
 
+def is_printed(summary: xr.Dataset) -> bool:
+    """Whether its runs are another program's."""
+    return summary.attrs.get("model") in (SPPARKS, COMMAND, COMPARED)
+
+
 def is_split(summary: xr.Dataset) -> bool:
     return "scheme" not in summary or bool((summary["scheme"] != REFERENCE).any())
 
@@ -73,6 +83,8 @@ def measures_bias(summary: xr.Dataset) -> bool:
 def measures_rates(summary: xr.Dataset) -> bool:
     """A stationary study with no methods counts, since the advice measures rates by itself."""
     has_rates = bool({"epr", "rer"} & set(summary["quantity"].to_numpy()))
+    if is_printed(summary):  # whatever its columns are called
+        return False
     return is_split(summary) and (
         has_rates or not (measures_bias(summary) or is_transient(summary))
     )
@@ -119,7 +131,8 @@ def varying_axes(summary: xr.Dataset) -> list[str]:
 
 def physical_axes(summary: xr.Dataset) -> list[str]:
     """Names the varying axes that change the unsplit process."""
-    return [axis for axis in varying_axes(summary) if axis not in ("hop_owner", "width", "cells")]
+    of_splitting = (RANKS,) if is_printed(summary) else ("hop_owner", "width", "cells")
+    return [axis for axis in varying_axes(summary) if axis not in of_splitting]
 
 
 def coverage_name(summary: xr.Dataset, usual: str) -> str:
@@ -181,9 +194,9 @@ def groups(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[dict[str, Any
 def describe(setting: dict[str, Any]) -> str:
     def phrase(name: str, value: Any) -> str:
         text = value if isinstance(value, str) else f"{value:.8g}"
-        if name in ("decomposition", "scheme"):
+        if name in ("decomposition", "scheme") or (name == FOLDER and isinstance(value, str)):
             return text
-        return f"{'Δt' if name == 'dt' else name} = {text}"
+        return f"{'Δt' if name == 'dt' else name.removeprefix('variables.')} = {text}"
 
     return ", ".join(phrase(*item) for item in setting.items())
 

@@ -9,7 +9,7 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.study.loading import LoadedStudy, overlay, problems
+from kmc_epr.study.loading import StudyFile, overlay, problems
 from kmc_epr.study.plan import Plan
 from kmc_epr.study.schema import ReportSection
 
@@ -29,7 +29,7 @@ class Invocation(BaseModel, frozen=True):
     overrides: dict[str, Any] = {}
 
     @classmethod
-    def of(cls, loaded: LoadedStudy) -> Self:
+    def of(cls, loaded: StudyFile) -> Self:
         file = os.path.relpath(loaded.path) if loaded.path else None
         if file and file.startswith(("..", "-")):
             file = str(loaded.path)
@@ -64,8 +64,21 @@ class Sampling(BaseModel, frozen=True):
         return 0.05 / max(ceil(log2(self.max_chains / self.chains)) + 1, FEWEST_LOOKS)
 
 
+class OwnProgram(BaseModel, frozen=True):
+    """What a verdict says of runs that are not our simulator's."""
+
+    sector_word: str = ""  # the first of SPPARKS's command, if that is the program
+    sectors: int = 0  # in a step, if that is known
+    has_smaller_steps: bool = True  # than those that were studied
+    stand_in: float | None = None  # the small step that is the reference, if one is
+    why: str = ""  # the unsplit process is not
+    caveats: list[str] = []
+    folders: dict[str, str] = {}  # those that were compared, each with its `sector` command
+
+
 class Criterion(ReportSection):
     sampling: Sampling = Sampling()
+    program: OwnProgram | None = None
     invocation: Invocation = Invocation()
 
     @classmethod

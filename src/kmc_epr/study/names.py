@@ -9,6 +9,10 @@ TEXT_COLUMNS = ("flag", "note", "status")
 REFERENCE, BIAS = "serial", "bias"
 PARTS = ("split", REFERENCE, BIAS)  # of a curve
 
+# Kinds of model whose runs are another program's, and the summary's `model` for `kmc-epr compare`.
+SPPARKS, COMMAND, COMPARED = "spparks", "command", "compare"
+RANKS, FOLDER = "ranks", "setup"  # axes that only their summaries have
+
 # Besides these, a method with jobs of its own has a folder of its name.
 TRACES_FOLDER, TABLES_FOLDER = "traces", "rate_tables"
 

@@ -28,7 +28,7 @@ from kmc_epr.study.planned_point import (
     part_of,
     summary_cost_of,
 )
-from kmc_epr.study.schema import SweepSection
+from kmc_epr.study.schema import ReportSection, SweepSection
 from kmc_epr.study.start_reading import read_starts
 from kmc_epr.study.timing import fault_in_times
 from kmc_epr.study.variants import model_of, variants_of
@@ -125,15 +125,29 @@ class Plan:
         return list(dict.fromkeys(found))
 
 
-def step_axis(sweep: SweepSection) -> tuple[str, list[float]]:
-    """Returns the key that sets the step, and its values. The unsplit process has a Δt of 0."""
-    if sweep.dt and sweep.nstop:
+def one_step_key(dt: list[float] | None, nstop: list[float] | None) -> tuple[str, list[float]]:
+    """Returns the key that sets the step, and its values."""
+    if dt and nstop:
         raise KmcEprError("sweep.nstop: give either dt or nstop, not both")
-    if not (sweep.dt or sweep.nstop or sweep.scheme == [SERIAL.name]):
+    if not (steps := dt or nstop):
         raise KmcEprError(
             "sweep.dt: this key is required, or else nstop; `kmc-epr init` writes an example"
         )
-    return ("nstop", sorted(sweep.nstop)) if sweep.nstop else ("dt", sorted(sweep.dt or [0.0]))
+    return "dt" if dt else "nstop", sorted(steps)
+
+
+def step_axis(sweep: SweepSection) -> tuple[str, list[float]]:
+    """The unsplit process has a Δt of 0."""
+    if sweep.scheme == [SERIAL.name] and not (sweep.dt or sweep.nstop):
+        return "dt", [0.0]
+    return one_step_key(sweep.dt, sweep.nstop)
+
+
+def check_current_step(report: ReportSection, key: str, steps: list[float]) -> None:
+    if report.current_step and report.current_step not in steps:
+        raise KmcEprError(
+            f"report.current_step: {report.current_step:g} is not in sweep.{key}; add it"
+        )
 
 
 def _check_methods(plan: Plan) -> None:
@@ -168,11 +182,7 @@ def _check_report(plan: Plan) -> None:
         end = study.run.time if study.run.is_transient else None
         if fault := fault_in_times(during, end, is_sampled=bool(comparing(study.methods))):
             raise KmcEprError(f"report.during: {fault}")
-    key, steps = step_axis(study.sweep)
-    if study.report.current_step and study.report.current_step not in steps:
-        raise KmcEprError(
-            f"report.current_step: {study.report.current_step:g} is not in sweep.{key}; add it"
-        )
+    check_current_step(study.report, *step_axis(study.sweep))
 
 
 def plan_study(loaded: LoadedStudy) -> Plan:

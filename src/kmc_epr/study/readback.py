@@ -1,7 +1,7 @@
 """Says in a few lines how a study was read, so that a misreading is seen before it is run."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from math import prod
 
@@ -21,7 +21,7 @@ def _text(value: object) -> str:
     return f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
-def _listed(values: Iterable[object]) -> str:
+def listed(values: Iterable[object]) -> str:
     """Shows each value once, and of many only the first few and the last."""
     shown = list(dict.fromkeys(values))
     if len(shown) <= MOST_SHOWN:
@@ -49,7 +49,7 @@ def _model(plan: Plan) -> str:
     defaults = dict(plan.model.defaults)
     if plan.model.has_pair_moves:
         defaults["hop_owner"] = "origin"
-    parts = [f"{name} = {_listed(values)}" for name, values in given.items()]
+    parts = [f"{name} = {listed(values)}" for name, values in given.items()]
     parts += [
         f"{name} {'unset' if value is None else f'= {_text(value)}'}{DEFAULT}"
         for name, value in defaults.items()
@@ -73,8 +73,8 @@ def _boundaries(lattice: Lattice) -> str:
 
 def _lattice(lattices: list[Lattice], has_kind: bool) -> Iterator[str]:
     first = lattices[0]
-    kinds = _listed(f"{lattice.dimension}-D {lattice.unit_cell.name}" for lattice in lattices)
-    shapes = _listed(shape_label(lattice.shape) for lattice in lattices)
+    kinds = listed(f"{lattice.dimension}-D {lattice.unit_cell.name}" for lattice in lattices)
+    shapes = listed(shape_label(lattice.shape) for lattice in lattices)
     yield (
         (f"one {kinds} lattice" if len(lattices) == 1 else f"{kinds} lattices")
         + f" of {shapes}{' unit cells' if first.basis > 1 else ''}; {_boundaries(first)}; "
@@ -97,8 +97,8 @@ def _cells(plan: Plan, lattices: list[Lattice]) -> Iterator[str]:
     counts = _counted(map(prod, grids), "cell")
     if len(grids) == 1 and len(grid := grids.pop()) > 1:
         counts = f"{shape_label(grid)} = {counts}"
-    decompositions = _listed(sweep.decomposition) + _mark(sweep, "decomposition")
-    widths = _listed(cut.width for cut in partitions) + _mark(sweep, "width", "cells")
+    decompositions = listed(sweep.decomposition) + _mark(sweep, "decomposition")
+    widths = listed(cut.width for cut in partitions) + _mark(sweep, "width", "cells")
     yield f"{decompositions}; width {widths}; {counts}"
     if wider := wider_than_default(sweep, lattices):
         yield (
@@ -115,7 +115,7 @@ def _steps(plan: Plan) -> Iterator[str]:
         (job.point.dt, job.steps, job.stride, job.times): job
         for job in (planned.chains for planned in split or plan.points)
     }.values()
-    step = f"{key} = {_listed(steps)}" if split else "unsplit"
+    step = f"{key} = {listed(steps)}" if split else "unsplit"
     time = f"{run.regime} for time {_text(run.time)}{_mark(run, 'time')}"
     if not any(job.runs_chains for p in plan.points for job, _ in (*p.jobs[:1], *p.reference[:1])):
         yield f"{step}; {time if run.is_transient else run.regime}, solved without chains"
@@ -135,7 +135,7 @@ def _seeds(sweep: SweepSection) -> str:
     if len(seeds) > 2 and all(b == a + 1 for a, b in pairwise(seeds)):
         return f"{len(seeds):,} seeds, numbered {first} to {seeds[-1]}"
     if len(seeds) > 1:
-        return f"{len(seeds):,} seeds, numbered {_listed(seeds)}"
+        return f"{len(seeds):,} seeds, numbered {listed(seeds)}"
     n = first if 1 < first <= 1000 else 10  # a larger number was hardly meant as a count
     return f"one seed, numbered {first}{_mark(sweep, 'seed')}; `seed: 1-{n}` gives {n} seeds"
 
@@ -149,27 +149,31 @@ def _notes(plan: Plan) -> Iterator[str]:
         yield f"{number}.000 in {key} is read as {number}; for thousands, write {number}000"
 
 
-def read_back(plan: Plan) -> list[str]:
+def labelled(topics: Mapping[str, Iterable[str]]) -> list[str]:
     """Gives a labelled line for each topic, and indented below it any more that there is to say."""
+    return [
+        ("" if row else label).ljust(LABEL_WIDTH) + line
+        for label, lines in topics.items()
+        for row, line in enumerate(lines)
+    ]
+
+
+def read_back(plan: Plan) -> list[str]:
     study, job = plan.loaded.study, plan.points[0].chains
     lattices = list(dict.fromkeys(planned.point.lattice for planned in plan.points))
-    starts = _listed(start.label for start in job.starts) + _mark(study.run, "start")
-    methods = _listed(study.methods) or "none; the observables alone"
+    starts = listed(start.label for start in job.starts) + _mark(study.run, "start")
+    methods = listed(study.methods) or "none; the observables alone"
     chains = f"{_counted([job.chain_count], 'chain')} per seed and point"
     chains += f", and in rounds up to {study.run.max_chains:,}" if study.run.max_chains else ""
-    topics: dict[str, Iterable[str]] = {
+    topics = {
         "model:": [_model(plan)],
         "lattice:": _lattice(lattices, study.lattice.kind is not None),
         "cells:": _cells(plan, lattices),
-        "schemes:": [_listed(study.sweep.scheme) + _mark(study.sweep, "scheme")],
+        "schemes:": [listed(study.sweep.scheme) + _mark(study.sweep, "scheme")],
         "steps:": _steps(plan),
         "seeds:": [_seeds(study.sweep)],
         "starts:": [f"{starts}; {chains}"],
         "methods:": [methods + _mark(study, "methods")],
         "note:": _notes(plan),
     }
-    return [
-        ("" if row else label).ljust(LABEL_WIDTH) + line
-        for label, lines in topics.items()
-        for row, line in enumerate(lines)
-    ]
+    return labelled(topics)

@@ -4,9 +4,9 @@ A point's chains double, and are those that a larger run.chains would have given
 decides which jobs they are cut into, so any run of the study finds and reuses the same stores.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from kmc_epr.base import limits
 from kmc_epr.study.cost import START_UP_SECONDS, Cost
@@ -17,7 +17,9 @@ from kmc_epr.study.point import Point
 
 JOB_SECONDS = 30.0  # a round's chains are cut into jobs this long, for more cores to share
 
-Tally = list[int]  # for each of Rounds.points: its run.chains so far, or 0 if it is not in use
+# How far the rounds have come, as plain data. Here it has a number for each of Rounds.points: its
+# run.chains so far, or 0 if it is not in use.
+Tally = Sequence[Any]
 
 
 class Needs(NamedTuple):
@@ -25,6 +27,33 @@ class Needs(NamedTuple):
 
     more_chains: Collection[str]
     smaller_step: Collection[str]
+    # Of a program: smallest steps that are beyond the limit, so that the reference may be at fault;
+    doubting: Collection[str] = ()
+    other_reference: str = ""  # and why it is.
+
+
+def doubled(
+    names: list[str], tally: Tally, needs: Needs, steps: int, first: int, most: int
+) -> list[int] | None:
+    """The chains of these points in the next round, unless none can be added."""
+    grown = list(tally)
+    for index, (name, copies) in enumerate(zip(names, tally, strict=True)):
+        if name in needs.more_chains:
+            grown[index] = min(2 * copies, most)
+        if name in needs.smaller_step and index % steps and not tally[index - 1]:
+            # With less bias it needs fewer chains than the step above it took.
+            grown[index - 1] = max(copies // 4, first)
+    return None if grown == list(tally) else grown
+
+
+def chain_ranges(done: int, first: int, count: int, longest: int) -> Iterator[range]:
+    """Cuts the chains from `done` to `count` into jobs, of which none spans two rounds."""
+    end_of_round = first
+    while done < count:
+        if done == end_of_round:
+            end_of_round *= 2
+        yield (chains := range(done, min(done + longest, end_of_round, count)))
+        done = chains.stop
 
 
 @dataclass(frozen=True)
@@ -62,32 +91,26 @@ class Rounds:
         is_spare = (index % self.steps < len(SPARE_PARTS) for index in range(len(self.points)))
         return [0 if spare else copies for spare in is_spare]
 
+    @property
+    def start(self) -> Tally:
+        return self.evenly(self.first)
+
     def after(self, tally: Tally, needs: Needs) -> Tally | None:
         """The next round, or None if nothing that is needed can be added."""
-        grown = list(tally)
-        for index, (planned, copies) in enumerate(zip(self.points, tally, strict=True)):
-            if planned.name in needs.more_chains:
-                grown[index] = min(2 * copies, self.most)
-            if planned.name in needs.smaller_step and index % self.steps:
-                # With less bias it needs fewer chains than the step above it took.
-                grown[index - 1] = max(copies // 4, self.first)
-        return None if grown == tally else grown
+        names = [planned.name for planned in self.points]
+        return doubled(names, tally, needs, self.steps, self.first, self.most)
 
     def _added(self, job: Job, cost: Cost, copies: int) -> Iterator[tuple[Job, Cost]]:
         """Yields the jobs that bring one of the first round up to so many chains."""
         affordable = int(JOB_SECONDS * job.copies / cost.work_seconds)
         longest = min(max(affordable, 1), limits.CHAINS_PER_JOB)
-        done, doubled = job.copies, 2 * job.copies
-        while done < copies:
-            count = min(longest, doubled - done, copies - done)
-            seconds = START_UP_SECONDS + cost.work_seconds * count / job.copies
+        for chains in chain_ranges(job.copies, job.copies, copies, longest):
+            share = len(chains) / job.copies
+            seconds = START_UP_SECONDS + cost.work_seconds * share
             yield (
-                replace(job, copies=count, earlier_copies=done),
-                replace(cost, seconds=seconds, disk_mb=cost.disk_mb * count / job.copies),
+                replace(job, copies=len(chains), earlier_copies=chains.start),
+                replace(cost, seconds=seconds, disk_mb=cost.disk_mb * share),
             )
-            done += count
-            if done == doubled:
-                doubled *= 2
 
     def _extended(self, jobs: Jobs, copies: int) -> Jobs:
         sampling = [(job, cost) for job, cost in jobs if job.runs_chains]

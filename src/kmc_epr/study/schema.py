@@ -26,6 +26,7 @@ from kmc_epr.models.potts import MOVES, POTTS
 from kmc_epr.rates.ownership import HOP_OWNERS
 from kmc_epr.splitting.schemes import SCHEMES, SERIAL
 from kmc_epr.study import values
+from kmc_epr.study.names import COMMAND, SPPARKS
 from kmc_epr.study.starts import LATER_STARTS, NAMED_STARTS
 from kmc_epr.study.values import REAL, SHARE, WHOLE, Numbers, Positive, one_of, some_of
 
@@ -53,12 +54,22 @@ def _as_names(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+def _one_safe_folder(value: Any) -> str:
+    if values.is_list(value) or not re.fullmatch(NAME_PATTERN, str(value)):
+        raise ValueError(
+            f"{value!r} cannot name a folder in results/; use up to 100 letters, digits "
+            "and _ . + -, beginning with a letter or digit"
+        )
+    return str(value)
+
+
 def _in_order(times: list[float]) -> list[float]:
     if len(times) != 2 or times[0] > times[1]:
         raise ValueError("give two times, the earlier one first, such as [1, 10]")
     return times
 
 
+Name = Annotated[str, BeforeValidator(_one_safe_folder)]
 Text = Annotated[str, BeforeValidator(lambda x: str(x) if isinstance(x, PurePath) else x)]
 Parameter = Numbers[Annotated[FiniteFloat, REAL]]
 Moves = Annotated[list[str], some_of(MOVES, **MOVE_ALIASES)]
@@ -97,7 +108,7 @@ class ModelSection(StudySection):
     model_config = pydantic.ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Parameter] = Field(init=False)
 
-    kind: Annotated[str, one_of((*BUILTIN_KINDS, "custom"))]
+    kind: Annotated[str, one_of((*BUILTIN_KINDS, "custom", SPPARKS, COMMAND))]
     file: Text | None = None
     """The Python file of a custom model."""
     density: Numbers[Annotated[FiniteFloat, Field(ge=0, le=1), SHARE]] | None = None
@@ -243,7 +254,7 @@ class FiguresSection(StudySection):
 class Study(StudySection):
     """A kmc-epr study."""
 
-    name: str = "study"
+    name: Name = "study"
     """Outputs go to results/<name>/."""
     model: ModelSection
     lattice: LatticeSection
@@ -259,38 +270,3 @@ class Study(StudySection):
         if self.run.is_transient and "methods" not in self.model_fields_set:
             self.methods.extend(comparing())
         return self
-
-    @field_validator("name", mode="before")
-    @classmethod
-    def _one_safe_folder(cls, value: Any) -> str:
-        if values.is_list(value) or not re.fullmatch(NAME_PATTERN, str(value)):
-            raise ValueError(
-                f"{value!r} cannot name a folder in results/; use up to 100 letters, digits "
-                "and _ . + -, beginning with a letter or digit"
-            )
-        return str(value)
-
-
-def _loosen(schema: Any) -> Any:
-    """Lets the schema take a single value in place of a list, and numbers or lists as text."""
-    if isinstance(schema, list):
-        return [_loosen(item) for item in schema]
-    if not isinstance(schema, dict):
-        return schema
-    schema = {key: _loosen(value) for key, value in schema.items()}
-    if schema.get("type") == "array":
-        of_list = ("type", "items", "minItems", "maxItems")
-        as_list = {key: schema.pop(key) for key in of_list if key in schema}
-        schema["anyOf"] = [as_list, as_list["items"]]
-        if words := "|".join(as_list["items"].get("enum", ())):
-            schema["anyOf"].append({"type": "string", "pattern": f"^({words})(, *({words}))+$"})
-    if schema.get("type") in ("number", "integer"):  # to YAML, 1e-3, 1/3, 1-10 and 8x8 are text
-        schema |= {"type": [schema["type"], "string"], "pattern": r"^[-+(]?\.?[0-9]"}
-    return schema
-
-
-def json_schema() -> dict[str, Any]:
-    schema = _loosen(Study.model_json_schema())
-    schema["$defs"]["RunSection"]["properties"]["burn_in"]["anyOf"].append({"const": "auto"})
-    schema["$defs"]["ReportSection"]["properties"]["within"]["type"] = ["string", "number"]
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

@@ -2,10 +2,8 @@
 
 import os
 from collections.abc import Collection, Iterator, Sequence
-from math import floor, isclose, log2, prod
+from math import isclose, prod
 from pathlib import Path
-from textwrap import wrap
-from typing import Any
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
@@ -19,18 +17,20 @@ from kmc_epr.methods.observables import ALL
 from kmc_epr.methods.registry import comparing
 from kmc_epr.models.loading import load_model
 from kmc_epr.study import script_layout
-from kmc_epr.study.criterion import in_brackets
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
+from kmc_epr.study.writing import (
+    SCATTER,
+    SEEDS,
+    STEP_FACTORS,
+    chain_keys,
+    printable,
+    study_text,
+    tidy,
+)
 
 MOST_SHARES = 32
-STEP_FACTORS = (0.25, 1, 4, 10)
-SEEDS = [1, 2]
 SAMPLES = {"dt": 20, "nstop": 10}  # under nstop, each costs a step of its own
-FIRST_ROUND_SECONDS, MOST_SECONDS = 50.0, 20_000.0  # on one core, in all
-FEWEST_CHAINS, MOST_CHAINS = 4, 2048  # for each seed
-SCATTER = 0.2  # a bias of this share of the scatter shows only in the mean of some 100 runs
-TITLE = "# The error that parallel sectors cause in a SPPARKS script; `report.remark` says which."
 COMMENTS = {
     "moves": "to a neighbour's state, or to any other",
     "hop_rate": "SPPARKS's unit of time",
@@ -38,29 +38,16 @@ COMMENTS = {
     "shape": "unit cells",
     "cells": "each rank's subdomain is halved",
     "scheme": "SPPARKS's schedule",
-    "dt": "around the script's own step",
     "nstop": "around the script's own; the step follows the propensities",
     "regime": "or stationary, for averages over a long run",
-    "chains": "for each seed, in the first round",
-    "max_chains": "rounds double them, where needed, until the verdict is decided",
     "methods": "add expansion or boxes for the relative entropy rate",
     "observable": "or some of them, such as [energy, grain_size]",
-    "during": "the times that are judged",
-    "scatter": "that limit is never below this share of the scatter between single runs",
     "script": "so that the verdict can speak of it",
     "ranks": "and their cells; the advised step is safe for all",
     "sites": "in its own box",
     "stats": "the time between its rows of output",
     "sweeps": "in unit time, so that nstop is dt times this",
-    "within": "the verdict's limit on the bias",
-    "current_step": "the script's own",
 }
-
-
-def _tidy(number: float) -> float:
-    """Drops the last digits of rounding, and makes the number whole if it can be."""
-    number = float(f"{number:.12g}")
-    return int(number) if number.is_integer() and abs(number) < 1e15 else number
 
 
 def _start(model: Keys, filling: Filling) -> tuple[Keys, Keys]:
@@ -82,10 +69,10 @@ def _start(model: Keys, filling: Filling) -> tuple[Keys, Keys]:
     if declared.conserved.particles:
         if len(chances) == 1:
             raise filling.command.refusal("it leaves every site alike, so nothing can hop")
-        return {"density": _tidy(chances[2])}, {"start": "random"}
+        return {"density": tidy(chances[2])}, {"start": "random"}
     if len(chances) == 1:
         return {}, {"start": "empty" if 1 in chances else "full"}
-    return {}, {"start": "independent", "start_shares": list(map(_tidy, chances.values()))}
+    return {}, {"start": "independent", "start_shares": list(map(tidy, chances.values()))}
 
 
 def _studied_partitions(
@@ -158,7 +145,7 @@ def _scripts_step(
     (key, value), total = run.step, sum(run.durations)
     if per_time:
         dt = value / per_time if key == "nstop" else value
-        sweeps = value if key == "nstop" else _tidy(value * per_time)
+        sweeps = value if key == "nstop" else tidy(value * per_time)
         for whole in wholes:
             _check_sectors(run, whole, sweeps)
         made = (steps.Rounded.of(whole, sweeps).mean * (1 / per_time) for whole in wholes)
@@ -183,7 +170,7 @@ def _studied_steps(
         if factor > 1 and steps.too_short(run.runs, step, bool(run.sweep)):
             continue
         if factor < 1 and per_time:
-            sweeps = _tidy(step * per_time)
+            sweeps = tidy(step * per_time)
             if not all(steps.Rounded.of(whole, sweeps).is_fair for whole in wholes):
                 continue
         yield step
@@ -221,35 +208,13 @@ def _other_remarks(run: ScriptRun, ranks: int, time: float) -> Iterator[str]:
         yield f"SPPARKS ends each run on a whole step, and so simulates a time of {time:g}."
 
 
-def _chains(settings: Keys) -> Keys:
-    """Checks the study, and chooses a short first round and a ceiling that seldom binds."""
-    seconds = sum(cost.work_seconds for _, cost in plan_study(load_study(settings)).jobs())
-
-    def affordable(budget: float, fewest: int, most: int) -> int:
-        return min(max(2 ** floor(log2(budget / seconds)), fewest), most)
-
-    first = affordable(FIRST_ROUND_SECONDS, FEWEST_CHAINS, MOST_CHAINS // 8)
-    return {"chains": first, "max_chains": affordable(MOST_SECONDS, 8 * first, MOST_CHAINS)}
-
-
-def _as_lines(key: str, value: Any, indent: str = "") -> str:
-    comment = f" # {COMMENTS[key]}" if key in COMMENTS else ""
-    if isinstance(value, dict) and key != "ranks":
-        below = (_as_lines(*item, f"{indent}  ") for item in value.items())
-        return "\n".join([f"{indent}{key}:{comment}", *below])
-    if key == "remark":
-        lines = wrap(value, 94, break_long_words=False, break_on_hyphens=False)
-        return "\n    ".join([f"{indent}{key}: >-", *lines])
-    return f"{indent}{key}: {in_brackets(value)}{comment}"
-
-
 def _script_keys(run: ScriptRun, per_time: float | None, partitions: dict[int, Partition]) -> Keys:
     assert run.lattice
     keys: Keys = {"ranks": {ranks: shape_label(own.cells) for ranks, own in partitions.items()}}
     if any(own.lattice != run.lattice for own in partitions.values()):
         keys["sites"] = run.lattice.sites
     if run.stats:
-        keys["stats"] = _tidy(run.stats)
+        keys["stats"] = tidy(run.stats)
     if per_time:
         keys["sweeps"] = per_time
     return keys
@@ -263,10 +228,9 @@ def script_study(
     counts: Sequence[int | None] = sorted(set(ranks)) if ranks else [None]
     grids = [script_layout.rank_grid(run, count) for count in counts]
     file = run.filling.file
-    shown = "".join(letter if letter.isprintable() else "?" for letter in script.name)
     places = (f"on {prod(grid)} rank(s) in a grid of {shape_label(grid)}" for grid in grids)
-    remarks = [f"From {shown}, {' and '.join(places)}."]
-    model = model_keys(run.app, run.states, _tidy(run.temperature), bool(run.sweep))
+    remarks = [f"From {printable(script.name)}, {' and '.join(places)}."]
+    model = model_keys(run.app, run.states, tidy(run.temperature), bool(run.sweep))
     of_model, start = _start(model, run.filling)
     model |= of_model
     wholes = {prod(grid): script_layout.script_partition(run, grid) for grid in grids}
@@ -281,7 +245,7 @@ def script_study(
             f"The study has {limits.POTTS_STATES:,} states, the most that it can; neighbours "
             "almost never start alike."
         )
-    time = _tidy(time)
+    time = tidy(time)
     remarks += _other_remarks(run, max(wholes), time)
     if key == "nstop":
         studied = [step * factor for factor in STEP_FACTORS]
@@ -291,7 +255,7 @@ def script_study(
         has_way_out = model.get("moves") != "any" and partitions == wholes
         checked = () if has_way_out else wholes.values()
         studied = list(_studied_steps(run, step, per_time, checked))
-    timing = {"regime": "transient", "time": time, "sample_every": _tidy(time / SAMPLES[key])}
+    timing = {"regime": "transient", "time": time, "sample_every": tidy(time / SAMPLES[key])}
     settings: Keys = {
         "name": name,
         "model": model,
@@ -300,22 +264,23 @@ def script_study(
             "decomposition": partition.decomposition,
             "cells": cells[0] if len(set(cells)) == 1 else list(dict.fromkeys(cells)),
             "scheme": "lie",
-            key: list(map(_tidy, studied)),
+            key: list(map(tidy, studied)),
             "seed": SEEDS,
         },
         "run": timing | start,
         "methods": list(comparing()),
-        "report": {"observable": ALL, "during": [_tidy(time / 10), time], "within": "1%"},
+        "report": {"observable": ALL, "during": [tidy(time / 10), time], "within": "1%"},
     }
     try:
-        settings["run"] |= _chains(settings)
+        jobs = plan_study(load_study(settings)).jobs()
     except KmcEprError as error:
         raise KmcEprError(f"{script} gives no valid study: {error}") from error
+    settings["run"] |= chain_keys(sum(cost.work_seconds for _, cost in jobs))
     if file:  # the dot keeps it from being read as a named start
         settings["run"]["start"] = f"./{os.path.relpath(file, folder)}"
     settings["report"]["scatter"] = SCATTER
     if run.sectors:
-        settings["report"]["current_step"] = _tidy(step)
+        settings["report"]["current_step"] = tidy(step)
     settings["report"]["script"] = _script_keys(run, per_time, partitions)
     settings["report"]["remark"] = " ".join(remarks)
-    return "\n".join([TITLE, *(_as_lines(*item) for item in settings.items()), ""]), remarks
+    return study_text(settings, COMMENTS), remarks

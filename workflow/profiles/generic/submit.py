@@ -67,7 +67,8 @@ def submit(script: Path) -> str:
         sys.exit(f"{script} is not a job script of Snakemake's")
     job = json.loads(properties[1])
     mb, minutes = (int(job["resources"][key]) for key in ("mem_mb", "runtime"))
-    command = submit_command(name, job["threads"], mb, minutes)
+    cores = job["threads"] * int(job["resources"].get("tasks", 1))  # MPI's ranks, on one node
+    command = submit_command(name, cores, mb, minutes)
     try:
         command += shlex.split(
             os.environ.get("KMC_EPR_SUBMIT_OPTIONS", "").replace("{mb}", str(mb))

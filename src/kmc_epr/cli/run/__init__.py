@@ -10,7 +10,7 @@ from pathlib import Path
 from snakemake.cli import main as snakemake_main
 
 from kmc_epr.base.amounts import MINUTE, duration
-from kmc_epr.cli.check import rounds_line, with_pilot
+from kmc_epr.cli.check import print_reading, rounds_line, with_pilot
 from kmc_epr.cli.decisions import Decisions
 from kmc_epr.cli.frozen_study import FrozenStudy
 from kmc_epr.cli.run.arguments import Request, read_request
@@ -24,15 +24,15 @@ from kmc_epr.cli.workflow import (
     STATE,
     STUDY_FILE_KEY,
     freeze_study,
-    study_from_config,
+    plan_from_config,
     study_lock,
 )
 from kmc_epr.execution.forecast import Forecast, rough_forecast
 from kmc_epr.execution.status import STATUS_FOLDER
 from kmc_epr.execution.warm_up import warming_up
 from kmc_epr.present.report.outcome import Outcome
-from kmc_epr.study.plan import Plan, plan_study
-from kmc_epr.study.readback import read_back
+from kmc_epr.programs.loading import AnyPlan
+from kmc_epr.results.any_study import simulated
 
 RESUMES = "The same command resumes the run; finished work is kept."
 LONG_RUN = 5 * MINUTE  # its warnings are worth knowing before it ends
@@ -44,7 +44,7 @@ def _config_file(path: Path, config: dict[str, object]) -> Path:
     return path
 
 
-def _prepare(plan: Plan, request: Request, results: Path) -> tuple[Forecast, Request]:
+def _prepare(plan: AnyPlan, request: Request, results: Path) -> tuple[Forecast, Request]:
     """Says what is left to do, or refuses it. The request may get fewer cores."""
     forecast = with_pilot(rough_forecast(plan, results))
     if not plan.loaded.is_forced:
@@ -68,7 +68,7 @@ def _prepare(plan: Plan, request: Request, results: Path) -> tuple[Forecast, Req
     return forecast, request
 
 
-def _run_watched(plan: Plan, request: Request, results: Path) -> None:
+def _run_watched(plan: AnyPlan, request: Request, results: Path) -> None:
     name, state = plan.loaded.study.name, (request.directory / STATE).absolute()
     folder = state / f"{name}.run"
     submissions = Submissions(state / f"{name}.queue")
@@ -109,16 +109,16 @@ def run(
 ) -> None:
     request = read_request(cores, verbose, snakemake_arguments)
     config = {STUDY_FILE_KEY: str(study.absolute()), FORCE_KEY: force}
-    plan = plan_study(study_from_config(config | request.overrides, [], {}))
+    plan = plan_from_config(config | request.overrides, [], {})
     name = plan.loaded.study.name
     # Script jobs must find this interpreter even if its environment is not activated.
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}"
     if request.is_watched:
         results = request.directory / "results" / name
-        jobs = [job for job, _ in rough_forecast(plan, results).jobs]
+        jobs = [job for job, _ in simulated(rough_forecast(plan, results).jobs)]
         has_spare_core = (request.local_cores or 0) > 1
         with study_lock(name, request.directory):
-            print(*read_back(plan), sep="\n", flush=True)
+            print_reading(plan)
             with warming_up(jobs) if has_spare_core else nullcontext():
                 _run_watched(plan, request, results)
         return

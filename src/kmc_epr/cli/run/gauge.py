@@ -10,7 +10,7 @@ from tqdm import tqdm
 from kmc_epr.base.amounts import duration
 from kmc_epr.execution.forecast import Forecast, side_by_side
 from kmc_epr.execution.status import JobStatus, refresh
-from kmc_epr.study.planned_point import Jobs
+from kmc_epr.results.any_study import AnyJobs
 
 STAGES = ("summary", "figures", "report")  # after the jobs
 DECIDING = "decide-"  # in the names of the jobs between rounds
@@ -32,7 +32,7 @@ class Gauge:
         self._began = self._last_line = self._jobs_ended = time.monotonic()
         self.pause = SHORTEST_PAUSE  # until the next update
 
-    def begin_round(self, number: int, jobs: Jobs) -> None:
+    def begin_round(self, number: int, jobs: AnyJobs) -> None:
         """How many rounds will follow is not known, so each has a gauge of its own."""
         self._forecast, self._round = replace(self._forecast, jobs=jobs), f"round {number + 1}: "
         self._earlier = self._statuses.keys() - {job.name for job, _ in jobs}

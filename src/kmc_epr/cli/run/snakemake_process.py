@@ -11,14 +11,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
+from kmc_epr.base.workers import signal_group
 from kmc_epr.cli.run.arguments import Request
 from kmc_epr.cli.run.queues import can_cancel
 
 CANCELLING_SECONDS = 60.0
 PROGRAM = """
 import os, signal, sys
-from kmc_epr.base.workers import when_orphaned
-when_orphaned(int(sys.argv.pop(1)), lambda: os.killpg(0, signal.SIGKILL))
+from kmc_epr.base.workers import signal_group, when_orphaned
+when_orphaned(int(sys.argv.pop(1)), lambda: signal_group(os.getpid(), signal.SIGKILL))
 from snakemake.cli import main
 sys.argv[0] = "snakemake"
 main()
@@ -44,8 +45,7 @@ def running_snakemake(
         process = subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True)
 
     def signal_all(number: int) -> None:
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, number)
+        signal_group(process.pid, number)
 
     def pause(*_: object) -> None:
         signal_all(signal.SIGSTOP)

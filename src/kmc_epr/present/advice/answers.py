@@ -16,6 +16,7 @@ from kmc_epr.methods.observables import ALL, BIAS_PREFIX
 from kmc_epr.present.advice.bias import BiasRanking, rank_by_bias
 from kmc_epr.present.advice.bias_phrases import Phrases
 from kmc_epr.present.advice.bias_wording import bias_verdict
+from kmc_epr.present.advice.folders_wording import folders_verdict
 from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.present.advice.rates_wording import rates_verdict
 from kmc_epr.present.advice.wording import Verdict
@@ -83,7 +84,8 @@ def by_bias(summary: xr.Dataset, criterion: Criterion) -> Answer:
         "scatter": criterion.scatter,
         "during": criterion.during,
     }
-    verdicts = [bias_verdict(Phrases(ranking, criterion, vocabulary)) for ranking in rankings]
+    worded = folders_verdict if criterion.program and criterion.program.folders else bias_verdict
+    verdicts = [worded(Phrases(ranking, criterion, vocabulary)) for ranking in rankings]
     return Answer(verdicts, asked, list(map(_bias_fields, rankings)))
 
 
@@ -129,6 +131,11 @@ def advice_on(summary: xr.Dataset, folder: Path | None, **flags: Any) -> Advice:
     cores = min(core_count(), ADVICE_WORKERS)
     if flags.keys() & OF_BIAS or (not flags and judges_bias(summary, criterion)):
         answer = by_bias(summary, criterion)
+    elif criterion.program:
+        raise KmcEprError(
+            "these runs are another program's, and the entropy rates need our own simulator; ask "
+            "about the bias, with an observable and its limit"
+        )
     else:
         answer = by_rates(summary, criterion, folder, cores)
     systems = [

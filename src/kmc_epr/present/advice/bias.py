@@ -15,9 +15,18 @@ from kmc_epr.present.advice.checks import Judgement, checks_of
 from kmc_epr.present.advice.setups import ranks_of, setups_by_system
 from kmc_epr.present.advice.shrunken_box import grains_left
 from kmc_epr.present.advice.spparks import SpparksAdvice
+from kmc_epr.programs.program import Splitting
+from kmc_epr.programs.spparks import sector_command
 from kmc_epr.results.tables import STEP, groups, step_axis
 from kmc_epr.study.criterion import Criterion
-from kmc_epr.study.names import CHAINS, LONGEST_STEP, REFERENCE_CHAINS, REFERENCE_STOPPED, STOPPED
+from kmc_epr.study.names import (
+    CHAINS,
+    LONGEST_STEP,
+    RANKS,
+    REFERENCE_CHAINS,
+    REFERENCE_STOPPED,
+    STOPPED,
+)
 from kmc_epr.study.point import Point
 
 # A run can be expected to decide, four times in five, if the limit is so many of its half-widths
@@ -25,6 +34,7 @@ from kmc_epr.study.point import Point
 DECISIVE_WIDTHS = 1.65
 CLOSEST = 0.25  # as a share of the limit: a bias nearer to it than this is not worth deciding
 SHARP = 0.3  # a half-width, likewise
+BLURRED = 3  # a half-width, over what the reference's noise would make it
 OTHER_PHASE, FEWEST_STOPPED = 0.5, 4  # a difference in the share of stopped chains, of so many
 
 
@@ -43,7 +53,7 @@ class StepBias:
     """A step's judgement, with the numbers of the check that tells most. They go into the JSON."""
 
     point: str
-    step: float  # the value of dt or nstop
+    step: Any  # the value of dt or nstop, or the name of a folder of runs
     dt: float
     longest_dt: float
     synchronisations: float  # per unit time
@@ -62,11 +72,13 @@ class StepBias:
     judgement: Judgement
     flag: str  # why the interval cannot be trusted, if so
     is_cut: bool  # the run is over in one step, which is cut to it
+    is_blurred: bool = False  # most of its interval is not noise, so more runs will not narrow it
     is_near: bool = False  # too near the limit to be worth deciding
     is_biased: bool = False  # what keeps it undecided is a bias, and not noise alone
     more_samples: float | None = None  # the factor that would decide, if it can be told
     may_need_more: bool = False  # the factor is a least one
     earlier: Excess | None = None
+    judged_until: float | None = None  # the last time that is judged
     within_until: float | None = None  # every sample time up to this is shown to be within
     within_throughout: bool = False  # and so are all later ones, the end included
     # Other observables whose bias is beyond the same percentage, with that bias as a share.
@@ -176,7 +188,7 @@ def _step_bias(checks: pd.DataFrame, names: list[str], criterion: Criterion) -> 
     time, dt = None if np.isnan(row[c.TIME]) else row[c.TIME], row["dt"]
     found = StepBias(
         point=row["point"],
-        step=float(row[STEP]),
+        step=row[STEP] if isinstance(row[STEP], str) else float(row[STEP]),
         dt=dt,
         longest_dt=np.fmax(row[LONGEST_STEP], dt),
         synchronisations=row["synchronisations_per_step"] / dt,
@@ -195,12 +207,16 @@ def _step_bias(checks: pd.DataFrame, names: list[str], criterion: Criterion) -> 
         judgement=Judgement(row[c.JUDGEMENT]),
         flag=Status.UNOBSERVED.value if row["status"] == Status.UNOBSERVED else row["flag"],
         is_cut=bool(isfinite(row[LONGEST_STEP]) and dt >= checks[c.TIME].max()),
+        judged_until=time and asked[c.TIME].max(),
         never_varied=sorted(set(asked["quantity"]) - set(judged["quantity"])),
     )
     if found.changes_phase and not found.is_proved:
         found.judgement = Judgement.BEYOND
     if found.judgement == Judgement.UNDECIDED:
         _weigh_undecided(found, judged)
+        if criterion.program and found.chains:
+            noise = row[c.DOUBT] * (1 + found.serial_chains / found.chains) ** 0.5
+            found.is_blurred = bool(0 < BLURRED * noise < row[c.HALF] < inf)
     _look_around(found, checks, names, criterion.limit.is_relative)
     return found
 
@@ -211,14 +227,14 @@ def _option(
     first, at_steps = rows.iloc[0], groups(rows.sort_values(STEP, kind="stable"), [STEP])
     return BiasOption(
         setup,
-        ranks_of(rows, criterion),
+        [setup[RANKS]] if RANKS in setup else ranks_of(rows, criterion),
         first["conflict"],
         bool(rows["keeps_stationary_law"].all()),
         [_step_bias(checks, names, criterion) for _, checks in at_steps],
     )
 
 
-def _choose(team: list[BiasOption], largest_rate: float | None) -> None:
+def _choose(team: list[BiasOption]) -> None:
     """To take the largest of several passing steps would be to try several times."""
     chosen = None
     for steps in by_step(team):
@@ -228,8 +244,16 @@ def _choose(team: list[BiasOption], largest_rate: float | None) -> None:
     for option, step in zip(team, chosen or (), strict=False):
         option.chosen = step
         option.synchronisations_per_time = step.synchronisations
-        if largest_rate:  # only our simulator's points say what SPPARKS would run
-            option.advise_spparks(Point.from_json(step.point), step.step, largest_rate)
+
+
+def _add_command(option: BiasOption, rows: pd.DataFrame, key: str, criterion: Criterion) -> None:
+    """Says what SPPARKS should run, where the points or the program tell."""
+    if not (step := option.chosen):
+        return
+    if "largest_rate" in rows:
+        option.advise_spparks(Point.from_json(step.point), step.step, rows["largest_rate"].iloc[0])
+    elif criterion.program and (word := criterion.program.sector_word):
+        option.spparks = sector_command(word, Splitting(1, key, step.step))
 
 
 def _rank(team: list[BiasOption]) -> tuple[float, ...]:
@@ -247,11 +271,15 @@ def rank_by_bias(summary: xr.Dataset, criterion: Criterion) -> list[BiasRanking]
         teams: dict[object, list[BiasOption]] = {}
         for number, (setup, rows) in enumerate(setups):
             option = _option(setup, rows, names, criterion)
-            but_for_ranks = tuple(value for key, value in setup.items() if key != "width")
+            but_for_ranks = tuple(
+                value for key, value in setup.items() if key not in ("width", RANKS)
+            )
             teams.setdefault(but_for_ranks if option.ranks else number, []).append(option)
         rows = setups[0][1]
         for team in teams.values():
-            _choose(team, rows["largest_rate"].iloc[0] if "largest_rate" in rows else None)
+            _choose(team)
+            for option in team:
+                _add_command(option, rows, step_axis(summary), criterion)
         ranked, first = sorted(teams.values(), key=_rank), next(iter(teams.values()))
         grains = grains_left(rows, criterion)
         rankings.append(BiasRanking(system, names, step_axis(summary), ranked, first, grains))

@@ -6,6 +6,7 @@ from typing import Any
 from kmc_epr.estimates.estimate import Status
 from kmc_epr.present.advice.bias import BiasOption, StepBias, by_step
 from kmc_epr.present.advice.bias_phrases import Phrases, worst
+from kmc_epr.present.advice.program_wording import stand_in_name
 from kmc_epr.present.advice.wording import ranks_name, setup_name, two_digits
 from kmc_epr.results.tables import describe
 
@@ -24,7 +25,7 @@ def _notes(option: BiasOption, step: StepBias, say: Phrases) -> list[str]:
         notes.append("one step, cut to the run's length")
     if step.is_safe and not (option.chosen and step.step <= option.chosen.step):
         notes.append("not advised: that needs all smaller steps within, on all numbers of ranks")
-    if step is option.chosen and not say.criterion.script:
+    if step is option.chosen and not (say.criterion.script or say.criterion.program):
         notes += option.spparks_notes()
     return notes
 
@@ -32,7 +33,8 @@ def _notes(option: BiasOption, step: StepBias, say: Phrases) -> list[str]:
 def _row(option: BiasOption, step: StepBias, say: Phrases) -> dict[str, Any]:
     row = {"set-up": ranks_name(option.ranks) if option.ranks else setup_name(option.setup)}
     key, factor = say.vocabulary.step_key, say.vocabulary.step_factor
-    row["Δt" if key == "dt" else key] = f"{step.step * factor:g}"
+    if not isinstance(step.step, str):
+        row["Δt" if key == "dt" else key] = f"{step.step * factor:g}"
     if say.ranking.step_key != "dt" and isfinite(step.dt):
         row["mean Δt"] = two_digits(step.dt)
     if isfinite(step.synchronisations):
@@ -56,7 +58,8 @@ def table_rows(say: Phrases) -> list[dict[str, Any]]:
 
     def cost(pair: tuple[BiasOption, StepBias]) -> tuple[float, float]:
         step = pair[1]
-        return step.synchronisations if isfinite(step.synchronisations) else inf, -step.step
+        size = 0 if isinstance(step.step, str) else step.step
+        return step.synchronisations if isfinite(step.synchronisations) else inf, -size
 
     every = [(option, step) for option in say.ranking.options for step in option.steps]
     return [_row(option, step, say) for option, step in sorted(every, key=cost)]
@@ -67,6 +70,7 @@ def methods_paragraph(say: Phrases) -> str:
     step = worst([option.chosen for option in team if option.chosen] or by_step(team)[0])
     split = f"{say.where(team, whose='')} at {say.step(step)}"
     split = f"as {split}" if team[0].ranks else split
+    split = f"as in {say.step(step)}" if isinstance(step.step, str) else split
     split += f" and {describe(say.ranking.system)}" if say.ranking.system else ""
     subjects = f"{say.subjects(step, is_brief=False)}{say.when(step)}"
     if step.is_proved:
@@ -75,7 +79,8 @@ def methods_paragraph(say: Phrases) -> str:
         text, level = f"We solved the process split {split}, and the unsplit one, exactly.", ""
     else:
         text = f"We compared {step.chains:,} independent runs, split {split}, with "
-        text += f"{step.serial_chains:,} unsplit ones"
+        ones = f"ones at {name}" if (name := stand_in_name(say)) else "unsplit ones"
+        text += f"{step.serial_chains:,} {'reference runs' if isinstance(step.step, str) else ones}"
         text += ", in a smaller box." if criterion.script and criterion.script.sites else "."
         level = f", by {100 * (1 - 2 * criterion.sampling.tail):.3g}% confidence intervals"
     limit = str(criterion.limit)

@@ -33,6 +33,8 @@ class Phrases:
         return len(self.ranking.observables) == 1 and not self.criterion.during
 
     def step(self, step: StepBias, command: str | None = None) -> str:
+        if self.criterion.program:
+            return self.vocabulary.step(step.step)
         if command and self.criterion.script:
             return " ".join(command.split()[-2:])
         return as_in_command(self.vocabulary.step(step.step), command)
@@ -53,6 +55,10 @@ class Phrases:
         if not step.time:
             return ""
         first, last = self.criterion.during or (step.time, step.time)
+        if self.criterion.program and (step.judged_until or last) < 0.999 * last:
+            last = float(f"{step.judged_until:.3g}")
+        elif self.criterion.program and not self.criterion.during:
+            first = last = float(f"{last:.4g}")
         return f" at time {last:g}" if first == last else f" from time {first:g} to {last:g}"
 
     def size(self, amount: float, serial: float, sign: str = "") -> str:

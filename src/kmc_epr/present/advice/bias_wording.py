@@ -8,6 +8,7 @@ from kmc_epr.present.advice.bias import BiasOption, StepBias, by_step
 from kmc_epr.present.advice.bias_details import methods_paragraph, table_rows
 from kmc_epr.present.advice.bias_phrases import Phrases, worst
 from kmc_epr.present.advice.checks import Judgement
+from kmc_epr.present.advice.program_wording import BLURRED, program_lines
 from kmc_epr.present.advice.wording import (
     CELLS_CONFLICT,
     NOT_COVERED,
@@ -30,7 +31,7 @@ def _present(say: Phrases) -> StepBias | None:
     return next((step for step in steps if step.step == say.criterion.current_step), None)
 
 
-def _judged(subject: str, step: StepBias, say: Phrases) -> str:
+def judged(subject: str, step: StepBias, say: Phrases) -> str:
     if step.is_proved:
         return f"{subject} has no bias."
     if step.judgement == Judgement.UNDECIDED and not step.is_near:
@@ -59,8 +60,9 @@ def _box(say: Phrases) -> list[str]:
 
 def _caveats(team: list[BiasOption], step: StepBias, say: Phrases) -> list[str]:
     if step.changes_phase:  # beside that, the rest is detail
-        return _stopped(step) + _box(say)
+        return _stopped(step) + _box(say) + program_lines(say)
     lines = [CELLS_CONFLICT] if any(option.conflict for option in team) else []
+    lines += program_lines(say)
     if others := sorted(step.others_beyond.items(), key=lambda other: -abs(other[1]))[:MOST_OTHERS]:
         changes = [say.change(name, share, 1) for name, share in others]
         lines.append(f"But it changes {listed(changes)}; `--observable all` judges those too.")
@@ -93,6 +95,8 @@ def _spparks(team: list[BiasOption], say: Phrases) -> Ending:
         return Ending()
     option = max(team, key=lambda option: len(option.spparks or ""))
     lines, script = (option.spparks or "").splitlines(), say.criterion.script
+    if say.criterion.program:
+        return Ending(command=lines)
     if not script:
         return Ending(f"In SPPARKS, {option.spparks_setting}:", lines)
     if not script.sweeps:
@@ -123,13 +127,13 @@ def _advice(team: list[BiasOption], say: Phrases) -> tuple[list[str], Ending]:
     step, where = say.step(chosen, command), say.where(team)
     answer = f"Use {step} {where}."
     larger = [worst(steps) for steps in by_step(team) if steps[0].step > chosen.step]
-    against = _judged("The next step up", larger[0], say) if larger else ""
+    against = judged("The next step up", larger[0], say) if larger else ""
     if present and is_same and present.step == chosen.step:
         answer = f"Keep your present step, {step}, {where}."
     elif present and is_same and present.step < chosen.step:
         answer = f"Your present step is safe, and {where} you can go up to {step}."
     elif present:
-        against = _judged("Your present step", present, say)
+        against = judged("Your present step", present, say)
         if present.judgement == Judgement.BEYOND:
             answer = f"Use {step} {where}: your present step is too long."
     if chosen.others_beyond or chosen.earlier:  # it is not safe for all that the study saw
@@ -156,10 +160,25 @@ def _more_chains(criterion: Criterion, step: StepBias) -> list[str]:
     return [criterion.invocation.going_on(run={"max_chains": most})]
 
 
+def need_of(step: StepBias) -> str:
+    if not step.more_samples:
+        return "One run gives no interval" if step.chains < 2 else "These runs tell nothing of it"
+    about = "at least" if step.may_need_more or step.flag else "about"
+    chains = float(f"{ceil(step.more_samples * step.chains):.2g}")
+    return f"Deciding that takes {about} {chains:,.0f} runs, and it has {step.chains:,}"
+
+
 def _way_on(step: StepBias, criterion: Criterion) -> Ending:
     time = criterion.sampling.time
     longer = [criterion.invocation.going_on(run={"time": 10 * time})] if time else []
     is_constant, has_stopped = step.flag == Status.UNOBSERVED, step.stopped > 0
+    if step.is_blurred and criterion.program:
+        how = (
+            "Lower run.sample_every" if criterion.program.sector_word else "Let it print more often"
+        )
+        return Ending(f"{BLURRED}. {how}.")
+    if is_constant and criterion.program:
+        return Ending("It is the same for all seeds, so name the others, with `--observable`.")
     if has_stopped and (is_constant or step.flag == NOT_EQUILIBRATED):
         how = "`--during`" if step.time else "`regime: transient`"
         return Ending(f"Its runs come to rest, so ask about the way there, with {how}.")
@@ -169,12 +188,7 @@ def _way_on(step: StepBias, criterion: Criterion) -> Ending:
         return Ending("It never varied, which tells nothing of its bias. For longer runs:", longer)
     if not step.limit:
         return Ending("Its unsplit value is 0, so give the limit as an amount, with `--within`.")
-    need = "One run gives no interval"
-    if step.more_samples:
-        about = "at least" if step.may_need_more or step.flag else "about"
-        chains = float(f"{ceil(step.more_samples * step.chains):.2g}")
-        need = f"Deciding that takes {about} {chains:,.0f} runs, and it has {step.chains:,}"
-    return Ending(f"{need}. To go on, keeping these:", _more_chains(criterion, step))
+    return Ending(f"{need_of(step)}. To go on, keeping these:", _more_chains(criterion, step))
 
 
 def _no_advice(say: Phrases) -> tuple[list[str], Ending]:
@@ -187,16 +201,18 @@ def _no_advice(say: Phrases) -> tuple[list[str], Ending]:
     team = min(say.ranking.teams, key=remoteness)
     step = worst(by_step(team)[0])
     goal = f"{say.subjects(step)} within {limit_name(say.criterion)}{say.when(step)}"
-    known = [_judged(f"The smallest step, {say.step(step)},", step, say)]
+    known = [judged(f"The smallest step, {say.step(step)},", step, say)]
     known += _caveats(team, step, say)
     if (present := _present(say)) and present.step != step.step:
-        known.append(_judged("Your present step", present, say))
+        known.append(judged("Your present step", present, say))
     has_rounds = bool(say.criterion.sampling.max_chains)
     # Rounds give no more chains to a step that is too near the limit.
     if step.judgement != Judgement.BEYOND and not (step.is_near and has_rounds):
         answer = f"Undecided: no step is yet shown to be safe {say.where(team)}."
         return [answer, f"The aim is to keep {goal}.", *known], _way_on(step, say.criterion)
     lines = [f"No safe step was found {say.where(team)}.", f"None is shown to keep {goal}.", *known]
+    if say.criterion.program and not say.criterion.program.has_smaller_steps:
+        return lines, Ending("The script's sweep allows no smaller step.")
     if has_rounds or not step.chains:
         return lines, Ending(f"Study smaller values of sweep.{say.ranking.step_key}.")
     return lines, Ending("To look for a smaller one:", _more_chains(say.criterion, step))

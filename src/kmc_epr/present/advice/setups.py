@@ -6,8 +6,16 @@ import pandas as pd
 import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.results.tables import groups, physical_axes, split_only, those_in, varying_axes
+from kmc_epr.results.tables import (
+    groups,
+    is_printed,
+    physical_axes,
+    split_only,
+    those_in,
+    varying_axes,
+)
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.names import FOLDER, RANKS, SPPARKS
 
 Labels = dict[str, Any]  # by axis
 SetUpRows = tuple[Labels, pd.DataFrame]
@@ -19,6 +27,9 @@ def setups_by_system(
     if (table := split_only(table)).empty:
         raise KmcEprError("the study has only the serial process, so there is no set-up to choose")
     choices = those_in(table, "scheme", "decomposition", "width")
+    if is_printed(summary):  # of a program that knows no ranks, none are spoken of
+        has_ranks = RANKS in table and (summary.attrs["model"] == SPPARKS or table[RANKS].max() > 1)
+        choices = [RANKS] if has_ranks else those_in(table, FOLDER)
     choices += ["hop_owner"] if "hop_owner" in varying_axes(summary) else []
 
     def setups(rows: pd.DataFrame) -> list[SetUpRows]:

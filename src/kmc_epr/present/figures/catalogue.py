@@ -1,5 +1,6 @@
 """Which figures a study gets. Imports no plotting library, since planning reads it."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from kmc_epr.methods.observables import ENERGY
 from kmc_epr.methods.protocol import Role
 from kmc_epr.methods.registry import METHODS, comparing, solvers, with_role
 from kmc_epr.models.loading import has_empty_state
+from kmc_epr.programs.loading import AnyPlan
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.plan import Plan
 
@@ -48,13 +50,22 @@ class Contents(NamedTuple):
     judged: Sequence[str]  # by the verdict on the bias
     is_transient: bool
     has_chains: bool
+    names_are_ours: bool = True  # those of the observables
+
+
+def _safe_ending(name: str, number: int) -> str:
+    """A column may have any name, and two may differ only in case or in signs."""
+    return f"_{number + 1}_{re.sub(r'[^A-Za-z0-9]+', '', name)[:40]}".removesuffix("_")
 
 
 def _comparisons(study: Contents, is_split: bool) -> list[Figure]:
     """The figures that compare the verdict's observables, and any grains, with the reference."""
     first, *others = study.judged[:MOST_COMPARED]
     others += [ENERGY, "grain_size"] if "grain_size" in study.observables else []
-    observables = {"": first} | {f"_{name}": name for name in others if name != first}
+    observables = {"": first}
+    for name in dict.fromkeys(name for name in others if name != first):
+        ending = f"_{name}" if study.names_are_ours else _safe_ending(name, len(observables))
+        observables[ending] = name
     has_bias = is_split and comparing(study.methods)
     kinds = (["course"] if study.is_transient else []) + (["bias_by_step"] if has_bias else [])
     figures = [
@@ -97,7 +108,10 @@ def figures_of(study: Contents) -> list[Figure]:
     return figures
 
 
-def list_figures(plan: Plan) -> list[Figure]:
+def list_figures(plan: AnyPlan) -> list[Figure]:
+    """A program's columns are not known before it runs, so its summary tells the rest."""
+    if not isinstance(plan, Plan):
+        return [Figure(kind, kind) for kind in ("course", "bias_by_step")]
     study = plan.loaded.study
     contents = Contents(
         study.methods,

@@ -14,6 +14,7 @@ from kmc_epr.present.figures.catalogue import COMPARISONS, FORMATS, Figure
 from kmc_epr.present.figures.decomposition import decomposition_figure
 from kmc_epr.present.figures.panels import use_style
 from kmc_epr.present.figures.rates import coefficients_figure, rates_figure
+from kmc_epr.present.figures.selection import completed
 from kmc_epr.present.vocabulary import Vocabulary
 from kmc_epr.results.criteria import criterion_of
 from kmc_epr.results.datasets import load_dataset
@@ -65,7 +66,7 @@ def write_figures(
 ) -> None:
     use_style()
     summary = load_dataset(summary_path)
-    table = estimates_table(summary)
+    table, figures = estimates_table(summary), completed(figures, summary)
     folder.mkdir(exist_ok=True)
     _remove_outdated(folder, [figure.name for figure in figures])
 

@@ -21,6 +21,7 @@ from kmc_epr.present.figures.panels import (
     TIME_LABEL,
     Panels,
     SweptAxis,
+    as_text,
     setup_style,
     side_by_side,
     tidy_log_ticks,
@@ -64,6 +65,8 @@ class View(NamedTuple):
 
     @property
     def time_label(self) -> str:
+        if self.criterion.program:
+            return "time (the program's units)"
         return "time (SPPARKS's units)" if self.criterion.script else TIME_LABEL
 
     def keys(self, table: pd.DataFrame, *more: str) -> tuple[pd.DataFrame, list[str]]:
@@ -87,7 +90,10 @@ class View(NamedTuple):
         step, steps = setting[STEP], self.summary[step_axis(self.summary)].to_numpy().tolist()
         colour = colormaps["plasma"](np.linspace(0, 0.85, len(steps)))[steps.index(step)]
         is_labelled = step in steps[:: ceil(len(steps) / STEPS_IN_LEGEND)]
-        return {"color": colour, "label": self.vocabulary.step(step) if is_labelled else None}
+        return {
+            "color": colour,
+            "label": as_text(self.vocabulary.step(step)) if is_labelled else None,
+        }
 
 
 def _draw_band(plot: Axes, rows: pd.DataFrame, x: str = "curve.x", **style: Any) -> None:
@@ -149,8 +155,11 @@ def _at_points(limits: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
 def bias_figure(view: View, table: pd.DataFrame, observable: str) -> Figure:
     table, keys = view.keys(table[(table["quantity"] == observable) & is_compared(table)])
     key = view.vocabulary.step_key
-    table = table.assign(**{key: table[STEP] * view.vocabulary.step_factor})
-    lines = ["ranks"] if "ranks" in keys and view.criterion.script else []
+    factor = view.vocabulary.step_factor
+    table = table.assign(**{key: table[STEP] * factor if factor != 1 else table[STEP]})
+    lines = (
+        ["ranks"] if "ranks" in keys and (view.criterion.script or view.criterion.program) else []
+    )
     panels = Panels(table, [other for other in keys if other not in lines])
     x, limits = SweptAxis(table, key), _limits(view)
     for panel_rows, (plot,) in panels:
@@ -161,7 +170,7 @@ def bias_figure(view: View, table: pd.DataFrame, observable: str) -> Figure:
             if lines:
                 style |= {"label": describe({"ranks": setup["ranks"]}), "color": f"C{number}"}
             x.draw_points(plot, bias, side_by_side(number, len(setups)), linestyle="-", **style)
-            if setup and (bias["status"] == Status.ZERO).all():
+            if "scheme" in setup and (bias["status"] == Status.ZERO).all():
                 note = "a symmetry proves that there is no bias; the points are noise."
                 panels.notes.append(f"{setup['scheme']}: {note}")
         last = _at_points(limits[limits[c.IS_LAST]], panel_rows)

@@ -48,7 +48,7 @@ def setup_colour(scheme: str, shade: int) -> Any:
 
 def setup_style(setup: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
     """The label, colour and marker of one scheme and decomposition among the table's."""
-    if not setup:  # another program's set-ups have neither
+    if "scheme" not in setup:  # another program's set-ups have neither
         return {"marker": "o"}
     scheme, decomposition = setup["scheme"], setup["decomposition"]
     colour = setup_colour(scheme, list(table["decomposition"].unique()).index(decomposition))
@@ -58,6 +58,11 @@ def setup_style(setup: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
 def side_by_side(number: int, count: int) -> float:
     """The shift, in points, that keeps one of so many bars off the others."""
     return min(BAR_SPACING, WIDEST_GROUP / count) * (number - (count - 1) / 2)
+
+
+def as_text(label: str) -> str:
+    """Matplotlib would take what lies between two $ for a formula."""
+    return label.replace("$", r"\$")
 
 
 def use_style() -> None:
@@ -105,7 +110,7 @@ class Panels:
 
     def __iter__(self) -> Iterator[tuple[pd.DataFrame, list[Axes]]]:
         for (setting, rows), plots in zip(self._groups, self._plots, strict=False):
-            plots[0].set_title(fill(describe(setting), 44))
+            plots[0].set_title(as_text(fill(describe(setting), 44)))
             yield rows, plots
 
     def finish(self, title: str | None = None, **title_style: Any) -> Figure:
@@ -174,7 +179,7 @@ class SweptAxis:
     def arrange(self, plot: Axes) -> None:
         """Puts ticks at the swept values, as far as they do not collide."""
         if self.is_named:
-            plot.set_xticks(range(len(self._values)), list(self._values))
+            plot.set_xticks(range(len(self._values)), [as_text(str(v)) for v in self._values])
             plot.set_xlim(-0.5, len(self._values) - 0.5)
             return
         values = np.sort(self._values)

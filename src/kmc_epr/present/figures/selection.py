@@ -6,18 +6,31 @@ import pandas as pd
 import xarray as xr
 
 from kmc_epr.estimates.estimate import Status
+from kmc_epr.methods.observables import observables_named
 from kmc_epr.methods.protocol import Role
-from kmc_epr.present.figures.catalogue import COMPARISONS, PAPERS_THREE, Figure
+from kmc_epr.methods.registry import METHODS
+from kmc_epr.present.figures.catalogue import (
+    COMPARISONS,
+    PAPERS_THREE,
+    Contents,
+    Figure,
+    figures_of,
+)
+from kmc_epr.results.criteria import criterion_of
 from kmc_epr.results.tables import (
     entropy_status,
+    estimates_table,
     groups,
+    is_printed,
     is_transient,
+    measures_bias,
     rows_of,
     split_only,
     step_axis,
     varying_axes,
 )
-from kmc_epr.study.names import END
+from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.names import BIAS, END
 
 ALONG_AN_AXIS = ("rates", "coefficients")
 WHY_RER = "why RER"  # a column; no model parameter can have this name
@@ -86,3 +99,25 @@ def figures_to_show(
 
     shown = [f for f in figures if _adds_something(f, summary, has_epr or f.is_published)]
     return sorted(shown, key=values_along, reverse=True)
+
+
+def figures_of_summary(summary: xr.Dataset, criterion: Criterion) -> list[Figure]:
+    table, history = estimates_table(summary), summary.attrs["history"]
+    is_observed = table["method"] == BIAS if measures_bias(summary) else slice(None)
+    quantities = table.loc[is_observed, "quantity"].unique().tolist()
+    contents = Contents(
+        methods=[name for name in summary["method"].to_numpy().tolist() if name in METHODS],
+        axes={axis: summary[axis].to_numpy().tolist() for axis in summary.attrs["axes"]},
+        states=summary.attrs["states"],
+        observables=[] if is_printed(summary) else quantities,
+        judged=observables_named(criterion.observable or [history], quantities),
+        is_transient=is_transient(summary),
+        has_chains="history" in summary,
+        names_are_ours=not is_printed(summary),
+    )
+    return figures_of(contents)
+
+
+def completed(planned: list[Figure], summary: xr.Dataset) -> list[Figure]:
+    """The figures of a study, with those that only a program's columns can tell."""
+    return figures_of_summary(summary, criterion_of(summary)) if is_printed(summary) else planned

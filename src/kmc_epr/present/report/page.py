@@ -18,7 +18,7 @@ from kmc_epr.methods.protocol import Role, Section
 from kmc_epr.methods.registry import METHODS
 from kmc_epr.present.advice.answers import reports_verdicts
 from kmc_epr.present.figures.catalogue import Figure
-from kmc_epr.present.figures.selection import figures_to_show
+from kmc_epr.present.figures.selection import completed, figures_to_show
 from kmc_epr.present.report.outcome import Outcome
 from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.criteria import INVOCATION_FILE, criterion_of
@@ -91,7 +91,11 @@ def _notes(table: pd.DataFrame, step: str) -> pd.DataFrame:
 
     def listed(steps: pd.Series) -> str:
         is_all = len(steps) == table[step].nunique()
-        return "all" if is_all else ", ".join(f"{dt:g}" for dt in sorted(steps))
+        return (
+            "all"
+            if is_all
+            else ", ".join(x if isinstance(x, str) else f"{x:g}" for x in sorted(steps))
+        )
 
     keys = those_in(table, "method", "scheme")
     notes = notes_table(table, [*keys, step])
@@ -112,7 +116,7 @@ def write_report(
     table["quantity"] = table["quantity"].replace(words)
     pictures = [
         (figure, base64.b64encode((folder / f"figures/{figure.name}.png").read_bytes()).decode())
-        for figure in figures_to_show(figures, summary, table)
+        for figure in figures_to_show(completed(figures, summary), summary, table)
     ]
     template = Path(__file__).with_name("template.html").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(

@@ -1,19 +1,19 @@
 """What the report needs besides the summary. It travels to the report's job as JSON."""
 
-from typing import Self
+from typing import Any, Self
 
 import yaml
 from pydantic import BaseModel
 
 from kmc_epr.geometry.lattice import shape_label
+from kmc_epr.programs.loading import AnyPlan
 from kmc_epr.study.criterion import Invocation
 from kmc_epr.study.names import axis_name
 from kmc_epr.study.plan import Plan
 from kmc_epr.study.schema import FiguresSection
 
 
-def _resolved(plan: Plan) -> str:
-    settings = plan.loaded.study.model_dump(mode="json", exclude_none=True)
+def _add_defaults(settings: dict[str, Any], plan: Plan) -> None:
     defaults = {name: value for name, value in plan.model.defaults.items() if value is not None}
     given = {
         name: value[0] if isinstance(value, list) and axis_name(name) not in plan.axes else value
@@ -27,6 +27,17 @@ def _resolved(plan: Plan) -> str:
     if script := plan.loaded.study.report.script:
         cells = {ranks: shape_label(cells) for ranks, cells in script.ranks.items()}
         settings["report"]["script"]["ranks"] = cells
+
+
+def _resolved(plan: AnyPlan) -> str:
+    settings = plan.loaded.study.model_dump(mode="json", exclude_none=True)
+    if isinstance(plan, Plan):
+        _add_defaults(settings, plan)
+    else:  # as a study file would have them
+        model = {key: value for key, value in settings["model"].items() if value not in ([], {})}
+        for name, values in model.get("variables", {}).items():
+            model["variables"][name] = values if name in plan.loaded.listed else values[0]
+        settings = {"name": settings["name"], "model": model} | settings | {"model": model}
     return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None)
 
 
@@ -39,13 +50,13 @@ class ReportSettings(BaseModel, frozen=True):
     warnings: list[str] = []
 
     @classmethod
-    def of(cls, plan: Plan) -> Self:
+    def of(cls, plan: AnyPlan) -> Self:
         study = plan.loaded.study
         return cls(
             dpi=study.figures.dpi,
             text=plan.loaded.text,
             resolved=_resolved(plan),
             invocation=Invocation.of(plan.loaded),
-            model_source=plan.model.source,
+            model_source=plan.model.source if isinstance(plan, Plan) else "",
             warnings=plan.warnings(),
         )

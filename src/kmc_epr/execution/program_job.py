@@ -1,0 +1,92 @@
+"""A workflow job that runs the user's program again and again, into a store."""
+
+import logging
+import pickle
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kmc_epr.base.amounts import MINUTE
+from kmc_epr.execution.program_run import Ended, Refused, failure, run_once, table_of
+from kmc_epr.execution.status import tell
+from kmc_epr.formats.run_table import EVENTS, RunTable
+from kmc_epr.programs.jobs import ProgramJob
+from kmc_epr.results.run_stores import BY_INTERVAL, REFUSAL, save_runs
+from kmc_epr.results.store import staging_path
+
+log = logging.getLogger(__name__)
+
+# Without model.timeout, a run hangs if it takes so many times what others have taken.
+PATIENCE, SHORTEST_WAIT = 20, 30.0
+FIRST_PATIENCE, FIRST_WAIT = 200, 5 * MINUTE  # a job's first run may be at a much smaller step
+
+
+def _timeout(job: ProgramJob, longest: float) -> float:
+    if longest:
+        return job.timeout or max(PATIENCE * longest, SHORTEST_WAIT)
+    return job.timeout or max(FIRST_PATIENCE * job.seconds, FIRST_WAIT)
+
+
+def _check_against(table: RunTable, first: RunTable, ended: Ended, kept: Path) -> None:
+    if table.columns != first.columns:
+        raise failure(ended, f"{table.name} printed other columns than {first.name}")
+    if table.ends_before(first):
+        raise failure(ended, table.shortfall(first))
+    if first.ends_before(table):
+        kept.unlink()
+        raise failure(ended, first.shortfall(table))
+
+
+def _columns_by_interval(job: ProgramJob, table: RunTable, folder: Path) -> list[str]:
+    """Finds columns such as a count since the last row, which the reference's rows would bias.
+
+    The same seed is run with the rows of a split run. That changes no other column's last value.
+    """
+    launch = job.launch(0)._replace(every=job.program.every)
+    ended = run_once(job.program, launch, folder, _timeout(job, 0))
+    dense, sparse = (run.parts[-1][-1, 1:] for run in (table, table_of(ended, job.program, launch)))
+    differs = ~np.isclose(dense, sparse, rtol=1e-5, atol=0, equal_nan=True)
+    names = [name for name, is_other in zip(table.columns, differs, strict=True) if is_other]
+    return [] if EVENTS in names else names  # then the seed does not fix the run
+
+
+def _runs(job: ProgramJob, work: Path) -> list[RunTable]:
+    """Each is kept as it ends, so that no failure loses another."""
+    runs, longest = list[RunTable](), 0.0
+    for chain in job.chains:
+        if (kept := work / f"{chain}.pickle").exists():
+            runs.append(pickle.loads(kept.read_bytes()))
+            continue
+        launch = job.launch(chain)
+        ended = run_once(job.program, launch, work / "last", _timeout(job, longest))
+        try:
+            runs.append(table_of(ended, job.program, launch))
+        except Refused as refusal:
+            if runs:  # it has run with other seeds, and to leave this one out would bias them
+                raise failure(ended, f"the run with seed {launch.seed} failed: {refusal}") from None
+            raise
+        _check_against(runs[-1], runs[0], ended, work / f"{job.chains.start}.pickle")
+        (fresh := work / "fresh").write_bytes(pickle.dumps(runs[-1]))
+        fresh.replace(kept)
+        longest = max(longest, ended.seconds)
+        tell(len(runs) / len(job.chains))
+    return runs
+
+
+def run_program_job(job: ProgramJob, path: Path, cores: int) -> None:
+    work, launch = staging_path(path).with_suffix(".runs"), job.launch(job.chains.start)
+    attributes: dict[str, Any] = {"job": job.name, "command": job.program.command(launch)}
+    attributes |= {"seed": job.seed, **launch.splitting._asdict()}
+    log.info("the first run: %s", attributes["command"])
+    try:
+        runs = _runs(job, work)
+    except Refused as refusal:
+        runs, attributes[REFUSAL] = [], str(refusal)
+        log.info("the program refuses this set-up: %s", refusal)
+    if runs and job.chains.start == 0 and launch.every != job.program.every:
+        attributes[BY_INTERVAL] = _columns_by_interval(job, runs[0], work / "last")
+    save_runs(path, runs, job.chains, [job.launch(chain).seed for chain in job.chains], attributes)
+    shutil.rmtree(work)
+    log.info("done: %d runs", len(runs))

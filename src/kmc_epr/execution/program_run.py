@@ -1,0 +1,141 @@
+"""One run of the user's program, in a folder of its own."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from kmc_epr.base.amounts import duration
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.base.machine import free_disk_mb
+from kmc_epr.base.workers import signal_family
+from kmc_epr.formats.run_table import RunTable
+from kmc_epr.programs.program import Launch, Program
+
+OUTPUT, ERRORS = "output.txt", "errors.txt"
+TICK_SECONDS, LAST_LINES = 0.25, 4
+
+
+class Refused(KmcEprError):
+    """The program has stopped itself, with this line."""
+
+
+@dataclass(frozen=True)
+class Ended:
+    folder: Path  # with its OUTPUT and ERRORS
+    directory: Path  # where it ran
+    status: int
+    seconds: float
+    was_stopped: bool  # since its time was up
+
+
+def _set_up(program: Program, launch: Launch, folder: Path) -> Path:
+    """Returns the working directory, which lies deep enough for any `../` to stay in the folder."""
+    shutil.rmtree(folder, ignore_errors=True)
+    scripts = program.scripts(launch)
+    names = [*scripts, *(file.name for file in program.inputs)]
+    depth = 1 + max((Path(name).parts.count("..") for name in names), default=0)
+    directory = folder.absolute().joinpath(*["run"] * depth)
+    for name in (*program.folders, *(str(Path(name).parent) for name in scripts), "."):
+        (directory / name).mkdir(parents=True, exist_ok=True)
+    for name, text in scripts.items():
+        (directory / name).write_text(text, encoding="utf-8")
+    for file in program.inputs:
+        file.provide(directory)
+    return directory
+
+
+@contextmanager
+def _ending_with_us(process: subprocess.Popen) -> Iterator[None]:
+    """Kills the program and its ranks at a signal that kills us, or at an exception."""
+
+    def end_both(number: int, _: object) -> None:
+        signal_family(process.pid, signal.SIGKILL)
+        signal.signal(number, signal.SIG_DFL)
+        os.kill(os.getpid(), number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    deadly = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) == signal.SIG_DFL]
+    for number in deadly if is_main else ():
+        signal.signal(number, end_both)
+    try:
+        yield
+    finally:
+        for number in deadly if is_main else ():
+            signal.signal(number, signal.SIG_DFL)
+        if process.returncode is None:
+            signal_family(process.pid, signal.SIGKILL)
+            process.wait()
+
+
+def run_once(program: Program, launch: Launch, folder: Path, timeout: float) -> Ended:
+    directory, command = _set_up(program, launch, folder), program.command(launch)
+    is_over, is_late = threading.Event(), threading.Event()
+
+    def watch() -> None:
+        ticks = 0  # not the clock, which would go on while Ctrl-Z pauses the run
+        while not is_over.wait(TICK_SECONDS):
+            if (ticks := ticks + 1) * TICK_SECONDS >= timeout:
+                is_late.set()
+                return signal_family(process.pid, signal.SIGKILL)
+
+    began = time.monotonic()
+    with (folder / OUTPUT).open("wb") as output, (folder / ERRORS).open("wb") as errors:
+        process = subprocess.Popen(
+            command, cwd=directory, stdin=subprocess.DEVNULL, stdout=output, stderr=errors
+        )
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        with _ending_with_us(process):
+            status = process.wait()
+    finally:
+        is_over.set()
+    return Ended(folder, directory, status, time.monotonic() - began, is_late.is_set())
+
+
+def _lines(*paths: Path) -> Iterator[str]:
+    for path in paths:
+        with path.open(encoding="utf-8", errors="replace") as file:
+            yield from (line.strip()[:200] for line in file if line.strip())
+
+
+def failure(ended: Ended, problem: str) -> KmcEprError:
+    if free_disk_mb(ended.folder) < 1:
+        return KmcEprError(f"the disk is full: {ended.folder}. Free some space")
+    output, errors = ended.folder / OUTPUT, ended.folder / ERRORS
+    last = [f"  {line}" for path in (output, errors) for line in deque(_lines(path), LAST_LINES)]
+    printed = ["It printed last:", *last] if last else ["It printed nothing."]
+    where = f"The run's log is {output}, with {ERRORS} and its files beside it."
+    return KmcEprError("\n".join([problem, *printed, where]))
+
+
+def table_of(ended: Ended, program: Program, launch: Launch) -> RunTable:
+    """Raises `Refused`, or an error that shows what the run printed."""
+    name = f"the run with seed {launch.seed}"
+    if ended.was_stopped:
+        raise failure(
+            ended,
+            f"{name} seems to hang, and was stopped after {duration(ended.seconds)}; if it needs "
+            "longer, set model.timeout, in seconds",
+        )
+    problem = f"{name} failed, with exit status {ended.status}"
+    if ended.status < 0:
+        problem = f"{name} crashed, by signal {-ended.status} ({signal.strsignal(-ended.status)})"
+    elif not ended.status:
+        try:
+            return program.read(ended.folder / OUTPUT, launch, name)
+        except KmcEprError as error:
+            problem = str(error)
+    printed = _lines(ended.folder / OUTPUT, ended.folder / ERRORS)
+    refusal = next(filter(re.compile(r"ERROR\b").match, printed), None)
+    if refusal and free_disk_mb(ended.folder) >= 1:
+        raise Refused(re.sub(r" \(\S+\.\w+:\d+\)$", "", refusal))  # without its source's line
+    raise failure(ended, problem)

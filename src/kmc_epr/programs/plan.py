@@ -1,0 +1,246 @@
+"""The jobs of a study of the user's program, in its first round and in each later one."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel
+
+from kmc_epr.methods.observables import ALL
+from kmc_epr.programs.jobs import ProgramJob
+from kmc_epr.programs.program import Program, Splitting
+from kmc_epr.programs.schema import CommandStudy, SpparksStudy
+from kmc_epr.study.cost import BASE_MB, START_UP_SECONDS, STORE_MB, Cost
+from kmc_epr.study.criterion import Criterion, OwnProgram, Sampling
+from kmc_epr.study.loading import StudyFile
+from kmc_epr.study.names import RANKS, Label
+from kmc_epr.study.plan import FEW_CHAINS
+from kmc_epr.study.rounds import JOB_SECONDS, Needs, Tally, chain_ranges, doubled
+
+LAUNCH_SECONDS = 0.5  # of MPI
+LONGER_IF_PARALLEL = 10  # such a job cannot share a submission with others
+MOST_RUNS_IN_A_JOB = 256  # they are in memory together
+RUN_MB, SUMMARY_SECONDS = 0.005, 12.0
+
+Jobs = list[tuple[ProgramJob, Cost]]
+
+
+@dataclass(frozen=True)
+class LoadedProgram(StudyFile):
+    study: SpparksStudy | CommandStudy
+    listed: frozenset[str]  # the variables that were given as lists
+
+
+def setup_name(coordinates: dict[str, Label]) -> str:
+    return json.dumps(coordinates)
+
+
+class SetUpJobs(BaseModel, frozen=True):
+    coordinates: dict[str, Label]
+    splitting: Splitting
+    runs: list[str]  # the names of its jobs
+    reference: list[str]
+
+    @property
+    def jobs(self) -> list[str]:
+        return [*self.runs, *self.reference]
+
+
+def axes_of(setups: Sequence[SetUpJobs]) -> dict[str, list[Label]]:
+    places = [setup.coordinates for setup in setups]
+    return {axis: list(dict.fromkeys(place[axis] for place in places)) for axis in places[0]}
+
+
+class ProgramRequest(BaseModel, frozen=True):
+    """What the summary needs to know of the study. It travels to its job as JSON."""
+
+    name: str
+    model: str
+    criterion: Criterion
+    points: list[SetUpJobs]  # in C order over the axes
+    probes: list[SetUpJobs]  # one for each value of the variables, if the reference is in doubt
+
+
+class Round(NamedTuple):
+    """A program's tally."""
+
+    chains: list[int]  # for each seed at each of the plan's set-ups, or 0 if it is not in use
+    probes: int = 0  # likewise at each probe
+    reference: int = 0  # among the program's
+    why: str = ""  # the first of those does not serve
+
+
+class _SetUp(NamedTuple):
+    program: Program
+    splitting: Splitting
+    coordinates: dict[str, Label]
+
+
+@dataclass(frozen=True)
+class ProgramPlan:
+    loaded: LoadedProgram
+    programs: list[tuple[dict[str, Label], Program]]  # for each value of the swept variables
+    key: str  # dt or nstop
+    steps: list[float]  # in rising order
+
+    advice_cost = Cost(0.0, BASE_MB, 0.0)
+
+    @cached_property
+    def _all_steps(self) -> list[float]:
+        """The smaller steps that rounds may add come first."""
+        if not self.loaded.study.run.max_chains:
+            return self.steps
+        return [*self.programs[0][1].smaller_steps(self._splitting(self.steps[0])), *self.steps]
+
+    @cached_property
+    def _setups(self) -> list[_SetUp]:
+        every = product(self.programs, sorted(self.loaded.study.sweep.ranks), self._all_steps)
+        return [
+            _SetUp(
+                program, Splitting(ranks, self.key, step), place | {RANKS: ranks, self.key: step}
+            )
+            for (place, program), ranks, step in every
+        ]
+
+    def _splitting(self, step: float) -> Splitting:
+        return Splitting(min(self.loaded.study.sweep.ranks), self.key, step)
+
+    def evenly(self, chains: int) -> Round:
+        return Round([chains * (setup.splitting.step in self.steps) for setup in self._setups])
+
+    @property
+    def start(self) -> Round:
+        return self.evenly(self.loaded.study.run.chains)
+
+    @property
+    def most(self) -> int:
+        return self.loaded.study.run.max_chains or self.loaded.study.run.chains
+
+    def _steps_in(self, now: Round) -> list[float]:
+        pairs = zip(self._setups, now.chains, strict=True)
+        return sorted({setup.splitting.step for setup, chains in pairs if chains})
+
+    def references(self, now: Round) -> list[Splitting]:
+        return self.programs[0][1].references(self._splitting(self._steps_in(now)[0]))
+
+    def _jobs(
+        self, program: Program, how: Splitting, chains: int, is_reference: bool = False
+    ) -> Jobs:
+        study, is_parallel = self.loaded.study, how.ranks > 1
+        seconds = study.model.seconds + (LAUNCH_SECONDS if is_parallel else 0)
+        budget = JOB_SECONDS * (LONGER_IF_PARALLEL if is_parallel else 1)
+        longest = min(max(int(budget / seconds), 1), MOST_RUNS_IN_A_JOB)
+        return [
+            (
+                ProgramJob(program, how, is_reference, seed, runs, study.model.timeout, seconds),
+                Cost(
+                    seconds=START_UP_SECONDS + len(runs) * seconds,
+                    memory_mb=BASE_MB + study.model.memory_mb,
+                    disk_mb=STORE_MB + len(runs) * RUN_MB,
+                    threads=how.ranks,
+                ),
+            )
+            for seed in study.sweep.seed
+            for runs in chain_ranges(0, min(study.run.chains, chains), chains, longest)
+        ]
+
+    def stage(self, tally: Tally) -> tuple[Jobs, ProgramRequest]:
+        """All the jobs up to this round, and what their summary is asked."""
+        now, found = Round(*tally), dict[str, tuple[ProgramJob, Cost]]()
+        steps, reference = self._steps_in(now), self.references(now)[now.reference]
+
+        def names(jobs: Jobs) -> list[str]:
+            found.update({job.name: (job, cost) for job, cost in jobs})
+            return [job.name for job, _ in jobs]
+
+        setups, probes = [], []
+        for place, program in self.programs:
+            own = [
+                (setup, chains)
+                for setup, chains in zip(self._setups, now.chains, strict=True)
+                if setup.program is program and setup.splitting.step in steps
+            ]
+            shared = names(
+                self._jobs(program, reference, max(n for _, n in own), is_reference=True)
+            )
+            for (_, how, coordinates), chains in own:
+                jobs = names(self._jobs(program, how, chains))
+                setups.append(
+                    SetUpJobs(coordinates=coordinates, splitting=how, runs=jobs, reference=shared)
+                )
+            if now.probes and (probe := program.probe(self._splitting(self.steps[0]))):
+                jobs = names(self._jobs(program, probe, now.probes))
+                place = place | {RANKS: probe.ranks, probe.key: probe.step}
+                probes.append(
+                    SetUpJobs(coordinates=place, splitting=probe, runs=jobs, reference=shared)
+                )
+        request = ProgramRequest(
+            name=self.loaded.study.name,
+            model=self.loaded.study.model.kind,
+            criterion=self._criterion(steps[0], reference, now.why),
+            points=setups,
+            probes=probes,
+        )
+        return list(found.values()), request
+
+    def _criterion(self, smallest: float, reference: Splitting, why: str) -> Criterion:
+        study, program = self.loaded.study, self.programs[0][1]
+        own = OwnProgram(
+            sector_word=program.sector_word,
+            sectors=program.sectors,
+            has_smaller_steps=bool(program.smaller_steps(self._splitting(smallest))),
+            stand_in=reference.step if reference.is_split else None,
+            why=why,
+        )
+        run, report = study.run, dict(study.report)
+        sampling = Sampling(
+            seeds=len(study.sweep.seed), chains=run.chains, max_chains=run.max_chains
+        )
+        report["observable"] = study.report.observable or [ALL]
+        return Criterion(**report, sampling=sampling, program=own)
+
+    def after(self, tally: Tally, needs: Needs) -> Round | None:
+        """The next round, or None if nothing that is needed can be added."""
+        now, first = Round(*tally), self.loaded.study.run.chains
+        if needs.other_reference:
+            if now.reference + 1 == len(self.references(now)):
+                return None
+            return Round(now.chains, 0, now.reference + 1, now.why or needs.other_reference)
+        names = [setup_name(setup.coordinates) for setup in self._setups]
+        pairs = zip(names, now.chains, strict=True)
+        probes = max((chains for name, chains in pairs if name in needs.doubting), default=0)
+        program, smallest = self.programs[0][1], self._splitting(self.steps[0])
+        is_unsplit = not self.references(now)[now.reference].is_split
+        if probes > now.probes and is_unsplit and program.probe(smallest):
+            return now._replace(
+                probes=probes
+            )  # nothing else is worth running until that is settled
+        grown = doubled(names, now.chains, needs, len(self._all_steps), first, self.most)
+        return now._replace(chains=grown) if grown else None
+
+    @property
+    def axes(self) -> dict[str, list[Label]]:
+        return axes_of(self.stage(self.start)[1].points)
+
+    def jobs(self) -> Iterator[tuple[ProgramJob, Cost]]:
+        return iter(self.stage(self.start)[0])
+
+    @property
+    def summary_cost(self) -> Cost:
+        runs = len(self._setups) * self.most * len(self.loaded.study.sweep.seed)
+        return Cost(SUMMARY_SECONDS + 1e-3 * runs, 2 * BASE_MB + RUN_MB * runs, 4.0)
+
+    def users_inputs(self) -> dict[str, Any]:
+        """Each job has its program's scripts itself."""
+        return {}
+
+    def warnings(self) -> list[str]:
+        run, seeds = self.loaded.study.run, len(self.loaded.study.sweep.seed)
+        if (runs := run.chains * seeds) >= FEW_CHAINS or run.max_chains:
+            return []
+        return [
+            f"intervals come from independent runs, and there are only {runs}; raise run.chains"
+        ]

@@ -1,0 +1,72 @@
+"""What a study needs of a program: how to start one run, and how to read what it prints."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from kmc_epr.formats.run_table import RunTable
+from kmc_epr.programs.inputs import InputFile
+from kmc_epr.study.plan import SPARE_PARTS
+from kmc_epr.study.planned_point import part_of
+
+MUCH_SMALLER = 10  # times: a step that stands in for the unsplit process, than any that is studied
+
+
+class Splitting(NamedTuple):
+    """One way to run the program."""
+
+    ranks: int
+    key: str  # dt or nstop
+    step: float  # 0 if it has none
+    is_split: bool = True
+
+
+class Launch(NamedTuple):
+    """All that one run is told."""
+
+    splitting: Splitting
+    seed: int
+    every: float | None = None  # the time between its rows, if that can be set
+
+
+def fill_in(words: Sequence[str], **values: object) -> list[str]:
+    """Other braces stay as they are."""
+    names = "|".join(values)
+    return [re.sub(rf"\{{({names})\}}", lambda m: str(values[m[1]]), word) for word in words]
+
+
+class Program(ABC):
+    inputs: Sequence[InputFile]
+    folders: Sequence[str] = ()  # that a run needs in its own
+    every: float | None = None  # the time between a split run's rows, if that can be set
+    sector_word = ""  # the first of SPPARKS's command
+    sectors = 0  # in a step, if that is known
+
+    @property
+    @abstractmethod
+    def identity(self) -> object:
+        """All that decides its numbers besides its inputs, as plain data."""
+
+    @abstractmethod
+    def command(self, launch: Launch) -> list[str]: ...
+
+    def scripts(self, launch: Launch) -> dict[str, str]:
+        """The files to write for a run, by their paths."""
+        return {}
+
+    @abstractmethod
+    def read(self, output: Path, launch: Launch, name: str) -> RunTable: ...
+
+    @abstractmethod
+    def references(self, smallest: Splitting) -> list[Splitting]:
+        """What the set-ups may be held against, the best first. `smallest` has the fewest ranks."""
+
+    def probe(self, smallest: Splitting) -> Splitting | None:
+        """A set-up with so little splitting error that it must agree with a sound reference."""
+        return None
+
+    def smaller_steps(self, smallest: Splitting) -> list[float]:
+        """Those that rounds may add, in rising order."""
+        return [part_of(smallest.step, parts) for parts in SPARE_PARTS]

@@ -1,0 +1,114 @@
+"""The keys of a study of the user's own program."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from kmc_epr.base import limits
+from kmc_epr.study import values
+from kmc_epr.study.names import BIAS, COMMAND, SPPARKS
+from kmc_epr.study.schema import (
+    Count,
+    FiguresSection,
+    Name,
+    Names,
+    ReportSection,
+    StudySection,
+    Text,
+)
+from kmc_epr.study.values import WHOLE, Numbers, Positive, one_of, some_of
+
+UNSPLIT, SMALL_STEP = "unsplit", "small_step"
+USUAL_SECONDS, USUAL_MB = 1.0, 500.0
+
+
+def _as_texts(value: Any) -> list[str]:
+    return [str(item) for item in (value if values.is_list(value) else [value])]
+
+
+class ProgramSection(StudySection):
+    files: Names = []
+    """Files or folders to copy beside each run. A change to one reruns the jobs."""
+    seconds: Positive = USUAL_SECONDS
+    """About what one run takes on one core. Jobs and their requests are sized by it."""
+    memory_mb: Positive = USUAL_MB
+    """About what one run needs."""
+    timeout: Positive | None = None
+    """The seconds after which a run counts as hung."""
+
+
+class SpparksSection(ProgramSection):
+    kind: Annotated[str, one_of((SPPARKS,))]
+    script: Text
+    """The input script."""
+    program: Text
+    """The SPPARKS binary, or a fork's."""
+    launcher: str | None = None
+    """Starts more than one rank, such as: mpirun -np {ranks}"""
+    variables: dict[str, Annotated[values.Several[str], BeforeValidator(_as_texts)]] = {}
+    """As by -var. A list is a sweep axis."""
+    diagnostics: Annotated[list[str], some_of(("energy", "cluster"), least=0)] = []
+    """To add to the script."""
+    reference: Annotated[str, one_of((UNSPLIT, SMALL_STEP))] = UNSPLIT
+    """small_step, for a box that is too large for one rank."""
+
+
+class CommandSection(ProgramSection):
+    kind: Annotated[str, one_of((COMMAND,))]
+    command: str
+    """It prints a table. {dt} or {nstop}, {seed} and {ranks} are filled in."""
+    reference: str | None = None
+    """The same for the unsplit process; without it, a much smaller step is the reference."""
+
+
+class ProgramSweepSection(StudySection):
+    ranks: values.WholeNumbers[Annotated[int, Field(ge=1, le=limits.RANKS), WHOLE]] = [1]
+    """The numbers of MPI ranks. The advised step is safe for all."""
+    dt: Numbers[Positive] | None = None
+    """The time step, which is SPPARKS's tstop."""
+    nstop: Numbers[Positive] | None = None
+    """In place of dt: SPPARKS's nstop."""
+    seed: values.Seeds = [1]
+    """Each gives run.chains runs at each point."""
+
+
+class ProgramRunSection(StudySection):
+    regime: Annotated[str, one_of(("transient",))] = "transient"
+    """A program's runs are compared time by time."""
+    chains: Annotated[int, Field(ge=1, le=limits.CHAINS_PER_JOB), WHOLE] = 16
+    """Runs of the program for each seed and point."""
+    max_chains: Annotated[Count, Field(le=limits.CHAINS_IN_ROUNDS)] | None = None
+    """Runs are added in rounds until the verdict is decided, up to so many for each seed."""
+    sample_every: Positive | None = None
+    """The time between SPPARKS's rows; by default a tenth of the script's."""
+
+
+class ProgramStudy(StudySection):
+    """A kmc-epr study of the user's own program."""
+
+    name: Name = "study"
+    """Outputs go to results/<name>/."""
+    sweep: ProgramSweepSection
+    run: ProgramRunSection = ProgramRunSection()
+    methods: Annotated[list[str], some_of((BIAS,))] = [BIAS]
+    """The entropy rates need our own simulator."""
+    report: ReportSection = ReportSection()
+    figures: FiguresSection = FiguresSection()
+
+
+class SpparksStudy(ProgramStudy):
+    """A kmc-epr study of a SPPARKS script, run by the user's own binary."""
+
+    model: SpparksSection
+
+
+class CommandStudy(ProgramStudy):
+    """A kmc-epr study of any code that takes a step and a seed, and prints a table."""
+
+    model: CommandSection
+
+
+STUDIES: dict[str, type[SpparksStudy | CommandStudy]] = {
+    SPPARKS: SpparksStudy,
+    COMMAND: CommandStudy,
+}
