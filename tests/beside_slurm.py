@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from program_support import LAUNCHER, decay
 from support import (
     ROOT,
     command,
@@ -124,3 +125,16 @@ def test_rounds_give_the_local_results(tmp_path):
     save(settings, tmp_path / "s.yaml")
     assert "round 2: " in command(*RUN, cwd=tmp_path)
     xr.testing.assert_equal(kmc_epr.open_store(tmp_path / "results/test"), kmc_epr.sweep(settings))
+
+
+def test_a_programs_runs_ask_for_their_ranks(tmp_path):
+    model, run = {"launcher": "srun --ntasks {ranks}"}, {"chains": 4}
+    save(
+        settings := decay(tmp_path, model=model, run=run, ranks=[1, 2], nstop=1),
+        tmp_path / "s.yaml",
+    )
+    command(*RUN, "--until", "summary", cwd=tmp_path)
+    log = (tmp_path / "results/decay/logs/snakemake.log").read_text()
+    assert log.count("tasks=2") == 1, "only the job on two ranks asks for them"
+    settings["model"]["launcher"] = LAUNCHER
+    xr.testing.assert_equal(kmc_epr.open_store(tmp_path / "results/decay"), kmc_epr.sweep(settings))

@@ -16,7 +16,7 @@ BESIDE_SLURM = [
 def test_slurm_gives_the_local_results_and_no_mishap_loses_work():
     with tempfile.TemporaryDirectory() as state:  # a socket's path must be short
         tests = ["pytest", "-p", "no:cacheprovider", "tests/beside_slurm.py"]
-        assert "5 passed" in command(*BESIDE_SLURM, state, *tests, cwd=ROOT, SLURM_STATE=state)
+        assert "6 passed" in command(*BESIDE_SLURM, state, *tests, cwd=ROOT, SLURM_STATE=state)
 
 
 def test_a_full_disk_is_named_and_spoils_nothing(tmp_path):

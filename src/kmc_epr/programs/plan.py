@@ -23,7 +23,7 @@ from kmc_epr.study.rounds import JOB_SECONDS, Needs, Tally, chain_ranges, double
 LAUNCH_SECONDS = 0.5  # of MPI
 LONGER_IF_PARALLEL = 10  # such a job cannot share a submission with others
 MOST_RUNS_IN_A_JOB = 256  # they are in memory together
-RUN_MB, SUMMARY_SECONDS = 0.005, 12.0
+RUN_MB, SUMMARY_SECONDS, SUMMARY_SECONDS_PER_RUN = 0.005, 12.0, 3e-4
 
 Jobs = list[tuple[ProgramJob, Cost]]
 
@@ -231,7 +231,7 @@ class ProgramPlan:
     @property
     def summary_cost(self) -> Cost:
         runs = len(self._setups) * self.most * len(self.loaded.study.sweep.seed)
-        return Cost(SUMMARY_SECONDS + 1e-3 * runs, 2 * BASE_MB + RUN_MB * runs, 4.0)
+        return Cost(SUMMARY_SECONDS + SUMMARY_SECONDS_PER_RUN * runs, 2 * BASE_MB + RUN_MB * runs, 4.0)
 
     def users_inputs(self) -> dict[str, Any]:
         """Each job has its program's scripts itself."""

@@ -45,7 +45,7 @@ def folders_verdict(say: Phrases) -> Verdict:
     undecided = [step for step in steps if step.judgement == Judgement.UNDECIDED]
     if undecided and not chosen:
         step = min(undecided, key=lambda step: step.more_samples or 0)
-        need = f"{BLURRED}; let it print more often" if step.is_blurred else need_of(step)
-        ending = Ending(f"{say.step(step)}: {need}.")
+        need = f"{BLURRED}; let that print more often" if step.is_blurred else need_of(step)
+        ending = Ending(f"For {say.step(step)}: {need[0].lower()}{need[1:]}.")
     rows, methods = table_rows(say), methods_paragraph(say)
     return Verdict.of(say.ranking.system, lines, ending, rows, methods, is_about_bias=True)

@@ -194,12 +194,14 @@ def course_figure(view: View, observable: str) -> Figure:
     is_log = "grain_size" in view.summary["course.observable"] and is_positive
     table, keys = view.keys(later if is_log else table, "decomposition", "scheme")
     panels = Panels(table, keys, (2.6, 2.0) if has_bias else (3,))
+    # Another program's rows may lie far apart, where a line between them would look like a bias.
+    rows_alone = {"marker": "o", "linestyle": "none"} if view.criterion.program else {}
     limits = _limits(view) if has_bias and measures_bias(view.summary) else None
     for panel_rows, plots in panels:
         for setting, rows in groups(panel_rows, [STEP]):
             split, serial, bias = curve_parts(rows)
             if len(split):
-                _draw_band(plots[0], split, **view.style(setting))
+                _draw_band(plots[0], split, **view.style(setting), **rows_alone)
             if len(bias):
                 bias = _in_units(bias, serial, limit)  # at time 0 there is only noise
                 _draw_band(plots[1], bias[bias["curve.x"] > 0], **view.style(setting))
