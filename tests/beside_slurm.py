@@ -128,7 +128,8 @@ def test_rounds_give_the_local_results(tmp_path):
 
 
 def test_a_programs_runs_ask_for_their_ranks(tmp_path):
-    model, run = {"launcher": "srun --ntasks {ranks}"}, {"chains": 4}
+    launcher = 'sh -c \'test -n "$SLURM_TASKS_PER_NODE" && srun --ntasks {ranks} "$@"\' mpirun'
+    model, run = {"launcher": launcher}, {"chains": 4}
     save(
         settings := decay(tmp_path, model=model, run=run, ranks=[1, 2], nstop=1),
         tmp_path / "s.yaml",

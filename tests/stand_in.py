@@ -128,6 +128,9 @@ class Simulation:
 
 
 def main():
+    if "SLURM_JOB_ID" in os.environ:  # it is as particular as Open MPI
+        assert "SLURM_NODELIST" in os.environ
+        assert RANKS > 1 or "SLURM_STEP_ID" not in os.environ
     arguments = sys.argv[1:]
     given = [arguments[at + 1 : at + 3] for at, word in enumerate(arguments) if word == "-var"]
     variables = {name: [value] for name, value in given}

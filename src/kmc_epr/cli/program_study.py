@@ -127,7 +127,9 @@ def _cost_lines(found: Trial, program: Spparks, share: float | None, total: floa
     about = "about" if share else "over"
     one = duration(found.seconds / (share or 1))
     lines = [] if found.is_whole else [f"The trial was stopped after {LONGEST_SECONDS:g} s."]
-    lines.append(f"One run takes {about} {one} of one core, and the first round {about} {duration(total)}.")
+    lines.append(
+        f"One run takes {about} {one} of one core, and the first round {about} {duration(total)}."
+    )
     if total > LONG_ROUND or not found.is_whole:
         how = "make its run time or box a variable (`variable t index 100`, `run $t`), and add"
         name = "t"

@@ -17,6 +17,7 @@ from kmc_epr.base.amounts import duration
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import free_disk_mb
 from kmc_epr.base.workers import signal_family
+from kmc_epr.execution.mpi_environment import environment
 from kmc_epr.formats.run_table import RunTable
 from kmc_epr.programs.program import Launch, Program
 
@@ -90,7 +91,12 @@ def run_once(program: Program, launch: Launch, folder: Path, timeout: float) -> 
     began = time.monotonic()
     with (folder / OUTPUT).open("wb") as output, (folder / ERRORS).open("wb") as errors:
         process = subprocess.Popen(
-            command, cwd=directory, stdin=subprocess.DEVNULL, stdout=output, stderr=errors
+            command,
+            cwd=directory,
+            env=environment(),
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=errors,
         )
     threading.Thread(target=watch, daemon=True).start()
     try:

@@ -231,7 +231,9 @@ class ProgramPlan:
     @property
     def summary_cost(self) -> Cost:
         runs = len(self._setups) * self.most * len(self.loaded.study.sweep.seed)
-        return Cost(SUMMARY_SECONDS + SUMMARY_SECONDS_PER_RUN * runs, 2 * BASE_MB + RUN_MB * runs, 4.0)
+        return Cost(
+            SUMMARY_SECONDS + SUMMARY_SECONDS_PER_RUN * runs, 2 * BASE_MB + RUN_MB * runs, 4.0
+        )
 
     def users_inputs(self) -> dict[str, Any]:
         """Each job has its program's scripts itself."""
