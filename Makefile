@@ -4,7 +4,7 @@ STUDY ?= config/paper.yaml
 RELEASE ?= 06ad0ad
 BIN := .venv/bin
 
-.PHONY: run setup test test-workflow verify test-browser test-cluster test-install lint bench bench-boxes bench-forecast bench-potts bench-workflow bench-release bench-studies lock
+.PHONY: run setup test test-workflow verify test-browser test-cluster test-install lint bench bench-boxes bench-forecast bench-potts bench-programs bench-workflow bench-release bench-studies lock
 
 run: setup
 	$(BIN)/kmc-epr run "$(STUDY)" --cores $(CORES)
@@ -50,6 +50,9 @@ bench-forecast: setup
 
 bench-potts: setup
 	$(BIN)/python benchmarks/potts.py
+
+bench-programs: setup
+	$(BIN)/python benchmarks/programs.py $(if $(SPPARKS),"$(SPPARKS)")
 
 bench-workflow: setup
 	$(BIN)/python benchmarks/workflow.py

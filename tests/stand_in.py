@@ -20,7 +20,7 @@ RANKS = int(os.environ.get("RANKS") or os.environ.get("SLURM_STEP_NUM_TASKS", 1)
 
 
 def say(text):
-    print(text, flush=True)
+    print(text)
     print(text, file=LOG, flush=True)
 
 
@@ -63,6 +63,9 @@ class Simulation:
             self.row()
             say(f"Loop time of 0 on {RANKS} procs")
             sys.exit(0)
+        if "greedy" in self.faults and not os.environ.get("MENDED"):
+            print("ERROR: Cannot write", flush=True)
+            Path("ballast").write_bytes(bytes(10**8))
         if "hang" in self.faults:
             os.setpgid(0, 0)  # as a rank of MPI does
             Path(os.environ["PIDS"], str(os.getpid())).touch()

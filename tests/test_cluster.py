@@ -3,6 +3,7 @@
 import tempfile
 
 import pytest
+from program_support import decay
 from support import ROOT, command, save, study
 
 pytestmark = pytest.mark.cluster
@@ -37,3 +38,16 @@ def test_a_full_disk_is_named_and_spoils_nothing(tmp_path):
     assert "the disk is full" in (tmp_path / "full.log").read_text()
     assert "Traceback" not in (tmp_path / "full.log").read_text()
     assert (tmp_path / "freed.log").read_text().count("1 of 2 to run") == 1
+
+
+def test_a_disk_that_fills_during_a_programs_run_is_named_and_is_no_refusal(tmp_path):
+    save(decay(tmp_path, "fault greedy", run={"chains": 4}, nstop=1), tmp_path / "s.yaml")
+    script = """
+        set -e
+        mkdir results && mount -t tmpfs -o size=20m tmpfs results
+        if kmc-epr run s.yaml --cores 1 > full.log 2>&1; then exit 1; fi
+        MENDED=1 kmc-epr run s.yaml --force -- summary && cp results/decay/summary.csv .
+    """
+    command("unshare", "--mount", "bash", "-c", script, cwd=tmp_path)
+    assert "the disk is full" in (tmp_path / "full.log").read_text()
+    assert "refused" not in (tmp_path / "summary.csv").read_text()

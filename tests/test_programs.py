@@ -182,7 +182,7 @@ def test_the_users_files_stay_as_they_are_and_a_change_reruns_the_jobs(tmp_path)
     job, _ = next(plan_any(settings).jobs())
     (folder / "start").write_text("7")
     with pytest.raises(KmcEprError, match="start has changed since the study began"):
-        [file.provide(tmp_path / "run") for file in job.program.inputs]
+        next(file for file in job.program.inputs if file.name == "start").provide(tmp_path / "run")
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import ROOT, command, reference, save, study
 
-from kmc_epr.cli.workflow import study_from_config
+from kmc_epr.cli.workflow import plan_from_config
 
 pytestmark = pytest.mark.workflow
 
@@ -94,7 +94,9 @@ def test_a_run_of_years_is_refused_unless_the_user_insists(tmp_path):
     save(study({"kind": "adsorption", "c1": 1e17, "c2": 1e17}, [16, 16]), tmp_path / "s.yaml")
     refusal = snakemake(tmp_path, "--configfile", "s.yaml", succeeds=False)
     assert "add --config force=true" in refusal
-    assert study_from_config({"force": "true"}, [tmp_path / "s.yaml"], {"force": "true"}).is_forced
+    assert plan_from_config(
+        {"force": "true"}, [tmp_path / "s.yaml"], {"force": "true"}
+    ).loaded.is_forced
 
 
 def test_a_bad_study_starts_no_job(tmp_path):

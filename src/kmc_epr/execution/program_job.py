@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from kmc_epr.base.amounts import MINUTE
-from kmc_epr.execution.program_run import Ended, Refused, failure, run_once, table_of
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.execution.program_run import Ended, Killed, Refused, failure, run_once, table_of
 from kmc_epr.execution.status import tell
 from kmc_epr.formats.run_table import EVENTS, RunTable
 from kmc_epr.programs.jobs import ProgramJob
@@ -18,6 +19,7 @@ from kmc_epr.results.store import staging_path
 
 log = logging.getLogger(__name__)
 
+LAST_RUN = "last"  # its folder
 # Without model.timeout, a run hangs if it takes so many times what others have taken.
 PATIENCE, SHORTEST_WAIT = 20, 30.0
 FIRST_PATIENCE, FIRST_WAIT = 200, 5 * MINUTE  # a job's first run may be at a much smaller step
@@ -60,7 +62,7 @@ def _runs(job: ProgramJob, work: Path) -> list[RunTable]:
             runs.append(pickle.loads(kept.read_bytes()))
             continue
         launch = job.launch(chain)
-        ended = run_once(job.program, launch, work / "last", _timeout(job, longest))
+        ended = run_once(job.program, launch, work / LAST_RUN, _timeout(job, longest))
         try:
             runs.append(table_of(ended, job.program, launch))
         except Refused as refusal:
@@ -85,8 +87,16 @@ def run_program_job(job: ProgramJob, path: Path, cores: int) -> None:
     except Refused as refusal:
         runs, attributes[REFUSAL] = [], str(refusal)
         log.info("the program refuses this set-up: %s", refusal)
+    except OSError:
+        shutil.rmtree(work / LAST_RUN, ignore_errors=True)  # it may be what has filled the disk
+        raise
+    except Killed as error:
+        if job.splitting.is_split or not job.program.sector_word:
+            raise
+        mend = "If the box is too large for one rank, set `model.reference: small_step`."
+        raise KmcEprError(f"{error}\n{mend}") from None
     if runs and job.chains.start == 0 and launch.every != job.program.every:
-        attributes[BY_INTERVAL] = _columns_by_interval(job, runs[0], work / "last")
+        attributes[BY_INTERVAL] = _columns_by_interval(job, runs[0], work / LAST_RUN)
     save_runs(path, runs, job.chains, [job.launch(chain).seed for chain in job.chains], attributes)
     shutil.rmtree(work)
     log.info("done: %d runs", len(runs))

@@ -2,16 +2,19 @@
 
 import os
 import re
+import select
 import shutil
 import signal
 import subprocess
 import threading
 import time
+import tty
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 from kmc_epr.base.amounts import duration
 from kmc_epr.base.errors import KmcEprError
@@ -29,13 +32,17 @@ class Refused(KmcEprError):
     """The program has stopped itself, with this line."""
 
 
+class Killed(KmcEprError):
+    """The run was ended from outside, as for lack of memory or time."""
+
+
 @dataclass(frozen=True)
 class Ended:
     folder: Path  # with its OUTPUT and ERRORS
-    directory: Path  # where it ran
     status: int
     seconds: float
     was_stopped: bool  # since its time was up
+    directory: Path  # where it ran
 
 
 def _set_up(program: Program, launch: Launch, folder: Path) -> Path:
@@ -77,34 +84,53 @@ def _ending_with_us(process: subprocess.Popen) -> Iterator[None]:
             process.wait()
 
 
+def _channel(program: Program) -> tuple[int, int]:
+    """To a terminal, C prints line by line. Elsewhere an abort loses the lines that tell why."""
+    if program.needs_terminal:
+        with suppress(OSError):
+            ours, theirs = os.openpty()
+            tty.setraw(theirs)
+            return ours, theirs
+    return os.pipe()
+
+
+def _ends_in_time(process: subprocess.Popen, channel: int, copy: IO[bytes], timeout: float) -> bool:
+    """Copies what it prints, until it ends."""
+    while timeout > 0:
+        began = time.monotonic()
+        if select.select([channel], [], [], TICK_SECONDS)[0]:
+            printed = b""
+            with suppress(OSError):  # as a terminal ends
+                printed = os.read(channel, 2**16)
+            if not printed:
+                break
+            copy.write(printed)
+        elif process.poll() is not None:  # something that it started still has the channel
+            break
+        timeout -= min(time.monotonic() - began, 2 * TICK_SECONDS)  # Ctrl-Z may have paused us all
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(max(timeout, 0))
+    return process.returncode is not None
+
+
 def run_once(program: Program, launch: Launch, folder: Path, timeout: float) -> Ended:
-    directory, command = _set_up(program, launch, folder), program.command(launch)
-    is_over, is_late = threading.Event(), threading.Event()
-
-    def watch() -> None:
-        ticks = 0  # not the clock, which would go on while Ctrl-Z pauses the run
-        while not is_over.wait(TICK_SECONDS):
-            if (ticks := ticks + 1) * TICK_SECONDS >= timeout:
-                is_late.set()
-                return signal_family(process.pid, signal.SIGKILL)
-
-    began = time.monotonic()
-    with (folder / OUTPUT).open("wb") as output, (folder / ERRORS).open("wb") as errors:
-        process = subprocess.Popen(
-            command,
-            cwd=directory,
-            env=environment(),
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=errors,
-        )
-    threading.Thread(target=watch, daemon=True).start()
-    try:
+    directory, began = _set_up(program, launch, folder), time.monotonic()
+    with ExitStack() as held:
+        output, errors = (held.enter_context((folder / n).open("wb")) for n in (OUTPUT, ERRORS))
+        ours, theirs = _channel(program)
+        held.callback(os.close, ours)
+        with os.fdopen(theirs, "wb") as screen:
+            process = subprocess.Popen(
+                program.command(launch),
+                cwd=directory,
+                env=environment(),
+                stdin=subprocess.DEVNULL,
+                stdout=screen,
+                stderr=errors,
+            )
         with _ending_with_us(process):
-            status = process.wait()
-    finally:
-        is_over.set()
-    return Ended(folder, directory, status, time.monotonic() - began, is_late.is_set())
+            was_stopped = not _ends_in_time(process, ours, output, timeout)
+    return Ended(folder, process.returncode, time.monotonic() - began, was_stopped, directory)
 
 
 def _lines(*paths: Path) -> Iterator[str]:
@@ -115,12 +141,14 @@ def _lines(*paths: Path) -> Iterator[str]:
 
 def failure(ended: Ended, problem: str) -> KmcEprError:
     if free_disk_mb(ended.folder) < 1:
-        return KmcEprError(f"the disk is full: {ended.folder}. Free some space")
+        shutil.rmtree(ended.folder)  # its files may be what has filled it
+        return KmcEprError(f"the disk is full, so free some space; {problem}")
     output, errors = ended.folder / OUTPUT, ended.folder / ERRORS
     last = [f"  {line}" for path in (output, errors) for line in deque(_lines(path), LAST_LINES)]
     printed = ["It printed last:", *last] if last else ["It printed nothing."]
     where = f"The run's log is {output}, with {ERRORS} and its files beside it."
-    return KmcEprError("\n".join([problem, *printed, where]))
+    kind = Killed if ended.status == -signal.SIGKILL else KmcEprError
+    return kind("\n".join([problem, *printed, where]))
 
 
 def table_of(ended: Ended, program: Program, launch: Launch) -> RunTable:

@@ -17,7 +17,7 @@ from kmc_epr.programs.spparks import Spparks
 
 LONGEST_SECONDS = 15.0
 ROWS = 40  # so that a run that is cut short has shown its pace
-LOG = "log.spparks"  # unlike the screen's output, it is written row by row
+LOG = "log.spparks"  # it echoes the commands, and is written row by row even without a terminal
 
 
 class Trial(NamedTuple):

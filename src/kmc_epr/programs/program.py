@@ -41,6 +41,7 @@ class Program(ABC):
     inputs: Sequence[InputFile]
     folders: Sequence[str] = ()  # that a run needs in its own
     every: float | None = None  # the time between a split run's rows, if that can be set
+    needs_terminal = False  # for its output to be whole when it aborts
     sector_word = ""  # the first of SPPARKS's command
     sectors = 0  # in a step, if that is known
 

@@ -52,6 +52,8 @@ def _with_pauses(part: Array, every: float) -> Array:
 
 
 class Spparks(Program):
+    needs_terminal = True
+
     def __init__(
         self,
         model: SpparksSection,

@@ -1,0 +1,64 @@
+"""Studies of the real SPPARKS. They run if SPPARKS and SPPARKS_MPI name its two builds."""
+
+import os
+
+import pandas as pd
+import pytest
+import yaml
+from program_support import agrees, value
+from support import DATA, ROOT
+
+import kmc_epr
+from kmc_epr.cli import main
+from kmc_epr.study.loading import overlay
+
+SERIAL, PARALLEL = (os.environ.get(name) for name in ("SPPARKS", "SPPARKS_MPI"))
+# For Open MPI, with more ranks than cores.
+LAUNCHER = os.environ.get(
+    "SPPARKS_LAUNCHER",
+    "mpirun --allow-run-as-root --oversubscribe --mca btl self,vader "
+    "--mca oob_tcp_if_include lo --mca mpi_yield_when_idle 1 -np {ranks}",
+)
+SCRIPTS = DATA / "own_program"
+
+pytestmark = [
+    pytest.mark.verify,
+    pytest.mark.skipif(not (SERIAL and PARALLEL), reason="SPPARKS and SPPARKS_MPI are not set"),
+]
+
+
+def measured(script, ranks, nstop, chains, **more):
+    program = SERIAL if ranks == 1 else PARALLEL
+    model = {"kind": "spparks", "script": script, "program": program, "launcher": LAUNCHER}
+    sweep, run = {"ranks": ranks, "nstop": nstop}, {"chains": chains}
+    study = {"model": model | more, "sweep": sweep, "run": run, "report": {"within": "50%"}}
+    return kmc_epr.sweep(study, cores=1 if ranks > 1 else None)
+
+
+@pytest.mark.parametrize("script", ["in.cooling", "in.pinned", "in.raster"])
+@pytest.mark.parametrize(("ranks", "steps", "chains"), [(1, [1, 4], 600), (4, [4], 50)])
+def test_the_last_rows_are_those_of_plain_runs(script, ranks, steps, chains):
+    summary = measured(SCRIPTS / script, ranks, steps, chains)
+    plain = pd.read_csv(SCRIPTS / "programs.csv").query("script == @script and ranks == @ranks")
+    for row in plain.itertuples():
+        method = "serial" if row.sector == "no" else "simulation"
+        step = steps[0] if row.sector == "no" else float(row.sector.split()[-1])
+        found = value(summary, method, row.column, nstop=step)
+        print(script, ranks, row.sector, row.column, row.mean, row.standard_error, found)
+        assert summary["run.end"].sel(nstop=step).item() == pytest.approx(row.time, rel=1e-4)
+        assert agrees(found, row.mean, row.standard_error)
+        assert not agrees(found, 1.08 * row.mean, row.standard_error)
+
+
+def test_it_agrees_with_our_own_simulator(tmp_path):
+    script, study = ROOT / "config" / "in.grains", tmp_path / "s.yaml"
+    assert main(["init", "--from", str(script), "--ranks", "8", "--output", str(study)]) == 0
+    changes = {"sweep": {"nstop": 1}, "run": {"chains": 48, "max_chains": None}}
+    ours = kmc_epr.sweep(overlay(yaml.safe_load(study.read_text()), changes))
+    theirs = measured(script, 8, 1, 32, diagnostics=["cluster"])
+    for column, name, scale in (("Energy", "unlike_neighbours", 32**3), ("<N>", "grain_size", 1)):
+        for method in ("simulation", "serial", "bias"):
+            mean, half_width = (scale * x for x in value(ours, method, name))
+            print(column, method, mean, half_width, value(theirs, method, column))
+            assert agrees(value(theirs, method, column), mean, half_width / 2)
+    assert not agrees(value(theirs, "bias", "<N>"), 0)
