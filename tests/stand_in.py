@@ -56,6 +56,8 @@ class Simulation:
         is_unlucky = self.seed % 4 == 0 and not os.environ.get("MENDED")
         if "crash" in self.faults and is_unlucky:
             os.kill(os.getpid(), signal.SIGSEGV)
+        if "unlucky" in self.faults and is_unlucky:
+            stop("Bad luck")
         if "truncate" in self.faults and is_unlucky:
             sys.exit(0)
         if "nan" in self.faults and is_unlucky:
@@ -88,6 +90,7 @@ class Simulation:
             dt, before = self.step(end), self.time
             rate = self.rate * (1 + ERROR * RANKS * dt * is_split)
             rate *= 0.5 if "laser" in self.faults and not is_split else 1
+            rate *= 0 if "dark" in self.faults and not is_split else 1
             chance = math.exp(-rate * dt)
             self.left = sum(self.random.random() < chance for _ in range(self.left))
             self.time, self.steps = self.time + dt, self.steps + is_split

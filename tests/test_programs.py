@@ -86,6 +86,7 @@ def test_a_refused_set_up_is_a_row_and_the_study_goes_on(tmp_path):
     ("fault", "why"),
     [
         ("laser", "`sector no` seems to change the physics: Energy is 150 with it"),
+        ("dark", "`sector no` seems to change the physics: Energy is 400 with it"),
         ("batch", "refuses the unsplit run (ERROR: Cannot use deposition batch without sectors)"),
         ("huge", "refuses the unsplit run (ERROR: Per-processor system is too big)"),
     ],
@@ -332,3 +333,17 @@ def test_ctrl_c_ends_every_rank(tmp_path, start):
     os.killpg(process.pid, signal.SIGINT)
     process.communicate()
     wait_until(lambda: not any(r.is_running() and r.status() != "zombie" for r in ranks), 60)
+
+
+def test_an_error_for_some_seeds_is_no_refusal(tmp_path):
+    # Each job has one run, so each unlucky seed stops a job at its first.
+    settings = decay(tmp_path, "fault unlucky", model={"seconds": 30}, run={"chains": 8}, nstop=1)
+    with pytest.raises(
+        KmcEprError, match="with some seeds, but stops with others: ERROR: Bad luck"
+    ):
+        kmc_epr.sweep(settings)
+
+
+def test_runs_in_which_nothing_happens_vouch_for_no_step(tmp_path):
+    lines = lines_of(kmc_epr.sweep(decay(tmp_path, "rate 0", run={"chains": 4}, nstop=1)))
+    assert lines[0].startswith("Undecided") and lines[-1].startswith("Nothing happens")

@@ -10,6 +10,7 @@ import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
 from kmc_epr.cli.workflow import plan_from_config
+from kmc_epr.programs.loading import plan_any
 
 CLEAN = """\
 name: demo
@@ -33,7 +34,7 @@ AS_JSON = {
 
 
 def job_names(source):
-    return sorted(job.name for job, _ in plan(source).jobs())
+    return sorted(job.name for job, _ in plan_any(source).jobs())
 
 
 @pytest.mark.parametrize(

@@ -76,9 +76,11 @@ class RunTable:
 
     @property
     def has_events(self) -> bool:
-        """Whether an observable changes. A lone row is taken to be a run's outcome."""
+        """Whether an observable changes. A lone row is an outcome, unless it is all 0."""
         rows = np.concatenate(self.parts)[:, [1 + self.columns.index(n) for n in self.observables]]
-        return len(rows) == 1 or bool((np.nanmax(rows, axis=0) > np.nanmin(rows, axis=0)).any())
+        if len(rows) == 1:
+            return bool(rows.any())
+        return bool((np.nanmax(rows, axis=0) > np.nanmin(rows, axis=0)).any())
 
     @property
     def steps_taken(self) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from pydantic import BaseModel
 
@@ -78,6 +78,10 @@ class _SetUp(NamedTuple):
     splitting: Splitting
     coordinates: dict[str, Label]
 
+    @classmethod
+    def of(cls, program: Program, how: Splitting, variables: dict[str, Label]) -> Self:
+        return cls(program, how, variables | {RANKS: how.ranks, how.key: how.step})
+
 
 @dataclass(frozen=True)
 class ProgramPlan:
@@ -99,14 +103,16 @@ class ProgramPlan:
     def _setups(self) -> list[_SetUp]:
         every = product(self.programs, sorted(self.loaded.study.sweep.ranks), self._all_steps)
         return [
-            _SetUp(
-                program, Splitting(ranks, self.key, step), place | {RANKS: ranks, self.key: step}
-            )
+            _SetUp.of(program, Splitting(ranks, self.key, step), place)
             for (place, program), ranks, step in every
         ]
 
     def _splitting(self, step: float) -> Splitting:
         return Splitting(min(self.loaded.study.sweep.ranks), self.key, step)
+
+    @property
+    def _probe(self) -> Splitting | None:
+        return self.programs[0][1].probe(self._splitting(self.steps[0]))
 
     def evenly(self, chains: int) -> Round:
         return Round([chains * (setup.splitting.step in self.steps) for setup in self._setups])
@@ -156,27 +162,24 @@ class ProgramPlan:
             found.update({job.name: (job, cost) for job, cost in jobs})
             return [job.name for job, _ in jobs]
 
-        setups, probes = [], []
-        for place, program in self.programs:
+        def with_jobs(setup: _SetUp, chains: int, shared: list[str]) -> SetUpJobs:
+            program, how, place = setup
+            runs = names(self._jobs(program, how, chains))
+            return SetUpJobs(coordinates=place, splitting=how, runs=runs, reference=shared)
+
+        setups, probes = list[SetUpJobs](), []
+        for variables, program in self.programs:
             own = [
                 (setup, chains)
                 for setup, chains in zip(self._setups, now.chains, strict=True)
                 if setup.program is program and setup.splitting.step in steps
             ]
-            shared = names(
-                self._jobs(program, reference, max(n for _, n in own), is_reference=True)
-            )
-            for (_, how, coordinates), chains in own:
-                jobs = names(self._jobs(program, how, chains))
-                setups.append(
-                    SetUpJobs(coordinates=coordinates, splitting=how, runs=jobs, reference=shared)
-                )
-            if now.probes and (probe := program.probe(self._splitting(self.steps[0]))):
-                jobs = names(self._jobs(program, probe, now.probes))
-                place = place | {RANKS: probe.ranks, probe.key: probe.step}
-                probes.append(
-                    SetUpJobs(coordinates=place, splitting=probe, runs=jobs, reference=shared)
-                )
+            most = max(chains for _, chains in own)
+            shared = names(self._jobs(program, reference, most, is_reference=True))
+            setups += [with_jobs(setup, chains, shared) for setup, chains in own]
+            if now.probes and self._probe:
+                probe = _SetUp.of(program, self._probe, variables)
+                probes.append(with_jobs(probe, now.probes, shared))
         request = ProgramRequest(
             name=self.loaded.study.name,
             model=self.loaded.study.model.kind,
@@ -212,12 +215,10 @@ class ProgramPlan:
         names = [setup_name(setup.coordinates) for setup in self._setups]
         pairs = zip(names, now.chains, strict=True)
         probes = max((chains for name, chains in pairs if name in needs.doubting), default=0)
-        program, smallest = self.programs[0][1], self._splitting(self.steps[0])
         is_unsplit = not self.references(now)[now.reference].is_split
-        if probes > now.probes and is_unsplit and program.probe(smallest):
-            return now._replace(
-                probes=probes
-            )  # nothing else is worth running until that is settled
+        # Nothing else is worth running until the reference is known to be sound.
+        if probes > now.probes and is_unsplit and self._probe:
+            return now._replace(probes=probes)
         grown = doubled(names, now.chains, needs, len(self._all_steps), first, self.most)
         return now._replace(chains=grown) if grown else None
 

@@ -162,11 +162,11 @@ def summarise_setup(source: Source, setup: SetUp) -> PointSummary:
         summary.facts["burn_in"] = shown.series["time"][shown.skip]
         if outline.is_transient:
             summary.compared["course"] = _courses(outline, shown, split, serial)
-    if split and serial and outline.measures_bias:
+    if split and serial and setup.reference and outline.measures_bias:
         observed = [row for row in summary.rows if row.method == setup.heading]
         reference = _observed_rows(outline, serial, REFERENCE, [])
         summary.facts[REFERENCE_CHAINS] = len(serial.series[outline.history])
-        summary.facts[REFERENCE_STOPPED] = source.stopped_share(setup, serial)
+        summary.facts[REFERENCE_STOPPED] = source.stopped_share(setup.reference, serial)
         summary.rows += _bias_rows(outline, setup, observed, reference, summary.facts)
     source.complete(setup, summary, split, serial)
     return summary

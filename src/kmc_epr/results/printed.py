@@ -11,16 +11,15 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.estimates.estimate import REFUSED, Estimate, Status
-from kmc_epr.formats.run_table import EVENTS
+from kmc_epr.formats.run_table import EVENTS, RunTable
 from kmc_epr.results import notes
 from kmc_epr.results.matching import Matched, ReadRuns, Reference, matched
 from kmc_epr.results.source import Outline, PointSummary, Row, Runs, Series, SetUp, Source
 from kmc_epr.study.criterion import Criterion, OwnProgram
 from kmc_epr.study.names import BIAS, END, LONGEST_STEP, PARTS, REFERENCE, STOPPED, Label
 
-ALIKE_RUNS, COUNTED_RUNS = 8, 64
+COUNTED_RUNS = 64  # for facts that need no interval
 FEWEST_ALIKE = 3  # two runs of a tiny system may print the same by chance
-LAST_STRETCH = 0.25  # as a share of the run
 
 
 class Printed(NamedTuple):
@@ -43,28 +42,28 @@ class PrintedSetUp(SetUp):
 
 
 def _check_seeds(runs: ReadRuns) -> None:
-    first, *others = islice(runs(), ALIKE_RUNS)
-    is_alike = all(run.content == first.content for run in others)
-    if first.has_events and is_alike and 1 + len(others) >= FEWEST_ALIKE:
+    first, count = next(runs()), 0
+    for run in runs():
+        if run.content != first.content:
+            return
+        count += 1
+    if first.has_events and count >= FEWEST_ALIKE:
         raise KmcEprError(
-            f"{first.name} printed just the same as {len(others)} others, although events happen "
+            f"{first.name} printed just the same as {count - 1} others, although events happen "
             "in it. The seed is not reaching the program, so the runs give no interval"
         )
 
 
-def _shared_columns(setups: Sequence[Printed], left_out: Sequence[str]) -> list[str]:
-    """Those that all print to their end. The count of events goes last, as it tells least."""
-    every = {runs for setup in setups for runs in (setup.runs, setup.reference) if runs}
-    firsts = [next(runs()) for runs in (setups[0].reference, *every)]
-    printed = [
-        {
-            n
-            for n, value in zip(run.columns, run.parts[-1][-1, 1:], strict=True)
-            if not np.isnan(value)
-        }
-        for run in firsts
-    ]
-    names = [n for n in firsts[0].observables if n not in left_out and all(n in p for p in printed)]
+def _printed_to_the_end(run: RunTable) -> set[str]:
+    last = zip(run.columns, run.parts[-1][-1, 1:], strict=True)
+    return {name for name, value in last if not np.isnan(value)}
+
+
+def _shared_columns(every: Sequence[ReadRuns], left_out: Sequence[str]) -> list[str]:
+    """The count of events goes last, as it tells least."""
+    firsts = [next(runs()) for runs in every]
+    shared = set.intersection(*map(_printed_to_the_end, firsts)) - set(left_out)
+    names = [name for name in firsts[0].observables if name in shared]
     if not names:
         other = next((run for run in firsts if run.columns != firsts[0].columns), firsts[0])
         raise KmcEprError(
@@ -116,9 +115,10 @@ class PrintedRuns(Source):
         by_interval: Sequence[str] = (),
     ) -> None:
         """`by_interval` are columns whose values depend on the time between rows."""
-        for runs in {runs for setup in setups for runs in (setup.runs, setup.reference) if runs}:
+        both = (runs for setup in setups for runs in (setup.reference, setup.runs) if runs)
+        for runs in (every := list(dict.fromkeys(both))):
             _check_seeds(runs)
-        names = _shared_columns(setups, by_interval)
+        names = _shared_columns(every, by_interval)
         references = {runs: Reference(runs, names) for runs in {s.reference for s in setups}}
         found = [_setup(setup, references[setup.reference]) for setup in setups]
         self._program = criterion.program or OwnProgram()
@@ -136,13 +136,10 @@ class PrintedRuns(Source):
         return columns | {"time": setup.rows.times}
 
     def stopped_share(self, setup: SetUp, runs: Runs) -> float:
-        """Without a count of events, only a run that never changed is known to have stopped."""
-        assert isinstance(setup, PrintedSetUp) and setup.rows
-        values, time = setup.rows.split if setup.reference else setup.rows.serial, setup.rows.times
-        if EVENTS in setup.names and len(time) > 2:
-            first = np.searchsorted(time, time[-1] - LAST_STRETCH * np.ptp(time), side="right") - 1
-            values = runs.series[EVENTS][:, first:, None]
-        return float((np.ptp(values, axis=1) == 0).all(axis=1).mean()) if len(time) > 1 else 0.0
+        """Rows do not show when a run froze, so this counts those that never moved at all."""
+        assert isinstance(setup, PrintedSetUp)
+        read = setup.printed.runs if setup.reference else setup.printed.reference
+        return float(np.mean([not run.has_events for run in _some(read)]))
 
     def complete(
         self, setup: SetUp, summary: PointSummary, split: Runs | None, serial: Runs | None
@@ -155,23 +152,24 @@ class PrintedRuns(Source):
                 summary.rows = [Row(setup.heading, self.outline.history, nothing, refusal)]
             return
         _widen(summary, setup)
-        reference = notes.STAND_IN if self._program.stand_in else notes.REFERENCE
         when = notes.AT_TIME.format(setup.rows.times[-1])
-        by_method = {REFERENCE: reference, BIAS: f"{notes.BIAS}, {when}", setup.heading: when}
-        summary.rows = [
-            row._replace(note=by_method[row.method])
-            if row.estimate.status == Status.FINITE
-            else row
-            for row in summary.rows
-        ]
-        runs = list(islice(setup.printed.runs(), COUNTED_RUNS))
-        if (steps := sum(run.steps_taken for run in runs)) > 0:
-            summary.facts["dt"] = summary.facts[LONGEST_STEP] = (
-                sum(r.duration for r in runs) / steps
-            )
+        words = {setup.heading: when, BIAS: f"{notes.BIAS}, {when}", REFERENCE: notes.REFERENCE}
+        words |= {REFERENCE: notes.STAND_IN} if self._program.stand_in else {}
+        for index, row in enumerate(summary.rows):
+            if row.estimate.status == Status.FINITE:
+                summary.rows[index] = row._replace(note=words[row.method])
+        step = _mean_step(_some(setup.printed.runs))
+        summary.facts |= {"dt": setup.coordinates.get("dt", step), LONGEST_STEP: step}
         summary.facts["synchronisations_per_step"] = self._program.sectors or nan
-        if "dt" in setup.coordinates:
-            summary.facts["dt"] = setup.coordinates["dt"]
+
+
+def _some(runs: ReadRuns | None) -> list[RunTable]:
+    return list(islice(runs(), COUNTED_RUNS)) if runs else []
+
+
+def _mean_step(runs: list[RunTable]) -> float:
+    steps = sum(run.steps_taken for run in runs)
+    return sum(run.duration for run in runs) / steps if steps > 0 else nan
 
 
 def _widen(summary: PointSummary, setup: PrintedSetUp) -> None:

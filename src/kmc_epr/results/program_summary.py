@@ -26,7 +26,15 @@ class ProgramStores:
         return partial(stored_runs, [self._paths[job] for job in jobs])
 
     def _refusal(self, jobs: Sequence[str]) -> str:
-        return next(filter(None, (self._attributes(job).get(REFUSAL) for job in jobs)), "")
+        refused = {job: line for job in jobs if (line := self._attributes(job).get(REFUSAL))}
+        for job, line in refused.items():
+            if len(refused) < len(jobs):  # to leave those seeds out would bias the others
+                raise KmcEprError(
+                    f"the program runs a set-up with some seeds, but stops with others: {line}\n"
+                    f"If that will not happen again, delete {self._paths[job]}."
+                )
+            return line
+        return ""
 
     def reference_refusal(self) -> str:
         """The program's line, if it refuses the reference of a set-up that it runs."""

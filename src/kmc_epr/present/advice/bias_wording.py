@@ -178,6 +178,8 @@ def _way_on(step: StepBias, criterion: Criterion) -> Ending:
         )
         return Ending(f"{BLURRED}. {how}.")
     if is_constant and criterion.program:
+        if has_stopped:
+            return Ending("Nothing happens in these runs, so they tell nothing; make them longer.")
         return Ending("It is the same for all seeds, so name the others, with `--observable`.")
     if has_stopped and (is_constant or step.flag == NOT_EQUILIBRATED):
         how = "`--during`" if step.time else "`regime: transient`"
