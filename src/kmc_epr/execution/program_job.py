@@ -10,7 +10,7 @@ import numpy as np
 
 from kmc_epr.base.amounts import MINUTE
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.execution.program_run import Ended, Killed, Refused, failure, run_once, table_of
+from kmc_epr.execution.program_run import Crashed, Ended, Refused, failure, run_once, table_of
 from kmc_epr.execution.status import tell
 from kmc_epr.formats.run_table import EVENTS, RunTable
 from kmc_epr.programs.jobs import ProgramJob
@@ -77,6 +77,16 @@ def _runs(job: ProgramJob, work: Path) -> list[RunTable]:
     return runs
 
 
+def _way_round(job: ProgramJob) -> list[str]:
+    if not job.is_reference:
+        return [
+            "If the program fails only at this step or these ranks, take them out of the sweep."
+        ]
+    if job.program.sector_word and not job.splitting.is_split:
+        return ["If the box is too large for one rank, set `model.reference: small_step`."]
+    return []
+
+
 def run_program_job(job: ProgramJob, path: Path, cores: int) -> None:
     work, launch = staging_path(path).with_suffix(".runs"), job.launch(job.chains.start)
     attributes: dict[str, Any] = {"job": job.name, "command": job.program.command(launch)}
@@ -90,11 +100,8 @@ def run_program_job(job: ProgramJob, path: Path, cores: int) -> None:
     except OSError:
         shutil.rmtree(work / LAST_RUN, ignore_errors=True)  # it may be what has filled the disk
         raise
-    except Killed as error:
-        if job.splitting.is_split or not job.program.sector_word:
-            raise
-        mend = "If the box is too large for one rank, set `model.reference: small_step`."
-        raise KmcEprError(f"{error}\n{mend}") from None
+    except Crashed as error:
+        raise KmcEprError("\n".join([str(error), *_way_round(job)])) from None
     if runs and job.chains.start == 0 and launch.every != job.program.every:
         attributes[BY_INTERVAL] = _columns_by_interval(job, runs[0], work / LAST_RUN)
     save_runs(path, runs, job.chains, [job.launch(chain).seed for chain in job.chains], attributes)

@@ -32,8 +32,8 @@ class Refused(KmcEprError):
     """The program has stopped itself, with this line."""
 
 
-class Killed(KmcEprError):
-    """The run was ended from outside, as for lack of memory or time."""
+class Crashed(KmcEprError):
+    """A signal has ended the run, as for a fault in it, or for lack of memory or time."""
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ def failure(ended: Ended, problem: str) -> KmcEprError:
     last = [f"  {line}" for path in (output, errors) for line in deque(_lines(path), LAST_LINES)]
     printed = ["It printed last:", *last] if last else ["It printed nothing."]
     where = f"The run's log is {output}, with {ERRORS} and its files beside it."
-    kind = Killed if ended.status == -signal.SIGKILL else KmcEprError
+    kind = Crashed if ended.status < 0 else KmcEprError
     return kind("\n".join([problem, *printed, where]))
 
 

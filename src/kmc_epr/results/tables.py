@@ -39,6 +39,7 @@ WHAT_TO_DO = {
     NOT_CONVERGED: "the largest boxes that fit still change it much; raise run.budget or lower Δt",
 }
 MORE_CHAINS = "too few chains differ to trust the interval; raise run.chains"
+MORE_RUNS = "too few runs differ to trust the interval"
 
 
 def axis_columns(summary: xr.Dataset) -> list[str]:
@@ -203,6 +204,8 @@ def describe(setting: dict[str, Any]) -> str:
 
 def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
     flagged = table[table["flag"].isin([NOT_EQUILIBRATED, TOO_SHORT, NOT_CONVERGED])]
+    if is_printed(summary):  # a column may well be constant, and the verdict names those
+        flagged = flagged[flagged["status"] != Status.UNOBSERVED]
     saw_nothing = (flagged["status"] == Status.UNOBSERVED) & (flagged["flag"] == TOO_SHORT)
     flags = flagged["flag"].mask(saw_nothing, Status.UNOBSERVED.value)
     has_stopped = (flagged[STOPPED] > 0) & (flagged["method"] != REFERENCE)
@@ -216,6 +219,7 @@ def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
             continue
         quantities = ", ".join(unnamed.get(name, name) for name in rows["quantity"].unique())
         mend = MORE_CHAINS if is_transient(summary) and flag == TOO_SHORT else WHAT_TO_DO[flag]
+        mend = MORE_RUNS if is_printed(summary) else mend
         found.append(f"{describe(setting)}: {flag} ({quantities}): {mend}")
     return found
 

@@ -34,7 +34,6 @@ from kmc_epr.study.point import Point
 DECISIVE_WIDTHS = 1.65
 CLOSEST = 0.25  # as a share of the limit: a bias nearer to it than this is not worth deciding
 SHARP = 0.3  # a half-width, likewise
-BLURRED = 3  # a half-width, over what the reference's noise would make it
 OTHER_PHASE, FEWEST_STOPPED = 0.5, 4  # a difference in the share of stopped chains, of so many
 
 
@@ -214,9 +213,6 @@ def _step_bias(checks: pd.DataFrame, names: list[str], criterion: Criterion) -> 
         found.judgement = Judgement.BEYOND
     if found.judgement == Judgement.UNDECIDED:
         _weigh_undecided(found, judged)
-        if criterion.program and found.chains:
-            noise = row[c.DOUBT] * (1 + found.serial_chains / found.chains) ** 0.5
-            found.is_blurred = bool(0 < BLURRED * noise < row[c.HALF] < inf)
     _look_around(found, checks, names, criterion.limit.is_relative)
     return found
 
@@ -232,6 +228,17 @@ def _option(
         bool(rows["keeps_stationary_law"].all()),
         [_step_bias(checks, names, criterion) for _, checks in at_steps],
     )
+
+
+def _is_blurred(step: StepBias, summary: xr.Dataset) -> bool:
+    """Whether the noise of the two means is the lesser part of the bias's interval."""
+    here = summary["point"].to_numpy() == step.point
+    course = summary["course.value"].sel({"course.observable": step.observable}).to_numpy()[here][0]
+    value, _, high = course[
+        ..., np.nanargmin(abs(summary["course.x"].to_numpy()[here] - step.time))
+    ].T
+    split, serial, bias = high - value
+    return bool(0 < 2 * np.hypot(split, serial) < bias < inf)
 
 
 def _choose(team: list[BiasOption]) -> None:
@@ -271,6 +278,10 @@ def rank_by_bias(summary: xr.Dataset, criterion: Criterion) -> list[BiasRanking]
         teams: dict[object, list[BiasOption]] = {}
         for number, (setup, rows) in enumerate(setups):
             option = _option(setup, rows, names, criterion)
+            for step in option.steps if criterion.program else ():
+                step.is_blurred = step.judgement == Judgement.UNDECIDED and _is_blurred(
+                    step, summary
+                )
             but_for_ranks = tuple(
                 value for key, value in setup.items() if key not in ("width", RANKS)
             )

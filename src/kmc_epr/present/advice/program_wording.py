@@ -20,6 +20,6 @@ def program_lines(say: Phrases) -> list[str]:
     smallest = by_step(say.ranking.present)[0]
     check = f"has converged: {say.step(smallest[0])} agrees with it"
     if not any(step.is_safe for step in smallest):
-        check = f"is not shown to have converged, as {say.step(smallest[0])} does not agree"
+        check = "is not shown to have converged"
     why = [f"That is because {program.why}."] if program.why else []
     return [f"The reference is not unsplit but {name}, which {check}.", *why, *program.caveats]
