@@ -24,9 +24,8 @@ def run_batch(batch: str, logs: Path, cores: int) -> list[Job]:
         job = jobs[number]
         try:
             with job_log(str(logs / f"{job.name}.log")):
-                run_any_job(
-                    with_inputs(job) if isinstance(job, Job) else job, results / job.store, threads
-                )
+                ready = with_inputs(job) if isinstance(job, Job) else job
+                run_any_job(ready, results / job.store, threads)
         except SystemExit:
             return False
         return True

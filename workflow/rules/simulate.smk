@@ -1,6 +1,6 @@
 # A store's name holds a hash of its settings, model file and start, so no file is an input.
 rule simulate:
-    """Run one long job, or a batch of short ones: chains, solutions, surveys or runs of a program."""
+    """Run one long job, or a batch of short ones: of our own methods, or of a program."""
     input:
         batch_sources,
     output:

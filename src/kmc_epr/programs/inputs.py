@@ -48,9 +48,8 @@ class InputFile(NamedTuple):
 
     def provide(self, folder: Path) -> None:
         """Runs of two versions of a file must not meet in one result."""
-        if (stamp := _stamp(self.source)) != self.stamp and _digest(
-            self.source, stamp
-        ) != self.digest:
+        stamp = _stamp(self.source)
+        if stamp != self.stamp and _digest(self.source, stamp) != self.digest:
             raise KmcEprError(f"{self.source} has changed since the study began; run it again")
         if self.use == Use.IN_PLACE:
             return

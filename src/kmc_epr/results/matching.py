@@ -107,10 +107,10 @@ class MeanCourse:
         distance = np.where(share > 1, 2 * (share - 1), distance)
         distance *= self.times[after] - self.times[before]
         is_on_a_row = np.minimum(*abs(wanted - self.times[[before, after]])) <= SAME_TIME * wanted
+        distance[is_on_a_row] = 0
+        of_mean = np.maximum(bends[before], bends[after]) * distance[:, None]
+        # Each run was itself read at the knots.
         of_runs = (bends * self._distance[:, None] + self._unseen) / self._runs
-        of_mean = (
-            np.maximum(bends[before], bends[after]) * np.where(is_on_a_row, 0, distance)[:, None]
-        )
         return of_mean + _line(self.times, of_runs, wanted.clip(*self.times[[0, -1]]))
 
 

@@ -230,15 +230,15 @@ def _option(
     )
 
 
-def _is_blurred(step: StepBias, summary: xr.Dataset) -> bool:
-    """Whether the noise of the two means is the lesser part of the bias's interval."""
-    here = summary["point"].to_numpy() == step.point
-    course = summary["course.value"].sel({"course.observable": step.observable}).to_numpy()[here][0]
-    value, _, high = course[
-        ..., np.nanargmin(abs(summary["course.x"].to_numpy()[here] - step.time))
-    ].T
-    split, serial, bias = high - value
-    return bool(0 < 2 * np.hypot(split, serial) < bias < inf)
+def _mark_blurred(option: BiasOption, summary: xr.Dataset) -> None:
+    """Notes where the noise of the two means is the lesser part of the bias's interval."""
+    for step in (step for step in option.steps if step.judgement == Judgement.UNDECIDED):
+        here = summary["point"].to_numpy() == step.point
+        (course,) = summary["course.value"].sel({"course.observable": step.observable}).values[here]
+        then = np.nanargmin(abs(summary["course.x"].values[here] - step.time))
+        value, _, high = course[..., then].T
+        split, serial, bias = high - value
+        step.is_blurred = bool(0 < 2 * np.hypot(split, serial) < bias < inf)
 
 
 def _choose(team: list[BiasOption]) -> None:
@@ -278,13 +278,9 @@ def rank_by_bias(summary: xr.Dataset, criterion: Criterion) -> list[BiasRanking]
         teams: dict[object, list[BiasOption]] = {}
         for number, (setup, rows) in enumerate(setups):
             option = _option(setup, rows, names, criterion)
-            for step in option.steps if criterion.program else ():
-                step.is_blurred = step.judgement == Judgement.UNDECIDED and _is_blurred(
-                    step, summary
-                )
-            but_for_ranks = tuple(
-                value for key, value in setup.items() if key not in ("width", RANKS)
-            )
+            if criterion.program:
+                _mark_blurred(option, summary)
+            but_for_ranks = tuple(setup[key] for key in setup if key not in ("width", RANKS))
             teams.setdefault(but_for_ranks if option.ranks else number, []).append(option)
         rows = setups[0][1]
         for team in teams.values():

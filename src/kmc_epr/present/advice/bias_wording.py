@@ -173,9 +173,8 @@ def _way_on(step: StepBias, criterion: Criterion) -> Ending:
     longer = [criterion.invocation.going_on(run={"time": 10 * time})] if time else []
     is_constant, has_stopped = step.flag == Status.UNOBSERVED, step.stopped > 0
     if step.is_blurred and criterion.program:
-        how = (
-            "Lower run.sample_every" if criterion.program.sector_word else "Let it print more often"
-        )
+        can_be_set = criterion.program.sector_word
+        how = "Lower run.sample_every" if can_be_set else "Let it print more often"
         return Ending(f"{BLURRED}. {how}.")
     if is_constant and criterion.program:
         if has_stopped:

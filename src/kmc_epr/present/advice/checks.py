@@ -154,10 +154,10 @@ def checks_of(summary: xr.Dataset, criterion: Criterion) -> tuple[pd.DataFrame, 
     names = observables_named(wanted, list(checks["quantity"].unique()))
     if during := criterion.during:
         end = checks[END].min() if is_transient(summary) else None
-        if (
-            criterion.program
-        ):  # each set-up ends where its last row fell, and the verdict says where
-            during = [during[0], max(during[0], min(during[1], end := checks[END].max()))]
+        if criterion.program:
+            # Each set-up ends where its last row fell, and the verdict says where that is.
+            end = checks[END].max()
+            during = [during[0], max(during[0], min(during[1], end))]
         if fault := fault_in_times(during, end, is_sampled=measures_bias(summary)):
             raise KmcEprError(f"during: {fault}")
     if is_transient(summary) and measures_bias(summary):

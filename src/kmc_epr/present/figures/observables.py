@@ -90,10 +90,8 @@ class View(NamedTuple):
         step, steps = setting[STEP], self.summary[step_axis(self.summary)].to_numpy().tolist()
         colour = colormaps["plasma"](np.linspace(0, 0.85, len(steps)))[steps.index(step)]
         is_labelled = step in steps[:: ceil(len(steps) / STEPS_IN_LEGEND)]
-        return {
-            "color": colour,
-            "label": as_text(self.vocabulary.step(step)) if is_labelled else None,
-        }
+        label = as_text(self.vocabulary.step(step))
+        return {"color": colour, "label": label if is_labelled else None}
 
 
 def _draw_band(plot: Axes, rows: pd.DataFrame, x: str = "curve.x", **style: Any) -> None:
@@ -157,9 +155,8 @@ def bias_figure(view: View, table: pd.DataFrame, observable: str) -> Figure:
     key = view.vocabulary.step_key
     factor = view.vocabulary.step_factor
     table = table.assign(**{key: table[STEP] * factor if factor != 1 else table[STEP]})
-    lines = (
-        ["ranks"] if "ranks" in keys and (view.criterion.script or view.criterion.program) else []
-    )
+    has_ranks = "ranks" in keys and (view.criterion.script or view.criterion.program)
+    lines = ["ranks"] if has_ranks else []
     panels = Panels(table, [other for other in keys if other not in lines])
     x, limits = SweptAxis(table, key), _limits(view)
     for panel_rows, (plot,) in panels:

@@ -91,11 +91,8 @@ def _notes(table: pd.DataFrame, step: str) -> pd.DataFrame:
 
     def listed(steps: pd.Series) -> str:
         is_all = len(steps) == table[step].nunique()
-        return (
-            "all"
-            if is_all
-            else ", ".join(x if isinstance(x, str) else f"{x:g}" for x in sorted(steps))
-        )
+        texts = (step if isinstance(step, str) else f"{step:g}" for step in sorted(steps))
+        return "all" if is_all else ", ".join(texts)
 
     keys = those_in(table, "method", "scheme")
     notes = notes_table(table, [*keys, step])

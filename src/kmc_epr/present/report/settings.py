@@ -37,7 +37,8 @@ def _resolved(plan: AnyPlan) -> str:
         model = {key: value for key, value in settings["model"].items() if value not in ([], {})}
         for name, values in model.get("variables", {}).items():
             model["variables"][name] = values if name in plan.loaded.listed else values[0]
-        settings = {"name": settings["name"], "model": model} | settings | {"model": model}
+        del settings["model"]
+        settings = {"name": settings.pop("name"), "model": model} | settings
     return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None)
 
 
