@@ -91,26 +91,32 @@ class MeanCourse:
         slack = SAME_TIME * abs(wanted)
         return (wanted >= self.times[0] - slack) & (wanted <= self._end + reach + slack)
 
+    def _bends(self) -> Array:
+        """The change of slope at each knot. The first and the last take their neighbour's."""
+        slopes = np.diff(self._sum / self._runs, axis=0) / np.diff(self.times)[:, None]
+        bends = np.diff(slopes, axis=0) if len(slopes) > 1 else slopes
+        return np.concatenate([bends[:1], bends, bends[-1:]])[: len(self.times)]
+
     def margin(self, wanted: Array) -> Array:
         """A course that bends one way lies between a chord and its neighbours' extensions.
 
-        So a chord is off by at most the change of slope, times the distance from a row.
+        So a chord is off by at most the bend at either end, times the distance from that end.
         """
         if len(self.times) == 1:
             return np.zeros((len(wanted), self._sum.shape[1]))
-        slopes = np.diff(self._sum / self._runs, axis=0) / np.diff(self.times)[:, None]
-        bends = abs(np.diff(slopes, axis=0)) if len(slopes) > 1 else abs(slopes)
-        bends = np.concatenate([bends[:1], bends, bends[-1:]])[: len(self.times)]  # at each knot
-        before, after, share = _bracket(self.times, wanted)
-        # Nothing comes before the first gap, and a start can be as steep as it likes.
-        distance = np.where(before == 0, 1 - share, np.minimum(share, 1 - share))
-        distance = np.where(share > 1, 2 * (share - 1), distance)
-        distance *= self.times[after] - self.times[before]
-        is_on_a_row = np.minimum(*abs(wanted - self.times[[before, after]])) <= SAME_TIME * wanted
-        distance[is_on_a_row] = 0
-        of_mean = np.maximum(bends[before], bends[after]) * distance[:, None]
+        bends, (before, after, share) = self._bends(), _bracket(self.times, wanted)
+        since, until = abs(wanted - self.times[[before, after]])[..., None]
+        left, right, nearest = abs(bends[before]), abs(bends[after]), np.minimum(since, until)
+        cases: list[tuple[Array, Array]] = [  # the first that applies counts
+            (nearest <= SAME_TIME * wanted[:, None], np.zeros_like(left)),
+            (share[:, None] > 1, 2 * right * until),  # past the end
+            (before[:, None] == 0, right * until),  # a start can be as steep as it likes
+            (bends[before] * bends[after] > 0, np.minimum(left * since, right * until)),
+        ]
+        conditions, bounds = zip(*cases, strict=True)
+        of_mean = np.select(conditions, bounds, default=np.maximum(left, right) * nearest)
         # Each run was itself read at the knots.
-        of_runs = (bends * self._distance[:, None] + self._unseen) / self._runs
+        of_runs = (abs(bends) * self._distance[:, None] + self._unseen) / self._runs
         return of_mean + _line(self.times, of_runs, wanted.clip(*self.times[[0, -1]]))
 
 

@@ -90,7 +90,7 @@ class View(NamedTuple):
         step, steps = setting[STEP], self.summary[step_axis(self.summary)].to_numpy().tolist()
         colour = colormaps["plasma"](np.linspace(0, 0.85, len(steps)))[steps.index(step)]
         is_labelled = step in steps[:: ceil(len(steps) / STEPS_IN_LEGEND)]
-        label = as_text(self.vocabulary.step(step))
+        label = as_text(step if isinstance(step, str) else self.vocabulary.step(step))
         return {"color": colour, "label": label if is_labelled else None}
 
 
