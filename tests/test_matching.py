@@ -7,7 +7,7 @@ import kmc_epr
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.run_table import RunTable
 from kmc_epr.results.aggregate import aggregate
-from kmc_epr.results.printed import Printed, PrintedRuns
+from kmc_epr.results.program_source import ProgramSource, SetUpRuns
 from kmc_epr.study.criterion import Criterion, OwnProgram
 
 RUNS, NOISE = 200, 0.002
@@ -37,9 +37,9 @@ def runs(course, times, seed, factor=1.0, count=RUNS):
 
 
 def summary_of(split, reference):
-    setup = Printed("1", "1", {"dt": 1.0}, split, reference)
+    setup = SetUpRuns("1", "1", {"dt": 1.0}, split, reference)
     criterion = Criterion(program=OwnProgram(), during=[0.01, 4])
-    return aggregate(PrintedRuns("test", "command", {"dt": [1.0]}, [setup], criterion))
+    return aggregate(ProgramSource("test", "command", {"dt": [1.0]}, [setup], criterion))
 
 
 def biases(split, reference):

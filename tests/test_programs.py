@@ -236,6 +236,13 @@ def test_init_needs_a_program_and_finds_a_box_too_large_for_one_rank(init):
     assert study["model"]["reference"] == "small_step"
 
 
+def test_off_the_lattice_only_the_scripts_step_is_studied(init):
+    study, _ = init("app_style relax\nsweep random\nsector yes\ndiag_style energy\nrun 40")
+    assert study["sweep"]["nstop"] == [1]
+    plan = plan_any("decay.yaml")
+    assert plan.references(plan.start)[0].step == 0, "a plain `sector no`"
+
+
 def test_init_does_not_wait_for_a_long_script(init, monkeypatch):
     monkeypatch.setattr("kmc_epr.execution.trial.LONGEST_SECONDS", 2)
     script = "variable t index 1e9\napp_style decay\ndiag_style energy\nrate 0\nrun $t"

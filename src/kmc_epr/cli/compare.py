@@ -15,7 +15,7 @@ from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.datasets import SUMMARY
 from kmc_epr.results.output import save_summary
-from kmc_epr.results.printed import Printed, PrintedRuns
+from kmc_epr.results.program_source import ProgramSource, SetUpRuns
 from kmc_epr.snapshots.folders import Folder, read_folder
 from kmc_epr.study.criterion import Criterion, OwnProgram
 from kmc_epr.study.names import COMPARED, FOLDER, Label
@@ -72,11 +72,11 @@ def compare(
     asked = {name: value for name, value in flags.items() if value is not None}
     criterion = Criterion(observable=[ALL]).changed(**asked).model_copy(update={"program": program})
     setups = [
-        Printed(name, f"`{name}`", {FOLDER: name}, folder.runs, unsplit.runs)
+        SetUpRuns(name, f"`{name}`", {FOLDER: name}, folder.runs, unsplit.runs)
         for name, folder in others.items()
     ]
     axes: dict[str, list[Label]] = {FOLDER: [*others]}
-    summary = aggregate(PrintedRuns(COMPARED, COMPARED, axes, setups, criterion))
+    summary = aggregate(ProgramSource(COMPARED, COMPARED, axes, setups, criterion))
     advice = advice_on(summary, None)  # which refuses a wrong name before anything is written
     print(advice.to_json() if json else advice, flush=True)
 

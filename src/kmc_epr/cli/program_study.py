@@ -8,7 +8,7 @@ from typing import Any
 
 from kmc_epr.base.amounts import MINUTE, duration
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.execution.trial import LONGEST_SECONDS, Trial, trial
+from kmc_epr.execution.trial import LONGEST_SECONDS, TrialRun, trial
 from kmc_epr.formats.run_table import EVENTS
 from kmc_epr.formats.script.stepping import Stepping
 from kmc_epr.methods.observables import ALL
@@ -61,7 +61,7 @@ def _own_step(stepping: Stepping) -> tuple[str, float]:
     return "dt" if key == "tstop" else key, step
 
 
-def _first_trial(model: Keys, splitting: Splitting) -> tuple[Trial, Splitting]:
+def _first_trial(model: Keys, splitting: Splitting) -> tuple[TrialRun, Splitting]:
     """It is made on one rank, unless the box seems too large for that."""
     program, alone = _program(model), splitting._replace(ranks=1)
     try:
@@ -73,7 +73,7 @@ def _first_trial(model: Keys, splitting: Splitting) -> tuple[Trial, Splitting]:
         raise
 
 
-def _tried(model: Keys, wanted: Splitting, remarks: list[str]) -> Trial:
+def _tried(model: Keys, wanted: Splitting, remarks: list[str]) -> TrialRun:
     """Makes the trial, and adds to the model's keys what that shows to be needed."""
     found, splitting = _first_trial(model, wanted)
     if splitting.ranks > 1:
@@ -93,7 +93,7 @@ def _tried(model: Keys, wanted: Splitting, remarks: list[str]) -> Trial:
     return found
 
 
-def _share_done(found: Trial, program: Spparks) -> float | None:
+def _share_done(found: TrialRun, program: Spparks) -> float | None:
     """Some applications set their own run time, so the script may not tell."""
     if found.is_whole:
         return 1.0
@@ -103,6 +103,8 @@ def _share_done(found: Trial, program: Spparks) -> float | None:
 
 def _steps(step: float, key: str, stepping: Stepping, steps_per_run: float) -> list[float]:
     def is_allowed(factor: float) -> bool:
+        if stepping.is_off_lattice:
+            return factor == 1
         if factor < 1:
             return not stepping.has_whole_sweeps or (key == "nstop" and step * factor % 1 == 0)
         return factor == 1 or not steps_per_run < FEWEST_STEPS * factor
@@ -110,7 +112,7 @@ def _steps(step: float, key: str, stepping: Stepping, steps_per_run: float) -> l
     return [tidy(step * factor) for factor in filter(is_allowed, STEP_FACTORS)]
 
 
-def _times(found: Trial, program: Spparks, share: float | None) -> tuple[Keys, Keys]:
+def _times(found: TrialRun, program: Spparks, share: float | None) -> tuple[Keys, Keys]:
     """The keys under `run` and under `report`. The script's own numbers are the rounder."""
     if not (found.table and share and found.table.duration):
         reached = found.table.duration if found.table else 0
@@ -123,7 +125,7 @@ def _times(found: Trial, program: Spparks, share: float | None) -> tuple[Keys, K
     return {"sample_every": tidy(length / ROWS)}, {"during": during}
 
 
-def _cost_lines(found: Trial, program: Spparks, share: float | None, total: float) -> list[str]:
+def _cost_lines(found: TrialRun, program: Spparks, share: float | None, total: float) -> list[str]:
     about = "about" if share else "over"
     one = duration(found.seconds / (share or 1))
     lines = [] if found.is_whole else [f"The trial was stopped after {LONGEST_SECONDS:g} s."]
@@ -173,6 +175,8 @@ def program_study(
         remarks.append("The script has no sectors; the study shows what `sector yes` would do.")
     elif not stepping.step:
         remarks.append("Its runs differ in their `sector` commands; the study gives all the same.")
+    if stepping.is_off_lattice:
+        remarks.append("Off the lattice SPPARKS's clock ignores the step, so no other is studied.")
 
     share = _share_done(found, program)
     taken = found.table.steps_taken / (share or 1) / len(stepping.durations) if found.table else 0

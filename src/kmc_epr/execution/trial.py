@@ -20,7 +20,7 @@ ROWS = 40  # so that a run that is cut short has shown its pace
 LOG = "log.spparks"  # it echoes the commands, and is written row by row even without a terminal
 
 
-class Trial(NamedTuple):
+class TrialRun(NamedTuple):
     table: RunTable | None  # None if it was stopped before its first row
     seconds: float
     memory_mb: float
@@ -44,7 +44,7 @@ def _explained(refusal: Refused, ended: Ended) -> KmcEprError:
     return KmcEprError(f"the trial run stopped{f' after `{last[:80]}`' if last else ''}: {refusal}")
 
 
-def trial(program: Spparks, splitting: Splitting) -> Trial:
+def trial(program: Spparks, splitting: Splitting) -> TrialRun:
     """Only a failure that the program does not explain leaves its folder, to be looked into."""
     launch = Launch(splitting, seed=1, every=program.duration / ROWS)
     folder = Path(tempfile.mkdtemp(prefix="kmc-epr-trial-"))
@@ -62,4 +62,4 @@ def trial(program: Spparks, splitting: Splitting) -> Trial:
     shutil.rmtree(folder)
     largest = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     memory_mb = splitting.ranks * largest / (1e6 if sys.platform == "darwin" else 1e3)
-    return Trial(table, ended.seconds * splitting.ranks, memory_mb, not ended.was_stopped)
+    return TrialRun(table, ended.seconds * splitting.ranks, memory_mb, not ended.was_stopped)

@@ -134,7 +134,7 @@ class Spparks(Program):
         # `sweep random` has steps even without sectors. They do not change its law, but no row
         # falls between them, and an application may act once in each.
         step = 0.0
-        if set(self.stepping.sweeps) == {"random"}:
+        if set(self.stepping.sweeps) == {"random"} and not self.stepping.is_off_lattice:
             step = part_of(smallest.step, FINER_SWEEPS)
             step = min(step, 1.0) if smallest.key == "nstop" else step
         unsplit = Splitting(1, smallest.key, step, is_split=False)

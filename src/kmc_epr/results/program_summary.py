@@ -10,7 +10,7 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.programs.plan import ProgramRequest, SetUpJobs, axes_of, setup_name
 from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.matching import ReadRuns
-from kmc_epr.results.printed import Printed, PrintedRuns
+from kmc_epr.results.program_source import ProgramSource, SetUpRuns
 from kmc_epr.results.run_stores import BY_INTERVAL, REFUSAL, stored_runs
 from kmc_epr.results.store import verify
 from kmc_epr.results.tables import describe
@@ -44,11 +44,11 @@ class ProgramStores:
             raise KmcEprError("\n".join(["the program refuses every set-up:", *lines]))
         return next(filter(None, (self._refusal(setup.reference) for setup in setups)), "")
 
-    def _printed(self, setup: SetUpJobs, fallback: SetUpJobs) -> Printed:
+    def _runs_of(self, setup: SetUpJobs, fallback: SetUpJobs) -> SetUpRuns:
         refusal, program = self._refusal(setup.runs), self._request.criterion.program
         has_run = bool(setup.runs and not refusal)
         stand_in = program and program.stand_in
-        return Printed(
+        return SetUpRuns(
             name=setup_name(setup.coordinates),
             words=describe(setup.coordinates),
             coordinates=setup.coordinates,
@@ -64,10 +64,10 @@ class ProgramStores:
         references = (self._attributes(job) for setup in ran for job in setup.reference)
         by_interval = {name for found in references for name in found.get(BY_INTERVAL, ())}
         request, axes = self._request, axes_of(setups)
-        printed = [self._printed(setup, ran[0]) for setup in setups]
+        given = [self._runs_of(setup, ran[0]) for setup in setups]
         return aggregate(
-            PrintedRuns(
-                request.name, request.model, axes, printed, request.criterion, sorted(by_interval)
+            ProgramSource(
+                request.name, request.model, axes, given, request.criterion, sorted(by_interval)
             )
         )
 

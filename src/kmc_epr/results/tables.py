@@ -68,7 +68,7 @@ def is_transient(summary: xr.Dataset) -> bool:
     return summary.attrs["regime"] == "transient"
 
 
-def is_printed(summary: xr.Dataset) -> bool:
+def is_of_a_program(summary: xr.Dataset) -> bool:
     """Whether its runs are another program's."""
     return summary.attrs.get("model") in (SPPARKS, COMMAND, COMPARED)
 
@@ -84,7 +84,7 @@ def measures_bias(summary: xr.Dataset) -> bool:
 def measures_rates(summary: xr.Dataset) -> bool:
     """A stationary study with no methods counts, since the advice measures rates by itself."""
     has_rates = bool({"epr", "rer"} & set(summary["quantity"].to_numpy()))
-    if is_printed(summary):  # whatever its columns are called
+    if is_of_a_program(summary):  # whatever its columns are called
         return False
     return is_split(summary) and (
         has_rates or not (measures_bias(summary) or is_transient(summary))
@@ -132,7 +132,7 @@ def varying_axes(summary: xr.Dataset) -> list[str]:
 
 def physical_axes(summary: xr.Dataset) -> list[str]:
     """Names the varying axes that change the unsplit process."""
-    of_splitting = (RANKS,) if is_printed(summary) else ("hop_owner", "width", "cells")
+    of_splitting = (RANKS,) if is_of_a_program(summary) else ("hop_owner", "width", "cells")
     return [axis for axis in varying_axes(summary) if axis not in of_splitting]
 
 
@@ -204,7 +204,7 @@ def describe(setting: dict[str, Any]) -> str:
 
 def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
     flagged = table[table["flag"].isin([NOT_EQUILIBRATED, TOO_SHORT, NOT_CONVERGED])]
-    if is_printed(summary):  # a column may well be constant, and the verdict names those
+    if is_of_a_program(summary):  # a column may well be constant, and the verdict names those
         flagged = flagged[flagged["status"] != Status.UNOBSERVED]
     saw_nothing = (flagged["status"] == Status.UNOBSERVED) & (flagged["flag"] == TOO_SHORT)
     flags = flagged["flag"].mask(saw_nothing, Status.UNOBSERVED.value)
@@ -219,7 +219,7 @@ def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
             continue
         quantities = ", ".join(unnamed.get(name, name) for name in rows["quantity"].unique())
         mend = MORE_CHAINS if is_transient(summary) and flag == TOO_SHORT else WHAT_TO_DO[flag]
-        mend = MORE_RUNS if is_printed(summary) else mend
+        mend = MORE_RUNS if is_of_a_program(summary) else mend
         found.append(f"{describe(setting)}: {flag} ({quantities}): {mend}")
     return found
 

@@ -16,7 +16,7 @@ from kmc_epr.snapshots.audit import first_of_each
 from kmc_epr.snapshots.conservation import check_conservation
 from kmc_epr.snapshots.measuring import Measurer, reader_for
 from kmc_epr.snapshots.runs import Measured, Run, series_of, split_at_restarts
-from kmc_epr.snapshots.set_ups import DIGEST_BYTES, Outline
+from kmc_epr.snapshots.set_ups import DIGEST_BYTES, RunSketch
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
@@ -57,13 +57,13 @@ def _table(run: Run, quantities: list[Quantity]) -> RunTable:
     return RunTable.of(run.name, [(["time", *(q.name for q in quantities)], np.array(rows, float))])
 
 
-def _outline(run: Run, table: RunTable) -> Outline:
+def _sketch(run: Run, table: RunTable) -> RunSketch:
     rows = b"".join(frame.digest[:DIGEST_BYTES] for frame in run.frames)
     variety = VARIETY_OF_A_FRAME * (len(run.distinct) - 1) if len(run.frames) > 1 else 1
-    return replace(Outline.of(table), rows=rows, variety=variety)
+    return replace(RunSketch.of(table), rows=rows, variety=variety)
 
 
-def measure_dumps(paths: list[Path], study: Path) -> tuple[list[RunTable], list[Outline]]:
+def measure_dumps(paths: list[Path], study: Path) -> tuple[list[RunTable], list[RunSketch]]:
     plan = plan_study(load_study(study, {"run": {"start": "random", "start_shares": None}}))
     system = plan.points[0].point.system()  # no parameter or splitting changes an observable
     # With `force` the contradictions are only noted, to be refused in words that fit here.
@@ -83,4 +83,4 @@ def measure_dumps(paths: list[Path], study: Path) -> tuple[list[RunTable], list[
     ):
         log.warning(doubt)
     tables = [_table(run, system.rates.observables().quantities()) for run in runs]
-    return tables, list(map(_outline, runs, tables))
+    return tables, list(map(_sketch, runs, tables))

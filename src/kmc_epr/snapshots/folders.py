@@ -13,7 +13,7 @@ from kmc_epr.formats.run_table import RunTable
 from kmc_epr.formats.spparks_echo import commands_in, read_echo
 from kmc_epr.formats.spparks_log import read_log
 from kmc_epr.formats.text_table import NoTableError, read_text_table
-from kmc_epr.snapshots.set_ups import ONE_SET_UP, Outline, check_runs, same_run
+from kmc_epr.snapshots.set_ups import ONE_SET_UP, RunSketch, check_runs, same_run
 
 log = logging.getLogger(__name__)
 
@@ -82,36 +82,36 @@ def _read_table(path: Path) -> RunTable:
     return read_text_table(whole_text(path), str(path))
 
 
-def _outline_of_log(path: Path) -> Outline:
+def _sketch_of_log(path: Path) -> RunSketch:
     text = whole_text(path)
     (table, ranks), echo = read_log(text.split("\n"), str(path)), read_echo(text)
-    outline = Outline.of(table)
-    outline.facts = {
+    sketch = RunSketch.of(table)
+    sketch.facts = {
         "sector": tuple(dict.fromkeys(echo.sectors)),
         "ranks": (str(ranks),),
         "commands": echo.physics,
         **{what: tuple(sign.findall(text)[:1]) for what, sign in PRINTED_FACTS.items()},
         # On the screen, nothing else tells a solver without sectors from one with them.
         "steps": ("Nsweeps 0" if table.steps_taken == 0 else "Nsweeps above 0",),
-        **outline.facts,
+        **sketch.facts,
     }
     if echo.chance:
-        outline.marks[f"both have the seed {echo.chance[0]}"] = echo.chance
-    if outline.variety:
+        sketch.marks[f"both have the seed {echo.chance[0]}"] = echo.chance
+    if sketch.variety:
         timing = tuple(re.findall(r"Loop time of (\S+)", text))
-        outline.marks["they hold the same numbers and timings"] = (outline.rows, timing)
-    return outline
+        sketch.marks["they hold the same numbers and timings"] = (sketch.rows, timing)
+    return sketch
 
 
-def _outlines_of_tables(paths: list[Path]) -> dict[Path, Outline]:
-    outlines = {}
+def _sketches_of_tables(paths: list[Path]) -> dict[Path, RunSketch]:
+    sketches = {}
     for path in paths:
         try:
-            outlines[path] = Outline.of(_read_table(path))
+            sketches[path] = RunSketch.of(_read_table(path))
         except NoTableError:
             if ".csv" in path.suffixes:
                 raise
-    return outlines
+    return sketches
 
 
 def _check_names(folder: Path, runs: list[Path], others: list[Path]) -> None:
@@ -142,8 +142,8 @@ def _in_order(table: RunTable, columns: tuple[str, ...]) -> RunTable:
     return RunTable(table.name, columns, [part[:, order] for part in table.parts])
 
 
-def _known(outlines: list[Outline], what: str) -> tuple[str, ...]:
-    return next((fact for outline in outlines if (fact := outline.facts.get(what))), ())
+def _known(sketches: list[RunSketch], what: str) -> tuple[str, ...]:
+    return next((fact for sketch in sketches if (fact := sketch.facts.get(what))), ())
 
 
 def read_folder(path: Path, study: Path | None) -> Folder:
@@ -151,7 +151,7 @@ def read_folder(path: Path, study: Path | None) -> Folder:
     kinds = {entry: _kind(entry) for entry in _entries(path)}
     kind = _chosen_kind(kinds, study)
     if kind == Kind.TABLE:
-        by_file = _outlines_of_tables([p for p in kinds if kinds[p] in (Kind.TABLE, Kind.TEXT)])
+        by_file = _sketches_of_tables([p for p in kinds if kinds[p] in (Kind.TABLE, Kind.TEXT)])
         files = list(by_file)
     else:
         files = [p for p in kinds if kinds[p] == kind]
@@ -162,20 +162,20 @@ def read_folder(path: Path, study: Path | None) -> Folder:
     if kind == Kind.DUMP and study:
         from kmc_epr.snapshots.dump_tables import measure_dumps  # it loads Numba
 
-        tables, outlines = measure_dumps(files, study)
-        check_runs(outlines)
+        tables, sketches = measure_dumps(files, study)
+        check_runs(sketches)
         return Folder(path, len(tables), None, None, (), lambda: iter(tables))
 
-    outlines = list(by_file.values() if kind == Kind.TABLE else map(_outline_of_log, files))
-    check_runs(outlines)
+    sketches = list(by_file.values() if kind == Kind.TABLE else map(_sketch_of_log, files))
+    check_runs(sketches)
     read = _read_table if kind == Kind.TABLE else _read_log
     columns = read(files[0]).columns
-    sectors, ranks = _known(outlines, "sector"), _known(outlines, "ranks")
+    sectors, ranks = _known(sketches, "sector"), _known(sketches, "ranks")
     return Folder(
         path,
         len(files),
         sectors[0] if len(sectors) == 1 else None,
         int(ranks[0]) if ranks else None,
-        _known(outlines, "commands"),
+        _known(sketches, "commands"),
         lambda: (_in_order(read(file), columns) for file in files),
     )

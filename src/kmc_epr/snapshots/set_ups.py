@@ -46,7 +46,7 @@ def _fixed_step(table: RunTable) -> float | None:
 
 
 @dataclass
-class Outline:
+class RunSketch:
     """The little that is kept of a run, to hold it against the others."""
 
     name: str
@@ -69,8 +69,8 @@ class Outline:
         return cls(table.name, times, step, digests.tobytes(), variety, facts)
 
 
-def _check_facts(runs: list[Outline]) -> None:
-    first_with: dict[str, Outline] = {}
+def _check_facts(runs: list[RunSketch]) -> None:
+    first_with: dict[str, RunSketch] = {}
     for run in runs:
         for what in (what for what, fact in run.facts.items() if fact):
             first = first_with.setdefault(what, run)
@@ -83,7 +83,7 @@ def _check_facts(runs: list[Outline]) -> None:
                     )
 
 
-def _check_steps(runs: list[Outline]) -> None:
+def _check_steps(runs: list[RunSketch]) -> None:
     steps = {run.name: run.step for run in runs if run.step}
     if len(steps) == len(runs):
         fine, coarse = min(steps, key=steps.__getitem__), max(steps, key=steps.__getitem__)
@@ -105,15 +105,15 @@ def same_run(one: object, other: object, why: str) -> KmcEprError:
     )
 
 
-def _check_marks(runs: list[Outline]) -> None:
-    first_with: dict[tuple[str, Hashable], Outline] = {}
+def _check_marks(runs: list[RunSketch]) -> None:
+    first_with: dict[tuple[str, Hashable], RunSketch] = {}
     for run in runs:
         for why, mark in run.marks.items():
             if (first := first_with.setdefault((why, mark), run)) is not run:
                 raise same_run(first.name, run.name, why)
 
 
-def _check_rows(runs: list[Outline]) -> None:
+def _check_rows(runs: list[RunSketch]) -> None:
     """In sorted order, a run lies beside those that begin like it."""
     pairs = len(runs) ** 2 / 2
     telling, doubts = ln(FALSE_ALARMS / pairs) / ln(SAME_VALUE_BY_CHANCE), []
@@ -140,7 +140,7 @@ def _check_rows(runs: list[Outline]) -> None:
         )
 
 
-def check_runs(runs: list[Outline]) -> None:
+def check_runs(runs: list[RunSketch]) -> None:
     _check_facts(runs)
     if not all(run.facts.get("sector") for run in runs):  # or else each has stated its step
         _check_steps(runs)

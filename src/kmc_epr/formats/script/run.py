@@ -14,7 +14,7 @@ from kmc_epr.formats.script.filling import Filling
 from kmc_epr.formats.script.output import OUTPUT, OutputCheck, warn_of_stop
 from kmc_epr.formats.script.region import Region, Scale, read_scale
 from kmc_epr.formats.script.solvers import check_solver, check_sweep, read_solver, read_sweep
-from kmc_epr.formats.script.steps import Run
+from kmc_epr.formats.script.steps import RunCommand
 from kmc_epr.formats.script.walk import Walk
 from kmc_epr.geometry.lattice import Lattice
 
@@ -34,7 +34,7 @@ class Sectors(NamedTuple):
     halved_axes: int | None  # the first so many; None for all
 
 
-class Step(NamedTuple):
+class SectorStep(NamedTuple):
     key: str = "nstop"  # or tstop
     value: float = 1.0
 
@@ -47,13 +47,13 @@ class ScriptRun:
         self.solver: Command | None = None
         self.sweep: Command | None = None
         self.sectors: Sectors | None = None
-        self._step = Step()
+        self._step = SectorStep()
         self.processors: Command | None = None
         self.box: Region | None = None
         self.lattice: Lattice | None = None
         self.is_aligned = True  # the box's sides lie on the faces of unit cells
         self.filling: Filling | None = None
-        self.runs: list[Run] = []
+        self.runs: list[RunCommand] = []
         self.durations: list[float] = []  # of the runs that last any time, if none overshoots
         self.stats: float | None = None  # the time between rows of output, if they are even
         self._dimension, self._clock, self._last_id = 3, 0.0, 0
@@ -64,13 +64,13 @@ class ScriptRun:
         self._regions: dict[str, tuple[Command, Scale]] = {}
 
     @property
-    def step(self) -> Step:
+    def step(self) -> SectorStep:
         """Without sectors a solver has no step, but a sweep keeps its own."""
-        return self._step if self.sectors or self.sweep else Step()
+        return self._step if self.sectors or self.sweep else SectorStep()
 
     def _on_app_style(self, command: Command) -> None:
         # A second application keeps nothing of the first.
-        self.states, self.temperature, self._step = 2, 0.0, Step()
+        self.states, self.temperature, self._step = 2, 0.0, SectorStep()
         self.solver = self.sweep = self.sectors = self._reset = None
         self._clock = 0.0
         is_diffusion = command.word(0) == "diffusion"
@@ -161,9 +161,9 @@ class ScriptRun:
     def _on_sector(self, command: Command) -> None:
         if command.word(0) not in HALVED_AXES:
             raise command.refusal("it must begin with yes, no, 2, 4 or 8")
-        halved, self._step = HALVED_AXES[command.word(0)], Step()
+        halved, self._step = HALVED_AXES[command.word(0)], SectorStep()
         for index in range(1, len(command.arguments), 2):
-            self._step = Step(command.word(index), command.number(index + 1))
+            self._step = SectorStep(command.word(index), command.number(index + 1))
             if self._step.key not in ("nstop", "tstop") or self._step.value <= 0:
                 raise command.refusal("only nstop or tstop can follow, with a number above 0")
         self.sectors = None if halved == 0 else Sectors(command, halved)
@@ -197,7 +197,7 @@ class ScriptRun:
 
     def _on_run(self, command: Command) -> None:
         options = " ".join((*command.arguments[1:], ""))
-        run = Run(command, self._reset, "upto" in command.arguments)
+        run = RunCommand(command, self._reset, "upto" in command.arguments)
         duration = run.length(self._clock)
         if not re.fullmatch("(upto |(pre|post) (yes|no) )*", options) or duration < 0:
             raise command.refusal("it needs a time, which only upto, pre and post can follow")

@@ -9,6 +9,8 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.script.commands import Command
 
 SOLVER = "none"  # as in `sweep none`
+# SPPARKS's off-lattice clock ignores the step, so any but nstop 1 changes the rates, or crashes it.
+OFF_LATTICE = ("relax",)
 Step = tuple[str, float]  # nstop or tstop, and its value
 
 
@@ -23,6 +25,7 @@ def read_sector(words: Sequence[str]) -> Step | None:
 class Stepping:
     word: str = "yes"  # the first of its `sector` command, or else of the one to try
     dimension: int = 3
+    is_off_lattice: bool = False
     grid: tuple[int, ...] = ()  # from `processors`
     # Of each run. A duration that the script alone cannot tell is NaN.
     steps: list[Step | None] = field(default_factory=list)
@@ -37,7 +40,7 @@ class Stepping:
     @property
     def has_whole_sweeps(self) -> bool:
         """Whether its step is rounded down to those."""
-        return not set(self.sweeps) <= {SOLVER, "random"}
+        return self.is_off_lattice or not set(self.sweeps) <= {SOLVER, "random"}
 
     @property
     def sectors(self) -> int:
@@ -68,6 +71,7 @@ def stepping_of(commands: Sequence[Command]) -> Stepping:
             match command.name:
                 case "app_style":
                     step, sweep, clock = None, SOLVER, 0.0
+                    found.is_off_lattice |= command.word(0) in OFF_LATTICE
                 case "dimension":
                     found.dimension = command.whole(0)
                 case "processors":

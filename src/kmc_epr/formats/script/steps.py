@@ -17,7 +17,7 @@ TOLERANCE = 0.01  # the share by which a study's times and rates may differ from
 FEWEST_SWEPT_SITES = 8
 
 
-class Run(NamedTuple):
+class RunCommand(NamedTuple):
     command: Command
     reset: float | None  # the time that `reset_time` has set since the last run
     is_upto: bool
@@ -49,7 +49,7 @@ def _clock_after(clock: float, end: float, dt: float) -> float:
     return clock
 
 
-def spans(runs: Sequence[Run], dt: float) -> Iterator[Span]:
+def spans(runs: Sequence[RunCommand], dt: float) -> Iterator[Span]:
     """A fixed step overshoots a run's end, and the next run begins there."""
     clock = 0.0
     for run in runs:
@@ -59,7 +59,7 @@ def spans(runs: Sequence[Run], dt: float) -> Iterator[Span]:
             yield Span(run.command, given, clock - start)
 
 
-def too_short(runs: Sequence[Run], dt: float, is_swept: bool) -> Command | None:
+def too_short(runs: Sequence[RunCommand], dt: float, is_swept: bool) -> Command | None:
     """Finds a run that is shorter than the step, unless such runs hardly count."""
     every = list(spans(runs, dt))
     short = [span for span in every if span.given < dt * (1 - TOLERANCE)]

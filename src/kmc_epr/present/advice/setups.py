@@ -8,7 +8,7 @@ import xarray as xr
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.results.tables import (
     groups,
-    is_printed,
+    is_of_a_program,
     physical_axes,
     split_only,
     those_in,
@@ -27,7 +27,7 @@ def setups_by_system(
     if (table := split_only(table)).empty:
         raise KmcEprError("the study has only the serial process, so there is no set-up to choose")
     choices = those_in(table, "scheme", "decomposition", "width")
-    if is_printed(summary):  # of a program that knows no ranks, none are spoken of
+    if is_of_a_program(summary):  # of a program that knows no ranks, none are spoken of
         has_ranks = RANKS in table and (summary.attrs["model"] == SPPARKS or table[RANKS].max() > 1)
         choices = [RANKS] if has_ranks else those_in(table, FOLDER)
     choices += ["hop_owner"] if "hop_owner" in varying_axes(summary) else []

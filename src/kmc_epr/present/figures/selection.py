@@ -21,7 +21,7 @@ from kmc_epr.results.tables import (
     entropy_status,
     estimates_table,
     groups,
-    is_printed,
+    is_of_a_program,
     is_transient,
     measures_bias,
     rows_of,
@@ -109,15 +109,17 @@ def figures_of_summary(summary: xr.Dataset, criterion: Criterion) -> list[Figure
         methods=[name for name in summary["method"].to_numpy().tolist() if name in METHODS],
         axes={axis: summary[axis].to_numpy().tolist() for axis in summary.attrs["axes"]},
         states=summary.attrs["states"],
-        observables=[] if is_printed(summary) else quantities,
+        observables=[] if is_of_a_program(summary) else quantities,
         judged=observables_named(criterion.observable or [history], quantities),
         is_transient=is_transient(summary),
         has_chains="history" in summary,
-        names_are_ours=not is_printed(summary),
+        names_are_ours=not is_of_a_program(summary),
     )
     return figures_of(contents)
 
 
 def completed(planned: list[Figure], summary: xr.Dataset) -> list[Figure]:
     """The figures of a study, with those that only a program's columns can tell."""
-    return figures_of_summary(summary, criterion_of(summary)) if is_printed(summary) else planned
+    return (
+        figures_of_summary(summary, criterion_of(summary)) if is_of_a_program(summary) else planned
+    )

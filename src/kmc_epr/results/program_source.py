@@ -22,7 +22,7 @@ COUNTED_RUNS = 64  # for facts that need no interval
 FEWEST_ALIKE = 3  # two runs of a tiny system may print the same by chance
 
 
-class Printed(NamedTuple):
+class SetUpRuns(NamedTuple):
     """One set-up's runs, and its reference's."""
 
     name: str
@@ -35,8 +35,8 @@ class Printed(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PrintedSetUp(SetUp):
-    printed: Printed
+class MatchedSetUp(SetUp):
+    given: SetUpRuns
     rows: Matched | None
     names: Sequence[str] = ()  # of the rows' columns
 
@@ -73,26 +73,26 @@ def _shared_columns(every: Sequence[ReadRuns], left_out: Sequence[str]) -> list[
     return sorted(names, key=EVENTS.__eq__)
 
 
-def _setup(printed: Printed, reference: Reference) -> PrintedSetUp:
-    if not (rows := printed.runs and matched(printed.runs, reference)):
-        if printed.runs:
-            printed = printed._replace(refusal=notes.NO_SHARED_TIME)
-        return PrintedSetUp(printed.name, [], printed.coordinates, printed=printed, rows=None)
-    unsplit = PrintedSetUp(REFERENCE, [0], printed=printed, rows=rows, names=reference.names)
+def _setup(given: SetUpRuns, reference: Reference) -> MatchedSetUp:
+    if not (rows := given.runs and matched(given.runs, reference)):
+        if given.runs:
+            given = given._replace(refusal=notes.NO_SHARED_TIME)
+        return MatchedSetUp(given.name, [], given.coordinates, given=given, rows=None)
+    unsplit = MatchedSetUp(REFERENCE, [0], given=given, rows=rows, names=reference.names)
     return replace(
         unsplit,
-        name=printed.name,
-        coordinates=printed.coordinates,
+        name=given.name,
+        coordinates=given.coordinates,
         times=rows.times,
         reference=unsplit,
     )
 
 
-def _caveats(setups: Sequence[PrintedSetUp], others: Sequence[str]) -> list[str]:
+def _caveats(setups: Sequence[MatchedSetUp], others: Sequence[str]) -> list[str]:
     refused: dict[str, list[str]] = {}
     for setup in setups:
-        if setup.printed.refusal:
-            refused.setdefault(setup.printed.refusal, []).append(setup.printed.words)
+        if setup.given.refusal:
+            refused.setdefault(setup.given.refusal, []).append(setup.given.words)
     lines = [
         f"Not judged: {first}{f' and {len(more)} more' if more else ''}. {refusal}"
         for refusal, (first, *more) in refused.items()
@@ -104,13 +104,13 @@ def _caveats(setups: Sequence[PrintedSetUp], others: Sequence[str]) -> list[str]
     return lines
 
 
-class PrintedRuns(Source):
+class ProgramSource(Source):
     def __init__(
         self,
         name: str,
         model: str,
         axes: Mapping[str, list[Label]],
-        setups: Sequence[Printed],
+        setups: Sequence[SetUpRuns],
         criterion: Criterion,
         by_interval: Sequence[str] = (),
     ) -> None:
@@ -130,24 +130,24 @@ class PrintedRuns(Source):
         )
 
     def series(self, setup: SetUp, seed: int, times: Array | None) -> Series:
-        assert isinstance(setup, PrintedSetUp) and setup.rows
+        assert isinstance(setup, MatchedSetUp) and setup.rows
         values = setup.rows.split if setup.reference else setup.rows.serial
         columns = {name: values[..., index] for index, name in enumerate(setup.names)}
         return columns | {"time": setup.rows.times}
 
     def stopped_share(self, setup: SetUp, runs: Runs) -> float:
         """Rows do not show when a run froze, so this counts those that never moved at all."""
-        assert isinstance(setup, PrintedSetUp)
-        read = setup.printed.runs if setup.reference else setup.printed.reference
+        assert isinstance(setup, MatchedSetUp)
+        read = setup.given.runs if setup.reference else setup.given.reference
         return float(np.mean([not run.has_events for run in _some(read)]))
 
     def complete(
         self, setup: SetUp, summary: PointSummary, split: Runs | None, serial: Runs | None
     ) -> None:
-        assert isinstance(setup, PrintedSetUp)
-        if not (setup.rows and setup.printed.runs):
+        assert isinstance(setup, MatchedSetUp)
+        if not (setup.rows and setup.given.runs):
             summary.facts |= {END: nan, STOPPED: nan}
-            if refusal := setup.printed.refusal:
+            if refusal := setup.given.refusal:
                 nothing = Estimate(nan, nan, nan, flag=REFUSED, status=Status.UNDEFINED)
                 summary.rows = [Row(setup.heading, self.outline.history, nothing, refusal)]
             return
@@ -158,7 +158,7 @@ class PrintedRuns(Source):
         for index, row in enumerate(summary.rows):
             if row.estimate.status == Status.FINITE:
                 summary.rows[index] = row._replace(note=words[row.method])
-        step = _mean_step(_some(setup.printed.runs))
+        step = _mean_step(_some(setup.given.runs))
         summary.facts |= {"dt": setup.coordinates.get("dt", step), LONGEST_STEP: step}
         summary.facts["synchronisations_per_step"] = self._program.sectors or nan
 
@@ -172,10 +172,10 @@ def _mean_step(runs: list[RunTable]) -> float:
     return sum(run.duration for run in runs) / steps if steps > 0 else nan
 
 
-def _widen(summary: PointSummary, setup: PrintedSetUp) -> None:
+def _widen(summary: PointSummary, setup: MatchedSetUp) -> None:
     """Adds the margins to the biases' intervals."""
     assert setup.rows
-    share = setup.printed.step_share or 0.0
+    share = setup.given.step_share or 0.0
     curves = summary.compared["course"].values
     for name, margin in zip(setup.names, setup.rows.margin.T, strict=True):
         bias = curves[name][PARTS.index(BIAS)]
