@@ -63,8 +63,10 @@ class _Reader:
             return float(FUNCTIONS[word](self._bracket()))
         if word.startswith("v_"):
             return self._variable(word.removeprefix("v_"))
-        if word == "PI" or re.fullmatch(NUMBER, word):
-            return math.pi if word == "PI" else float(word)
+        if re.fullmatch(NUMBER, word):
+            return float(word)
+        if word == "PI":  # its parser takes only names that begin in lower case
+            raise ValueError("SPPARKS stops at PI, although its manual has it; write acos(-1)")
         raise ValueError(f"{word} has no value that the script alone can tell")
 
 
