@@ -104,6 +104,17 @@ def test_rows_are_matched_within_their_run_when_times_repeat():
     assert (abs(bias) < 2 * half_width).all() and half_width.max() < 0.01
 
 
+@pytest.mark.parametrize(("last", "judged_until"), [(4.5, 3), (4, 4)])
+def test_the_verdict_tells_of_an_end_that_the_reference_does_not_reach(last, judged_until):
+    def true(time, _):
+        return 1 + time
+
+    split = runs(true, lambda _: [np.array([0, 1.5, 3, last])], 1)
+    verdict = str(kmc_epr.advise(summary_of(split, runs(true, every(0.05), 2))))
+    assert f"from time 0.01 to {judged_until}." in verdict
+    assert ("the end is not judged" in verdict) == (judged_until < 4)
+
+
 def test_runs_that_freeze_and_stop_printing_make_no_false_bias():
     """Each run falls from 1 to 0 at a random time, and after that prints only its last row."""
 

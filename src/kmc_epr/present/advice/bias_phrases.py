@@ -51,12 +51,19 @@ class Phrases:
             text = f"{self.vocabulary.word(names[0])} and {len(names) - 1} other observables"
         return text if step.time else f"the stationary mean of {text}"
 
+    def early_end(self, step: StepBias) -> float | None:
+        """The last time that is judged, if a program's rows end before the one asked for."""
+        until, during = step.judged_until, self.criterion.during
+        if self.criterion.program and until and during and until < 0.999 * during[1]:
+            return float(f"{until:.3g}")
+        return None
+
     def when(self, step: StepBias) -> str:
         if not step.time:
             return ""
         first, last = self.criterion.during or (step.time, step.time)
-        if self.criterion.program and (step.judged_until or last) < 0.999 * last:
-            last = float(f"{step.judged_until:.3g}")
+        if end := self.early_end(step):
+            last = end
         elif self.criterion.program and not self.criterion.during:
             first = last = float(f"{last:.4g}")
         return f" at time {last:g}" if first == last else f" from time {first:g} to {last:g}"

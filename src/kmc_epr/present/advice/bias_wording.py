@@ -69,6 +69,9 @@ def _caveats(team: list[BiasOption], step: StepBias, say: Phrases) -> list[str]:
     if excess := step.earlier:
         change = say.change(excess.observable, excess.bias, excess.serial)
         lines.append(f"But at time {excess.time:.3g}, which is not judged, it changes {change}.")
+    if end := say.early_end(step):
+        why = f"no row after time {end:g} falls within the reference's run"
+        lines.append(f"But the end is not judged: {why}.")
     if step.is_cut:
         lines.append("That step is cut to the run's length, so this holds for no longer run.")
     if step.never_varied:
