@@ -104,7 +104,7 @@ def test_rows_are_matched_within_their_run_when_times_repeat():
     assert (abs(bias) < 2 * half_width).all() and half_width.max() < 0.01
 
 
-@pytest.mark.parametrize(("last", "judged_until"), [(4.5, 3), (4, 4)])
+@pytest.mark.parametrize(("last", "judged_until"), [(4.5, 3), (4, 4), (3.98, 4)])
 def test_the_verdict_tells_of_an_end_that_the_reference_does_not_reach(last, judged_until):
     def true(time, _):
         return 1 + time

@@ -10,6 +10,7 @@ from kmc_epr.present.vocabulary import Vocabulary
 from kmc_epr.study.criterion import Criterion
 
 LONGEST_LIST = 40  # characters
+NEARLY = 0.99  # of the last time, which `init` may know to only three digits
 
 
 def worst(steps: list[StepBias]) -> StepBias:
@@ -54,7 +55,7 @@ class Phrases:
     def early_end(self, step: StepBias) -> float | None:
         """The last time that is judged, if a program's rows end before the one asked for."""
         until, during = step.judged_until, self.criterion.during
-        if self.criterion.program and until and during and until < 0.999 * during[1]:
+        if self.criterion.program and until and during and until < NEARLY * during[1]:
             return float(f"{until:.3g}")
         return None
 
