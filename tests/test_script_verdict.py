@@ -9,7 +9,7 @@ from support import plan, verdict
 
 import kmc_epr
 from kmc_epr.cli import main
-from kmc_epr.present.advice.wording import two_digits
+from kmc_epr.present.advice.wording import time_name, two_digits
 from kmc_epr.present.report.settings import ReportSettings
 
 SCRIPT = """app_style potts 100
@@ -131,6 +131,10 @@ def test_a_swept_script_gets_its_own_word_for_the_step(tmp_path):
 )
 def test_numbers_have_two_digits(number, text):
     assert two_digits(np.float64(number)) == text
+
+
+def test_times_have_three_digits_and_no_needless_exponent():
+    assert list(map(time_name, [0.76923, 4, 2884.6, 2e11])) == ["0.769", "4", "2880", "2e+11"]
 
 
 def test_the_reports_copy_of_the_study_asks_the_same(settings, tmp_path):

@@ -7,7 +7,7 @@ from kmc_epr.estimates.estimate import Status
 from kmc_epr.present.advice.bias import BiasOption, StepBias, by_step
 from kmc_epr.present.advice.bias_phrases import Phrases, worst
 from kmc_epr.present.advice.program_wording import stand_in_name
-from kmc_epr.present.advice.wording import ranks_name, setup_name, two_digits
+from kmc_epr.present.advice.wording import ranks_name, setup_name, time_name, two_digits
 from kmc_epr.results.tables import describe
 
 
@@ -43,7 +43,7 @@ def _row(option: BiasOption, step: StepBias, say: Phrases) -> dict[str, Any]:
     if not say.is_one_check:
         row["worst"] = say.vocabulary.title(step.observable)
     if step.time:
-        row["at time"] = f"{step.time:.3g}"
+        row["at time"] = time_name(step.time)
     return row | {
         "bias (95%)": say.bias(step),
         "scatter": say.size(step.scatter, step.serial) if isfinite(step.scatter) else "–",

@@ -5,7 +5,14 @@ from math import inf, isfinite
 
 from kmc_epr.present.advice.bias import BiasOption, BiasRanking, StepBias
 from kmc_epr.present.advice.checks import Judgement
-from kmc_epr.present.advice.wording import as_in_command, listed, ranks_name, setup_name, two_digits
+from kmc_epr.present.advice.wording import (
+    as_in_command,
+    listed,
+    ranks_name,
+    setup_name,
+    time_name,
+    two_digits,
+)
 from kmc_epr.present.vocabulary import Vocabulary
 from kmc_epr.study.criterion import Criterion
 
@@ -88,7 +95,7 @@ class Phrases:
     def finding(self, step: StepBias, names_limit: bool = True) -> str:
         """The bias that tells most, beside the scatter and the limit that applies there."""
         text = f"{self.bias(step)} in {self.vocabulary.word(step.observable)}"
-        text += f" at time {step.time:.3g}" if step.time else ""
+        text += f" at time {time_name(step.time)}" if step.time else ""
         if len(self.ranking.present) > 1:
             option = next(o for o in self.ranking.options if any(s is step for s in o.steps))
             text += f" {self.where([option], whose='')}"

@@ -16,6 +16,7 @@ from kmc_epr.present.advice.wording import (
     Verdict,
     limit_name,
     listed,
+    time_name,
     two_digits,
 )
 from kmc_epr.study.criterion import Criterion
@@ -68,7 +69,8 @@ def _caveats(team: list[BiasOption], step: StepBias, say: Phrases) -> list[str]:
         lines.append(f"But it changes {listed(changes)}; `--observable all` judges those too.")
     if excess := step.earlier:
         change = say.change(excess.observable, excess.bias, excess.serial)
-        lines.append(f"But at time {excess.time:.3g}, which is not judged, it changes {change}.")
+        when = f"at time {time_name(excess.time)}"
+        lines.append(f"But {when}, which is not judged, it changes {change}.")
     if end := say.early_end(step):
         why = f"no row after time {end:g} falls within the reference's run"
         lines.append(f"But the end is not judged: {why}.")

@@ -77,6 +77,11 @@ def two_digits(number: float, sign: str = "") -> str:
     return text.replace("-", "−", 1) if number < 0 else text if number else "0"
 
 
+def time_name(time: float) -> str:
+    """Rounds to three digits, and writes 2880 where `.3g` would write 2.88e+03."""
+    return f"{float(f'{time:.3g}'):g}"
+
+
 def listed(words: Sequence[object]) -> str:
     *most, last = map(str, words)
     return f"{', '.join(most)} and {last}" if most else last
