@@ -15,6 +15,7 @@ from kmc_epr.present.advice.wording import (
 )
 from kmc_epr.present.vocabulary import Vocabulary
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.writing import tidy
 
 LONGEST_LIST = 40  # characters
 NEARLY = 0.99  # of the last time, which `init` may know to only three digits
@@ -63,7 +64,7 @@ class Phrases:
         """The last time that is judged, if a program's rows end before the one asked for."""
         until, during = step.judged_until, self.criterion.during
         if self.criterion.program and until and during and until < NEARLY * during[1]:
-            return float(f"{until:.3g}")
+            return tidy(until, 3)
         return None
 
     def when(self, step: StepBias) -> str:
@@ -73,7 +74,7 @@ class Phrases:
         if end := self.early_end(step):
             last = end
         elif self.criterion.program and not self.criterion.during:
-            first = last = float(f"{last:.4g}")
+            first = last = tidy(last, 4)
         return f" at time {last:g}" if first == last else f" from time {first:g} to {last:g}"
 
     def size(self, amount: float, serial: float, sign: str = "") -> str:

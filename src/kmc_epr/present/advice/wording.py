@@ -8,6 +8,7 @@ import pandas as pd
 from kmc_epr.base.version import __version__
 from kmc_epr.results.tables import describe
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.writing import tidy
 
 MOST_LINES = 8
 CELLS_CONFLICT = "But its cells conflict, so it cannot run in parallel."
@@ -79,7 +80,7 @@ def two_digits(number: float, sign: str = "") -> str:
 
 def time_name(time: float) -> str:
     """Rounds to three digits, and writes 2880 where `.3g` would write 2.88e+03."""
-    return f"{float(f'{time:.3g}'):g}"
+    return f"{tidy(time, 3):g}"
 
 
 def listed(words: Sequence[object]) -> str:
