@@ -152,7 +152,7 @@ def test_variables_comments_and_continuations(init, tmp_path, caplog):
 
 @pytest.mark.parametrize(
     ("formula", "value"),
-    [("2^3^2", 64), ("1-2-3", -4), ("2*-(1+.5e1)", -12), ("log(100)+round(2.5)*cos(0)", 5)],
+    [("2^3^2", 64), ("1-2-3", -4), ("2*-(1+.5e1)", -12), ("log(100)+round(2.5)*cos(acos(-1))", -1)],
 )
 def test_formulas_are_read_as_spparks_reads_them(formula, value):
     assert evaluate(formula, float) == pytest.approx(value)
