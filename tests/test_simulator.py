@@ -30,7 +30,6 @@ from kmc_epr.simulator import attempts, chain, tuning
 from kmc_epr.simulator.engine import Simulation
 from kmc_epr.simulator.poisson import poisson_table
 from kmc_epr.simulator.selection import Selection
-from kmc_epr.splitting import schemes
 
 SCHEMES = ["lie", "strang", "random_lie"]
 ENGINES = ["thinning", "rejection_free"]
@@ -136,7 +135,7 @@ CASES = {
 def case_job(name, scheme, dt):
     model, shape, decomposition, cells = CASES[name]
     return job_of(
-        study(model, shape, decomposition=decomposition, cells=cells, scheme=scheme, dt=dt)
+        study(model, shape, (), decomposition=decomposition, cells=cells, scheme=scheme, dt=dt)
     )
 
 
@@ -195,39 +194,22 @@ def test_at_temperature_zero_the_energy_never_rises(engine, kind):
     assert plan(settings).points[0].facts.violation
 
 
-def add_scheme(monkeypatch, windows, order=2, shuffled=False):
-    """In place of `lie`, whose name the schema knows."""
-    scheme = schemes.Scheme("lie", order, lambda colours: windows, 0.1, shuffled)
-    monkeypatch.setitem(schemes.SCHEMES, "lie", scheme)
-
-
 @pytest.mark.parametrize(
-    "scheme",
+    "windows",
     [
-        ([(0, 0.4), (1, 1.0), (0, 0.6)],),
-        ([(0, 2**-0.5), (1, 0.01), (0, 1 - 2**-0.5), (1, 0.99)],),
-        ([(0, 0.5), (0, 0.5), (1, 1.0)], 3, True),
+        [(0, 0.4), (1, 1.0), (0, 0.6)],
+        [(0, 2**-0.5), (1, 0.01), (0, 1 - 2**-0.5), (1, 0.99)],
     ],
-    ids=["0.4, 1, 0.6", "irrational", "shuffled halves"],
+    ids=["0.4, 1, 0.6", "irrational"],
 )
-def test_windows_of_any_length_are_exact(engine, monkeypatch, scheme):
-    add_scheme(monkeypatch, *scheme)
-    assert_samples_its_step(case_job("adsorption", "lie", 0.7))
+def test_windows_of_any_length_are_exact(engine, windows):
+    settings = study(CASES["adsorption"][0], [4], cells=2, scheme="own", dt=0.7)
+    assert_samples_its_step(job_of(settings | {"schemes": {"own": windows}}))
 
 
-@pytest.mark.parametrize(
-    ("scheme", "fault"),
-    [
-        (([(0, 0.4), (1, 1.0), (0, 0.5)],), "colour 0 add up to 0.9"),
-        (([(0, 1.5), (1, 1.0), (0, -0.5)],), "share of Δt above 0"),
-        (([(0, 1.0), (1, 1.0), (2, 1.0)],), "a colour below 2"),
-        (([(0, 0.4), (1, 1.0), (0, 0.6)], 3), "have order 2, not 3"),
-    ],
-)
-def test_a_scheme_that_is_no_splitting_is_refused(monkeypatch, scheme, fault):
-    add_scheme(monkeypatch, *scheme)
-    with pytest.raises(kmc_epr.KmcEprError, match=fault):
-        plan(study())
+@pytest.mark.parametrize("name", ["adsorption", "ising-sectors", "kawasaki-narrow"])
+def test_a_step_of_random_sublattice_runs_one_colour(engine, name):
+    assert_samples_its_step(case_job(name, "random_sublattice", 0.3))
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

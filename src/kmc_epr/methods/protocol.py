@@ -25,6 +25,7 @@ from kmc_epr.splitting.system import System
 Samples = dict[str, Array]  # by trace, each with time as its first axis
 Observer = Callable[[Array], Samples]  # takes frames as [time, position]; see kernels/grid.py
 
+NOT_LOCAL = "the RER per site of {} grows with the lattice; judge it by the method `bias`"
 ROUGH = 0.2  # an accuracy that is enough to steer a search by
 
 
@@ -127,6 +128,7 @@ class Method(ABC):
     role = Role.OTHER
     rank = 100  # methods are listed, and preferred within their role, in this order
     needs_tables = serves_transients = serves_nstop = False
+    needs_every_colour = False  # to run in each step, so that the error lies at the cuts alone
 
     @abstractmethod
     def quantities(self) -> list[Quantity]:
@@ -140,6 +142,8 @@ class Method(ABC):
         """Why it cannot serve a point or this kind of study, or None."""
         if self.needs_tables and not isinstance(task.system.rates, RateTables):
             return "it needs a model with rate tables, and this kind has none"
+        if self.needs_every_colour and task.system.scheme.runs_one:
+            return NOT_LOCAL.format(task.system.scheme.name)
         if task.is_transient and not self.serves_transients:
             return "it needs run.regime: stationary"
         if task.system.nstop and not self.serves_nstop:

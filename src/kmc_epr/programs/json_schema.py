@@ -15,7 +15,7 @@ def _loosen(schema: Any) -> Any:
     if not isinstance(schema, dict):
         return schema
     schema = {key: _loosen(value) for key, value in schema.items()}
-    if schema.get("type") == "array":
+    if schema.get("type") == "array" and "items" in schema:  # a pair has `prefixItems`
         of_list = ("type", "items", "minItems", "maxItems")
         as_list = {key: schema.pop(key) for key in of_list if key in schema}
         schema["anyOf"] = [as_list, as_list["items"]]

@@ -53,9 +53,11 @@ class Engine(ABC):
         self._state, self._frame, self._lanes = state, frame, lanes
         threads = min(self._simulation.threads, lanes)
         streams = [order_stream, *(order_stream.copy() for _ in range(1, threads))]
-        shuffled, count = self._simulation.system.scheme.shuffled, len(self._colours)
+        system, count = self._simulation.system, len(self._colours)
+        shuffled = system.scheme.shuffled
+        turns = system.scheme.windows_per_step(system.partition.colour_count)
         self._windows = [
-            Windows(self._colours, self._durations, shuffled, np.arange(count), stream)
+            Windows(self._colours, self._durations, shuffled, np.arange(count), turns, stream)
             for stream in streams
         ]
 
@@ -84,7 +86,7 @@ class Engine(ABC):
     def run_window(self, colour: int, duration: float, out: Array) -> Counts:
         """Run one colour for any time, and copy the frame."""
         order, stream = np.zeros(1, np.int64), self._windows[0].stream
-        window = Windows(np.array([colour]), np.array([duration], float), False, order, stream)
+        window = Windows(np.array([colour]), np.array([duration], float), False, order, 1, stream)
         return self._run(self._state_for(window), [window] * len(self._windows), out[None], 1)
 
 

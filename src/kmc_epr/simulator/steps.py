@@ -20,6 +20,7 @@ class Windows(NamedTuple):
     durations: Array
     shuffled: bool
     order: Array  # the windows of the current step
+    turns: int  # so many of them run
     stream: Array  # the random stream that shuffles them
 
 
@@ -83,13 +84,15 @@ def make_steps(
     for row in range(len(frames)):
         steps = steps_per_frame
         while steps > 0:
-            steps = skip_quiet_steps(state, windows, steps)
+            if windows.turns == len(windows.order):  # only then do all steps have one hazard
+                steps = skip_quiet_steps(state, windows, steps)
             if steps == 0:
                 break
             steps -= 1
             if windows.shuffled:
                 _shuffle(windows)
-            for window in windows.order:
+            for turn in range(windows.turns):
+                window = windows.order[u64(turn)]
                 lane = 0 if is_alone else claim_lane(mate, windows_done)
                 while lane < mate.lanes:
                     events += run_lane(state, frame, windows, window, lane, tallies[row])

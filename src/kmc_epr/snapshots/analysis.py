@@ -18,7 +18,7 @@ from kmc_epr.snapshots.measuring import Measurer, reader_for
 from kmc_epr.snapshots.results import Record, Results, after_burn_in
 from kmc_epr.snapshots.runs import Run, find_runs
 from kmc_epr.snapshots.steps import different_steps
-from kmc_epr.splitting.schemes import SERIAL
+from kmc_epr.splitting.schemes import SCHEMES, SERIAL
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import Plan, plan_study
 
@@ -43,8 +43,12 @@ class Analysis(NamedTuple):
 def _plan(path: Path, warnings: list[str]) -> Plan:
     """Plans the study's splittings, with the methods that frames alone can serve, and no start."""
     study = load_study(path).study
-    if not (schemes := [name for name in study.sweep.scheme if name != SERIAL.name]):
-        raise KmcEprError("sweep.scheme: the serial process has no error to measure; add another")
+    unserved = [SERIAL.name, *(name for name, scheme in SCHEMES.items() if scheme.runs_one)]
+    if not (schemes := [name for name in study.sweep.scheme if name not in unserved]):
+        raise KmcEprError(
+            f"sweep.scheme: {' and '.join(unserved)} have no error that snapshots can show; "
+            "add another"
+        )
     run: dict[str, Any] = {"start": "random", "start_shares": None, "max_chains": None}
     if study.run.is_transient:
         warnings.append(TRANSIENT)

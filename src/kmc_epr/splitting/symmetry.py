@@ -15,7 +15,9 @@ class Symmetry(StrEnum):
 def symmetries_of(system: System) -> frozenset[Symmetry]:
     rates, found = system.rates, set()
     if system.is_serial or not rates.sites_interact:
-        found |= {Symmetry.COMMUTING, Symmetry.SAME_LAW}
+        found.add(Symmetry.SAME_LAW)
+        if not system.scheme.runs_one:  # that leaves the other colours still for a whole step
+            found.add(Symmetry.COMMUTING)
     # Where a move and its reverse have one owner, each colour is in detailed balance by itself.
     has_one_owner = system.is_serial or not rates.has_pair_moves or rates.hop_owner == "bond"
     if system.reversible and has_one_owner:

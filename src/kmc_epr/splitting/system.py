@@ -1,6 +1,6 @@
 """One point of a sweep, as the simulator and the methods see it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from kmc_epr.base.arrays import Array
@@ -9,6 +9,7 @@ from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.rates.protocol import Rates
 from kmc_epr.rates.tables import RateTables
+from kmc_epr.splitting.extras import Extras
 from kmc_epr.splitting.schemes import SERIAL, Scheme, word_weights
 
 
@@ -22,6 +23,7 @@ class System:
     nstop: float | None = None  # if set, each step's length follows SPPARKS's rule
     # For the unsplit process: the partitions of the splittings that it is compared with.
     views: tuple[Partition, ...] = ()
+    extras: Extras = field(default_factory=Extras)
 
     @property
     def tables(self) -> RateTables:

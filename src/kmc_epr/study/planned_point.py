@@ -11,7 +11,7 @@ from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.protocol import Task
 from kmc_epr.methods.registry import METHODS, comparing, samplers, solvers, surveyors
 from kmc_epr.models.model_file import ModelFile
-from kmc_epr.splitting.schemes import SCHEMES, SERIAL, find_fault
+from kmc_epr.splitting.schemes import SERIAL, find_fault
 from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
 from kmc_epr.splitting.system import System
 from kmc_epr.study.cost import Cost, sampling_cost, solving_cost, summary_cost, surveying_cost
@@ -95,6 +95,20 @@ def summary_cost_of(points: list[PlannedPoint]) -> Cost:
     return summary_cost([[job for job, _ in jobs_of([planned])] for planned in points])
 
 
+def _check_scheme(point: Point) -> None:
+    colours = point.partition.colour_count
+    if fault := find_fault(point.schedule, colours):
+        raise KmcEprError(
+            f"sweep.scheme: {point.scheme} cannot run on {point.partition}, whose colours are 0 "
+            f"to {colours - 1}: {fault}"
+        )
+    if point.nstop and point.schedule.runs_one:
+        raise KmcEprError(
+            f"sweep.nstop: SPPARKS's rule needs every colour to run in each step, and "
+            f"{point.scheme} runs one; give sweep.dt"
+        )
+
+
 class PointPlanner:
     """Plans the points of one variant of the model on one lattice."""
 
@@ -153,19 +167,18 @@ class PointPlanner:
         which the reference has.
         """
         study, is_serial = self._study, scheme == SERIAL.name
-        if not is_serial and (fault := find_fault(SCHEMES[scheme], partition.colour_count)):
-            raise KmcEprError(f"sweep.scheme: {scheme} cannot run on {partition}: {fault}")
-        timing, point = (
-            self._timing(step).divided(parts),
-            replace(self.unsplit, partition=partition),
-        )
+        timing = self._timing(step).divided(parts)
+        point = replace(self.unsplit, partition=partition)
         if is_serial:  # only solvers have work here, and for them a transient is one long step
             dt = timing.times[0].end if study.run.is_transient else point.dt
             chains = self._chains(replace(point, dt=dt), Timing(1, 1))
             methods = [solver.name for solver in solvers(study.methods)]
         else:
             dt, nstop = self._step(part_of(step, parts))
-            chains = self._chains(replace(point, scheme=scheme, dt=dt, nstop=nstop), timing)
+            windows = tuple(study.schemes.get(scheme, ()))
+            point = replace(point, scheme=scheme, windows=windows, dt=dt, nstop=nstop)
+            _check_scheme(point)
+            chains = self._chains(point, timing)
             methods = [name for name in METHODS if name in study.methods]
         task = self._task(chains)
         skipped = {name: reason for name in methods if (reason := METHODS[name].why_not(task))}

@@ -12,7 +12,8 @@ from kmc_epr.geometry.partition import Partition, divided_axes
 from kmc_epr.models.loading import load_model
 from kmc_epr.models.model_file import Parameters
 from kmc_epr.rates.protocol import Rates
-from kmc_epr.splitting.schemes import SERIAL, scheme_named
+from kmc_epr.splitting.extras import Extras
+from kmc_epr.splitting.schemes import SERIAL, Scheme, Window, scheme_named
 from kmc_epr.splitting.system import System
 
 
@@ -65,14 +66,21 @@ class Point:
     dt: float  # with `nstop`, the shortest that a step can be
     nstop: float | None = None
     views: tuple[Partition, ...] = ()  # if it is serial: the partitions that it is compared on
+    windows: tuple[Window, ...] = ()  # of a scheme that the study defines
+    extras: Extras = field(default_factory=Extras)
     # Not in its JSON: a job gets a custom model's from its run's folder.
     planned_rates: Rates | None = field(default=None, compare=False, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         model = ("kind", "file", "content", "parameters", "hop_owner", "particles", "reversible")
         splitting = describe_partition(self.partition) | {"scheme": self.scheme, "dt": self.dt}
-        views = list(map(describe_partition, self.views))
-        more = {key: value for key, value in (("nstop", self.nstop), ("views", views)) if value}
+        later = {
+            "nstop": self.nstop,
+            "views": list(map(describe_partition, self.views)),
+            "windows": self.windows,
+            "extras": self.extras.as_dict(),
+        }
+        more = {key: value for key, value in later.items() if value}
         return {name: getattr(self, name) for name in model} | splitting | more
 
     @classmethod
@@ -81,6 +89,8 @@ class Point:
         values["parameters"] = tuple(map(tuple, fields["parameters"]))
         values["partition"] = _read_partition(fields)
         values["views"] = tuple(map(_read_partition, fields.get("views", ())))
+        values["windows"] = tuple(map(tuple, fields.get("windows", ())))
+        values["extras"] = Extras.from_dict(fields.get("extras", {}))
         return cls(**values)  # type: ignore[arg-type]
 
     def to_json(self) -> str:
@@ -99,6 +109,10 @@ class Point:
         return self.scheme == SERIAL.name
 
     @property
+    def schedule(self) -> Scheme:
+        return SERIAL if self.is_serial else scheme_named(self.scheme, self.windows)
+
+    @property
     def rates_key(self) -> str:
         """A key that points share if they have the same rates."""
         return digest([self.content, self.parameters, self.lattice.miniature.shape])
@@ -113,7 +127,8 @@ class Point:
         return rates
 
     def system(self) -> System:
-        scheme, partition, views = scheme_named(self.scheme), self.partition, self.views
+        partition, views = self.partition, self.views
         if self.is_serial:
             partition, views = Partition.uncut(self.lattice), views or (partition,)
-        return System(self.rates(), partition, scheme, self.dt, self.reversible, self.nstop, views)
+        splitting = (self.schedule, self.dt, self.reversible, self.nstop)
+        return System(self.rates(), partition, *splitting, views, self.extras)

@@ -107,6 +107,19 @@ def _cells(plan: Plan, lattices: list[Lattice]) -> Iterator[str]:
         )
 
 
+def _schemes(plan: Plan) -> Iterator[str]:
+    study = plan.loaded.study
+    yield listed(study.sweep.scheme) + _mark(study.sweep, "scheme")
+    own = {p.point.scheme: p.point for p in plan.points if p.point.windows}
+    for name, point in own.items():
+        scheme, colours = point.schedule, point.partition.colour_count
+        cost = _counted([scheme.synchronisations_per_step(colours)], "synchronisation")
+        backwards = "the same" if scheme.is_symmetric(colours) else "not the same"
+        yield f"{name}: order {scheme.order}; {cost} per step; {backwards} backwards"
+    if unused := [name for name in study.schemes if name not in own]:
+        yield f"{listed(unused)} will not run unless sweep.scheme lists it"
+
+
 def _steps(plan: Plan) -> Iterator[str]:
     run, (key, steps) = plan.loaded.study.run, step_axis(plan.loaded.study.sweep)
     split = [planned for planned in plan.points if not planned.point.is_serial]
@@ -169,7 +182,7 @@ def read_back(plan: Plan) -> list[str]:
         "model:": [_model(plan)],
         "lattice:": _lattice(lattices, study.lattice.kind is not None),
         "cells:": _cells(plan, lattices),
-        "schemes:": [listed(study.sweep.scheme) + _mark(study.sweep, "scheme")],
+        "schemes:": _schemes(plan),
         "steps:": _steps(plan),
         "seeds:": [_seeds(study.sweep)],
         "starts:": [f"{starts}; {chains}"],

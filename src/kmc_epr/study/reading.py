@@ -89,7 +89,7 @@ def _mapping(node: yaml.MappingNode, key: str, depth: int, done: Done) -> dict[s
     return merged | given
 
 
-def _plain(node: yaml.Node, key: str, depth: int, done: Done) -> Any:
+def _plain(node: yaml.Node, key: str, depth: int, done: Done, is_item: bool = False) -> Any:
     if depth > DEEPEST:
         raise KmcEprError(f"{_line(node)}: {key} is nested too deeply")
     if isinstance(node, yaml.ScalarNode):
@@ -97,8 +97,10 @@ def _plain(node: yaml.Node, key: str, depth: int, done: Done) -> Any:
     if node in done:  # an alias
         return done[node]
     if isinstance(node, yaml.SequenceNode):
-        _check_commas(key, node)
-        return done.setdefault(node, [_plain(x, key, depth + 1, done) for x in node.value])
+        if key in WHOLE_NUMBER_KEYS or not is_item:  # a scheme's window [0,1] is as it seems
+            _check_commas(key, node)
+        items = [_plain(item, key, depth + 1, done, is_item=True) for item in node.value]
+        return done.setdefault(node, items)
     assert isinstance(node, yaml.MappingNode)
     return done.setdefault(node, _mapping(node, key, depth, done))
 

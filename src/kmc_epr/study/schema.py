@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from kmc_epr.base import limits
+from kmc_epr.base.errors import suggestion
 from kmc_epr.estimates.limit import DEFAULT_LIMIT, DEFAULT_PER_EVENT, Limit, RateLimit
 from kmc_epr.geometry.catalogue import CATALOGUE, UNIT_CELLS
 from kmc_epr.geometry.partition import DECOMPOSITIONS
@@ -24,9 +25,9 @@ from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, comparing
 from kmc_epr.models.loading import BUILTIN_KINDS
 from kmc_epr.models.potts import MOVES, POTTS
 from kmc_epr.rates.ownership import HOP_OWNERS
-from kmc_epr.splitting.schemes import SCHEMES, SERIAL
 from kmc_epr.study import values
 from kmc_epr.study.names import COMMAND, SPPARKS
+from kmc_epr.study.own_schemes import OUR_SCHEMES, OwnSchemes, SchemeNames
 from kmc_epr.study.starts import LATER_STARTS, NAMED_STARTS
 from kmc_epr.study.values import REAL, SHARE, WHOLE, Numbers, Positive, one_of, some_of
 
@@ -144,8 +145,8 @@ class SweepSection(StudySection):
     """A cell's side in unit cells: 8 or 16x8; by default about 10."""
     cells: values.WholeNumbers[values.Sides] | None = None
     """In place of width: cells along axis 0, or along each, as 4x2."""
-    scheme: Annotated[list[str], some_of((*SCHEMES, SERIAL.name))] = ["lie", "strang"]
-    """The order in which colours run."""
+    scheme: SchemeNames = ["lie", "strang"]
+    """The order in which colours run: one of ours, or of the study's `schemes`."""
     dt: Numbers[Positive] | None = None
     """The splitting's time step."""
     nstop: Numbers[Positive] | None = None
@@ -258,12 +259,22 @@ class Study(StudySection):
     """Outputs go to results/<name>/."""
     model: ModelSection
     lattice: LatticeSection
+    schemes: OwnSchemes = {}
+    """Your own, by name: the windows in order, each a colour and its share of Δt."""
     sweep: SweepSection
     run: RunSection = RunSection()
     methods: Annotated[list[str], some_of(tuple(METHODS), least=0)] = [DEFAULT_METHOD]
     """What is estimated."""
     report: ReportSection = ReportSection()
     figures: FiguresSection = FiguresSection()
+
+    @model_validator(mode="after")
+    def _schemes_exist(self) -> Self:
+        known = (*OUR_SCHEMES, *self.schemes)
+        for name in self.sweep.scheme:
+            if name not in known:
+                raise ValueError(f"sweep.scheme: '{name}' is not known; {suggestion(name, known)}")
+        return self
 
     @model_validator(mode="after")
     def _transients_are_compared(self) -> Self:

@@ -28,7 +28,7 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if is_list(value) else [value]
 
 
-def _plain_word(value: Any) -> str:
+def plain_word(value: Any) -> str:
     return re.sub(r"[-\s]+", "_", str(value).strip().lower())
 
 
@@ -37,7 +37,7 @@ def as_words(value: Any, choices: tuple[str, ...]) -> list[Any]:
     if not isinstance(value, str):
         return _as_list(value)
     words = re.split(r"[,;\s]+", value.strip())
-    return words if set(map(_plain_word, words)) <= set(choices) else re.split("[,;]", value)
+    return words if set(map(plain_word, words)) <= set(choices) else re.split("[,;]", value)
 
 
 def as_numbers(value: Any, is_whole: bool = False) -> list[Any]:
@@ -104,9 +104,9 @@ def _as_boundaries(value: Any) -> list[bool]:
     """Says whether each axis is periodic. SPPARKS's `n p p` is understood too."""
     words = value.replace(",", " ").split() if isinstance(value, str) else _as_list(value)
     for word in words:
-        if _plain_word(word) not in IS_PERIODIC:
+        if plain_word(word) not in IS_PERIODIC:
             raise ValueError(f"'{word}' is not known; use true or false, or a list of them")
-    return [IS_PERIODIC[_plain_word(word)] for word in words]
+    return [IS_PERIODIC[plain_word(word)] for word in words]
 
 
 # A number's bounds go before these, or the JSON schema would lose them.
@@ -130,12 +130,12 @@ Boundaries = Annotated[list[bool], FOR_EACH_AXIS, BeforeValidator(_as_boundaries
 def one_of(choices: tuple[str, ...], **aliases: str) -> BeforeValidator:
     """Annotates a word that must be one of the choices, or stand for one."""
     meanings = aliases | {choice: choice for choice in choices}
-    by_plain_word = {_plain_word(word): meaning for word, meaning in meanings.items()}
+    by_word = {plain_word(word): meaning for word, meaning in meanings.items()}
 
     def choose(value: Any) -> str:
-        if _plain_word(value) not in by_plain_word:
+        if plain_word(value) not in by_word:
             raise ValueError(f"'{value}' is not known; {suggestion(value, choices)}")
-        return by_plain_word[_plain_word(value)]
+        return by_word[plain_word(value)]
 
     return BeforeValidator(choose, json_schema_input_type=Literal[choices])
 

@@ -12,7 +12,7 @@ class Boxes(Surveyor):
     name = "boxes"
     role = Role.TRUE_RATE
     rank = 4
-    serves_transients = True
+    needs_every_colour = serves_transients = True
 
     def quantities(self) -> list[Quantity]:
         zero_by = {"epr": Symmetry.BALANCED, "rer": Symmetry.COMMUTING}

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import reduce
 from itertools import combinations
 from math import ceil, exp, log2
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,8 @@ def step_matrix(scheme: Scheme, colours: int, factor: Callable[[int, float], Mat
     """The scheme's product of `factor(colour, share of Δt)`."""
     windows = scheme.windows(colours)
     factors = {window: factor(*window) for window in set(windows)}
+    if scheme.runs_one:
+        return dense(reduce(add, factors.values())) / len(windows)
     if not scheme.shuffled:
         last = dense(factors[windows[-1]])
         return reduce(lambda right, window: factors[window] @ right, windows[-2::-1], last)

@@ -45,7 +45,8 @@ def moves_in_split_step(system: System, space: StateSpace) -> Array:
         choices = []
         for first in left if system.scheme.shuffled else left[:1]:
             colour, share = windows[first]
-            later = in_windows(tuple(n for n in left if n != first))
+            rest = () if system.scheme.runs_one else tuple(n for n in left if n != first)
+            later = in_windows(rest)
             income = space.move_rates[colour]
             choices.append(gathered(space.rates[colour], share * system.dt, income, later))
         return np.mean(choices, axis=0)

@@ -105,7 +105,7 @@ class Expansion(Sampler):
     role = Role.LEADING_TERM
     rank = 1
     decides_burn_in = ("A",)
-    serves_transients = serves_nstop = True
+    needs_every_colour = serves_transients = serves_nstop = True
 
     def quantities(self) -> list[Quantity]:
         section = Section.COEFFICIENTS

@@ -14,8 +14,8 @@ from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.workers import share_cores
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Estimate, Status
-from kmc_epr.methods.protocol import DEFAULT_GOAL, Role
-from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, solvers, with_role
+from kmc_epr.methods.protocol import DEFAULT_GOAL, NOT_LOCAL, Role
+from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, comparing, solvers, with_role
 from kmc_epr.present.advice.probes import NoEntropy, Remains, find_probe
 from kmc_epr.present.advice.search import (
     Cap,
@@ -169,8 +169,10 @@ def _why_rer(rows: pd.DataFrame, is_transient: bool) -> str:
     """Tells why a set-up cannot be judged by its EPR, if the summary shows that."""
     if is_transient:
         return TRANSIENT
-    if not Point.from_json(rows["point"].iloc[0]).reversible:
+    if not (point := Point.from_json(rows["point"].iloc[0])).reversible:
         return IRREVERSIBLE
+    if point.schedule.runs_one:  # no rate judges it, so it has no say in which judges the others
+        return ""
     rows = rows[~rows["method"].isin(with_role(Role.AS_PUBLISHED))]
     if (status := entropy_status(rows)) in (Status.ZERO, Status.INFINITE):
         return WHY_RER[status].format(rows["scheme"].iloc[0])
@@ -194,6 +196,11 @@ def _option(
     )
     if first["conflict"]:
         option.marks.append(f"cannot run in parallel: {first['conflict']}")
+    if point.schedule.runs_one:
+        option.obstacle = NOT_LOCAL.format(point.scheme)
+        option.marks.append(option.obstacle)
+        option.mend = {"methods": list(comparing())}
+        return option
     limit = criterion.rate_limit.per_site(first[MOVE_RATE]) * point.lattice.sites
     try:
         step = _find_step(option, rows, point, limit, remains)

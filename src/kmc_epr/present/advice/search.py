@@ -15,7 +15,6 @@ import pandas as pd
 from kmc_epr.estimates.estimate import Estimate, Status
 from kmc_epr.methods.protocol import Role
 from kmc_epr.results.tables import rows_of
-from kmc_epr.splitting.schemes import SCHEMES
 from kmc_epr.study.point import Point
 
 MOST_READINGS = 40
@@ -181,8 +180,8 @@ def within_leading_range(rows: pd.DataFrame, quantity: str, limit: float) -> Saf
     if (rows := rows[rows["status"] == Status.FINITE]).empty:
         return None
     row = rows.loc[rows["dt"].idxmin()]
-    power, cut_bonds = row["order"] - 1, Point.from_json(row["point"]).partition.cut_bonds
-    longest = SCHEMES[row["scheme"]].leading_range(cut_bonds) / row["largest_rate"]
+    power, point = row["order"] - 1, Point.from_json(row["point"])
+    longest = point.schedule.leading_range(point.partition.cut_bonds) / row["largest_rate"]
     allowed = row["dt"] * (limit / (MARGIN * row["ci_high"])) ** (1 / power)
     if not (dt := round_down(min(allowed, longest))):
         return None

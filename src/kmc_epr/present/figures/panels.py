@@ -37,13 +37,15 @@ FLAGGED = "flagged: see the warnings"
 MOST_TICKS = 8
 MOST_PANELS = 12
 POINTS: dict[str, Any] = {"linestyle": "none", "capsize": 2, "markersize": 4}
-SCHEME_COLOURS = dict(zip(SCHEMES, sns.color_palette("colorblind"), strict=False))
 LIGHTNESS = (None, 0.72, 0.2)  # of a scheme's colour, for each further decomposition in a plot
 MARKERS = dict(zip(DECOMPOSITIONS, "os^", strict=True))
 
 
-def setup_colour(scheme: str, shade: int) -> Any:
-    return sns.set_hls_values(SCHEME_COLOURS[scheme], l=LIGHTNESS[shade])
+def setup_colour(scheme: str, shade: int, table: pd.DataFrame) -> Any:
+    """Each of our schemes has its colour, and the table's other schemes take the next ones."""
+    schemes = list(dict.fromkeys([*SCHEMES, *table["scheme"].unique()]))
+    colour = sns.color_palette("colorblind", len(schemes))[schemes.index(scheme)]
+    return sns.set_hls_values(colour, l=LIGHTNESS[shade])
 
 
 def setup_style(setup: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
@@ -51,7 +53,8 @@ def setup_style(setup: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
     if "scheme" not in setup:  # another program's set-ups have neither
         return {"marker": "o"}
     scheme, decomposition = setup["scheme"], setup["decomposition"]
-    colour = setup_colour(scheme, list(table["decomposition"].unique()).index(decomposition))
+    shade = list(table["decomposition"].unique()).index(decomposition)
+    colour = setup_colour(scheme, shade, table)
     return {"label": describe(setup), "color": colour, "marker": MARKERS[decomposition]}
 
 

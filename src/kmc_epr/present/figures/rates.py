@@ -191,7 +191,7 @@ def rates_figure(
         setups = list(groups(panel_rows, ["scheme", "decomposition", WHY_RER]))
         for number, (setup, rows) in enumerate(setups):
             shade = decompositions.index(setup["decomposition"]) if names_decomposition else 0
-            colour = setup_colour(setup["scheme"], shade)
+            colour = setup_colour(setup["scheme"], shade, rates)
             label = _setup_label(rows, names_decomposition)
             panels.colour_key[label] = Line2D([], [], color=colour, linewidth=4)
             place = (number, len(setups))
