@@ -25,5 +25,5 @@ dependencies:
   - snakemake-executor-plugin-cluster-generic>=1.0.9
   - snakemake-executor-plugin-slurm>=2.8
   - tqdm>=4.66
-  - xarray>=2025.6
+  - xarray>=2026.1
   - zarr>=3.1.6

@@ -150,7 +150,7 @@ def test_a_study_of_format_2_opens_whole_and_gets_todays_advice(tmp_path):
     for name in ("growth", "ring"):
         summary, stored = kmc_epr.open_store(tmp_path / name), tmp_path / name / "summary.zarr"
         as_stored = xr.open_zarr(stored, chunks=None)
-        xr.testing.assert_equal(summary[list(as_stored)], as_stored)
+        xr.testing.assert_equal(summary[list(as_stored)].reset_coords(drop=True), as_stored)
         for store in pd.read_csv(tmp_path / name / "jobs.csv")["store"]:
             assert kmc_epr.open_store(tmp_path / name / store).attrs["format_version"] == 2
     growth, ring = (kmc_epr.open_store(tmp_path / name) for name in ("growth", "ring"))

@@ -8,6 +8,7 @@ import xarray as xr
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.results.comparison import summarise_setup
+from kmc_epr.results.labels import labelled
 from kmc_epr.results.source import PointSummary, Source
 from kmc_epr.study.names import (
     BOUNDS,
@@ -100,7 +101,8 @@ def aggregate(source: Source) -> xr.Dataset:
     regime = "transient" if outline.is_transient else "stationary"
     attributes |= {"history": outline.history, "regime": regime, "states": [], **outline.attributes}
     dataset = xr.Dataset(variables, coordinates, attributes)
-    return dataset.assign(
+    dataset = dataset.assign(
         per_length=dataset["value"] / dataset["length"],
         per_site=dataset["value"] / dataset["sites"],
     )
+    return labelled(dataset)

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.results.labels import labelled
 from kmc_epr.results.migrations import migrate
 from kmc_epr.results.store import check_format, verify
 
@@ -84,7 +85,7 @@ def load_dataset(where: str | os.PathLike[str]) -> xr.Dataset:
         attributes = verify(path)
         dataset = xr.open_zarr(path, chunks=None, zarr_format=2).load()
         dataset.attrs = attributes
-    dataset = migrate(dataset.drop_encoding())
+    dataset = labelled(migrate(dataset.drop_encoding()))
     dataset.encoding["source"] = str(path.absolute())
     teach_xarray_our_attributes()
     return dataset

@@ -5,7 +5,7 @@ Each step describes its format as it was released, so it names methods and schem
     Format 1 → 2   A summary gains `status`, `keeps_stationary_law` and the attribute `regime`.
                    Trace stores only gain attributes.
     Format 2 → 3   A summary gains facts about its points, and attributes for its verdict. A trace
-                   store's chains need not be numbered from 0.
+                   store's chains need not be numbered from 0. Both gain what labels.py adds.
 """
 
 import json
@@ -20,6 +20,13 @@ from kmc_epr.study.names import axis_name
 ERRORS = ["A", "D", "E", "W", "epr", "rer", "discrepancy"]
 ROUNDING = 1e-12  # an EPR below this share of the RER
 NOISE = 1e-28  # per site, in units of the largest rate: all that rounding leaves of a zero A
+
+
+def _rename_axes(summary: xr.Dataset) -> xr.Dataset:
+    """A swept parameter gives way to a name that summaries have gained since."""
+    axes = {axis: axis_name(axis) for axis in summary.attrs["axes"]}
+    renamed = {old: new for old, new in axes.items() if old != new and old in summary.coords}
+    return summary.rename(renamed).assign_attrs(axes=list(axes.values()))
 
 
 def _same_law(summary: xr.Dataset) -> xr.DataArray:
@@ -58,9 +65,6 @@ def _unobserved(summary: xr.Dataset) -> xr.DataArray:
 
 def _add_status(summary: xr.Dataset) -> xr.Dataset:
     """Derives each status from the numbers and facts. The numbers and each true note stay."""
-    axes = {axis: axis_name(axis) for axis in summary.attrs["axes"]}
-    summary = summary.rename({old: new for old, new in axes.items() if old != new})
-    summary = summary.assign_attrs(axes=list(axes.values()))
     value = summary["value"]
     status = xr.full_like(summary["note"], "", object)
     for name, applies in (  # the last that applies holds
@@ -100,8 +104,9 @@ def migrate(dataset: xr.Dataset) -> xr.Dataset:
     if "axes" not in dataset.attrs:  # it is no summary
         return dataset
     dataset.attrs.setdefault("regime", "stationary")
-    if dataset.attrs["format_version"] < 2:
+    dataset = _rename_axes(dataset)
+    # One that was opened and saved as netCDF has the additions already, and may have lost an axis.
+    if dataset.attrs["format_version"] < 2 and "status" not in dataset:
         dataset = _add_status(dataset)
-    # One that was opened and saved as netCDF has them already, and may have lost an axis.
     is_current = dataset.attrs["format_version"] >= 3 or "reference.chains" in dataset
     return dataset if is_current or "sites" not in dataset else _add_facts(dataset)

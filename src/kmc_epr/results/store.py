@@ -21,6 +21,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.version import FORMAT_VERSION
 from kmc_epr.methods.registry import METHODS
+from kmc_epr.results.labels import trace_label
 from kmc_epr.study.names import TABLES_FOLDER, TRACES_FOLDER
 
 CHECKSUMS = "checksums"
@@ -51,7 +52,7 @@ def add_array(
         chunks=chunks,
         # xarray masks the fill value, so integers must have none.
         fill_value=np.nan if np.issubdtype(dtype, np.floating) else None,
-        attributes={"_ARRAY_DIMENSIONS": list(dimensions)},
+        attributes={"_ARRAY_DIMENSIONS": list(dimensions), **trace_label(name, dimensions)},
         config={"write_empty_chunks": True},
     )
 

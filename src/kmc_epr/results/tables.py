@@ -15,16 +15,14 @@ from kmc_epr.models.loading import has_empty_state
 from kmc_epr.results.notes import HOW_TO_OBSERVE
 from kmc_epr.study.names import (
     BIAS,
-    COMMAND,
-    COMPARED,
     ESTIMATE_COLUMNS,
     FOLDER,
     PARTS,
+    PROGRAM_KINDS,
     RANKS,
     REFERENCE,
     REFERENCE_CHAINS,
     REFERENCE_STOPPED,
-    SPPARKS,
     STOPPED,
     TEXT_COLUMNS,
 )
@@ -70,7 +68,7 @@ def is_transient(summary: xr.Dataset) -> bool:
 
 def is_of_a_program(summary: xr.Dataset) -> bool:
     """Whether its runs are another program's."""
-    return summary.attrs.get("model") in (SPPARKS, COMMAND, COMPARED)
+    return summary.attrs.get("model") in PROGRAM_KINDS
 
 
 def is_split(summary: xr.Dataset) -> bool:

@@ -11,6 +11,7 @@ PARTS = ("split", REFERENCE, BIAS)  # of a curve
 
 # Kinds of model whose runs are another program's, and the summary's `model` for `kmc-epr compare`.
 SPPARKS, COMMAND, COMPARED = "spparks", "command", "compare"
+PROGRAM_KINDS = (SPPARKS, COMMAND, COMPARED)
 RANKS, FOLDER = "ranks", "setup"  # axes that only their summaries have
 
 # Besides these, a method with jobs of its own has a folder of its name.
@@ -27,7 +28,8 @@ RESERVED_NAMES = frozenset(
         *("profile", "profile_low", "profile_high", "profile_position"),
     }
 )
-LATER_NAMES = ("status", "keeps_stationary_law")
+ESTIMATOR = "estimator"  # a second coordinate on the axis `method`
+LATER_NAMES = ("status", "keeps_stationary_law", ESTIMATOR)
 
 # Newer names have a dot, which no parameter's name has.
 CHAINS, END = "run.chains", "run.end"  # of a point: its chains, and a transient's last time
