@@ -1,17 +1,20 @@
 """The Python API: inline models and arrays, a sweep, its advice and figures, and netCDF."""
 
+import io
 import json
 import re
+import sys
 
 import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
-from support import DATA, ROOT, lattice, reference, study, summarise
+from support import DATA, ROOT, lattice, reference, study, summarise, wait_until
 
 import kmc_epr
 from kmc_epr import KmcEprError, Model
 from kmc_epr.cli import main
+from kmc_epr.notebook import sweeping
 
 
 def adsorption(fill=lambda: 1.0):
@@ -53,6 +56,42 @@ def test_a_folder_keeps_the_jobs_of_a_sweep(summary, folder):
     xr.testing.assert_identical(again, summary)
     assert len(made) == 8
     assert made == {path: path.stat().st_mtime_ns for path in folder.glob("traces/*/.zattrs")}
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+class Notebook(io.StringIO):
+    __module__ = "ipykernel.iostream"
+
+
+@pytest.mark.parametrize("stream", [Terminal, Notebook, io.StringIO])
+def test_a_sweep_shows_its_progress_only_to_a_reader(monkeypatch, stream):
+    monkeypatch.setattr(sys, "stderr", stream())
+    kmc_epr.sweep(settings({"kind": "ising"}) | {"methods": []}, cores=1)
+    shown = sys.stderr.getvalue()
+    if stream is io.StringIO:
+        assert not shown
+    else:
+        assert re.search(r" 0% .* 0/4 jobs.*100% .* 4/4 jobs.* done", shown)
+
+
+def test_the_bar_moves_while_a_worker_is_busy(monkeypatch, tmp_path):
+    screen, run = tmp_path / "screen", sweeping.run_any_job
+
+    def run_the_first_last(job, *arguments):
+        if (job.seed, job.point.dt) == (1, 0.1):
+            wait_until(lambda: "3/4 jobs" in screen.read_text(encoding="utf-8"))
+        run(job, *arguments)
+
+    monkeypatch.setattr(sweeping, "run_any_job", run_the_first_last)
+    with screen.open("w", encoding="utf-8") as stream, monkeypatch.context() as patch:
+        stream.isatty = lambda: True
+        patch.setattr(sys, "stderr", stream)
+        kmc_epr.sweep(settings({"kind": "ising"}) | {"methods": []}, cores=2)
+    assert "4/4 jobs" in screen.read_text(encoding="utf-8")
 
 
 def test_an_inline_model_is_read_again_at_each_call():

@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 from kmc_epr.base.errors import KmcEprError
 
 Result = TypeVar("Result")
+
+WAITING_SECONDS = 0.25
 
 _task: Callable[[int, int], Any]
 
@@ -70,8 +72,23 @@ def _run_task(number: int, threads: int) -> Any:
     return _task(number, threads)
 
 
-def share_cores(task: Callable[[int, int], Result], count: int, cores: int) -> list[Result]:
-    """`task(number, threads)` for each number below `count`, on at most `cores` cores."""
+def _result(future: Future[Result], meanwhile: Callable[[], None]) -> Result:
+    meanwhile()
+    while not wait([future], WAITING_SECONDS).done:
+        meanwhile()
+    return future.result()
+
+
+def share_cores(
+    task: Callable[[int, int], Result],
+    count: int,
+    cores: int,
+    meanwhile: Callable[[], None] = lambda: None,
+) -> list[Result]:
+    """`task(number, threads)` for each number below `count`, on at most `cores` cores.
+
+    This process calls `meanwhile` now and then, as long as it waits for workers.
+    """
     workers = 1 if multiprocessing.current_process().daemon else min(count, cores)
     if workers <= 1:
         return [task(number, cores) for number in range(count)]
@@ -80,7 +97,8 @@ def share_cores(task: Callable[[int, int], Result], count: int, cores: int) -> l
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(workers, context, _begin_worker, (task, os.getpid())) as pool:
         try:
-            return list(pool.map(_run_task, range(count), [cores // workers] * count))
+            futures = [pool.submit(_run_task, number, cores // workers) for number in range(count)]
+            return [_result(future, meanwhile) for future in futures]
         except BrokenProcessPool as error:
             raise KmcEprError("a worker process was killed, perhaps for lack of memory") from error
         except BaseException:

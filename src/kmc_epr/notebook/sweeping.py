@@ -2,14 +2,20 @@
 
 import atexit
 import logging
+import mmap
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Mapping
+from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
+from tqdm import tqdm
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import core_count
@@ -17,7 +23,6 @@ from kmc_epr.base.workers import share_cores
 from kmc_epr.execution.any_job import run_any_job
 from kmc_epr.execution.forecast import guard
 from kmc_epr.present.advice.needs import needs_after
-from kmc_epr.programs.jobs import AnyJob
 from kmc_epr.programs.loading import AnyPlan, plan_any
 from kmc_epr.results.any_study import (
     AnyJobs,
@@ -34,6 +39,8 @@ from kmc_epr.study.rounds import Tally
 
 log = logging.getLogger(__name__)
 
+JOB_SECONDS = 0.1  # for its store, however short a job is
+
 
 def _scratch_folder() -> Path:
     """A folder that lasts as long as the program, since the advice goes on from the traces."""
@@ -42,30 +49,69 @@ def _scratch_folder() -> Path:
     return Path(folder)
 
 
-def _run_jobs(jobs: list[AnyJob], folder: Path, cores: int) -> None:
-    def run(number: int, threads: int) -> None:
-        run_any_job(jobs[number], folder / jobs[number].store, threads)
+class _Bar(tqdm):
+    """Plain text, which needs no widgets in a notebook."""
 
-    share_cores(run, len(jobs), cores)
+    monitor_interval = 0  # a worker could be forked while tqdm's own thread holds a lock
+
+    def __init__(self) -> None:
+        is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+        is_shown = is_notebook or bool(sys.stderr and sys.stderr.isatty())
+        super().__init__(
+            desc="planning",
+            total=1.0,
+            disable=not is_shown,
+            bar_format="{percentage:3.0f}% |{bar:25}| {elapsed}<{remaining} {desc}",
+            miniters=0,
+            smoothing=0,
+        )
 
 
-def _run_missing(costs: AnyJobs, folder: Path, cores: int) -> list[Path]:
+def _run_missing(costs: AnyJobs, folder: Path, cores: int, bar: _Bar, title: str) -> list[Path]:
     """Runs the longest first, and returns all stores. Surveys go on from where the chains ended."""
-    jobs = [job for job, _ in sorted(costs, key=lambda pair: -pair[1].seconds)]
-    missing = [job for job in jobs if not (folder / job.store).exists()]
+    costs = sorted(costs, key=lambda pair: -pair[1].seconds)
+    missing = [(job, cost) for job, cost in costs if not (folder / job.store).exists()]
+    stores = [folder / job.store for job, _ in costs]
+    if not missing:
+        return stores
+    seconds = np.array([cost.seconds + JOB_SECONDS for _, cost in missing])
+    # Workers write how far each job is into shared memory, and only this process draws.
+    shares, drawer = np.frombuffer(mmap.mmap(-1, seconds.nbytes)), os.getpid()
+
+    def draw() -> None:
+        if os.getpid() == drawer:
+            bar.n = np.average(shares, weights=seconds)
+            bar.desc = f"{title}{np.count_nonzero(shares == 1)}/{len(shares)} jobs"
+            bar.update(0)
+
+    def reached(index: int, share: float) -> None:
+        shares[index] = share
+        draw()
+
+    def run(indices: list[int], number: int, threads: int) -> None:
+        job, _ = missing[index := indices[number]]
+        run_any_job(job, folder / job.store, threads)
+        reached(index, 1)
+
+    bar.desc = f"{title}0/{len(missing)} jobs"
+    bar.reset()
     surveys = {job.name for job, _ in simulated(costs) if job.survey}
-    _run_jobs([job for job in missing if job.name not in surveys], folder, cores)
-    _run_jobs([job for job in missing if job.name in surveys], folder, cores)
-    return [folder / job.store for job in jobs]
+    for are_surveys in (False, True):
+        indices = [n for n, (job, _) in enumerate(missing) if (job.name in surveys) == are_surveys]
+        share_cores(partial(run, indices), len(indices), cores, draw)
+    draw()
+    bar.refresh()
+    return stores
 
 
-def _run_study(plan: AnyPlan, folder: Path, cores: int) -> tuple[AnyRequest, list[Path]]:
-    request, stores = request_of(plan), _run_missing(list(plan.jobs()), folder, cores)
+def _run_study(plan: AnyPlan, folder: Path, cores: int, bar: _Bar) -> tuple[AnyRequest, list[Path]]:
+    request, stores = request_of(plan), _run_missing(list(plan.jobs()), folder, cores, bar, "")
     if rounds := rounds_of(plan):
         tally: Tally = rounds.start
+        titles = (f"round {number}: " for number in count(2))
         while later := rounds.after(tally, needs_after(request, stores)):
             tally, (jobs, request, _) = later, stage_at(rounds, later, request)
-            stores = _run_missing(jobs, folder, cores)
+            stores = _run_missing(jobs, folder, cores, bar, next(titles))
     return request, stores
 
 
@@ -80,9 +126,12 @@ def sweep_study(
     plan = plan_any(source, force=force)
     cores = cores or core_count()
     results = Path(folder) if folder else _scratch_folder()
-    forecast = guard(plan, cores, results, "force=True")
-    cores = cores if force else forecast.cores_that_fit(cores)
-    write_summary(*_run_study(plan, results, cores), results, plan.users_inputs().__getitem__)
+    with _Bar() as bar:
+        forecast = guard(plan, cores, results, "force=True")
+        cores = cores if force else forecast.cores_that_fit(cores)
+        request, stores = _run_study(plan, results, cores, bar)
+        write_summary(request, stores, results, plan.users_inputs().__getitem__)
+        bar.n, bar.desc = 1.0, "done"
     summary = load_dataset(results)
     for warning in [*plan.warnings(), *convergence_warnings(summary, estimates_table(summary))]:
         log.warning(warning)
