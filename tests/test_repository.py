@@ -14,6 +14,7 @@ import yaml
 from packaging.requirements import Requirement
 from support import ROOT, command
 
+from kmc_epr import __version__
 from kmc_epr.cli import main
 from kmc_epr.programs.json_schema import json_schema
 
@@ -31,6 +32,10 @@ def test_the_lock_file_meets_the_projects_dependencies():
         Requirement, PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dev"]
     ):
         assert locked[wanted.name] in wanted.specifier
+
+
+def test_the_citation_is_of_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == __version__
 
 
 def test_the_published_schema_is_current_and_takes_the_examples():
