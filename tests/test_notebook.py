@@ -14,6 +14,7 @@ from support import DATA, ROOT, lattice, reference, study, summarise, wait_until
 import kmc_epr
 from kmc_epr import KmcEprError, Model
 from kmc_epr.cli import main
+from kmc_epr.execution.status import tell
 from kmc_epr.notebook import sweeping
 
 
@@ -84,6 +85,9 @@ def test_the_bar_moves_while_a_worker_is_busy(monkeypatch, tmp_path):
     def run_the_first_last(job, *arguments):
         if (job.seed, job.point.dt) == (1, 0.1):
             wait_until(lambda: "3/4 jobs" in screen.read_text(encoding="utf-8"))
+            shown = re.findall(r"(\d+%).* 3/4 jobs", screen.read_text(encoding="utf-8"))[-1]
+            tell(0.9)
+            wait_until(lambda: shown not in screen.read_text(encoding="utf-8").splitlines()[-1])
         run(job, *arguments)
 
     monkeypatch.setattr(sweeping, "run_any_job", run_the_first_last)

@@ -18,7 +18,7 @@ from kmc_epr.present.figures.catalogue import list_figures
 from kmc_epr.present.figures.drawing import draw
 from kmc_epr.results.tables import estimates_table
 from kmc_epr.study.criterion import Criterion
-from kmc_epr.study.names import RESERVED_NAMES
+from kmc_epr.study.names import LATER_NAMES, RESERVED_NAMES
 
 FROZEN = study({"kind": "ising", "temperature": 0.2}, [16, 16], decomposition="blocks")
 SPARSE = study({"kind": "exclusion", "particles": 2}, [2000], width=500)
@@ -136,7 +136,7 @@ def test_a_swept_parameter_may_share_a_name_with_an_output(tmp_path, name, colum
     assert job_of(tmp_path / "study.yaml") == job_of(study(model))
     names = set(kmc_epr.open_store(tmp_path / "summary.zarr").variables)
     plain = {name for name in names - RESERVED_NAMES - {column} if "." not in name}
-    assert plain == {"status", "keeps_stationary_law"}, "a new name needs a dot, or `axis_name`"
+    assert plain == set(LATER_NAMES), "a new name needs a dot, or `axis_name`"
 
 
 @pytest.fixture(scope="module")

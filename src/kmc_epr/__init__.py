@@ -70,7 +70,7 @@ def sweep(
 
     Returns:
         The summary: `value`, `ci_low`, `ci_high` and more, over the sweep's axes, `method` and
-        `quantity`.
+        `quantity`. `.sel(estimator=…)` selects a method.
 
     Raises:
         KmcEprError: If the study or its model has a mistake, or is too large.

@@ -16,6 +16,7 @@ from kmc_epr.methods.protocol import Finding, Samples
 from kmc_epr.results import layout
 from kmc_epr.results.datasets import teach_xarray_our_attributes
 from kmc_epr.results.findings import finding_values
+from kmc_epr.results.labels import labelled
 from kmc_epr.simulator.frames import Ends
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import load_study
@@ -89,4 +90,4 @@ def simulate_study(source: Mapping[str, Any] | str | os.PathLike[str], force: bo
             findings |= {f"{surveyor.name}_{name}": finding for name, finding in found.items()}
     notes = {f"{name}_note": finding.note for name, finding in findings.items()}
     teach_xarray_our_attributes()
-    return traces.assign(finding_values(findings)).assign_attrs(notes)
+    return labelled(traces.assign(finding_values(findings)).assign_attrs(notes))

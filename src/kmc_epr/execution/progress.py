@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from kmc_epr.execution.status import tell
+from kmc_epr.execution.status import listeners, tell
 from kmc_epr.study.jobs import Job
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ class Progress:
             return
         from tqdm import tqdm
 
-        if sys.stderr.isatty():
+        if sys.stderr.isatty() and not listeners:  # they have a bar of their own
             layout = "{desc} |{bar}| {postfix[0]}"
             bar = tqdm(total=1.0, desc=self._job.name, bar_format=layout, postfix=[""], leave=False)
         while not finished.wait(0.5):

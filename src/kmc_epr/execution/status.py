@@ -1,7 +1,8 @@
 """How a job tells `kmc-epr run` where it stands, from any node: by a file in the run's folder."""
 
 import json
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from kmc_epr.execution.run_folder import run_folder
 STATUS_FOLDER = "status"  # only a run that is watched has one
 
 _log = ""  # of the job that this process is running
+listeners: list[Callable[[float], None]] = []  # in this process, such as the bar of `sweep`
 
 
 class JobStatus(NamedTuple):
@@ -25,7 +27,18 @@ def announce(log: str) -> None:
     tell()
 
 
+@contextmanager
+def listening(listener: Callable[[float], None]) -> Iterator[None]:
+    listeners.append(listener)
+    try:
+        yield
+    finally:
+        listeners.remove(listener)
+
+
 def tell(share: float = 0.0, is_done: bool = False, error: str = "") -> None:
+    for listener in listeners:
+        listener(share)
     if not _log or not (folder := run_folder()):
         return
     path = folder / STATUS_FOLDER / f"{Path(_log).stem}.json"

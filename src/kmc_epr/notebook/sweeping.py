@@ -22,6 +22,7 @@ from kmc_epr.base.machine import core_count
 from kmc_epr.base.workers import share_cores
 from kmc_epr.execution.any_job import run_any_job
 from kmc_epr.execution.forecast import guard
+from kmc_epr.execution.status import listening
 from kmc_epr.present.advice.needs import needs_after
 from kmc_epr.programs.loading import AnyPlan, plan_any
 from kmc_epr.results.any_study import (
@@ -90,7 +91,8 @@ def _run_missing(costs: AnyJobs, folder: Path, cores: int, bar: _Bar, title: str
 
     def run(indices: list[int], number: int, threads: int) -> None:
         job, _ = missing[index := indices[number]]
-        run_any_job(job, folder / job.store, threads)
+        with listening(partial(reached, index)):
+            run_any_job(job, folder / job.store, threads)
         reached(index, 1)
 
     bar.desc = f"{title}0/{len(missing)} jobs"
