@@ -8,6 +8,7 @@ dependencies:
   - python>=3.11
   - pip
   - arviz-stats>=0.8
+  - cloudpickle>=3
   - filelock>=4.6
   - jinja2>=3.1
   - matplotlib>=3.10

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.version import __version__
 from kmc_epr.models.definition import Model
+from kmc_epr.models.observable import observable
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -21,6 +22,7 @@ __all__ = [
     "Model",
     "__version__",
     "advise",
+    "observable",
     "open_store",
     "plot",
     "simulate",
@@ -36,7 +38,8 @@ def simulate(
 
     Args:
         study: The path of a study file, or its keys as a mapping. In a mapping, `model` or
-            `model.kind` may be a `Model`, and `run.start` may hold arrays.
+            `model.kind` may be a `Model`, `run.start` may hold arrays, and `observables` may be
+            or hold `functions`.
         force: Go on although the run is too large for this machine, or a start file does not fit.
 
     Returns:
@@ -153,7 +156,8 @@ def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
             their summary; or a file that one of our datasets' `to_netcdf` saved.
 
     Returns:
-        Its dataset, in memory. One in an earlier format is migrated; the files stay as they are.
+        Its dataset, in memory but for any `frames`, which are read as they are used. One in an
+        earlier format is migrated; the files stay as they are.
 
     Raises:
         KmcEprError: If the store is missing, damaged, or from a later release.

@@ -5,8 +5,10 @@ import logging
 import time
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
@@ -18,7 +20,8 @@ from kmc_epr.methods.protocol import Samples
 
 log = logging.getLogger(__name__)
 
-CHUNK_SAMPLES = 2**13
+CHUNK_SAMPLES, CHUNK_BYTES = 2**13, 2**22
+HELD = "held"  # with a sample's number, it names one of those lattices in a checkpoint
 # A checkpoint follows a tenth of the time so far, within these limits in seconds.
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 2.0, 300.0
 # What reading a damaged checkpoint or chunk can raise.
@@ -41,7 +44,8 @@ class StoreRecorder:
         self._arrays, self._chain, self._checkpoint = arrays, chain, checkpoint
         self._progress = progress
         self._batches: list[Samples] = []
-        self._written = self._buffered = 0
+        self._written: Counter[str] = Counter()  # by trace, as not every sample has `frames`
+        self._buffered = self._buffered_bytes = 0
         self._checksums: dict[str, int] = {}
         self._began = self._last_saved = time.monotonic()
 
@@ -55,30 +59,34 @@ class StoreRecorder:
         try:
             with np.load(self._checkpoint) as saved:
                 notes, frame = json.loads(saved["notes"].item()), saved["frame"]
-            state = ChainState(frame, **notes["state"])
+                held = {sample: saved[f"{HELD}{sample}"] for sample in notes[HELD]}
+            state = ChainState(frame, **notes["state"], held=held)
             for name, checksum in notes["checksums"].items():
-                if self._read_checksum(name, notes["written"]) != checksum:
+                if self._read_checksum(name, notes["written"][name]) != checksum:
                     raise ValueError(f"the samples of {name} have changed")
         except DAMAGE as error:
             log.warning("chain %d starts again: cannot use its checkpoint (%s)", self._chain, error)
             return None
-        self._written, self._checksums = notes["written"], notes["checksums"]
+        self._written, self._checksums = Counter(notes["written"]), notes["checksums"]
         log.info("chain %d resumes from its checkpoint at step %d", self._chain, state.step)
         self._progress.resume(self._chain, state.step)
         return state
 
     def _read_checksum(self, name: str, samples: int) -> int:
-        checksum = 0
-        for first in range(0, samples, CHUNK_SAMPLES):
-            values = self._arrays[name][self._chain, first : min(first + CHUNK_SAMPLES, samples)]
+        checksum, chunk = 0, self._arrays[name].chunks[1]
+        for first in range(0, samples, chunk):
+            values = self._arrays[name][self._chain, first : min(first + chunk, samples)]
             checksum = zlib.crc32(np.asarray(values).tobytes(), checksum)
         return checksum
 
     def append(self, samples: Samples) -> None:
         self._batches.append(samples)
-        self._buffered += len(next(iter(samples.values())))
-        self._progress.sampled(self._chain, self._written + self._buffered - 1)
-        if self._buffered >= CHUNK_SAMPLES:
+        self._buffered += max(map(len, samples.values()))
+        self._buffered_bytes += sum(values.nbytes for values in samples.values())
+        self._progress.sampled(
+            self._chain, max(self._written.values(), default=0) + self._buffered - 1
+        )
+        if self._buffered >= CHUNK_SAMPLES or self._buffered_bytes >= CHUNK_BYTES:
             self._flush()
 
     def _flush(self) -> None:
@@ -86,10 +94,11 @@ class StoreRecorder:
             return
         for name, values in join(self._batches).items():
             values = values.astype(self._arrays[name].dtype, copy=False)  # as it is read back
-            self._arrays[name][self._chain, self._written : self._written + len(values)] = values
+            first = self._written[name]
+            self._written[name] += len(values)
+            self._arrays[name][self._chain, first : self._written[name]] = values
             self._checksums[name] = zlib.crc32(values.tobytes(), self._checksums.get(name, 0))
-        self._written += self._buffered
-        self._buffered, self._batches = 0, []
+        self._buffered, self._buffered_bytes, self._batches = 0, 0, []
 
     def end_leg(self, state: ChainState) -> None:
         self._progress.reached(self._chain, state.step)
@@ -100,10 +109,13 @@ class StoreRecorder:
 
     def _save(self, state: ChainState) -> None:
         self._flush()
-        numbers = {name: value for name, value in vars(state).items() if name != "frame"}
+        numbers = {k: value for k, value in vars(state).items() if k not in ("frame", HELD)}
         notes = {"state": numbers, "written": self._written, "checksums": self._checksums}
         fresh = self._checkpoint.with_suffix(".new.npz")
-        np.savez(fresh, frame=state.frame, notes=json.dumps(notes))
+        held: dict[str, Any] = {f"{HELD}{n}": states for n, states in state.held.items()}
+        np.savez(
+            fresh, frame=state.frame, notes=json.dumps(notes | {HELD: list(state.held)}), **held
+        )
         fresh.replace(self._checkpoint)
         self._last_saved = time.monotonic()
 

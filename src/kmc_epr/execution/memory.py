@@ -35,7 +35,7 @@ def _sample(job: Job, cores: int) -> xr.Dataset:
     shares, events = zip(*share_cores(run, parts, cores), strict=True)
     samples = join(list(shares))
     dimensions = {trace.name: layout.sample_dimensions(trace) for trace in layout.traces(job)}
-    dimensions["final_state"] = layout.state_dimensions(job)
+    dimensions |= layout.lattice_dimensions(job)
     variables = {name: (axes, samples[name]) for name, axes in dimensions.items()}
     return xr.Dataset(variables, layout.coordinates(job), layout.attributes(job, sum(events)))
 

@@ -42,10 +42,12 @@ def frozen(key: str) -> Any:
 
 
 def with_inputs(job: Job) -> Job:
-    """A job from JSON, with the rates of a custom model and the states of start files."""
+    """A job from JSON, with a custom model's rates, the start files' states and the functions."""
     point = job.point
     if point.kind == "custom":
         point = replace(point, planned_rates=frozen(point.rates_key))
+    if point.extras.functions:
+        point = replace(point, extras=replace(point.extras, pickled=frozen(point.extras.content)))
     starts = [
         replace(start, given_states=frozen(start.states_key(point.lattice)))
         if start.file

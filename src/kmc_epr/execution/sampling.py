@@ -8,7 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.execution.lattices import LatticeKeeper
 from kmc_epr.kernels.grid import grid_for
+from kmc_epr.methods.observables.own import ObservableFault
 from kmc_epr.methods.protocol import Observer, Sampler, Samples
 from kmc_epr.methods.registry import watchers
 from kmc_epr.results.layout import STEP_TRACES
@@ -25,6 +27,7 @@ class ChainState(Bookmark):
     # For each trace that sees every step: the sum of its values since the last sample.
     unsampled: dict[str, float] = field(default_factory=dict)
     moves_sampled: list[int] = field(default_factory=list)  # `moves` at the last sample
+    held: dict[int, Array] = field(default_factory=dict)  # by sample: lattices that overlaps need
 
 
 class Recorder(Protocol):
@@ -96,10 +99,11 @@ class _ChainRunner:
 
     def __init__(self, job: Job, threads: int, pool: Executor) -> None:
         system = job.point.system()
-        methods = watchers(job.methods, system.rates)
+        methods = watchers(job.methods, system.rates, system.extras)
         self._job, self._system, self._grid = job, system, grid_for(system)
         self._stepwise = [method for method in methods if method.sees_every_step]
-        self._observe = _SharedObserver(
+        self._keep = LatticeKeeper(job, self._grid)
+        self._observer = _SharedObserver(
             [m for m in methods if m not in self._stepwise], system, threads, pool
         )
         self._counts_moves = any(method.counts_moves for method in methods)
@@ -109,6 +113,15 @@ class _ChainRunner:
             if job.times
             else Chain(system, [], *options)
         )
+
+    def _observe(self, frames: Array, state: ChainState) -> Samples:
+        """Measures the chain's latest samples."""
+        job, first = self._job, state.step // self._job.stride + 1 - len(frames)
+        try:
+            return self._observer(frames) | self._keep(frames, first, state.held)
+        except ObservableFault as fault:
+            row = next(n for n, frame in enumerate(frames) if np.shares_memory(frame, fault.frame))
+            raise fault.told(f"at time {job.sample_times[first + row]:.8g}") from None
 
     def _move_rates(self, so_far: Array, state: ChainState) -> Samples:
         """The moves per site and unit time since the sample before, or in a transient since 0."""
@@ -123,7 +136,7 @@ class _ChainRunner:
         return {name: counts[:, moves].sum(axis=1) / durations / sites for name, moves in groups}
 
     def _first_sample(self, state: ChainState) -> Samples:
-        samples = self._observe(state.frame[None])
+        samples = self._observe(state.frame[None], state)
         if self._counts_moves:
             samples |= {name: np.full(1, np.nan) for name, _ in self._system.rates.move_groups}
         if isinstance(self._chain, Adaptive):
@@ -146,7 +159,7 @@ class _ChainRunner:
             samples |= self._move_rates(moves, state)
         if steps is not None:
             samples |= zip(STEP_TRACES, steps.T, strict=True)
-        return self._observe(frames) | samples
+        return self._observe(frames, state) | samples
 
     def run(self, index: int, recorder: Recorder) -> None:
         job, system, chain = self._job, self._system, self._chain

@@ -9,7 +9,7 @@ import zarr
 
 from kmc_epr.base.workers import share_cores
 from kmc_epr.execution.bundles import bundle_size, run_bundle
-from kmc_epr.execution.checkpoints import CHUNK_SAMPLES, StoreRecorder
+from kmc_epr.execution.checkpoints import CHUNK_BYTES, CHUNK_SAMPLES, StoreRecorder
 from kmc_epr.execution.progress import Progress
 from kmc_epr.execution.sampling import sample_chains
 from kmc_epr.results import layout
@@ -26,7 +26,10 @@ def _unfinished_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
     arrays = {}
     try:
         group = zarr.open_group(work / "store", mode="r+", zarr_format=2, use_consolidated=False)
-        for name in (*(trace.name for trace in layout.traces(job)), "final_state"):
+        for name in (
+            *(trace.name for trace in layout.traces(job)),
+            *layout.lattice_dimensions(job),
+        ):
             array = zarr.open_array(group.store, path=name, zarr_format=2)
             arrays[name] = array.with_config({"write_empty_chunks": True})
     except (FileNotFoundError, ValueError) as error:
@@ -41,15 +44,18 @@ def _new_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
     coordinates, bundle = layout.coordinates(job), bundle_size(job)
     for name, (dimensions, values) in coordinates.items():
         add_values(group, name, dimensions, values)
-    shape = (job.chain_count, *job.point.lattice.state_shape)
-    chunks, dtype = (bundle, *shape[1:]), job.point.rates().state_type
-    states = add_array(group, "final_state", layout.state_dimensions(job), shape, dtype, chunks)
-    arrays = {"final_state": states}
+    arrays, lattice, dtype = {}, job.point.lattice, job.point.rates().state_type
+    most_frames = max(CHUNK_BYTES // (bundle * lattice.sites * np.dtype(dtype).itemsize), 1)
+    for name, dimensions in layout.lattice_dimensions(job).items():
+        kept = [len(job.kept_samples)] if layout.FRAME_TIME in dimensions else []
+        shape = (job.chain_count, *kept, *lattice.state_shape)
+        chunks = (bundle, *(min(count, most_frames) for count in kept), *lattice.state_shape)
+        arrays[name] = add_array(group, name, dimensions, shape, dtype, chunks)
     for trace in layout.traces(job):
         dimensions = layout.sample_dimensions(trace)
         shape = tuple(len(coordinates[dimension][1]) for dimension in dimensions)
         chunks = (bundle, min(job.samples, CHUNK_SAMPLES), *shape[2:])
-        dtype = np.float32 if trace.is_profile else np.float64
+        dtype = np.float32 if trace.bins else np.float64
         arrays[trace.name] = add_array(group, trace.name, dimensions, shape, dtype, chunks)
     return arrays
 

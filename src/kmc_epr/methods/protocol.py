@@ -68,8 +68,7 @@ class Trace:
     """An array over chain and time."""
 
     name: str
-    is_profile: bool = False  # it also runs over the bins of geometry/profile.py
-    view: int = 0  # those of this one of `System.profiled`
+    bins: str = ""  # a further dimension, if it has one; see results/layout.py
 
 
 def name_in_view(name: str, view: int) -> str:

@@ -5,8 +5,12 @@ from collections.abc import Collection, Iterable
 from importlib import import_module
 from pathlib import Path
 
+from kmc_epr.methods.observables import Observables
+from kmc_epr.methods.observables.islands import Islands
+from kmc_epr.methods.observables.own import OwnFunctions
 from kmc_epr.methods.protocol import Method, Role, Sampler, Solver, Surveyor
 from kmc_epr.rates.protocol import Rates
+from kmc_epr.splitting.extras import Extras
 
 
 def _discover() -> dict[str, Method]:
@@ -42,9 +46,14 @@ def samplers(names: Iterable[str]) -> list[Sampler]:
     return [method for name in names if isinstance(method := METHODS[name], Sampler)]
 
 
-def watchers(names: Iterable[str], rates: Rates) -> list[Sampler]:
+def extra_observables(extras: Extras) -> list[Observables]:
+    islands = [Islands()] if extras.islands else []
+    return [*islands, *([OwnFunctions(extras)] if extras.functions else [])]
+
+
+def watchers(names: Iterable[str], rates: Rates, extras: Extras | None = None) -> list[Sampler]:
     """All that watch the chains of a job with these methods."""
-    return [rates.observables(), *samplers(names)]
+    return [rates.observables(), *extra_observables(extras or Extras()), *samplers(names)]
 
 
 def solvers(names: Iterable[str]) -> list[Solver]:

@@ -63,15 +63,19 @@ def _users_file(path: Path) -> ModelFile:
     return replace(model, source=source, surroundings=siblings.importable)
 
 
-def _execute(path: Path, source: str) -> ModelFile:
-    module = ModuleType("kmc_epr_model_file")
+def run_file(path: Path, source: str, name: str) -> ModuleType:
+    module = ModuleType(name)
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses look their module up
     try:
         exec(compile(source, str(path), "exec"), vars(module))
     except (Exception, SystemExit) as error:
         raise KmcEprError(describe_failure(error, path)) from error
-    model = vars(module).get("model")
+    return module
+
+
+def _execute(path: Path, source: str) -> ModelFile:
+    model = vars(run_file(path, source, "kmc_epr_model_file")).get("model")
     if not isinstance(model, Model):
         raise KmcEprError(f"{path}: the file must set `model = kmc_epr.Model(states=[...])`")
     return _declared(model, path, source)

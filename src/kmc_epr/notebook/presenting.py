@@ -62,7 +62,7 @@ def plot_summary(
     changes: dict[str, Any] = {"observable": observable} if observable else {}
     changes |= {} if tolerance is None else {"tolerance": tolerance, "per_event": None}
     changes |= {} if within is None else {"within": within, "scatter": 0}
-    criterion = criterion_of(summary, _folder_of(summary)).changed(**changes)
+    criterion = criterion_of(summary, folder := _folder_of(summary)).changed(**changes)
     figures, table = figures_of_summary(summary, criterion), estimates_table(summary)
     by_name = {figure.name: figure for figure in figures}
     if name is not None and name not in by_name:
@@ -70,7 +70,7 @@ def plot_summary(
     chosen = by_name[name] if name else figures_to_show(figures, summary, table)[0]
     with matplotlib.rc_context():  # the caller's own style stays
         use_style()
-        figure = draw(chosen, summary, table, criterion)
+        figure = draw(chosen, summary, table, criterion, folder)
     # Jupyter shows a figure by itself only once pyplot has drawn one.
     vars(figure)["_repr_png_"] = partial(_as_png, figure)
     return figure

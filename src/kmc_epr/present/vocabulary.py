@@ -5,13 +5,15 @@ from typing import NamedTuple, Self
 
 import xarray as xr
 
-from kmc_epr.methods.observables import ENERGY
+from kmc_epr.methods.observables import ENERGY, EXPONENT, RADIUS
 from kmc_epr.results.tables import describe, step_axis
 from kmc_epr.study.criterion import Criterion
 
 OF_A_SCRIPT = {
     ENERGY: "energy",
     "grain_size": "grain size",
+    RADIUS: "grain radius",
+    EXPONENT: "the growth exponent",
     "coverage": "the share of spin 2",
     "correlation": "the neighbours' correlation",
     "rate_flip": "Naccept",
@@ -22,6 +24,10 @@ OF_A_SCRIPT = {
 UNITS = {  # by how the name begins
     ENERGY: "unlike neighbours per site",
     "grain_size": "sites",
+    RADIUS: "lattice spacings",
+    "islands": "per site",
+    "island_size": "sites",
+    "overlap_": "share of sites",
     "coverage": "share of sites",
     "fraction_": "share of sites",
     "correlation": "per bond",

@@ -64,8 +64,9 @@ def _mean(runs: Runs, name: str) -> Estimate:
     values = runs.series[name]
     if runs.is_transient:
         return estimate_between(values[:, -1])
-    first_sample = 1 if np.isnan(values[:, 0]).all() else 0
-    return estimate_after_burn_in(values, max(runs.skip, first_sample))
+    # A rate or an overlap looks back over the samples that it lacks at first.
+    lacking = int(np.isnan(values).all(axis=0).argmin())
+    return estimate_after_burn_in(values, max(runs.skip + max(lacking - 1, 0), lacking))
 
 
 def _observed_rows(outline: Outline, runs: Runs, heading: str, errors: list[Row]) -> list[Row]:
@@ -101,15 +102,16 @@ def _bias_rows(
     """Lists the biases and the reference's values, from both processes' observables."""
     estimates = {row.quantity: _at_rest(row.estimate, facts[STOPPED]) for row in split}
     references = {row.quantity: _at_rest(row.estimate, facts[REFERENCE_STOPPED]) for row in serial}
-    biases = [difference(estimates[name], reference) for name, reference in references.items()]
+    biases = {name: difference(estimates[name], mean) for name, mean in references.items()}
+    provable = [name for name in biases if name not in outline.overlaps]
     # A proof rests on the model's detailed balance, whose check sees only small patches.
-    is_proved = setup.no_bias and not any(map(_is_clear, biases))
+    is_proved = setup.no_bias and not any(_is_clear(biases[name]) for name in provable)
     rows = []
-    for bias, (name, reference) in zip(biases, references.items(), strict=True):
-        note = notes.BIAS
+    for name, reference in references.items():
+        bias, note = biases[name], notes.BIAS
         if name in outline.conserved:
             bias, note = Estimate(0.0, 0.0, 0.0, status=Status.ZERO), notes.CONSERVED
-        elif is_proved:
+        elif is_proved and name in provable:
             bias = replace(bias, flag="", status=Status.ZERO)
             note = notes.NO_BIAS.format(setup.no_bias)
         elif Status.UNOBSERVED in (estimates[name].status, reference.status) or (

@@ -10,6 +10,7 @@ import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.results.labels import labelled
+from kmc_epr.results.layout import FRAMES
 from kmc_epr.results.migrations import migrate
 from kmc_epr.results.store import check_format, verify
 
@@ -83,7 +84,9 @@ def load_dataset(where: str | os.PathLike[str]) -> xr.Dataset:
         dataset = _load_netcdf(path)
     else:
         attributes = verify(path)
-        dataset = xr.open_zarr(path, chunks=None, zarr_format=2).load()
+        dataset = xr.open_zarr(path.absolute(), chunks=None, zarr_format=2)
+        for name in dataset.variables.keys() - {FRAMES}:
+            dataset.variables[name].load()
         dataset.attrs = attributes
     dataset = labelled(migrate(dataset.drop_encoding()))
     dataset.encoding["source"] = str(path.absolute())

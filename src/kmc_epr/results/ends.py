@@ -33,7 +33,9 @@ def load_ends(traces: Sequence[Path]) -> Ends:
     return Ends(np.concatenate(states), duration)
 
 
-def traces_by_point(folder: Path, summary: xr.Dataset) -> dict[str, list[Path]]:
+def traces_by_point(
+    folder: Path, summary: xr.Dataset, of_reference: bool = False
+) -> dict[str, list[Path]]:
     """Finds the trace stores that are left. jobs.csv lists the points in the summary's order."""
     if not (folder / "jobs.csv").exists():
         return {}
@@ -47,10 +49,11 @@ def traces_by_point(folder: Path, summary: xr.Dataset) -> dict[str, list[Path]]:
     if len(by_point) != len(points):
         return {}
 
-    def is_split_trace(store: Path) -> bool:
-        return store.parent.name == TRACES_FOLDER and not store.name.startswith(SERIAL.name)
+    def is_wanted(store: Path) -> bool:
+        is_serial = store.name.startswith(SERIAL.name)
+        return store.parent.name == TRACES_FOLDER and is_serial == of_reference
 
     return {
-        point: [folder / s for s in stores if is_split_trace(s) and (folder / s).is_dir()]
+        point: [folder / s for s in stores if is_wanted(s) and (folder / s).is_dir()]
         for point, stores in zip(points, by_point, strict=True)
     }

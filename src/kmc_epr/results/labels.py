@@ -73,8 +73,8 @@ IN_TRACES: dict[str, Meaning] = {
     "final_state": ("last state of each site", ONE),
     "frames": ("state of each site", ONE),
     "frame_time": ("time of the frame", TIME),
-    "sizes": ("number of islands or grains", ONE),
-    "size": ("size of the island or grain", "sites"),
+    "sizes": ("islands or grains in each bin of sizes", "1/site"),
+    "size": ("smallest size in the bin", "sites"),
     "seed": ("seed of the run", ONE),
     "part": ("number of the run command", ONE),
     "value": ("the program's columns", PRINTED),
@@ -139,6 +139,9 @@ IN_SUMMARIES: dict[str, Meaning] = {
     "course.observable": ("observable", ONE),
     "course.x": ("time", TIME),
     "course.value": ("observable over time", BY_QUANTITY),
+    "sizes.observable": ("islands or grains", ONE),
+    "sizes.x": IN_TRACES["size"],
+    "sizes.value": IN_TRACES["sizes"],
     "across.observable": ("observable", ONE),
     "across.x": POSITION,
     "across.value": ("observable across two cells", BY_QUANTITY),
@@ -167,7 +170,7 @@ def _as_attributes(meaning: Meaning) -> dict[str, str]:
 def trace_label(name: str, dimensions: Sequence[Hashable]) -> dict[str, str]:
     """The attributes of an array in a job's store."""
     in_any_view = re.sub(r"_\d+$", "", name)
-    # A user's observable may be called `size` or `value` too.
+    # A user's observable may be called `value` too.
     if in_any_view in IN_TRACES and tuple(dimensions) not in ((), ("chain", "time")):
         return _as_attributes(IN_TRACES[in_any_view])
     return _as_attributes(_of_quantity(name))

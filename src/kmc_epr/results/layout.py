@@ -8,6 +8,7 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.version import FORMAT_VERSION, NUMERICS_VERSION, __version__
 from kmc_epr.geometry.profile import profile_positions
+from kmc_epr.methods.observables import SIZE, SIZE_TRACE, overlap_name, size_bins
 from kmc_epr.methods.protocol import Trace, name_in_view
 from kmc_epr.methods.registry import watchers
 from kmc_epr.study.jobs import Job
@@ -16,31 +17,37 @@ Variable = tuple[tuple[str, ...], Array]
 
 # Traces of the steps that SPPARKS's rule gave.
 STEP_LENGTH, STEPS_TAKEN = STEP_TRACES = ("step_length", "steps_taken")
+FRAMES, FRAME_TIME = "frames", "frame_time"
 
 
 def traces(job: Job) -> list[Trace]:
     system = job.point.system()
-    found = [
-        trace for method in watchers(job.methods, system.rates) for trace in method.traces(system)
-    ]
+    methods = watchers(job.methods, system.rates, system.extras)
+    found = [trace for method in methods for trace in method.traces(system)]
+    found += [Trace(overlap_name(lag)) for lag in system.extras.lags]
     return found + [Trace(name) for name in STEP_TRACES if system.nstop]
 
 
 def sample_dimensions(trace: Trace) -> tuple[str, ...]:
-    across = (name_in_view("position", trace.view),) if trace.is_profile else ()
-    return ("chain", "time", *across)
+    return ("chain", "time", trace.bins) if trace.bins else ("chain", "time")
 
 
-def state_dimensions(job: Job) -> tuple[str, ...]:
+def lattice_dimensions(job: Job) -> dict[str, tuple[str, ...]]:
+    """Those of each variable that holds whole lattices."""
     lattice = job.point.lattice
-    axes = ("chain", *"xyz"[: lattice.dimension])
-    return axes if lattice.basis == 1 else (*axes, "basis")
+    axes = (*"xyz"[: lattice.dimension], *(["basis"] if lattice.basis > 1 else []))
+    kept = {FRAMES: ("chain", FRAME_TIME, *axes)} if job.point.extras.keep_frames else {}
+    return {"final_state": ("chain", *axes)} | kept
 
 
 def coordinates(job: Job) -> dict[str, Variable]:
     values = {"chain": np.array(job.chain_numbers), "time": job.sample_times}
     for view, partition in enumerate(job.point.views or (job.point.partition,)):
         values[name_in_view("position", view)] = profile_positions(partition)
+    if SIZE_TRACE in traces(job):
+        values[SIZE] = size_bins(job.point.lattice.sites)
+    if job.point.extras.keep_frames:
+        values[FRAME_TIME] = job.sample_times[job.kept_samples]
     return {name: ((name,), array) for name, array in values.items()}
 
 

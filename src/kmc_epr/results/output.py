@@ -15,7 +15,7 @@ from kmc_epr.rates.protocol import Rates
 from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.any_study import AnyRequest
 from kmc_epr.results.datasets import SUMMARY
-from kmc_epr.results.layout import versions
+from kmc_epr.results.layout import FRAMES, versions
 from kmc_epr.results.program_summary import ProgramStores
 from kmc_epr.results.rate_tables import save_tables
 from kmc_epr.results.request import SummaryRequest
@@ -70,7 +70,7 @@ def summary_of(request: AnyRequest, paths: list[Path]) -> xr.Dataset:
     stores = {path.stem: path for path in paths}
 
     def load(job: str) -> tuple[dict[str, Array], dict[str, Any]]:
-        arrays, attributes = load_arrays(stores[job], skip=("final_state", "chain"))
+        arrays, attributes = load_arrays(stores[job], skip=("final_state", FRAMES, "chain"))
         if attributes["job"] != job:
             raise KmcEprError(
                 f"{stores[job]} holds the job {attributes['job']}; give it that name again, or "

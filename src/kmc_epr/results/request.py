@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import BaseModel
 
-from kmc_epr.methods.observables import every_observable
+from kmc_epr.methods.observables import overlap_name
 from kmc_epr.rates.protocol import Conserved, MoveGroups
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import Label
@@ -71,6 +71,7 @@ class SummaryRequest(BaseModel, frozen=True):
     model: str
     states: tuple[str, ...]
     observables: dict[str, str]  # name: its trace
+    overlaps: list[str]
     moves: list[str]  # the observables that add up to the rate of all moves
     unnamed: dict[str, str]  # observable: the words for it
     criterion: Criterion
@@ -79,6 +80,7 @@ class SummaryRequest(BaseModel, frozen=True):
     history: str
     axes: dict[str, list[Label]]
     burn_in: float | None
+    keep_frames: float
     budget: float  # for the advice
     starts: list[str]
     conserved: Conserved
@@ -91,7 +93,8 @@ class SummaryRequest(BaseModel, frozen=True):
             name=study.name,
             model=study.model.kind,
             states=plan.model.states,
-            observables={quantity.name: quantity.trace for quantity in every_observable(rates)},
+            observables={quantity.name: quantity.trace for quantity in plan.quantities},
+            overlaps=list(map(overlap_name, plan.extras.lags)),
             moves=_distinct_moves(rates.move_groups),
             unnamed=plan.model.unnamed_moves,
             criterion=Criterion.of(plan),
@@ -100,6 +103,7 @@ class SummaryRequest(BaseModel, frozen=True):
             history=plan.main_observable,
             axes=plan.axes,
             burn_in=study.run.burn_in,
+            keep_frames=plan.extras.keep_frames,
             budget=study.run.budget,
             starts=[start.label for start in plan.points[0].chains.starts],
             conserved=plan.model.conserved,

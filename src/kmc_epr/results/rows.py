@@ -129,7 +129,11 @@ def is_stuck(solution: Mapping[str, float]) -> bool:
 
 
 def solved_rows(
-    solver: Solver, values: Mapping[str, float], observables: Mapping[str, str], setting: Setting
+    solver: Solver,
+    values: Mapping[str, float],
+    observables: Mapping[str, str],
+    overlaps: Sequence[str],
+    setting: Setting,
 ) -> list[Row]:
     """Lists a solver's errors, observables and biases. `observables` gives each one's trace."""
     standing = set(setting.facts.symmetries) - solver.refutes(values, setting.dt)
@@ -137,8 +141,9 @@ def solved_rows(
     errors = [q for q in solver.quantities() if q.trace in values]
     stuck = is_stuck({q.trace: values[q.trace] for q in errors})
     plain = [Quantity(name, trace) for name, trace in observables.items()]
+    zero_by = {name: setting.bias_is_zero_by for name in observables if name not in overlaps}
     biases = [
-        Quantity(BIAS_PREFIX + q.name, BIAS_PREFIX + q.trace, zero_by=setting.bias_is_zero_by)
+        Quantity(BIAS_PREFIX + q.name, BIAS_PREFIX + q.trace, zero_by=zero_by.get(q.name))
         for q in plain
     ]
     return [

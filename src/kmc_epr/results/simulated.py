@@ -15,15 +15,20 @@ from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.observables import (
     DENSITY_PROFILE,
     ENERGY_PROFILE,
+    EXPONENT,
     PROFILES,
+    RADIUS,
+    SIZE,
+    SIZES,
     Observables,
     edge_values,
 )
 from kmc_epr.methods.protocol import name_in_view
 from kmc_epr.methods.registry import DEFAULT_METHOD, comparing, samplers, solvers, surveyors
-from kmc_epr.results import rows
+from kmc_epr.results import notes, rows
 from kmc_epr.results.comparison import side_by_side
 from kmc_epr.results.findings import stored_findings
+from kmc_epr.results.growth import exponents, fitted_samples
 from kmc_epr.results.layout import STEP_LENGTH, STEPS_TAKEN
 from kmc_epr.results.request import PointRequest, SummaryRequest
 from kmc_epr.results.source import Curves, Outline, PointSummary, Row, Runs, Series, SetUp, Source
@@ -140,9 +145,10 @@ class Simulator(Source):
             settling=rows.settling_traces(study.methods),
             starts=study.starts,
             conserved=_conserved(study),
+            overlaps=study.overlaps,
             measures_bias=bool(comparing(study.methods)),
             attributes={"states": list(study.states), "budget": study.budget}
-            | {"moves": study.moves, "unnamed": study.unnamed}
+            | {"moves": study.moves, "unnamed": study.unnamed, "keep_frames": study.keep_frames}
             | {"criterion": study.criterion.model_dump_json()},
         )
 
@@ -169,7 +175,17 @@ class Simulator(Source):
             series |= edge_values(profiles, setup.partition)
         position = arrays[name_in_view("position", view)]
         series |= profiles | {"time": arrays["time"][kept], "position": position}
+        if SIZES in arrays:
+            series |= {SIZES: arrays[SIZES][:, kept], SIZE: arrays[SIZE]}
+        if len(samples := self._fitted(series["time"])) > 1:
+            series[EXPONENT] = exponents(series["time"], series[RADIUS], samples)
         return series | {STEP_LENGTH: _cut_steps(series)} if STEP_LENGTH in series else series
+
+    def _fitted(self, time: Array) -> Array:
+        """The samples to which the growth exponent is fitted, if the study has one."""
+        if EXPONENT not in self._study.observables:
+            return np.zeros(0, int)
+        return fitted_samples(time, self._study.criterion.during)
 
     def stopped_share(self, setup: SetUp, runs: Runs) -> float:
         """A chain has stopped if it made no move in the last quarter of its run."""
@@ -187,7 +203,7 @@ class Simulator(Source):
         watched = [
             series[n][:, first:] for n in (*self._study.observables, *PROFILES) if n in series
         ]
-        changes = [np.ptp(values, axis=1).reshape(len(values), -1) for values in watched]
+        changes = [np.ptp(x, axis=1).reshape(len(x), -1) for x in watched if np.isfinite(x).all()]
         return float(1 - np.hstack(changes).any(axis=1).mean())
 
     def errors(self, setup: SetUp, runs: Runs) -> list[Row]:
@@ -210,6 +226,12 @@ class Simulator(Source):
             summary.facts |= _adaptive_steps(split)
         if not (shown := split or serial):
             return
+        if EXPONENT in shown.series:
+            time = shown.series["time"]
+            note = notes.FITTED.format(*time[self._fitted(time)[[0, -1]]])
+            for index, row in enumerate(summary.rows):
+                if row.quantity == EXPONENT and row.estimate.status == Status.FINITE:
+                    summary.rows[index] = row._replace(note=note)
         position = shown.series["position"]
         profiles = {name: _profile(shown, name) for name in PROFILES if name in shown.series}
         if DENSITY_PROFILE in profiles:
@@ -219,6 +241,10 @@ class Simulator(Source):
         if split and serial and self.outline.measures_bias:
             both = {PROFILES[n]: side_by_side(profiles[n], _profile(serial, n)) for n in profiles}
             summary.compared["across"] = Curves(position, both)
+            if SIZES in shown.series:
+                name = "grains" if RADIUS in shown.series else "islands"
+                sizes = side_by_side(_profile(split, SIZES), _profile(serial, SIZES))
+                summary.compared[SIZES] = Curves(shown.series[SIZE], {name: sizes})
 
     def _add_other_jobs(self, setup: SimulatedSetUp, found: list[Row]) -> None:
         jobs, setting = setup.request.solutions, setup.setting
@@ -231,7 +257,8 @@ class Simulator(Source):
                 found.append(rows.skipped_row(solver.name, reason, setting))
             else:
                 values = {name: float(value) for name, value in arrays.items()}
-                found += rows.solved_rows(solver, values, self._study.observables, setting)
+                observables, overlaps = self._study.observables, self._study.overlaps
+                found += rows.solved_rows(solver, values, observables, overlaps, setting)
         found += [rows.skipped_row(*skipped, setting) for skipped in setup.request.skipped.items()]
 
     def _facts(self, point: PointRequest, found: list[Row]) -> dict[str, Any]:
@@ -242,6 +269,7 @@ class Simulator(Source):
             row.estimate.status == Status.FINITE
             for row in found
             if row.quantity == "tv" or (row.method == BIAS and not self._study.is_transient)
+            if row.quantity not in self._study.overlaps
         )
         return facts | {
             "may_hide_one_way": Symmetry.TWO_WAY not in symmetries,

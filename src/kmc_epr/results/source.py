@@ -46,6 +46,7 @@ class Outline:
     settling: Sequence[str] = ()  # the series that decide the burn-in, if not `history` alone
     starts: Sequence[str] = ("start",)  # the runs of a seed take turns among these
     conserved: Sequence[str] = ()  # the observables that cannot change
+    overlaps: Sequence[str] = ()  # those of two times, whose bias no symmetry rules out
     measures_bias: bool = True  # if not, a reference is only drawn beside its set-up
     attributes: dict[str, Any] = field(default_factory=dict)  # more for the summary
 
@@ -94,7 +95,7 @@ class Source(ABC):
     def series(self, setup: SetUp, seed: int, times: Array | None) -> Series:
         """Returns the runs of one seed at these times, or else at any evenly spaced ones.
 
-        A series that has no value at time 0, such as a rate, has NaN there.
+        A series that has no value at first, such as a rate or an overlap, has NaN there.
         """
 
     def errors(self, setup: SetUp, runs: Runs) -> list[Row]:

@@ -57,6 +57,7 @@ def _plan(path: Path, warnings: list[str]) -> Plan:
         "methods": [DEFAULT_METHOD, *(method.name for method in surveyors(study.methods))],
         "sweep": {"scheme": schemes},
         "run": run,
+        "observables": None,
         "report": dict.fromkeys(study.report.model_fields_set),
     }
     return plan_study(load_study(path, overrides))

@@ -12,6 +12,7 @@ from kmc_epr.formats.frame_sample import FrameSample
 from kmc_epr.formats.pieces import find_file_sets
 from kmc_epr.formats.run_table import RunTable
 from kmc_epr.methods.protocol import Quantity
+from kmc_epr.methods.registry import watchers
 from kmc_epr.snapshots.audit import first_of_each
 from kmc_epr.snapshots.conservation import check_conservation
 from kmc_epr.snapshots.measuring import Measurer, reader_for
@@ -82,5 +83,8 @@ def measure_dumps(paths: list[Path], study: Path) -> tuple[list[RunTable], list[
         [*(frames[0].evidence.doubts for frames in by_file), between.doubts]
     ):
         log.warning(doubt)
-    tables = [_table(run, system.rates.observables().quantities()) for run in runs]
+    quantities = [
+        q for group in watchers((), system.rates, system.extras) for q in group.quantities()
+    ]
+    tables = [_table(run, quantities) for run in runs]
     return tables, list(map(_sketch, runs, tables))

@@ -11,6 +11,7 @@ from kmc_epr.formats.frame_sample import FrameSample
 from kmc_epr.formats.pieces import FileSet
 from kmc_epr.formats.reading import Reader
 from kmc_epr.kernels.grid import grid_for
+from kmc_epr.methods.observables.own import ObservableFault
 from kmc_epr.methods.registry import watchers
 from kmc_epr.snapshots.conservation import state_counts
 from kmc_epr.snapshots.runs import Measured
@@ -55,7 +56,10 @@ class Measurer:
         self._reader, self._force, self.variants = reader, force, Variants(plan)
         self._sample = sample
         self._observers = [
-            (grid_for(system), observer_of_all(watchers(methods, system.rates), system))
+            (
+                grid_for(system),
+                observer_of_all(watchers(methods, system.rates, system.extras), system),
+            )
             for system in systems
         ]
         _allow_many_open_files()
@@ -71,7 +75,10 @@ class Measurer:
             frame = Measured(snapshot, file_set.name, evidence, self._sample.add(snapshot.states))
             frame.counts = state_counts(snapshot.states, self.variants.model)
             for grid, observe in self._observers:
-                samples = observe(grid.pack(snapshot.states)[None])
+                try:
+                    samples = observe(grid.pack(snapshot.states)[None])
+                except ObservableFault as fault:
+                    raise fault.told(f"on {frame.where}") from None
                 frame.by_set_up.append({name: x for name, x in samples.items() if x.ndim == 1})
             frames.append(frame)
         checks.conclude(str(file_set.name), evidence)

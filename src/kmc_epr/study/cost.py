@@ -10,7 +10,7 @@ from math import ceil
 
 import numpy as np
 
-from kmc_epr.methods.protocol import Solver, Surveyor, Task
+from kmc_epr.methods.protocol import Effort, Solver, Surveyor, Task
 from kmc_epr.methods.registry import watchers
 from kmc_epr.simulator.tuning import RUNS, least_cost
 from kmc_epr.splitting.system import System
@@ -97,17 +97,25 @@ def chain_seconds(job: Job, system: System, mean_rate: float | None = None) -> f
     return seconds
 
 
+def _overlaps_effort(job: Job) -> Effort:
+    """A chain holds on to the lattices of the longest lag."""
+    if not (lags := job.point.extras.lags):
+        return Effort()
+    sites, held = job.point.lattice.sites, len(lags) + job.samples * max(lags) / job.duration
+    site_bytes = np.dtype(job.point.rates().state_type).itemsize
+    return Effort(job.samples * len(lags) * (20e-6 + 1e-9 * sites), held * sites * site_bytes)
+
+
 def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
     system, chains = task.system, job.chain_count
-    efforts = [method.cost(task) for method in watchers(job.methods, system.rates)]
+    efforts = [method.cost(task) for method in watchers(job.methods, system.rates, system.extras)]
+    efforts.append(_overlaps_effort(job))
     seconds = chains * (chain_seconds(job, system) + sum(effort.seconds for effort in efforts))
     if seconds < SHARING_SECONDS:
         threads = 1
     bytes_per_worker = _simulator_bytes(system) + sum(effort.bytes for effort in efforts)
-    stored = (
-        job.samples * (90 + 4 * _profile_bins(job))
-        + system.rates.stored_bytes * system.lattice.sites
-    )
+    stored = job.samples * (90 + 4 * _profile_bins(job))
+    stored += ceil(system.rates.stored_bytes * system.lattice.sites) * (1 + len(job.kept_samples))
     return Cost(
         seconds=START_UP_SECONDS + sum(effort.set_up_seconds for effort in efforts) + seconds,
         memory_mb=BASE_MB + min(threads, chains) * (50 + bytes_per_worker / 1e6),

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.study.loading import StudyFile, overlay, problems
+from kmc_epr.study.observables import asked_observables
 from kmc_epr.study.plan import Plan
 from kmc_epr.study.schema import ReportSection
 
@@ -91,7 +92,10 @@ class Criterion(ReportSection):
             chains=job.chain_count,
             max_chains=run.max_chains and max(run.max_chains // starts, run.chains) * starts,
         )
-        return cls(**dict(loaded.study.report), sampling=sampling)
+        report = dict(loaded.study.report)
+        if asked_observables(plan.extras) and not report["observable"]:
+            report["observable"] = plan.judged_observables()
+        return cls(**report, sampling=sampling)
 
     def changed(self, **changes: Any) -> Self:
         """The same with other keys. A command to go on will then have them too."""

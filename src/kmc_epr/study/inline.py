@@ -1,6 +1,6 @@
-"""What a study in Python may hold that a file cannot: a `Model`, and arrays as starts."""
+"""What a study in Python may hold that a file cannot: a `Model`, arrays and functions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +15,24 @@ from kmc_epr.models.definition import Model
 class Inline(NamedTuple):
     model: Model | None
     arrays: dict[str, Array]  # by the name that stands for each in run.start
+    functions: list[Callable[..., Any]]  # observables
 
 
 def _is_array_of_numbers(value: Any) -> bool:
     return hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf"
+
+
+def _take_functions(settings: dict[str, Any]) -> list[Callable[..., Any]]:
+    """`observables` may be one or several, or hold them beside its other keys."""
+    given = section = settings.get("observables")
+    if isinstance(section, Mapping):
+        given = section.get("functions")
+    functions: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
+    if not all(map(callable, functions)):
+        return []
+    others = section.items() if isinstance(section, Mapping) else ()
+    settings["observables"] = {key: value for key, value in others if key != "functions"}
+    return functions
 
 
 def take_inline(given: Mapping[str, Any]) -> tuple[dict[str, Any], Inline]:
@@ -37,7 +51,8 @@ def take_inline(given: Mapping[str, Any]) -> tuple[dict[str, Any], Inline]:
                 arrays[name] = np.asarray(start)
         if arrays:
             settings["run"] = {**run, "start": starts}
-    return settings, Inline(model, arrays)
+    functions = _take_functions(settings)
+    return settings, Inline(model, arrays, functions)
 
 
 def states_of_array(

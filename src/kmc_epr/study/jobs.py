@@ -14,10 +14,10 @@ from kmc_epr.methods.registry import solvers, surveyors
 from kmc_epr.study.names import TRACES_FOLDER
 from kmc_epr.study.point import Point, describe_partition, digest
 from kmc_epr.study.starts import Start
-from kmc_epr.study.timing import SampleTimes, merged_times
+from kmc_epr.study.timing import SampleTimes, merged_times, nearest, with_earlier
 
 # Left out while they have their defaults, so that the jobs of earlier releases keep their names.
-LATER_FIELDS = ("survey", "times", "is_transient", "copies", "observes", "earlier_copies")
+LATER_FIELDS = ("survey", "times", "is_transient", "copies", "observes", "earlier_copies", "gained")
 
 
 class SurveyPlan(NamedTuple):
@@ -46,6 +46,7 @@ class Job:
     copies: int = 1  # chains from each start
     observes: bool = False  # a solver adds the observables
     earlier_copies: int = 0  # those that other jobs of this seed and point run
+    gained: tuple[str, ...] = ()  # as in Observables; it only changes the job's name
 
     @property
     def solver(self) -> Solver | None:
@@ -76,8 +77,16 @@ class Job:
     @cached_property
     def sample_times(self) -> Array:
         if self.times:
-            return merged_times(self.times)
+            return with_earlier(merged_times(self.times), self.point.extras.lags)
         return np.arange(self.samples) * self.stride * self.point.dt
+
+    @cached_property
+    def kept_samples(self) -> Array:
+        """The samples whose lattices are kept: the nearest to each multiple of `keep_frames`."""
+        if not (every := self.point.extras.keep_frames):
+            return np.zeros(0, int)
+        wanted = np.arange(self.duration / every * (1 + 1e-9) // 1 + 1) * every
+        return np.unique(nearest(self.sample_times, wanted))
 
     @property
     def samples(self) -> int:
@@ -111,7 +120,7 @@ class Job:
         fields["starts"] = tuple(map(Start.from_dict, fields["starts"]))
         fields["times"] = tuple(SampleTimes(*schedule) for schedule in fields.get("times", ()))
         fields["point"] = Point.from_dict(fields["point"])
-        fields["methods"] = tuple(fields["methods"])
+        fields |= {name: tuple(fields.get(name, ())) for name in ("methods", "gained")}
         if survey := fields.get("survey"):
             fields["survey"] = SurveyPlan(tuple(survey[0]), *survey[1:])
         return cls(**fields)

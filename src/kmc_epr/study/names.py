@@ -39,7 +39,11 @@ STOPPED, REFERENCE_STOPPED = "run.stopped", "reference.stopped"
 LONGEST_STEP = "run.longest_step"
 MOVE_RATE = "reference.move_rate"  # of the unsplit process, per site; NaN if not yet measured
 # Curves of the split and the serial process, with the name of their x and their file.
-CURVE_KINDS = {"course": ("time", "course.csv"), "across": ("position", "bias_profile.csv")}
+CURVE_KINDS = {
+    "course": ("time", "course.csv"),
+    "across": ("position", "bias_profile.csv"),
+    "sizes": ("size", "sizes.csv"),
+}
 
 
 def axis_name(parameter: str) -> str:

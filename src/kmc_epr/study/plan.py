@@ -10,15 +10,18 @@ from typing import Any
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import shape_label
-from kmc_epr.methods.observables import ENERGY, every_observable, observables_named
+from kmc_epr.methods.observables import EDGES, ENERGY, observables_named
+from kmc_epr.methods.protocol import Quantity
 from kmc_epr.methods.registry import comparing, only_compare, solvers
 from kmc_epr.models.loading import has_empty_state
 from kmc_epr.models.model_file import ModelFile
+from kmc_epr.splitting.extras import Extras
 from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.cost import Cost, advice_cost
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.names import BIAS, Label
+from kmc_epr.study.observables import asked_observables, check_names, observables_of, read_extras
 from kmc_epr.study.partitions import divisions_of, lattices_of, partition_of
 from kmc_epr.study.planned_point import (
     Jobs,
@@ -56,8 +59,10 @@ class Plan:
         return iter(jobs_of(self.points))
 
     def users_inputs(self) -> dict[str, Any]:
-        """Maps each `rates_key` of a custom model to its rates, and each `states_key` to states."""
+        """A custom model's rates, the states of start files and the functions, each by its key."""
         inputs: dict[str, Any] = {}
+        if self.extras.functions:
+            inputs[self.extras.content] = self.extras.pickled
         for planned in self.points:
             point, given = planned.point, [start for start in planned.chains.starts if start.file]
             inputs |= {start.states_key(point.lattice): start.given_states for start in given}
@@ -77,13 +82,24 @@ class Plan:
         return "coverage" if varies else ENERGY
 
     @property
+    def extras(self) -> Extras:
+        return self.points[0].point.extras
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        """Every observable, with those next to the cuts even where there are none."""
+        rates, run = self.points[0].point.rates(), self.loaded.study.run
+        return observables_of(rates, self.extras, run.is_transient)
+
+    @property
     def observables(self) -> list[str]:
         has_edges = any(0 in planned.point.partition.cut_axes for planned in self.points)
-        return [q.name for q in every_observable(self.points[0].point.rates(), has_edges)]
+        return [q.name for q in self.quantities if has_edges or not q.name.endswith(EDGES)]
 
     def judged_observables(self) -> list[str]:
         """Returns the observables that the report's verdict is about, or refuses a wrong name."""
-        wanted = self.loaded.study.report.observable or [self.main_observable]
+        wanted = self.loaded.study.report.observable
+        wanted = wanted or [self.main_observable, *asked_observables(self.extras)]
         try:
             return observables_named(wanted, self.observables)
         except KmcEprError as error:
@@ -200,12 +216,13 @@ def plan_study(loaded: LoadedStudy) -> Plan:
             f"sweep: {jobs:,} jobs are past the limit of {limits.JOBS:,}; split the study"
         )
 
+    extras = read_extras(loaded, model, steps)
     starts_of = cache(partial(read_starts, loaded, model))
     references: dict[object, Callable[[], Jobs]] = {}
     points, spare, checked = [], list[PlannedPoint](), True
     for variant, lattice in product(variants, lattices):
         starts = starts_of(lattice, model.state_count(variant.parameters))
-        planner = PointPlanner(study, model, variant, lattice, starts)
+        planner = PointPlanner(study, model, variant, lattice, starts, extras)
         checked &= planner.balance.was_searched
         shape = {"shape": shape_label(lattice.shape)} if len(lattices) > 1 else {}
         partitions = {
@@ -225,6 +242,7 @@ def plan_study(loaded: LoadedStudy) -> Plan:
                 smaller = coordinates | {step_key: part_of(step, parts)}
                 spare.append(planner.plan(partition, scheme, step, smaller, reference, parts))
     plan = Plan(loaded, model, points, checked, spare)
+    check_names(plan.quantities, extras)
     _check_methods(plan)
     _check_report(plan)
     _check_rounds(plan)

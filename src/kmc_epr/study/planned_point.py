@@ -11,6 +11,7 @@ from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.protocol import Task
 from kmc_epr.methods.registry import METHODS, comparing, samplers, solvers, surveyors
 from kmc_epr.models.model_file import ModelFile
+from kmc_epr.splitting.extras import Extras
 from kmc_epr.splitting.schemes import SERIAL, find_fault
 from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
 from kmc_epr.splitting.system import System
@@ -21,7 +22,7 @@ from kmc_epr.study.point import Point, model_content
 from kmc_epr.study.schema import Study
 from kmc_epr.study.start_reading import count_particles
 from kmc_epr.study.starts import Start, count_states, named_counts
-from kmc_epr.study.timing import SampleTimes, Timing, sample_interval, timing_of
+from kmc_epr.study.timing import SampleTimes, Timing, sample_interval, span_to_divide, timing_of
 from kmc_epr.study.variants import Variant
 
 SLOW_SECONDS = 3600
@@ -119,6 +120,7 @@ class PointPlanner:
         variant: Variant,
         lattice: Lattice,
         starts: list[Start],
+        extras: Extras,
     ) -> None:
         if not lattice.bonds:
             raise KmcEprError(f"lattice.shape: no two sites of {lattice} are neighbours")
@@ -138,6 +140,7 @@ class PointPlanner:
             self._start_counts = count_states(first.given_states, model.states)
         elif states := len(model.states):
             self._start_counts = named_counts(first.label, lattice.sites, states, particles)
+        self._span, self._gained = span_to_divide(study.run, extras), rates.observables().gained
         self.unsplit = Point(
             kind=study.model.kind,
             file=str(model.path) if is_custom else None,
@@ -148,7 +151,8 @@ class PointPlanner:
             reversible=self.balance.violation is None,
             partition=Partition.uncut(lattice),
             scheme=SERIAL.name,
-            dt=sample_interval(study.run, rates.fastest_move),
+            dt=sample_interval(study.run, rates.fastest_move, self._span),
+            extras=extras,
             planned_rates=rates,
         )
 
@@ -191,6 +195,7 @@ class PointPlanner:
         else:
             jobs = self._chains_and_surveys(chains, task, able)
             is_drawn_beside_serial = SERIAL.name in study.sweep.scheme and chains.is_transient
+            is_drawn_beside_serial |= bool(study.run.keep_frames)
             is_compared = bool(jobs and (comparing(able) or is_drawn_beside_serial))
         return PlannedPoint(
             coordinates,
@@ -230,12 +235,13 @@ class PointPlanner:
         if is_solved and not run.is_transient and run.time / dt > limits.STEPS_PER_CHAIN:
             return Timing(1, 1)  # run.time means nothing to a solver
         quantities = (q for method in samplers(methods) for q in method.quantities())
-        return timing_of(run, every, dt, bool(nstop), any(q.has_run_mean for q in quantities))
+        has_run_means = any(quantity.has_run_mean for quantity in quantities)
+        return timing_of(run, every, dt, bool(nstop), has_run_means, self._span)
 
     def _chains(self, point: Point, timing: Timing) -> Job:
         run, seed = self._study.run, self._study.sweep.seed[0]
         job = Job(point, self._starts, (), seed, is_transient=run.is_transient, copies=run.chains)
-        return replace(job, steps=timing.steps, stride=timing.stride, times=timing.times)
+        return replace(job, **timing._asdict(), gained=self._gained)
 
     def _task(self, job: Job) -> Task:
         system, counts = job.point.system(), self._start_counts
@@ -263,7 +269,7 @@ class PointPlanner:
         return jobs
 
     def _solutions(self, chains: Job, task: Task, able: list[str]) -> Jobs:
-        job = Job(chains.point, chains.starts[:1], (), observes=True)
+        job = Job(chains.point, chains.starts[:1], (), observes=True, gained=self._gained)
         if chains.is_transient:
             job = replace(job, starts=chains.starts, steps=chains.steps, is_transient=True)
         return [

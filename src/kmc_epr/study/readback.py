@@ -6,6 +6,7 @@ from itertools import pairwise
 from math import prod
 
 from kmc_epr.geometry.lattice import Lattice, shape_label
+from kmc_epr.study.observables import asked_observables
 from kmc_epr.study.partitions import wider_than_default
 from kmc_epr.study.plan import Plan, step_axis
 from kmc_epr.study.reading import WHOLE_NUMBER_KEYS
@@ -143,6 +144,14 @@ def _steps(plan: Plan) -> Iterator[str]:
     yield f"{count}{_counted((job.samples for job in jobs), 'sample')} per chain{rounding}"
 
 
+def _extras(plan: Plan) -> Iterator[str]:
+    if names := asked_observables(plan.extras):
+        yield listed(names)
+    if plan.extras.keep_frames:
+        counts = (len(planned.chains.kept_samples) for planned in plan.points)
+        yield f"{_counted(counts, 'frame')} kept of each chain"
+
+
 def _seeds(sweep: SweepSection) -> str:
     seeds, first = sweep.seed, sweep.seed[0]
     if len(seeds) > 2 and all(b == a + 1 for a, b in pairwise(seeds)):
@@ -187,6 +196,7 @@ def read_back(plan: Plan) -> list[str]:
         "seeds:": [_seeds(study.sweep)],
         "starts:": [f"{starts}; {chains}"],
         "methods:": [methods + _mark(study, "methods")],
+        "extras:": _extras(plan),
         "note:": _notes(plan),
     }
     return labelled(topics)

@@ -17,6 +17,7 @@ DEEPEST = 4  # lattice.shape's list of shapes
 WHOLE_NUMBER_KEYS = {"shape", "width", "cells", "seed", "particles", "start_values"}
 NULLS = {"", "~", "null", "Null", "NULL"}
 MERGE = "<<"
+LATER_KEYS = {"schemes", "observables"}  # a released study may have these just for their anchors
 # Not 1,500 or 100,050, which can be two values. It may be the end of a range.
 HAS_THOUSANDS = re.compile(r"(\d+(-|\.\.))?([1-9]\d?,0\d\d|[1-9]\d\d,000)(\.\d+)?")
 
@@ -108,7 +109,8 @@ def _plain(node: yaml.Node, key: str, depth: int, done: Done, is_item: bool = Fa
 def _settings(root: yaml.MappingNode) -> dict[str, Any]:
     """A key that is not ours is left out if it only holds what the study uses by an alias."""
     done: Done = {}
-    ours = [entry for entry in root.value if str(entry[0].value) in (*Study.model_fields, MERGE)]
+    keys = {*Study.model_fields, MERGE} - LATER_KEYS
+    ours = [entry for entry in root.value if str(entry[0].value) in keys]
     _mapping(yaml.MappingNode(root.tag, ours), "the study", 0, done)
     root.value = [entry for entry in root.value if entry in ours or entry[1] not in done]
     return _mapping(root, "the study", 0, done)

@@ -155,6 +155,17 @@ class SweepSection(StudySection):
     """The seeds, such as 7 or 1-10; one job for each."""
 
 
+class ObservablesSection(StudySection):
+    """What is measured besides the model's own observables."""
+
+    file: Text | None = None
+    """The Python file whose functions are marked @kmc_epr.observable."""
+    lags: Numbers[Positive] | None = None
+    """Each gives overlap_<lag>: the share of sites in the same state as so much earlier."""
+    islands: bool = False
+    """Whether to count the sets of occupied sites that bonds connect."""
+
+
 class RunSection(StudySection):
     regime: Annotated[str, one_of(("stationary", "transient"))] = "stationary"
     """Averages over time, or the course from the start."""
@@ -162,6 +173,8 @@ class RunSection(StudySection):
     """Simulated time of each chain, burn-in included."""
     sample_every: Positive | None = None
     """Time between samples."""
+    keep_frames: Positive | None = None
+    """Time between the lattices that each trace keeps."""
     burn_in: NonNegative | None = None
     """Time to discard, or auto."""
     start: Starts | None = None
@@ -263,6 +276,7 @@ class Study(StudySection):
     """Your own, by name: the windows in order, each a colour and its share of Δt."""
     sweep: SweepSection
     run: RunSection = RunSection()
+    observables: ObservablesSection = ObservablesSection()
     methods: Annotated[list[str], some_of(tuple(METHODS), least=0)] = [DEFAULT_METHOD]
     """What is estimated."""
     report: ReportSection = ReportSection()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from math import ceil
+from fractions import Fraction
+from math import ceil, isclose, isqrt, lcm
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.splitting.extras import Extras
 
 if TYPE_CHECKING:  # a job is spared the import of the schema
     from kmc_epr.study.schema import RunSection
@@ -43,6 +45,55 @@ def merged_times(schedules: Iterable[SampleTimes]) -> Array:
     return times[np.diff(times, prepend=-1) > SAME_TIME * times]
 
 
+def nearest(times: Array, wanted: Array) -> Array:
+    """The place of the nearest of these ascending times to each wanted one."""
+    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
+
+
+def earlier_samples(times: Array, lag: float) -> Array:
+    """For each sample, the one that lies a lag before it, or −1."""
+    found = nearest(times, times - lag)
+    return np.where(abs(times[found] + lag - times) <= 100 * SAME_TIME * times[-1], found, -1)
+
+
+def with_earlier(times: Array, lags: Iterable[float]) -> Array:
+    """Adds the times that the overlaps at these times need."""
+    wanted = times
+    for lag in lags:
+        lacks = np.isin(times, wanted) & (times > lag) & (earlier_samples(times, lag) < 0)
+        times = np.union1d(times, times[lacks] - lag)
+    return times
+
+
+def is_whole(steps: float) -> bool:
+    return isclose(steps, round(steps), rel_tol=10 * SAME_TIME)
+
+
+def _over_smallest(times: Sequence[float]) -> list[Fraction]:
+    return [Fraction(time / min(times)).limit_denominator(10**6) for time in times]
+
+
+def common_multiple(times: Sequence[float]) -> float:
+    return min(times) * lcm(*(ratio.numerator for ratio in _over_smallest(times)))
+
+
+def span_to_divide(run: RunSection, extras: Extras) -> float:
+    """A time that should hold a whole number of samples, or 0.
+
+    A stationary run's samples are evenly spaced, so its overlaps must make do with those.
+    """
+    if run.is_transient or not (lags := extras.lags):
+        return extras.keep_frames
+    return min(lags) / lcm(*(ratio.denominator for ratio in _over_smallest(lags)))
+
+
+def _largest_divisor(number: int, most: int) -> int:
+    small = np.arange(1, isqrt(number) + 1)
+    small = small[number % small == 0]
+    divisors = np.append(small, number // small)
+    return int(divisors[divisors <= most].max())
+
+
 class Timing(NamedTuple):
     steps: int  # of Δt; with nstop, the most that there can be
     stride: int  # steps between samples, unless they have `times`
@@ -53,18 +104,18 @@ class Timing(NamedTuple):
         return Timing(self.steps * parts, 1 if self.times else self.stride * parts, self.times)
 
 
-def sample_interval(run: RunSection, fastest_move: float) -> float:
-    if run.is_transient:
-        return min(run.sample_every or run.time / TRANSIENT_SAMPLES, run.time)
+def sample_interval(run: RunSection, fastest_move: float, span: float) -> float:
     usual = min(run.time / 200, max(0.5 / fastest_move, run.time / 2000))
-    return min(run.sample_every or usual, run.time)
+    usual = run.time / TRANSIENT_SAMPLES if run.is_transient else usual
+    every = min(run.sample_every or usual, run.keep_frames or run.time)
+    return span / ceil(span / every * (1 - 1e-9)) if span else every
 
 
 def _check(run: RunSection, samples: float) -> None:
     if samples > limits.SAMPLES_PER_CHAIN:
         raise KmcEprError(
             f"run.sample_every: {samples:,.0f} samples per chain are past the limit of "
-            f"{limits.SAMPLES_PER_CHAIN:,}; sample less often"
+            f"{limits.SAMPLES_PER_CHAIN:,}; sample less often, with no shorter lags or keep_frames"
         )
     if run.burn_in and run.is_transient:
         raise KmcEprError("run.burn_in: a transient run has none; leave it out")
@@ -73,7 +124,12 @@ def _check(run: RunSection, samples: float) -> None:
 
 
 def timing_of(
-    run: RunSection, every: float, dt: float, is_adaptive: bool = False, has_run_means: bool = False
+    run: RunSection,
+    every: float,
+    dt: float,
+    is_adaptive: bool = False,
+    has_run_means: bool = False,
+    span: float = 0.0,
 ) -> Timing:
     """Sets a chain's steps, and samples about `every` apart. Run means add early samples."""
     if run.time / dt > limits.STEPS_PER_CHAIN:
@@ -92,6 +148,8 @@ def timing_of(
         ceil(run.time / dt * (1 - SAME_TIME)) if run.is_transient else max(round(run.time / dt), 1)
     )
     stride = max(round(min(every / dt, steps)), 1)
+    if span and is_whole(span / dt):
+        stride = _largest_divisor(round(span / dt), stride)
     _check(run, steps // stride)
     if run.is_transient:
         return Timing(steps, 1, (SampleTimes(stride * dt, steps * dt, early),))

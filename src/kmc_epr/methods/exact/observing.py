@@ -1,12 +1,12 @@
 """The observables of whole laws, in plain NumPy, so that they check the kernels."""
 
+from collections.abc import Iterable, Mapping
 from functools import cache
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.profile import unit_cell_bins
-from kmc_epr.geometry.unit_cell import MISSING
 from kmc_epr.methods.exact.matrices import gathered
 from kmc_epr.methods.exact.state_space import StateSpace
 from kmc_epr.methods.observables import (
@@ -15,20 +15,23 @@ from kmc_epr.methods.observables import (
     ENERGY,
     ENERGY_PROFILE,
     PROFILES,
+    bond_ends,
     edge_values,
 )
 from kmc_epr.methods.protocol import Samples
+from kmc_epr.methods.registry import extra_observables
 from kmc_epr.splitting.system import System
 
 
 def state_values(system: System, states: Array) -> Samples:
     """Each observable of each of [state, site], by the name of its trace."""
-    lattice, partition, table = system.lattice, system.profiled[0], system.lattice.neighbour_table()
-    near, far = np.nonzero(table != MISSING)[0], table[table != MISSING]
+    lattice, partition, (near, far) = system.lattice, system.profiled[0], bond_ends(system.lattice)
     unlike = (states[:, near] != states[:, far]) @ np.eye(lattice.sites)[near]
     in_bin = np.repeat(unit_cell_bins(partition).ravel(), lattice.basis)
     averaging = np.eye(in_bin.max() + 1)[in_bin] / np.bincount(in_bin)
-    values = {ENERGY: unlike.mean(axis=1)} | system.rates.observables().of_states(states, near, far)
+    values = {ENERGY: unlike.mean(axis=1)}
+    for observables in (system.rates.observables(), *extra_observables(system.extras)):
+        values |= observables.of_states(lattice, states)
     profiles = {ENERGY_PROFILE: unlike @ averaging}
     if PROFILES[DENSITY_PROFILE] in values:
         profiles[DENSITY_PROFILE] = (states != 0) @ averaging
@@ -60,6 +63,11 @@ def observed(system: System, states: Array, laws: Array, move_rates: Array) -> d
     both = {name: laws @ values for name, values in state_values(system, states).items()}
     for name, moves in system.rates.move_groups:
         both[name] = move_rates[:, moves].sum(axis=1) / system.lattice.sites
+    return with_biases(both)
+
+
+def with_biases(both: Mapping[str, Iterable[float]]) -> dict[str, float]:
+    """From each observable's split and serial value."""
     found = {name: float(split) for name, (split, _) in both.items()}
     return found | {
         BIAS_PREFIX + name: float(split - serial) for name, (split, serial) in both.items()

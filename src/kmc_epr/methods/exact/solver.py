@@ -7,6 +7,7 @@ from scipy.sparse import csgraph
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.exact.matrices import Matrix, dense, exponential, gathered, step_matrix
 from kmc_epr.methods.exact.observing import moves_in_split_step, observed
+from kmc_epr.methods.exact.overlaps import overlaps
 from kmc_epr.methods.exact.state_space import reachable_space, recurrent_space
 from kmc_epr.methods.stationary import stationary_law
 from kmc_epr.splitting.system import System
@@ -73,7 +74,8 @@ def solve(system: System, start: Array, observes: bool = False) -> dict[str, flo
     if observes:
         split_moves = law @ moves_in_split_step(system, space) / system.dt
         moves = np.stack([split_moves, serial_law @ space.move_rates.sum(axis=0)])
-        values |= observed(system, space.states, np.stack([law, serial_law]), moves)
+        laws = np.stack([law, serial_law])
+        values |= observed(system, space.states, laws, moves) | overlaps(system, space, q, laws)
     return values
 
 
@@ -95,4 +97,5 @@ def follow(system: System, starts: Array, chances: Array, steps: int) -> dict[st
     serial_moves = first @ gathered(total_rates, duration, income, np.zeros_like(income))
     moves = np.stack([visits @ moves_in_split_step(system, space), serial_moves]) / duration
     rer = float(visits @ _relative_entropies(q, p)) / duration
-    return {"rer": rer} | observed(system, space.states, np.stack([law, serial_law]), moves)
+    values = {"rer": rer} | observed(system, space.states, np.stack([law, serial_law]), moves)
+    return values | overlaps(system, space, q, np.stack([first, first]), duration)

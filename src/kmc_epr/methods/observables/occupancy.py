@@ -1,7 +1,14 @@
 """The observables of a model with named states, of which the first counts as empty."""
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.methods.observables import DENSITY_PROFILE, ENERGY, Observables, profile_traces
+from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.methods.observables import (
+    DENSITY_PROFILE,
+    ENERGY,
+    Observables,
+    bond_ends,
+    profile_traces,
+)
 from kmc_epr.methods.protocol import Effort, Observer, Quantity, Samples, Task, Trace
 from kmc_epr.splitting.system import System
 
@@ -33,8 +40,8 @@ class Occupancy(Observables):
         profiles = ProfileCounter(system, DENSITY_PROFILE, of_energy=False)
         return lambda frames: count(frames) | profiles(frames)
 
-    def of_states(self, states: Array, near: Array, far: Array) -> Samples:
-        filled = states != 0
+    def of_states(self, lattice: Lattice, states: Array) -> Samples:
+        filled, (near, far) = states != 0, bond_ends(lattice)
         coverage, both = filled.mean(axis=1), (filled[:, near] & filled[:, far]).mean(axis=1)
         fractions = {f"fraction_{n}": (states == n).mean(axis=1) for n in range(len(self._counted))}
         return {"coverage": coverage, "correlation": both - coverage**2} | fractions

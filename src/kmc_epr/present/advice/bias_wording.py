@@ -59,14 +59,19 @@ def _box(say: Phrases) -> list[str]:
     return [f"Warning: the study's smaller box {left}, so the box limits this answer."]
 
 
+def _others(subject: str, step: StepBias, say: Phrases) -> list[str]:
+    others = sorted(step.others_beyond.items(), key=lambda other: -abs(other[1]))[:MOST_OTHERS]
+    if not (changes := [say.change(name, share, 1) for name, share in others]):
+        return []
+    return [f"But {subject} changes {listed(changes)}; `--observable all` judges those too."]
+
+
 def _caveats(team: list[BiasOption], step: StepBias, say: Phrases) -> list[str]:
     if step.changes_phase:  # beside that, the rest is detail
         return _stopped(step) + _box(say) + program_lines(say)
     lines = [CELLS_CONFLICT] if any(option.conflict for option in team) else []
     lines += program_lines(say)
-    if others := sorted(step.others_beyond.items(), key=lambda other: -abs(other[1]))[:MOST_OTHERS]:
-        changes = [say.change(name, share, 1) for name, share in others]
-        lines.append(f"But it changes {listed(changes)}; `--observable all` judges those too.")
+    lines += _others("it", step, say)
     if excess := step.earlier:
         change = say.change(excess.observable, excess.bias, excess.serial)
         when = f"at time {time_name(excess.time)}"
@@ -114,6 +119,7 @@ def _no_bias(team: list[BiasOption], step: StepBias, say: Phrases) -> list[str]:
     if step.time is None and team[0].keeps_stationary_law:
         lines = [f"Any Δt will do for {subjects}, {where}.", "It keeps the stationary law."]
         lines += [NOT_COVERED, *([NOT_YET_STATIONARY] if step.flag else [])]
+        lines += _others(say.step(step), step, say)
     elif step.ci_low == step.ci_high == 0 and not team[0].keeps_stationary_law:
         words = listed([say.vocabulary.word(name) for name in say.ranking.observables])
         lines = [f"The moves conserve {words}, so that cannot show the splitting's error."]

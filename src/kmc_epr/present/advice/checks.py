@@ -165,7 +165,7 @@ def checks_of(summary: xr.Dataset, criterion: Criterion) -> tuple[pd.DataFrame, 
         earlier[SCATTER] = _scatter(earlier, criterion)
         checks = pd.concat([checks, earlier]) if len(earlier) else checks
     checks = checks.reset_index(drop=True)
-    is_then = _is_during(checks, during, axes) if during else checks[IS_LAST]
+    is_then = _is_during(checks, during, [*axes, "quantity"]) if during else checks[IS_LAST]
     is_proved = checks["status"] == Status.ZERO  # at all times
     checks[IS_ASKED] = checks["quantity"].isin(names) & (is_then | is_proved)
     at_once = checks.groupby([*axes, IS_ASKED])[SIZE].transform("size")

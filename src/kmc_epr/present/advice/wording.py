@@ -12,7 +12,9 @@ from kmc_epr.study.writing import tidy
 
 MOST_LINES = 8
 CELLS_CONFLICT = "But its cells conflict, so it cannot run in parallel."
-NOT_COVERED = "That does not cover time correlations, or the way to equilibrium."
+NOT_COVERED = (
+    "That does not cover time correlations (`observables.lags`), or the way to equilibrium."
+)
 CHECKED_WITH = (
     f"We checked the error of the parallel schedule with kmc-epr {__version__}, which builds on "
     "Gourgoulias, Katsoulakis and Rey-Bellet, Information Criteria for quantifying loss of "

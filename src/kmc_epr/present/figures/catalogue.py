@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from kmc_epr.base.bundled_files import WORKFLOW
-from kmc_epr.methods.observables import ENERGY
+from kmc_epr.methods.observables import ENERGY, EXPONENT, RADIUS
 from kmc_epr.methods.protocol import Role
 from kmc_epr.methods.registry import METHODS, comparing, solvers, with_role
 from kmc_epr.models.loading import has_empty_state
@@ -15,7 +15,7 @@ from kmc_epr.study.plan import Plan
 
 FORMATS = ("pdf", "png")
 PAPERS_THREE = ("epr_points", "epr_comparison", "rer_comparison")
-COMPARISONS = ("course", "bias_by_step", "bias_profile")
+COMPARISONS = ("course", "bias_by_step", "bias_profile", "sizes", "lattices")
 MOST_COMPARED = 4  # observables
 
 
@@ -50,6 +50,8 @@ class Contents(NamedTuple):
     judged: Sequence[str]  # by the verdict on the bias
     is_transient: bool
     has_chains: bool
+    has_sizes: bool = False  # islands or grains are counted by size
+    has_frames: bool = False
     names_are_ours: bool = True  # those of the observables
 
 
@@ -69,10 +71,17 @@ def _comparisons(study: Contents, is_split: bool) -> list[Figure]:
     has_bias = is_split and comparing(study.methods)
     kinds = (["course"] if study.is_transient else []) + (["bias_by_step"] if has_bias else [])
     figures = [
-        Figure(kind + ending, kind, name) for ending, name in observables.items() for kind in kinds
+        Figure(kind + ending, kind, name)
+        for ending, name in observables.items()
+        for kind in kinds
+        if (kind, name) != ("course", EXPONENT)  # a fit has one value
     ]
     if has_bias and "decomposition" in study.axes:
         figures.append(Figure("bias_profile", "bias_profile"))
+    if has_bias and study.has_sizes:
+        figures.append(Figure("sizes", "sizes"))
+    if is_split and study.has_frames:
+        figures.append(Figure("lattices", "lattices"))
     return figures
 
 
@@ -121,5 +130,7 @@ def list_figures(plan: AnyPlan) -> list[Figure]:
         plan.judged_observables(),
         study.run.is_transient,
         has_chains=not study.methods or len(solvers(study.methods)) < len(study.methods),
+        has_sizes=plan.extras.islands or RADIUS in plan.observables,
+        has_frames=bool(plan.extras.keep_frames),
     )
     return figures_of(contents)

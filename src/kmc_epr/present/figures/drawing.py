@@ -12,6 +12,7 @@ from kmc_epr.methods.observables import ALL
 from kmc_epr.present.figures import observables
 from kmc_epr.present.figures.catalogue import COMPARISONS, FORMATS, Figure
 from kmc_epr.present.figures.decomposition import decomposition_figure
+from kmc_epr.present.figures.lattices import lattices_figure
 from kmc_epr.present.figures.panels import use_style
 from kmc_epr.present.figures.rates import coefficients_figure, rates_figure
 from kmc_epr.present.figures.selection import completed
@@ -23,8 +24,13 @@ from kmc_epr.study.criterion import Criterion
 
 
 def draw(
-    figure: Figure, summary: xr.Dataset, table: pd.DataFrame, criterion: Criterion
+    figure: Figure,
+    summary: xr.Dataset,
+    table: pd.DataFrame,
+    criterion: Criterion,
+    folder: Path | None = None,
 ) -> matplotlib.figure.Figure:
+    """`folder` holds the results, whose traces one figure needs."""
     varying = varying_axes(summary)
     if figure.kind in COMPARISONS and figure.subject:
         judged = criterion.observable or []
@@ -40,6 +46,10 @@ def draw(
             return observables.course_figure(view, figure.subject)
         case "bias_profile":
             return observables.bias_profile_figure(view)
+        case "sizes":
+            return observables.sizes_figure(view)
+        case "lattices":
+            return lattices_figure(view, table, folder)
         case "coefficients":
             return coefficients_figure(split_only(table), varying, figure.subject)
         case "history":
@@ -71,7 +81,7 @@ def write_figures(
     _remove_outdated(folder, [figure.name for figure in figures])
 
     def save(number: int, _threads: int) -> None:
-        drawn = draw(figures[number], summary, table, criterion_of(summary))
+        drawn = draw(figures[number], summary, table, criterion_of(summary), summary_path.parent)
         drawn.get_layout_engine().execute(drawn)  # type: ignore[union-attr]
         drawn.set_layout_engine(None)  # or else each format would be drawn twice
         for suffix in FORMATS:

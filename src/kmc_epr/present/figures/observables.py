@@ -1,4 +1,4 @@
-"""Figures of the observables and their bias: against the step, over time, and across two cells."""
+"""Figures of the observables and their bias: by step, over time, across cells and by size."""
 
 from math import ceil
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from kmc_epr.estimates.estimate import Status
 from kmc_epr.estimates.limit import Limit
+from kmc_epr.methods.observables import SIZES
 from kmc_epr.present.advice import checks as c
 from kmc_epr.present.advice.checks import checks_of
 from kmc_epr.present.advice.setups import ranks_of
@@ -235,6 +236,30 @@ def bias_profile_figure(view: View) -> Figure:
             _mark_cut(plot, panel_rows)
             plot.set_ylabel(f"bias in {view.vocabulary.label(name)}")
     panels.notes.append(f"At the run's end. {SIDES}" if END in table else SIDES)
+    return panels.finish()
+
+
+def sizes_figure(view: View) -> Figure:
+    table = curves_table(view.summary, SIZES)
+    name = table["quantity"].iloc[0]
+    table = table[table["curve.x"] <= table.loc[table["value"] > 0, "curve.x"].max()]
+    panels = Panels(*view.keys(table, "decomposition", "scheme"), (2.6, 2.0))
+    for panel_rows, (plot, difference) in panels:
+        for setting, rows in groups(panel_rows, [STEP]):
+            split, serial, bias = curve_parts(rows)
+            _draw_band(plot, split, marker="o", markersize=4, **view.style(setting))
+            _draw_band(difference, bias, marker="o", markersize=4, **view.style(setting))
+        _, serial, _ = curve_parts(panel_rows[panel_rows[STEP] == panel_rows[STEP].min()])
+        _draw_band(plot, serial, linestyle="--", **SERIAL_STYLE)
+        plot.set(xscale="log", ylabel=f"{name} per site")
+        difference.sharex(plot)
+        difference.axhline(0, **ZERO_LINE)
+        difference.set(xlabel="size (sites)", ylabel="split − serial")
+        tidy_log_ticks(plot.xaxis)
+    when = "At the run's end. " if END in table else ""
+    panels.notes.append(
+        f"{when}A point counts the sizes from its own to below twice that. Bands: 95%."
+    )
     return panels.finish()
 
 

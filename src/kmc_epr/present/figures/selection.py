@@ -113,6 +113,8 @@ def figures_of_summary(summary: xr.Dataset, criterion: Criterion) -> list[Figure
         judged=observables_named(criterion.observable or [history], quantities),
         is_transient=is_transient(summary),
         has_chains="history" in summary,
+        has_sizes="sizes.value" in summary,
+        has_frames=bool(summary.attrs.get("keep_frames")),
         names_are_ours=not is_of_a_program(summary),
     )
     return figures_of(contents)
