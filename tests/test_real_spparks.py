@@ -56,7 +56,9 @@ def test_it_agrees_with_our_own_simulator(tmp_path):
     changes = {"sweep": {"nstop": 1}, "run": {"chains": 48, "max_chains": None}}
     ours = kmc_epr.sweep(overlay(yaml.safe_load(study.read_text()), changes))
     theirs = measured(script, 8, 1, 32, diagnostics=["cluster"])
-    for column, name, scale in (("Energy", "unlike_neighbours", 32**3), ("<N>", "grain_size", 1)):
+    columns = {"Energy": "unlike_neighbours", "<N>": "grain_size", "<R>": "grain_radius"}
+    for column, name in columns.items():
+        scale = 32**3 if column == "Energy" else 1
         for method in ("simulation", "serial", "bias"):
             mean, half_width = (scale * x for x in value(ours, method, name))
             print(column, method, mean, half_width, value(theirs, method, column))
