@@ -5,11 +5,13 @@ The formulas of study/cost.py then only say how the measured time grows with the
 
 import time
 from dataclasses import replace
+from itertools import chain
 from math import ceil, log
 from typing import NamedTuple
 
 from kmc_epr.base import limits
 from kmc_epr.execution.sampling import sample_in_memory
+from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.methods.protocol import Effort, Task
 from kmc_epr.methods.registry import watchers
@@ -56,10 +58,12 @@ def _halved(partition: Partition) -> Partition | None:
     shape, cells = list(partition.lattice.shape), list(partition.cells)
     for axis in sorted(range(len(shape)), key=lambda axis: (cells[axis] <= 2, -shape[axis])):
         count, width = cells[axis], partition.narrowest[axis]
-        if count > 2:
-            count = 2 * max(count // 4, 1)
-        else:
-            width //= 2
+        # A little more than half may be needed, for the site types to tile it.
+        fewer = ((n, width) for n in range(2 * max(count // 4, 1), count, 2))
+        narrower = ((count, w) for w in range(width // 2, width))
+        period = partition.lattice.periods[axis]
+        tiled = ((n, w) for n, w in chain(fewer, narrower) if n * w % period == 0)
+        count, width = next(tiled, (0, 0))
         if count * width >= NARROWEST:
             shape[axis], cells[axis] = count * width, count
             lattice = replace(partition.lattice, shape=tuple(shape))
@@ -67,12 +71,14 @@ def _halved(partition: Partition) -> Partition | None:
     return None
 
 
-def _middle_of(start: Start, shape: tuple[int, ...]) -> Start:
+def _middle_of(start: Start, lattice: Lattice) -> Start:
     if (states := start.given_states) is None:
         return start
-    sides = zip(states.shape, shape, strict=False)
-    middle = tuple(slice((whole - part) // 2, (whole + part) // 2) for whole, part in sides)
-    return replace(start, given_states=states[middle])
+    middle = []
+    for whole, part, period in zip(states.shape, lattice.shape, lattice.periods, strict=False):
+        first = (whole - part) // 2 // period * period  # so that each site keeps its type
+        middle.append(slice(first, first + part))
+    return replace(start, given_states=states[tuple(middle)])
 
 
 def shrunk(job: Job) -> Job:
@@ -86,7 +92,7 @@ def shrunk(job: Job) -> Job:
         particles = whole.particles and max(round(whole.particles * share), 1)
         point = replace(whole, partition=partition, particles=particles, views=())
         small = replace(job, point=point)
-    starts = tuple(_middle_of(start, small.point.lattice.shape) for start in job.starts)
+    starts = tuple(_middle_of(start, small.point.lattice) for start in job.starts)
     return replace(small, starts=starts)
 
 

@@ -1,13 +1,15 @@
 """A box of unit cells, each axis periodic or open."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from math import prod
+from operator import add, mod
 from typing import NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.geometry.site_types import SiteTypes
 from kmc_epr.geometry.unit_cell import MISSING, UnitCell
 
 
@@ -21,10 +23,11 @@ def shape_label(shape: tuple[float, ...]) -> str:
 
 
 class SiteKind(NamedTuple):
-    """Sites of one kind have their neighbours at the same offsets."""
+    """Sites of one kind have their neighbours at the same offsets, and of the same types."""
 
     basis: int
     directions: tuple[int, ...]  # those in which they have one
+    phase: tuple[int, ...]  # their unit cell, modulo the periods of the site types
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Lattice:
     unit_cell: UnitCell
     shape: tuple[int, ...]
     periodic: tuple[bool, ...]
+    site_types: SiteTypes | None = None  # it must tile the shape
 
     @property
     def dimension(self) -> int:
@@ -61,7 +65,12 @@ class Lattice:
     @property
     def is_uniform(self) -> bool:
         """Whether it is the periodic line, square or cubic lattice, whose sites are all alike."""
-        return self.unit_cell.is_hypercubic and all(self.periodic)
+        return self.unit_cell.is_hypercubic and all(self.periodic) and not self.site_types
+
+    @property
+    def periods(self) -> tuple[int, ...]:
+        """The unit cells along each axis after which the site types repeat."""
+        return self.site_types.shape[: self.dimension] if self.site_types else (1,) * self.dimension
 
     @cached_property
     def bonds(self) -> int:
@@ -95,12 +104,15 @@ class Lattice:
         return table.reshape(self.sites, -1)
 
     def resized(self, periodic_side: int, most_on_open: int) -> "Lattice":
-        """The same lattice with other sides. An open side only ever shrinks."""
-        sides = (
-            periodic_side if periodic else min(side, most_on_open)
-            for side, periodic in zip(self.shape, self.periodic, strict=True)
-        )
-        return Lattice(self.unit_cell, tuple(sides), self.periodic)
+        """The same lattice with other sides, which grow as far as the site types need.
+
+        An open side only ever shrinks, and keeps room for a whole period where it had one layer.
+        """
+        sides = []
+        for side, periodic, period in zip(self.shape, self.periodic, self.periods, strict=True):
+            wanted = periodic_side if periodic else min(side, most_on_open + period - 1)
+            sides.append(wanted + -wanted % period)
+        return replace(self, shape=tuple(sides))
 
     @cached_property
     def miniature(self) -> "Lattice":
@@ -113,16 +125,32 @@ class Lattice:
 
     def kinds_at(self, coordinates: tuple[Array, ...]) -> Array:
         """Gives the index in `kinds` of the sites at broadcastable coordinates, as [..., basis]."""
-        small = self.miniature.shape
-        places = (
-            np.where(x >= side - 1, last - 1, np.clip(x, 0, min(1, last - 1)))
-            for x, side, last in zip(coordinates, self.shape, small, strict=True)
-        )
+        places = []  # in the miniature
+        for axis, (x, period) in enumerate(zip(coordinates, self.periods, strict=True)):
+            if self.periodic[axis]:
+                places.append(x % period)
+            else:
+                inner = np.where(x <= 0, 0, 1 + (x - 1) % period)
+                last = self.miniature.shape[axis] - 1
+                places.append(np.where(x >= self.shape[axis] - 1, last, inner))
         return _kinds(self.miniature)[1][tuple(places)]
 
     def site_kinds(self) -> Array:
         """Lists each site's index in `kinds`."""
         return self.kinds_at(np.indices(self.shape, sparse=True)).ravel()
+
+    def type_of(self, kind: SiteKind) -> str | None:
+        return self.site_types.at(kind.phase, kind.basis) if self.site_types else None
+
+    def types_around(self, kind: SiteKind) -> dict[int, str]:
+        """The type of the neighbour in each direction, if sites have types."""
+        if not self.site_types:
+            return {}
+        return {
+            direction: self.site_types.at(tuple(map(add, kind.phase, shift)), target)
+            for direction, shift, target in self.unit_cell.bonds[kind.basis]
+            if direction in kind.directions
+        }
 
     def folded_ends(self, basis: int) -> dict[int, tuple[tuple[int, ...], int]]:
         """By direction, the shift and basis site of a neighbour, folded round periodic axes.
@@ -154,10 +182,9 @@ class Lattice:
 @lru_cache(maxsize=32)
 def _kinds(miniature: Lattice) -> tuple[list[SiteKind], Array]:
     """Returns the kinds, and the kind of each site as [..., basis]."""
-    found = [
-        SiteKind(site % miniature.basis, tuple(np.flatnonzero(neighbours != MISSING).tolist()))
-        for site, neighbours in enumerate(miniature.neighbour_table())
-    ]
-    kinds = sorted(set(found))
-    numbers = np.array([kinds.index(kind) for kind in found], np.uint16)
-    return kinds, numbers.reshape(*miniature.shape, miniature.basis)
+    found, shape = [], (*miniature.shape, miniature.basis)
+    for (*cell, basis), around in zip(np.ndindex(shape), miniature.neighbour_table(), strict=True):
+        directions = tuple(np.flatnonzero(around != MISSING).tolist())
+        found.append(SiteKind(basis, directions, tuple(map(mod, cell, miniature.periods))))
+    number_of = {kind: number for number, kind in enumerate(sorted(set(found)))}
+    return list(number_of), np.array([number_of[kind] for kind in found], np.uint16).reshape(shape)

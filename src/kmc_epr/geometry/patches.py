@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
-from itertools import permutations
+from itertools import permutations, product
 from math import ceil
 from typing import NamedTuple
 
@@ -92,15 +92,36 @@ def _rings(host: Lattice, centre: Place, most: int) -> Iterator[Patch]:
                 break
 
 
+def _typed_rings(host: Lattice, centres: list[Place]) -> Iterator[Patch]:
+    """Yields a ring through each kind of site, as a drift may keep to the rows of one type.
+
+    It must span whole periods, and so can have more sites than other patches.
+    """
+    seen = set()
+    for axis, (cell, basis) in product(np.flatnonzero(host.periodic), centres):
+        step = np.eye(host.dimension, dtype=int)[axis]
+        across = _route(host, (cell, basis), (tuple(cell + step), basis), 2 * host.basis)
+        if across:
+            repeats = product(range(host.shape[axis]), across[:-1])
+            places = [(tuple(first + n * step), site) for n, (first, site) in repeats]
+            ring = _patch(host, places, f"a ring of {len(places)} round axis {axis}")
+            if frozenset(ring.sites) not in seen:
+                seen.add(frozenset(ring.sites))
+                yield ring
+
+
 def _plaquettes(host: Lattice, centres: list[Place], most: int) -> Iterator[Patch]:
-    """Yields a plaquette for each two bond axes in the bulk, and each kind of site at a side."""
+    """Yields a plaquette for each two bond axes in the bulk, and each kind of site at a side.
+
+    With site types, every kind of site counts as another bulk.
+    """
     seen = set()
     for centre in centres:
         around = _around(host, centre)
         by_axis = {direction // 2: direction for direction in around}
         corners = list(permutations(by_axis.values(), 2))
-        for corner in corners if centre[0] == centres[0][0] else corners[:1]:
-            if (key := (tuple(around), corner)) not in seen:
+        for corner in corners if host.site_types or centre[0] == centres[0][0] else corners[:1]:
+            if (key := (centre if host.site_types else tuple(around), corner)) not in seen:
                 seen.add(key)
                 places = _plaquette(host, centre, *corner, min(most, MOST_PLAQUETTE_SITES))
                 yield _patch(host, places, f"a patch of {len(places)} sites")
@@ -122,4 +143,5 @@ def patches(host: Lattice, most_sites: int, most_plaquettes: int) -> list[Patch]
     ]
     plaquettes = list(_plaquettes(host, centres, most_sites))
     every = max(ceil(len(plaquettes) / most_plaquettes), 1)
-    return [*pairs, *_rings(host, centres[0], most_sites), *plaquettes[::every]]
+    rings = _typed_rings(host, centres) if host.site_types else _rings(host, centres[0], most_sites)
+    return [*pairs, *rings, *plaquettes[::every]]

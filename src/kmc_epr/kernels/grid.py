@@ -67,7 +67,7 @@ class Grid:
     def _geometry(self, coordinates: tuple[Array, ...]) -> Geometry:
         lattice, cell = self.lattice, self.lattice.unit_cell
         offsets = np.zeros((len(lattice.kinds) + 1, len(cell.offsets)), np.int64)
-        for kind, (basis, directions) in enumerate(lattice.kinds):
+        for kind, (basis, directions, _) in enumerate(lattice.kinds):
             every = cell.shifts[basis] @ self.strides + cell.targets[basis] - basis
             offsets[kind, list(directions)] = every[list(directions)]
         if lattice.is_uniform:

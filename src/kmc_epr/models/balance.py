@@ -35,9 +35,35 @@ def _surroundings(q: int, sites: int, patch_states: int) -> Array:
     return np.array([*(np.full(sites, state) for state in range(q)), *drawn], np.uint8)
 
 
+def _most_sites(q: int) -> int:
+    """The size up to which a patch is tried in all its states."""
+    return max(int(log(PATCH_STATES + 0.5, q)), 4)  # a square must fit, however many the states
+
+
+def _patch_states(q: int, sites: int) -> Array:
+    """Returns [state of the patch, site], ascending as digits do.
+
+    A longer ring is uniform but for one site, which is enough to carry a particle round it.
+    """
+    if sites <= _most_sites(q):
+        return np.indices((q,) * sites, np.uint8).reshape(sites, -1).T
+    one, rest = np.indices((q, q, 1, 1), np.uint8)[:2]
+    return np.unique(np.where(np.eye(sites, dtype=bool), one, rest).reshape(-1, sites), axis=0)
+
+
+def _numbers(q: int, inside: Array, states: Array) -> Array:
+    """Returns the row of `inside` that equals each of these states of a patch, or −1."""
+    sites = inside.shape[1]
+    if len(inside) == q**sites:
+        return np.ravel_multi_index(tuple(states.T), (q,) * sites)
+    known, sought = (np.ascontiguousarray(x).view(f"V{sites}").ravel() for x in (inside, states))
+    rows = np.minimum(np.searchsorted(known, sought), len(known) - 1)
+    return np.where(known[rows] == sought, rows, -1)
+
+
 def _configurations(q: int, patch: Patch) -> Array:
-    """Returns [surroundings, state of the patch, site]. The states count up, as digits do."""
-    inside = np.indices((q,) * len(patch.sites), np.uint8).reshape(len(patch.sites), -1).T
+    """Returns [surroundings, state of the patch, site]."""
+    inside = _patch_states(q, len(patch.sites))
     around = _surroundings(q, patch.lattice.sites, len(inside))
     configurations = np.repeat(around[:, None], len(inside), axis=1)
     configurations[:, :, patch.sites] = inside
@@ -46,14 +72,13 @@ def _configurations(q: int, patch: Patch) -> Array:
 
 def _graph(tables: RateTables, patch: Patch, configurations: Array) -> sparse.csr_array:
     """Returns the rates of the patch's moves between the configurations, in C order."""
-    shape, digits = configurations.shape[:2], (len(tables.states),) * len(patch.sites)
+    inside = np.take(configurations[0], patch.sites, axis=1)
     nodes = configurations.reshape(-1, patch.lattice.sites)
     edges = []
     for moves in transitions(tables, patch.lattice, nodes, patch.sites):
-        surroundings, _ = np.unravel_index(moves.rows, shape)
-        state_after = np.ravel_multi_index(tuple(moves.targets.T), digits)
-        ends = np.ravel_multi_index((surroundings, state_after), shape)
-        edges.append((moves.rates, moves.rows, ends))
+        state_after = _numbers(len(tables.states), inside, moves.targets)
+        ends, kept = moves.rows - moves.rows % len(inside) + state_after, state_after >= 0
+        edges.append((moves.rates[kept], moves.rows[kept], ends[kept]))
     if not edges:
         return sparse.csr_array((len(nodes), len(nodes)))
     rates, starts, ends = map(np.concatenate, zip(*edges, strict=True))
@@ -133,7 +158,7 @@ def _check_patch(tables: RateTables, patch: Patch) -> str | None:
 
 def _search(tables: RateTables, host: Lattice) -> str | None:
     q = len(tables.states)
-    sites = max(int(log(PATCH_STATES + 0.5, q)), 4)  # a square must fit, however many the states
+    sites = _most_sites(q)
     work = max(GRAPH_NODES, 2 * q * q**sites) * len(tables.channels.axis)
     chosen = patches(host, sites, max(PLAQUETTE_WORK // work, FEWEST_PLAQUETTES))
     return next(filter(None, (_check_patch(tables, patch) for patch in chosen)), None)

@@ -51,8 +51,9 @@ def _sites(
     before, after = placement.by_end(move.before), placement.by_end(move.after)
     other_end = {} if coding.towards is None else {coding.towards: before[1 - end]}
     state, becomes = watch.names[before[end]], watch.names[after[end]]
+    kind, place_value = coding.example(variant), layout.place_value(end)
     return [
-        (code * layout.place_value(end), Site(state, becomes, around | other_end, coding, watch))
+        (code * place_value, Site(state, becomes, around | other_end, kind, coding, watch))
         for code, around in coding.neighbourhoods(variant)
     ]
 
@@ -94,7 +95,7 @@ class BlockFiller:
         # from those.
         needs_plain_strings = compares_identities(self.model)
         while True:
-            watch = Watch(states, checks_names=not needs_plain_strings)
+            watch = Watch(self.model, checks_names=not needs_plain_strings)
             layout = Layout(axis, tuple(codings.values()))
             self._check_size(layout, placements[0].move, rivals)
             try:
@@ -118,8 +119,8 @@ class BlockFiller:
             )
 
     def _check_names(self, layout: Layout, placement: Placement) -> None:
-        """Calls a rate function only to find a misspelt state."""
-        watch = Watch(self.model.states, checks_names=True)
+        """Calls a rate function only to find a misspelt state or type."""
+        watch = Watch(self.model, checks_names=True)
         try:
             self._fill(layout, placement, watch)
         except (KmcEprError, ReadsMore):

@@ -2,7 +2,8 @@
 
 A code is a sum of one weight per neighbour, and one for the site's kind. Its digits are, from the
 lowest: the state of each neighbour that is read singly; the count of each counted state among the
-other neighbours; and the variant, which says what the rates can see of missing neighbours.
+other neighbours; and the variant, which says what the rates can see of types and missing
+neighbours.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ import numpy as np
 
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.geometry.lattice import Lattice, SiteKind
 from kmc_epr.geometry.unit_cell import MISSING, direction_of
 from kmc_epr.rates.tables import NO_MOVE, ON_SITE
 
@@ -28,7 +29,7 @@ class Coding:
     # What the rates have been seen to look at. Only that gets a digit.
     counted_states: frozenset[str] = frozenset()
     read_directions: frozenset[int] = frozenset()
-    reads_offsets: bool = False  # which neighbours there are
+    reads_offsets: bool = False  # which neighbours there are, and their types
 
     @cached_property
     def _singly(self) -> list[int]:
@@ -46,15 +47,16 @@ class Coding:
         return counted[1:] if len(counted) == len(self.states) else counted
 
     @cached_property
-    def _variants(self) -> tuple[list[tuple[int, ...]], dict[int, int]]:
-        """The directions of one site of each variant, and each kind's variant."""
-        examples: dict[object, tuple[int, ...]] = {}
+    def _variants(self) -> tuple[list[SiteKind], dict[int, int]]:
+        """One kind of site of each variant, and each kind's variant."""
+        examples: dict[object, SiteKind] = {}
         variant_of = {}
-        for number, (_, directions) in enumerate(self.lattice.kinds):
-            if self.towards is None or self.towards in directions:
-                seen = [d for d in directions if self.reads_offsets or d in self._singly]
-                key = (len(directions), *seen)
-                examples.setdefault(key, directions)
+        for number, kind in enumerate(self.lattice.kinds):
+            if self.towards is None or self.towards in kind.directions:
+                seen = [d for d in kind.directions if self.reads_offsets or d in self._singly]
+                types = self.lattice.types_around(kind) if self.reads_offsets else {}
+                key = (self.lattice.type_of(kind), len(kind.directions), *seen, *types.values())
+                examples.setdefault(key, kind)
                 variant_of[number] = list(examples).index(key)
         return list(examples.values()), variant_of
 
@@ -63,9 +65,13 @@ class Coding:
         """The variant of each kind of site that can be this end."""
         return self._variants[1]
 
+    def example(self, variant: int) -> SiteKind:
+        """A kind of site that the rates cannot tell from the others of its variant."""
+        return self._variants[0][variant]
+
     def _split(self, variant: int) -> tuple[list[int], list[int]]:
         """Returns a variant's directions that are read singly, and the others but `towards`."""
-        free = [d for d in self._variants[0][variant] if d != self.towards]
+        free = [d for d in self.example(variant).directions if d != self.towards]
         return [d for d in free if d in self._singly], [d for d in free if d not in self._singly]
 
     @cached_property

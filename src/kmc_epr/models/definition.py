@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError, suggestion
+from kmc_epr.geometry.site_types import SiteTypes
 
 RateFunction = TypeVar("RateFunction", bound=Callable[..., float])
 
@@ -32,9 +33,11 @@ class Model:
         parameters: Each parameter's default, which a study may change or sweep.
         positive: The parameters that must be above 0.
         non_negative: Those that must be 0 or more.
+        site_types: A pattern of names over the unit cells, axis 0 outermost, which is tiled over
+            the lattice and read as `site.type`. A further level may name a unit cell's sites.
 
     Raises:
-        KmcEprError: If a state or a parameter is ill-formed.
+        KmcEprError: If a state, a parameter or the pattern is ill-formed.
     """
 
     def __init__(
@@ -44,6 +47,7 @@ class Model:
         *,
         positive: Sequence[str] = (),
         non_negative: Sequence[str] = (),
+        site_types: Sequence[Any] | None = None,
     ) -> None:
         if isinstance(states, str) or not all(isinstance(state, str) for state in states):
             raise KmcEprError("states must be a list of names, such as ['empty', 'occupied']")
@@ -59,6 +63,7 @@ class Model:
                 raise KmcEprError(f"{name!r} is no parameter; {suggestion(name, self._defaults)}")
         self._positive = tuple(positive)
         self._non_negative = tuple(non_negative)
+        self._site_types = None if site_types is None else SiteTypes.from_lists(site_types)
         self._moves: list[DeclaredMove] = []
 
     def move(self, before: str, after: str) -> Callable[[RateFunction], RateFunction]:

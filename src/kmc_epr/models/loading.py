@@ -92,4 +92,5 @@ def _declared(model: Model, path: Path, source: str) -> ModelFile:
         model._positive,
         model._non_negative,
         tuple(model._moves),
+        site_types=model._site_types,
     )

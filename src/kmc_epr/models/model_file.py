@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.geometry.site_types import SiteTypes
 from kmc_epr.models.definition import DeclaredMove
 from kmc_epr.rates.protocol import Conserved, MoveGroups, Rates
 
@@ -28,6 +29,7 @@ class ModelFile(ABC):
     non_negative: tuple[str, ...] = ()
     moves: tuple[DeclaredMove, ...] = ()
     surroundings: Callable[[], AbstractContextManager[None]] = nullcontext  # of its rate functions
+    site_types: SiteTypes | None = None
     has_labels: ClassVar[bool] = False  # as in Rates
 
     @property

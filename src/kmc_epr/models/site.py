@@ -6,9 +6,11 @@ from functools import cache
 import numpy as np
 
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.geometry.lattice import SiteKind
+from kmc_epr.geometry.site_types import EXAMPLE
 from kmc_epr.geometry.unit_cell import UnitCell, Vector
 from kmc_epr.models.coding import Coding
-from kmc_epr.models.state_names import StateName, Watch
+from kmc_epr.models.state_names import SITE_TYPE, StateName, Watch
 
 OFFSET_TOLERANCE = 0.02  # so that a sixth may be written 0.167
 
@@ -58,7 +60,7 @@ def _axes_and_steps(unit_cell: UnitCell) -> list[tuple[int, int]]:
 class Site:
     """A site just before a move.
 
-    The states that it gives are strings that refuse comparison with a name that is no state.
+    The states and types that it gives are strings that refuse comparison with an unknown name.
 
     Attributes:
         state: Its state before the move.
@@ -68,8 +70,15 @@ class Site:
     state: str
     becomes: str
     _neighbours: dict[int, str]  # by direction
+    _kind: SiteKind = field(repr=False)
     _coding: Coding = field(repr=False)
     _watch: Watch = field(repr=False)
+
+    @property
+    def type(self) -> str:
+        """Its entry in the model's `site_types`."""
+        self._need_types()
+        return self._watch.type_names[self._coding.lattice.type_of(self._kind) or ""]
 
     @property
     def coordination(self) -> int:
@@ -79,8 +88,7 @@ class Site:
     @property
     def offsets(self) -> list[Vector]:
         """The offsets of this site's neighbours, as fractions of the unit cell's sides."""
-        if not self._coding.reads_offsets:
-            self._watch.stop(ReadsMore(replace(self._coding, reads_offsets=True)))
+        self._read_offsets()
         return [_offsets(self._unit_cell)[direction] for direction in sorted(self._neighbours)]
 
     @property
@@ -95,13 +103,20 @@ class Site:
         towards = self._coding.towards
         return None if towards is None else _axes_and_steps(self._unit_cell)[towards]
 
-    def count(self, state: str) -> int:
-        """How many neighbours are in `state`, a move's other site included."""
+    def count(self, state: str, on: str | None = None) -> int:
+        """How many neighbours are in `state`, a move's other site included.
+
+        Args:
+            state: The state to count.
+            on: If given, only the neighbours of this site type count.
+        """
         states = self._watch.states
         if type(state) is StateName:
             state = str(state)  # which compares faster
         if state not in states:
             self._watch.refuse(state)
+        if on is not None:
+            return [self._read(direction) for direction in self._directions_to(on)].count(state)
         if state not in self._coding.counted_states:
             counted = self._coding.counted_states | {state}
             if len(counted) == len(states) - 1:  # the last count follows from the others
@@ -119,8 +134,12 @@ class Site:
         Returns:
             Its state, or None if this site has no neighbour there, as at an open side.
         """
-        flat = tuple(np.ravel(offset[0]).tolist()) if len(offset) == 1 else offset
-        return self._read(_find_direction(self._unit_cell, flat))
+        return self._read(self._direction_at(offset))
+
+    def type_at(self, *offset: float | Vector) -> str | None:
+        """Like `at`, for the neighbour's type."""
+        name = self._types_around().get(self._direction_at(offset))
+        return None if name is None else self._watch.type_names[name]
 
     def neighbour(self, axis: int, step: int) -> str | None:
         """Like `at`, for the neighbour at `step` (−1 or +1) along `axis`."""
@@ -130,6 +149,30 @@ class Site:
                 "site.at() reads any neighbour by its offset"
             )
         return self._read(known.index((axis, step)))
+
+    def _direction_at(self, offset: tuple[float | Vector, ...]) -> int:
+        flat = tuple(np.ravel(offset[0]).tolist()) if len(offset) == 1 else offset
+        return _find_direction(self._unit_cell, flat)
+
+    def _read_offsets(self) -> None:
+        if not self._coding.reads_offsets:
+            self._watch.stop(ReadsMore(replace(self._coding, reads_offsets=True)))
+
+    def _need_types(self) -> None:
+        if not self._watch.type_names:
+            mend = f"give it a pattern, such as Model(..., site_types={EXAMPLE})"
+            self._watch.stop(KmcEprError(f"the model's sites have no types; {mend}"))
+
+    def _types_around(self) -> dict[int, str]:
+        self._need_types()
+        self._read_offsets()
+        return self._coding.lattice.types_around(self._kind)
+
+    def _directions_to(self, site_type: str) -> list[int]:
+        around = self._types_around()
+        if site_type not in self._watch.choices[SITE_TYPE]:
+            self._watch.refuse(site_type, SITE_TYPE)
+        return [direction for direction, name in around.items() if name == site_type]
 
     def _read(self, direction: int) -> str | None:
         if direction not in self._coding.read_directions and direction != self._coding.towards:
@@ -143,7 +186,8 @@ class Site:
         return self._coding.lattice.unit_cell
 
     def __str__(self) -> str:
+        here = f"{self.state} on {self.type}" if self._watch.type_names else self.state
         if not (self._coding.counted_states or self._coding.read_directions):
-            return f"{self.state} with any {self.coordination} neighbours"
+            return f"{here} with any {self.coordination} neighbours"
         around = ", ".join(state for _, state in sorted(self._neighbours.items()))
-        return f"{self.state} with neighbours ({around})"
+        return f"{here} with neighbours ({around})"

@@ -1,4 +1,4 @@
-"""The state names that rate functions are handed, which refuse to be compared with a typo.
+"""The names of states and site types that rate functions get, which refuse to meet a typo.
 
 What a name cannot see itself, an `is` or the other keys of a table, is read in the model's source.
 """
@@ -27,47 +27,62 @@ LIBRARIES = (
     "<frozen ",
 )
 NEVER_A_STATE = (str, bytes, Number, Enum, tuple, list, set, frozenset)
+STATE, SITE_TYPE = "state", "site type"
 
 
 class Watch:
-    """Hands out the states, and keeps what stopped a rate function, which might catch it."""
+    """Hands out the names, and keeps what stopped a rate function, which might catch it."""
 
-    def __init__(self, states: tuple[str, ...], checks_names: bool) -> None:
-        self.states = states
+    def __init__(self, model: ModelFile, checks_names: bool) -> None:
+        self.states, self._checks_names = model.states, checks_names
+        types = model.site_types.names if model.site_types else ()
+        self.choices = {STATE: self.states, SITE_TYPE: types}
         self.stopped_by: BaseException | None = None
         self.seen_lookups: set[tuple[int, int]] = set()
-        # States of a class of the user's own, such as a StrEnum, are handed out as they are.
-        self.names = {
-            state: StateName(state, self) if checks_names and type(state) is str else state
-            for state in states
+        self.names, self.type_names = self._handed_out(STATE), self._handed_out(SITE_TYPE)
+
+    def _handed_out(self, noun: str) -> dict[str, str]:
+        """Names of a class of the user's own, such as a StrEnum, are handed out as they are."""
+        return {
+            name: StateName(name, self, noun) if self._checks_names and type(name) is str else name
+            for name in self.choices[noun]
         }
 
     def stop(self, cause: BaseException) -> NoReturn:
         self.stopped_by = self.stopped_by or cause
         raise cause
 
-    def refuse(self, name: object) -> NoReturn:
-        self.stop(KmcEprError(f"no state is called {name!r}; {suggestion(name, self.states)}"))
+    def refuse(self, name: object, noun: str = STATE) -> NoReturn:
+        mend = suggestion(name, self.choices[noun])
+        self.stop(KmcEprError(f"no {noun} is called {name!r}; {mend}"))
 
 
 class StateName(str):
-    """A string that refuses to be compared with a name that is no state."""
+    """A string that refuses to be compared with a name that is no state, or else no site type."""
 
     _watch: Watch
+    _noun: str
 
-    def __new__(cls, name: str, watch: Watch) -> "StateName":
+    def __new__(cls, name: str, watch: Watch, noun: str) -> "StateName":
         self = super().__new__(cls, name)
-        self._watch = watch
+        self._watch, self._noun = watch, noun
         return self
+
+    @property
+    def type(self) -> NoReturn:
+        raise AttributeError(
+            f"{str(self)!r} is a {self._noun}, not a site; site.type_at(offset) gives a "
+            "neighbour's type, and site.count(state, on=type) counts neighbours of one type"
+        )
 
     def _check(self, other: object) -> None:
         if isinstance(other, StateName) or not isinstance(other, NEVER_A_STATE):
             return
-        if other in self._watch.states:
+        if other in self._watch.choices[self._noun]:
             return
         # A library that is given a name may compare it with words of its own.
         if not sys._getframe(2).f_code.co_filename.startswith(LIBRARIES):
-            self._watch.refuse(other)
+            self._watch.refuse(other, self._noun)
 
     def __eq__(self, other: object) -> bool:
         self._check(other)
@@ -82,8 +97,11 @@ class StateName(str):
         caller, watch = sys._getframe(1), self._watch
         if (place := (id(caller.f_code), caller.f_lasti)) not in watch.seen_lookups:
             watch.seen_lookups.add(place)
-            if key := _misspelt_key(caller, watch.states):
-                watch.refuse(key)
+            # A key may hold both, as ("CO", "cus") does.
+            types = watch.choices[SITE_TYPE]
+            if key := _misspelt_key(caller, watch.states + types):
+                meant = meant_choice(key, watch.states + types) or str(self)
+                watch.refuse(key, SITE_TYPE if meant in types else STATE)
         return str.__hash__(self)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -10,6 +10,7 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
 from kmc_epr.geometry.lattice import Lattice, shape_label
 from kmc_epr.geometry.partition import Partition, divided_axes, divisors
+from kmc_epr.geometry.site_types import SiteTypes
 from kmc_epr.study.schema import LatticeSection, SweepSection
 
 WIDEST_DEFAULT = 10
@@ -27,7 +28,7 @@ class Division(NamedTuple):
         return self.numbers[0] if len(self.numbers) == 1 else shape_label(self.numbers)
 
 
-def _lattice(section: LatticeSection, shape: tuple[int, ...]) -> Lattice:
+def _lattice(section: LatticeSection, shape: tuple[int, ...], types: SiteTypes | None) -> Lattice:
     cell = UNIT_CELLS[section.kind] if section.kind else default_unit_cell(len(shape))
     if cell.dimension != len(shape):
         raise KmcEprError(
@@ -41,7 +42,11 @@ def _lattice(section: LatticeSection, shape: tuple[int, ...]) -> Lattice:
             f"{shape_label(shape)}, not {len(section.periodic)}"
         )
     periodic = section.periodic * len(shape) if len(section.periodic) == 1 else section.periodic
-    lattice = Lattice(cell, shape, tuple(periodic))
+    lattice = Lattice(cell, shape, tuple(periodic), types)
+    if types and (misfit := types.misfit(shape, lattice.basis)):
+        raise KmcEprError(
+            f"lattice.shape: the model's pattern of site_types does not tile {lattice}: {misfit}"
+        )
     if lattice.sites > limits.SITES:
         raise KmcEprError(
             f"lattice.shape: {lattice} has {lattice.sites:,} sites, past the limit of "
@@ -55,8 +60,8 @@ def _lattice(section: LatticeSection, shape: tuple[int, ...]) -> Lattice:
     return lattice
 
 
-def lattices_of(section: LatticeSection) -> list[Lattice]:
-    return [_lattice(section, shape) for shape in section.shape]
+def lattices_of(section: LatticeSection, site_types: SiteTypes | None = None) -> list[Lattice]:
+    return [_lattice(section, shape, site_types) for shape in section.shape]
 
 
 def _cells(lattice: Lattice, decomposition: str, division: Division) -> tuple[int, ...] | None:

@@ -203,7 +203,7 @@ def _check_report(plan: Plan) -> None:
 
 def plan_study(loaded: LoadedStudy) -> Plan:
     study, sweep, model = loaded.study, loaded.study.sweep, model_of(loaded)
-    variants, lattices = variants_of(loaded, model), lattices_of(study.lattice)
+    variants, lattices = variants_of(loaded, model), lattices_of(study.lattice, model.site_types)
     divisions, (step_key, steps) = divisions_of(sweep, lattices), step_axis(sweep)
     if step_key in variants[0].coordinates:
         raise KmcEprError(

@@ -9,6 +9,7 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition, divided_axes
+from kmc_epr.geometry.site_types import SiteTypes
 from kmc_epr.models.loading import load_model
 from kmc_epr.models.model_file import Parameters
 from kmc_epr.rates.protocol import Rates
@@ -29,13 +30,15 @@ def model_content(source: str, fingerprint: str) -> str:
 def describe_partition(partition: Partition) -> dict[str, Any]:
     """Names and seeds are digests of this, so it leaves out what the other keys imply."""
     lattice = partition.lattice
-    described = {
+    described: dict[str, Any] = {
         "shape": lattice.shape,
         "decomposition": partition.decomposition,
         "width": partition.width,
     }
     if not lattice.is_uniform:
         described |= {"lattice": lattice.unit_cell.name, "periodic": lattice.periodic}
+    if lattice.site_types:
+        described["site_types"] = lattice.site_types.as_lists()
     if not isinstance(partition.width, int):
         described["cells"] = partition.cells
     return described
@@ -44,7 +47,8 @@ def describe_partition(partition: Partition) -> dict[str, Any]:
 def _read_partition(fields: dict[str, Any]) -> Partition:
     shape, decomposition = tuple(fields["shape"]), fields["decomposition"]
     unit_cell = UNIT_CELLS[fields.get("lattice") or default_unit_cell(len(shape)).name]
-    lattice = Lattice(unit_cell, shape, tuple(fields.get("periodic", [True] * len(shape))))
+    types = SiteTypes.from_lists(fields["site_types"]) if "site_types" in fields else None
+    lattice = Lattice(unit_cell, shape, tuple(fields.get("periodic", [True] * len(shape))), types)
     divided = divided_axes(decomposition, len(shape))
     cells = fields.get("cells") or [
         side // fields["width"] if axis in divided else 1 for axis, side in enumerate(shape)

@@ -81,6 +81,9 @@ def _lattice(lattices: list[Lattice], has_kind: bool) -> Iterator[str]:
         + f" of {shapes}{' unit cells' if first.basis > 1 else ''}; {_boundaries(first)}; "
         + _counted((lattice.sites for lattice in lattices), "site")
     )
+    if first.site_types:
+        names = ", ".join(first.site_types.names)
+        yield f"the site types {names} repeat every {shape_label(first.periods)} unit cells"
     if len(lattices) > 1:
         return
     if first.dimension == 1 and not has_kind:
