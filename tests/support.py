@@ -100,7 +100,7 @@ def frames_of(system, states):
 
 
 def measure_states(system, states, methods=("expansion",)):
-    return observer_of_all(watchers(methods, system.rates), system)(frames_of(system, states))
+    return observer_of_all(watchers(methods, system), system)(frames_of(system, states))
 
 
 def estimates(*studies):

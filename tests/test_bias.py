@@ -44,6 +44,7 @@ def sampled_and_exact(table):
     """Returns the rows of the observables and biases that vary, and their exact values."""
     exact = table[table["method"] == "exact"].set_index(["scheme", "quantity"])["value"]
     sampled = table.query("method in ['simulation', 'bias'] and ci_high > value")
+    sampled = sampled[sampled["quantity"] != "growth_exponent"]  # a fit, which is not solved
     names = np.where(sampled["method"] == "bias", "bias_", "") + sampled["quantity"]
     return sampled, exact[list(zip(sampled["scheme"], names, strict=True))].to_numpy()
 

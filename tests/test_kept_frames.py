@@ -103,6 +103,6 @@ def test_the_figure_shows_a_split_and_a_serial_lattice_with_the_cuts(shape, tmp_
         for plot, name in ((split, "stripes"), (serial, "serial")):
             trace = kmc_epr.open_store(next((tmp_path / "traces").glob(f"{name}*")))
             is_dark = plot.images[0].get_array()[..., 0] < 0.5
-            assert (is_dark.T == trace["final_state"][0].to_numpy()).all()
+            assert (trace["final_state"][0].to_numpy() == is_dark.T).all()
     with pytest.raises(kmc_epr.KmcEprError, match="with its traces"):
         kmc_epr.plot(summary.isel(quantity=[0, 1]), "lattices")

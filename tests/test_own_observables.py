@@ -10,6 +10,7 @@ import pytest
 from support import command, job_of, lattice, plan, save, study, verdict
 
 import kmc_epr
+from kmc_epr.cli import main
 from kmc_epr.execution.run_folder import RUN_VARIABLE, freeze, with_inputs
 from kmc_epr.execution.sampling import sample_in_memory
 from kmc_epr.study.jobs import Job
@@ -73,7 +74,7 @@ def test_a_function_sees_each_lattice_as_the_final_state_has_it(model):
 @pytest.mark.parametrize(
     ("failure", "told"),
     [
-        ("return 1 / 0", r"ZeroDivisionError: division by zero \(.*mine.py, line 6\)"),
+        ("return 1 / 0", r"ZeroDivisionError: division by zero \(line 6\)"),
         ("raise SystemExit(3)", "SystemExit: 3"),
         ("states[0] = 0", "ValueError: .*read-only"),
         ("return np.nan", "it returned nan"),
@@ -112,6 +113,16 @@ def test_a_failure_is_reported_with_the_function_and_the_time(tmp_path, failure,
 def test_a_faulty_file_is_refused(tmp_path, source, fault):
     with pytest.raises(kmc_epr.KmcEprError, match=fault):
         plan(in_file(tmp_path, HEAD + source))
+
+
+def test_check_tries_a_function_on_the_whole_lattice(tmp_path, capsys):
+    source = f"{HEAD}@kmc_epr.observable\ndef mine(states):\n return states[299, 299] / "
+    settings = study("ising", [300, 300], [], {"time": 2})
+    path = save(in_file(tmp_path, source + "1", settings), tmp_path / "s.yaml")
+    assert main(["check", str(path)]) == 0
+    in_file(tmp_path, source + "None")
+    assert main(["check", str(path)]) != 0
+    assert "`mine` failed at time 0: TypeError" in capsys.readouterr().err
 
 
 def test_a_function_that_cannot_be_copied_is_refused():
@@ -176,10 +187,11 @@ def test_the_workflow_follows_edits_and_reports_failures(tmp_path):
         return command("kmc-epr", "run", "s.yaml", cwd=tmp_path, **expected)
 
     for factor in (2, 3):
-        assert "coverage and mine" in run(f"{factor} * states.mean()")
+        printed = run(f"{factor} * states.mean()")
+        assert "2 of 2 to run, in about" in printed and "coverage and mine" in printed
         rows = pd.read_csv(tmp_path / "results/test/summary.csv").set_index("quantity")["value"]
         assert rows["mine"].to_numpy() == pytest.approx(factor * rows["coverage"].to_numpy())
-    assert "0 of 2 to run" in run("3 * states.mean()")
+    assert "to run, in about" not in run("3 * states.mean()")
     assert (tmp_path / "results/test/figures/lattices.png").exists()
     failed = run("np.nan if states.any() else 0.0", succeeds=False)
     assert "the observable `mine` failed at time" in failed

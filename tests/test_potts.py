@@ -146,7 +146,7 @@ def test_coefficients_and_observables_are_those_of_the_tables(
     found, wanted = (measure_states(system, some, ["expansion", "bias"]) for system in systems)
     assert wanted["A"].max() > 1e-6
     assert ("E" in found) == ("E" in wanted) == (moves == "any" and temperature > 0)
-    for name in found.keys() - {"grain_size"}:
+    for name in found.keys() - {"grain_size", "grain_radius", "sizes"}:
         np.testing.assert_allclose(found[name], wanted[name], rtol=1e-9, atol=1e-12, err_msg=name)
 
 

@@ -66,7 +66,9 @@ def test_the_one_command_is_safe_for_every_number_of_ranks(summary):
     assert lines[-1] == "sector yes tstop 0.05"
     text = " ".join(lines)
     assert set(re.findall(r"(?:stop|Δt =) ([\d.]*\d)", text)) == {"0.05"}
-    assert "energy, grain size and Naccept" in text and not re.search("_|lie|width", text)
+    assert "energy, grain size, grain radius and Naccept" in text and not re.search(
+        "_|lie|width", text
+    )
     assert "80 synchronisations per unit time, against 2.0 now, and does not thin" in text
 
 

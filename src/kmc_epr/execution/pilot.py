@@ -13,11 +13,13 @@ from kmc_epr.base import limits
 from kmc_epr.execution.sampling import sample_in_memory
 from kmc_epr.geometry.lattice import Lattice
 from kmc_epr.geometry.partition import Partition
+from kmc_epr.kernels.grid import grid_for
+from kmc_epr.methods.observables.own import ObservableFault, OwnFunctions
 from kmc_epr.methods.protocol import Effort, Task
-from kmc_epr.methods.registry import watchers
 from kmc_epr.rates.protocol import Conserved
 from kmc_epr.simulator.tuning import least_cost
-from kmc_epr.study.cost import START_UP_SECONDS, Cost, chain_seconds
+from kmc_epr.splitting.extras import Extras
+from kmc_epr.study.cost import START_UP_SECONDS, Cost, chain_seconds, measuring_effort
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.starts import Start
 from kmc_epr.study.timing import SampleTimes
@@ -27,6 +29,7 @@ MOST_KINDS, MOST_STARTS = 8, 3  # that are tried
 SHARE_OF_WORK, SHORTEST, LONGEST = 0.01, 0.02, 0.2
 GROWTH = 16  # a run is at most so many times as long as the one before
 MOST_BONDS = 2**16  # of the part of the lattice
+MOST_SITES_OF_FUNCTIONS = 2**24  # the user's are tried on the whole lattice, or not at all
 NARROWEST = 4  # so that the part has every kind of site
 QUICK_SAMPLE, SLOWEST_SAMPLE = 0.01, 1.0  # in seconds: to shrink to, and to try at all
 STEP_SECONDS, LONGEST_NSTOP = 0.01, 4.0  # so that no single step outlasts the pilot
@@ -44,8 +47,7 @@ class PilotRun(NamedTuple):
 def _effort(job: Job) -> Effort:
     """What the methods that watch one chain cost together, by their formulas."""
     task = Task(job.point.system(), Conserved(False, False), (), job.steps, job.samples)
-    efforts = [method.cost(task) for method in watchers(job.methods, task.system.rates)]
-    return Effort(*map(sum, zip(*efforts, strict=True)))
+    return measuring_effort(job, task)
 
 
 def _formula(job: Job, mean_rate: float) -> float:
@@ -152,12 +154,36 @@ def _mean_rate(job: Job, runs: list[PilotRun]) -> float:
     return fall * last.mean_rate
 
 
+def _with_extras(job: Job, extras: Extras) -> Job:
+    return replace(job, point=replace(job.point, extras=extras))
+
+
+def _function_seconds(job: Job) -> float:
+    """What the user's functions take on the first start, at a second call: they may compile."""
+    system = job.point.system()
+    observe = OwnFunctions(system.extras).observer(system)
+    frames = grid_for(system).pack(job.starts[0].states(job.point))[None]
+    try:
+        observe(frames)
+        began = time.thread_time()
+        observe(frames)
+    except ObservableFault as fault:
+        raise fault.told("at time 0") from None
+    return time.thread_time() - began
+
+
 def measured_seconds(job: Job, budget: float) -> float:
     """The time of all of a job's chains, from runs of up to about `budget` seconds."""
-    tried, small = job, shrunk(job)
+    extras, functions = job.point.extras, 0.0
+    if extras.functions and job.point.lattice.sites <= MOST_SITES_OF_FUNCTIONS:
+        functions = job.samples * _function_seconds(job)
+        job = _with_extras(job, replace(extras, functions=()))
+    # The others would not suit a part of the lattice, or of the run.
+    tried = _with_extras(job, Extras(islands=extras.islands))
+    small = shrunk(tried)
     effort = _effort(small)
     if max(effort.seconds / job.samples, effort.set_up_seconds) > SLOWEST_SAMPLE:
-        tried = replace(job, methods=())
+        tried = replace(tried, methods=())
         small = shrunk(tried)
     runs = _ever_longer_runs(tried, small, budget)
     pace = runs[-1].seconds / _formula(runs[-1].job, runs[-1].mean_rate)
@@ -165,7 +191,7 @@ def measured_seconds(job: Job, budget: float) -> float:
     if job.point.system().slots > CACHED_SLOTS:
         mean_rate *= SLOWDOWN
     seconds = pace * _formula(tried, mean_rate)
-    seconds += _effort(job).seconds - _effort(tried).seconds
+    seconds += _effort(job).seconds - _effort(tried).seconds + functions
     return _effort(job).set_up_seconds + job.chain_count * seconds
 
 

@@ -99,7 +99,7 @@ class _ChainRunner:
 
     def __init__(self, job: Job, threads: int, pool: Executor) -> None:
         system = job.point.system()
-        methods = watchers(job.methods, system.rates, system.extras)
+        methods = watchers(job.methods, system)
         self._job, self._system, self._grid = job, system, grid_for(system)
         self._stepwise = [method for method in methods if method.sees_every_step]
         self._keep = LatticeKeeper(job, self._grid)

@@ -9,8 +9,8 @@ from kmc_epr.methods.observables import Observables
 from kmc_epr.methods.observables.islands import Islands
 from kmc_epr.methods.observables.own import OwnFunctions
 from kmc_epr.methods.protocol import Method, Role, Sampler, Solver, Surveyor
-from kmc_epr.rates.protocol import Rates
 from kmc_epr.splitting.extras import Extras
+from kmc_epr.splitting.system import System
 
 
 def _discover() -> dict[str, Method]:
@@ -51,9 +51,9 @@ def extra_observables(extras: Extras) -> list[Observables]:
     return [*islands, *([OwnFunctions(extras)] if extras.functions else [])]
 
 
-def watchers(names: Iterable[str], rates: Rates, extras: Extras | None = None) -> list[Sampler]:
+def watchers(names: Iterable[str], system: System) -> list[Sampler]:
     """All that watch the chains of a job with these methods."""
-    return [rates.observables(), *extra_observables(extras or Extras()), *samplers(names)]
+    return [system.rates.observables(), *extra_observables(system.extras), *samplers(names)]
 
 
 def solvers(names: Iterable[str]) -> list[Solver]:

@@ -22,7 +22,7 @@ FRAMES, FRAME_TIME = "frames", "frame_time"
 
 def traces(job: Job) -> list[Trace]:
     system = job.point.system()
-    methods = watchers(job.methods, system.rates, system.extras)
+    methods = watchers(job.methods, system)
     found = [trace for method in methods for trace in method.traces(system)]
     found += [Trace(overlap_name(lag)) for lag in system.extras.lags]
     return found + [Trace(name) for name in STEP_TRACES if system.nstop]

@@ -83,8 +83,6 @@ def measure_dumps(paths: list[Path], study: Path) -> tuple[list[RunTable], list[
         [*(frames[0].evidence.doubts for frames in by_file), between.doubts]
     ):
         log.warning(doubt)
-    quantities = [
-        q for group in watchers((), system.rates, system.extras) for q in group.quantities()
-    ]
+    quantities = [q for group in watchers((), system) for q in group.quantities()]
     tables = [_table(run, quantities) for run in runs]
     return tables, list(map(_sketch, runs, tables))

@@ -58,7 +58,7 @@ class Measurer:
         self._observers = [
             (
                 grid_for(system),
-                observer_of_all(watchers(methods, system.rates, system.extras), system),
+                observer_of_all(watchers(methods, system), system),
             )
             for system in systems
         ]

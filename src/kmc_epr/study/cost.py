@@ -106,18 +106,22 @@ def _overlaps_effort(job: Job) -> Effort:
     return Effort(job.samples * len(lags) * (20e-6 + 1e-9 * sites), held * sites * site_bytes)
 
 
+def measuring_effort(job: Job, task: Task) -> Effort:
+    """What all that watches one chain costs together."""
+    efforts = [method.cost(task) for method in watchers(job.methods, task.system)]
+    return Effort(*map(sum, zip(*efforts, _overlaps_effort(job), strict=True)))
+
+
 def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
-    system, chains = task.system, job.chain_count
-    efforts = [method.cost(task) for method in watchers(job.methods, system.rates, system.extras)]
-    efforts.append(_overlaps_effort(job))
-    seconds = chains * (chain_seconds(job, system) + sum(effort.seconds for effort in efforts))
+    system, chains, effort = task.system, job.chain_count, measuring_effort(job, task)
+    seconds = chains * (chain_seconds(job, system) + effort.seconds)
     if seconds < SHARING_SECONDS:
         threads = 1
-    bytes_per_worker = _simulator_bytes(system) + sum(effort.bytes for effort in efforts)
+    bytes_per_worker = _simulator_bytes(system) + effort.bytes
     stored = job.samples * (90 + 4 * _profile_bins(job))
     stored += ceil(system.rates.stored_bytes * system.lattice.sites) * (1 + len(job.kept_samples))
     return Cost(
-        seconds=START_UP_SECONDS + sum(effort.set_up_seconds for effort in efforts) + seconds,
+        seconds=START_UP_SECONDS + effort.set_up_seconds + seconds,
         memory_mb=BASE_MB + min(threads, chains) * (50 + bytes_per_worker / 1e6),
         disk_mb=STORE_MB + chains * stored / 1e6,
         threads=threads,

@@ -31,10 +31,9 @@ class ObservableFault(Exception):
 
 
 def _raised(error: BaseException) -> str:
-    """Names the exception, and the last line that it passed in the function's own file."""
+    """Names the exception, and the function's line. A copy does not know its file's name."""
     calls = traceback.extract_tb(error.__traceback__)[1:]
-    own = [call for call in calls if call.filename == calls[0].filename]
-    where = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+    where = f" (line {calls[0].lineno})" if calls else ""
     return f"{type(error).__name__}: {error}{where}"
 
 

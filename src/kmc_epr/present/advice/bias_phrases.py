@@ -17,7 +17,7 @@ from kmc_epr.present.vocabulary import Vocabulary
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.writing import tidy
 
-LONGEST_LIST = 40  # characters
+LONGEST_LIST = 45  # characters
 NEARLY = 0.99  # of the last time, which `init` may know to only three digits
 
 

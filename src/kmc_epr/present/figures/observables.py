@@ -219,6 +219,8 @@ def course_figure(view: View, observable: str) -> Figure:
                 _mark_limit(difference, view, _at_points(judged, panel_rows))
         if is_log:
             tidy_log_ticks(plots[0].xaxis)
+        else:
+            plots[0].locator_params(axis="x", nbins=5)
         plots[-1].set_xlabel(view.time_label)
     panels.notes.append("Means of independent chains. Bands: 95% at each time.")
     return panels.finish()
@@ -251,8 +253,8 @@ def sizes_figure(view: View) -> Figure:
             _draw_band(difference, bias, marker="o", markersize=4, **view.style(setting))
         _, serial, _ = curve_parts(panel_rows[panel_rows[STEP] == panel_rows[STEP].min()])
         _draw_band(plot, serial, linestyle="--", **SERIAL_STYLE)
-        plot.set(xscale="log", ylabel=f"{name} per site")
         difference.sharex(plot)
+        plot.set(xscale="log", ylabel=f"{name} per site")
         difference.axhline(0, **ZERO_LINE)
         difference.set(xlabel="size (sites)", ylabel="split − serial")
         tidy_log_ticks(plot.xaxis)
