@@ -47,6 +47,11 @@ def test_frames_of_steps_that_do_not_fit_are_the_nearest():
     assert times == pytest.approx([0, 0.9, 2.1, 3.0])
 
 
+def test_too_many_frames_are_refused():
+    with pytest.raises(kmc_epr.KmcEprError, match="no shorter lags or keep_frames"):
+        plan(keeping(1e-9))
+
+
 def peak_bytes(action):
     tracemalloc.start()
     try:

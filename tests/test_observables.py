@@ -21,6 +21,7 @@ from test_schedules import MODEL, of_row
 import kmc_epr
 from kmc_epr.execution.solving_job import solve_point
 from kmc_epr.methods.observables import cluster_sizes
+from kmc_epr.present.figures.catalogue import list_figures
 from kmc_epr.results.tables import estimates_table
 
 LAGS = {"observables": {"lags": [1, 2]}}
@@ -189,6 +190,14 @@ def test_the_growth_exponent_is_fitted_during_the_judged_times(tmp_path):
     assert verdict(summary, **asked)[1]["steps"][0]["judged_until"] == 20
     every = json.loads(kmc_epr.advise(summary, observable="all").to_json())["observable"]
     assert "grain_radius" in every and "growth_exponent" not in every
+
+
+def test_what_a_study_asks_for_is_judged_and_drawn_by_default():
+    settings = study() | {"observables": {"lags": [1, 2], "islands": True}}
+    del settings["methods"]
+    figures = list_figures(plan(settings))
+    drawn = [figure.subject for figure in figures if figure.kind == "bias_by_step"]
+    assert drawn == ["coverage", "islands", "island_size", *OVERLAPS]
 
 
 def test_grains_are_no_islands():

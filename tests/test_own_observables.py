@@ -56,6 +56,18 @@ def test_a_function_gets_all_that_the_coverage_gets(tmp_path):
     assert kmc_epr.plot(summary, "course_energy").axes[0].get_ylabel() == "energy"
 
 
+def test_a_function_does_not_get_the_units_of_a_name_like_its_own(tmp_path):
+    def rate_of_mine(states):
+        return states.mean()
+
+    settings = study("adsorption", [8], ["bias"], TRANSIENT) | {"observables": rate_of_mine}
+    summary = kmc_epr.sweep(settings, cores=1, folder=tmp_path)
+    traces = [kmc_epr.simulate(settings), *map(kmc_epr.open_store, tmp_path.glob("traces/*"))]
+    units = {trace["rate_of_mine"].attrs["units"] for trace in traces}
+    assert units == {summary["quantity.units"].sel(quantity="rate_of_mine").item()} == {"unknown"}
+    assert kmc_epr.plot(summary, "course_rate_of_mine").axes[0].get_ylabel() == "rate of mine"
+
+
 @pytest.mark.parametrize("model", ["kawasaki", {"kind": "potts", "states": 300}])
 def test_a_function_sees_each_lattice_as_the_final_state_has_it(model):
     weights = np.random.default_rng(1).random((4, 6, 2))

@@ -24,22 +24,23 @@ class LatticeKeeper:
 
     def __call__(self, frames: Array, first: int, held: dict[int, Array]) -> Samples:
         """Takes the samples from `first` on. `held` has the lattices that later ones need."""
-        found = {name: np.full(len(frames), np.nan) for name in self._earlier}
-        for row, frame in enumerate(frames if found else ()):
-            sample, states = first + row, self._states(frame)
-            partners = {name: int(earlier[sample]) for name, earlier in self._earlier.items()}
-            for name, partner in partners.items():
-                if partner >= 0:
-                    found[name][row] = np.count_nonzero(states == held[partner]) / states.size
-            for partner in partners.values():
-                if self._last_use[partner] == sample:
-                    held.pop(partner, None)
-            if self._last_use[sample] > sample:
-                held[sample] = states
+        found = {}
+        if self._earlier:
+            rows = [self._overlaps(n, self._states(f), held) for n, f in enumerate(frames, first)]
+            found = dict(zip(self._earlier, np.array(rows).T, strict=True))
         if self._kept:
             kept = [self._states(f) for n, f in enumerate(frames, first) if n in self._kept]
             found[FRAMES] = np.array(kept, self._type).reshape(-1, *self._grid.lattice.state_shape)
         return found
+
+    def _overlaps(self, sample: int, states: Array, held: dict[int, Array]) -> list[float]:
+        partners = [int(earlier[sample]) for earlier in self._earlier.values()]
+        shares = [np.mean(states == held[n]) if n >= 0 else np.nan for n in partners]
+        held[sample] = states
+        for used in {*partners, sample} - {-1}:
+            if self._last_use[used] <= sample:
+                del held[used]
+        return shares
 
     def _states(self, frame: Array) -> Array:
         return self._grid.unpack(frame).astype(self._type, copy=False)

@@ -13,6 +13,7 @@ from kmc_epr.execution.checkpoints import CHUNK_BYTES, CHUNK_SAMPLES, StoreRecor
 from kmc_epr.execution.progress import Progress
 from kmc_epr.execution.sampling import sample_chains
 from kmc_epr.results import layout
+from kmc_epr.results.labels import own_label
 from kmc_epr.results.store import add_array, add_values, publish, staging_path
 from kmc_epr.study.jobs import Job
 
@@ -57,6 +58,8 @@ def _new_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
         chunks = (bundle, min(job.samples, CHUNK_SAMPLES), *shape[2:])
         dtype = np.float32 if trace.bins else np.float64
         arrays[trace.name] = add_array(group, trace.name, dimensions, shape, dtype, chunks)
+    for name in job.point.extras.functions:
+        arrays[name].attrs.update(own_label(name))
     return arrays
 
 

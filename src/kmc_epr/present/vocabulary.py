@@ -1,6 +1,6 @@
 """The reader's words for each observable and its unit, and for the step."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import xarray as xr
@@ -45,17 +45,19 @@ class Vocabulary(NamedTuple):
     step_key: str
     step_factor: float = 1.0  # on the summary's step
     units: Mapping[str, str] = UNITS
+    functions: Sequence[str] = ()  # the user's observables, whose units are not known
 
     @classmethod
     def of(cls, summary: xr.Dataset, criterion: Criterion) -> Self:
         key, script = step_axis(summary), criterion.script
         if program := criterion.program:  # its columns keep their names, and have no known units
             return cls({}, "tstop" if key == "dt" and program.sector_word else key, units={})
+        own = summary.attrs.get("functions", ())
         if not script:
-            return cls(summary.attrs.get("unnamed", {}), key)
+            return cls(summary.attrs.get("unnamed", {}), key, functions=own)
         if key == "dt" and script.sweeps:
-            return cls(OF_A_SCRIPT, "nstop", script.sweeps)
-        return cls(OF_A_SCRIPT, "tstop" if key == "dt" else key)
+            return cls(OF_A_SCRIPT, "nstop", script.sweeps, functions=own)
+        return cls(OF_A_SCRIPT, "tstop" if key == "dt" else key, functions=own)
 
     def step(self, step: float | str) -> str:
         if isinstance(step, str):  # a folder of runs
@@ -70,7 +72,7 @@ class Vocabulary(NamedTuple):
 
     def unit(self, name: str) -> str:
         unit = next((unit for start, unit in self.units.items() if name.startswith(start)), "")
-        return unit.removeprefix(self.title(name)).strip()
+        return "" if name in self.functions else unit.removeprefix(self.title(name)).strip()
 
     def label(self, name: str) -> str:
         """For an axis: the words, and below them any unit."""

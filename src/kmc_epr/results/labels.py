@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kmc_epr.methods.observables import BIAS_PREFIX
 from kmc_epr.study import names
 
 if TYPE_CHECKING:  # a job is spared the import
@@ -176,12 +177,19 @@ def trace_label(name: str, dimensions: Sequence[Hashable]) -> dict[str, str]:
     return _as_attributes(_of_quantity(name))
 
 
+def own_label(name: str) -> dict[str, str]:
+    """That of a user's observable, whose name may begin as one of ours does."""
+    return _as_attributes((name, UNKNOWN))
+
+
 def _is_of_a_program(attributes: dict[str, Any]) -> bool:
     return attributes.get("model") in names.PROGRAM_KINDS
 
 
 def _of_summarys_quantity(name: str, attributes: dict[str, Any]) -> Meaning:
     """A program's column is its own, even if it is called `E` or `coverage`."""
+    if name.removeprefix(BIAS_PREFIX) in attributes.get("functions", ()):
+        return name, UNKNOWN
     return (name, PRINTED) if _is_of_a_program(attributes) else _of_quantity(name)
 
 
@@ -218,6 +226,8 @@ def labelled(dataset: xr.Dataset) -> xr.Dataset:
     for name, variable in dataset.variables.items():
         if is_summary:
             label = _as_attributes(_in_summary(str(name), dataset.attrs))
+        elif name in dataset.attrs.get("functions", ()):
+            label = own_label(str(name))
         else:
             label = trace_label(str(name), variable.dims)
         variable.attrs = label | variable.attrs

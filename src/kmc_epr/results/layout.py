@@ -76,6 +76,7 @@ def attributes(job: Job, events: int) -> dict[str, Any]:
         **{key: point[key] for key in ("decomposition", "width", "scheme", "dt")},
         **{key: described[key] for key in ("methods", "seed", "steps", "stride")},
         **({"nstop": job.point.nstop} if job.point.nstop else {}),
+        **({"functions": list(names)} if (names := job.point.extras.functions) else {}),
         "regime": "transient" if job.is_transient else "stationary",
         "duration": job.duration,
         "start": [job.start_of(chain).label for chain in range(job.chain_count)],

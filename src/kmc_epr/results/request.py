@@ -72,6 +72,7 @@ class SummaryRequest(BaseModel, frozen=True):
     states: tuple[str, ...]
     observables: dict[str, str]  # name: its trace
     overlaps: list[str]
+    functions: list[str]  # the user's
     moves: list[str]  # the observables that add up to the rate of all moves
     unnamed: dict[str, str]  # observable: the words for it
     criterion: Criterion
@@ -95,6 +96,7 @@ class SummaryRequest(BaseModel, frozen=True):
             states=plan.model.states,
             observables={quantity.name: quantity.trace for quantity in plan.quantities},
             overlaps=list(map(overlap_name, plan.extras.lags)),
+            functions=list(plan.extras.functions),
             moves=_distinct_moves(rates.move_groups),
             unnamed=plan.model.unnamed_moves,
             criterion=Criterion.of(plan),

@@ -149,7 +149,7 @@ class Simulator(Source):
             measures_bias=bool(comparing(study.methods)),
             attributes={"states": list(study.states), "budget": study.budget}
             | {"moves": study.moves, "unnamed": study.unnamed, "keep_frames": study.keep_frames}
-            | {"criterion": study.criterion.model_dump_json()},
+            | {"functions": study.functions, "criterion": study.criterion.model_dump_json()},
         )
 
     def _chains(self, *jobs: str) -> dict[str, Array]:

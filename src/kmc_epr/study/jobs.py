@@ -85,7 +85,8 @@ class Job:
         """The samples whose lattices are kept: the nearest to each multiple of `keep_frames`."""
         if not (every := self.point.extras.keep_frames):
             return np.zeros(0, int)
-        wanted = np.arange(self.duration / every * (1 + 1e-9) // 1 + 1) * every
+        multiples = np.round(self.sample_times / every) * every
+        wanted = multiples[multiples <= self.duration * (1 + 1e-9)]
         return np.unique(nearest(self.sample_times, wanted))
 
     @property

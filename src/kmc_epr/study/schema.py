@@ -25,6 +25,7 @@ from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, comparing
 from kmc_epr.models.loading import BUILTIN_KINDS
 from kmc_epr.models.potts import MOVES, POTTS
 from kmc_epr.rates.ownership import HOP_OWNERS
+from kmc_epr.splitting.schemes import SCHEMES
 from kmc_epr.study import values
 from kmc_epr.study.names import COMMAND, SPPARKS
 from kmc_epr.study.own_schemes import OUR_SCHEMES, OwnSchemes, SchemeNames
@@ -291,7 +292,9 @@ class Study(StudySection):
         return self
 
     @model_validator(mode="after")
-    def _transients_are_compared(self) -> Self:
-        if self.run.is_transient and "methods" not in self.model_fields_set:
+    def _bias_where_rates_cannot_tell(self) -> Self:
+        runs_one = any(SCHEMES[name].runs_one for name in self.sweep.scheme if name in SCHEMES)
+        needs_bias = self.run.is_transient or runs_one or "observables" in self.model_fields_set
+        if needs_bias and "methods" not in self.model_fields_set:
             self.methods.extend(comparing())
         return self

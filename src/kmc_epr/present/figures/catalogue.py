@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from kmc_epr.base.bundled_files import WORKFLOW
-from kmc_epr.methods.observables import ENERGY, EXPONENT, RADIUS
+from kmc_epr.methods.observables import ALL, ENERGY, EXPONENT, RADIUS, observables_named
 from kmc_epr.methods.protocol import Role
 from kmc_epr.methods.registry import METHODS, comparing, solvers, with_role
 from kmc_epr.models.loading import has_empty_state
@@ -16,7 +16,7 @@ from kmc_epr.study.plan import Plan
 FORMATS = ("pdf", "png")
 PAPERS_THREE = ("epr_points", "epr_comparison", "rer_comparison")
 COMPARISONS = ("course", "bias_by_step", "bias_profile", "sizes", "lattices")
-MOST_COMPARED = 4  # observables
+MOST_OF_ALL, MOST_COMPARED = 4, 12  # observables: if `all` are judged, and else
 
 
 class Figure(NamedTuple):
@@ -47,7 +47,7 @@ class Contents(NamedTuple):
     axes: Mapping[str, Sequence[object]]
     states: Sequence[str]  # their names, if they have any
     observables: Sequence[str]
-    judged: Sequence[str]  # by the verdict on the bias
+    judged: Sequence[str]  # by the verdict on the bias, which may be ALL
     is_transient: bool
     has_chains: bool
     has_sizes: bool = False  # islands or grains are counted by size
@@ -62,8 +62,10 @@ def _safe_ending(name: str, number: int) -> str:
 
 def _comparisons(study: Contents, is_split: bool) -> list[Figure]:
     """The figures that compare the verdict's observables, and any grains, with the reference."""
-    first, *others = study.judged[:MOST_COMPARED]
-    others += [ENERGY, "grain_size"] if "grain_size" in study.observables else []
+    most = MOST_OF_ALL if ALL in study.judged else MOST_COMPARED
+    first, *others = observables_named(study.judged, study.observables)[:most]
+    if study.names_are_ours and "grain_size" in study.observables:
+        others += [ENERGY, "grain_size"]
     observables = {"": first}
     for name in dict.fromkeys(name for name in others if name != first):
         ending = f"_{name}" if study.names_are_ours else _safe_ending(name, len(observables))
@@ -127,7 +129,7 @@ def list_figures(plan: AnyPlan) -> list[Figure]:
         plan.axes,
         plan.model.states,
         plan.observables,
-        plan.judged_observables(),
+        study.report.observable or plan.judged_observables(),
         study.run.is_transient,
         has_chains=not study.methods or len(solvers(study.methods)) < len(study.methods),
         has_sizes=plan.extras.islands or RADIUS in plan.observables,

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import seaborn as sns
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -29,12 +28,12 @@ from kmc_epr.study.point import Point
 MOST_SETUPS = 4
 SIDE_SHOWN, FRAMES_SHOWN = 128, 200  # unit cells; and of a line, which is drawn against time
 CUT: dict[str, Any] = {"color": "red", "linewidth": 0.7, "linestyle": "--"}
-GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples give labels that are close unlike colours
+COLOUR_STEPS = np.sqrt([2, 3, 5])  # their multiples give each label an unlike red, green and blue
 
 
 def _colours(states: Array, names: list[str]) -> Array:
     if not names:
-        return colormaps["viridis"](states * GOLDEN_RATIO % 1)[..., :3]
+        return 0.25 + 0.7 * (states[..., None] * COLOUR_STEPS % 1)
     return np.array([(0.93, 0.93, 0.93), *sns.color_palette("deep", len(names) - 1)])[states]
 
 
@@ -84,7 +83,7 @@ def lattices_figure(view: View, table: pd.DataFrame, folder: Path | None) -> Fig
     table, keys = view.keys(table[table[STEP] == table[STEP].max()], "decomposition", "scheme")
     setups = list(groups(table, keys))
     setups = setups[:: ceil(len(setups) / MOST_SETUPS)]
-    figure = Figure((7.2, 3.5 * len(setups) + 0.4), layout="constrained")
+    figure = Figure((7.2, 3.8 * len(setups) + 0.4), layout="constrained")
     plots = figure.subplots(len(setups), 2, squeeze=False)
     for (setup, rows), (left, right) in zip(setups, plots, strict=True):
         point, step = rows["point"].iloc[0], view.vocabulary.step(rows[STEP].iloc[0])

@@ -244,7 +244,8 @@ def bias_profile_figure(view: View) -> Figure:
 def sizes_figure(view: View) -> Figure:
     table = curves_table(view.summary, SIZES)
     name = table["quantity"].iloc[0]
-    table = table[table["curve.x"] <= table.loc[table["value"] > 0, "curve.x"].max()]
+    largest = table["curve.x"].where(table["value"] > 0, 1).max()
+    table = table[table["curve.x"] <= largest]
     panels = Panels(*view.keys(table, "decomposition", "scheme"), (2.6, 2.0))
     for panel_rows, (plot, difference) in panels:
         for setting, rows in groups(panel_rows, [STEP]):
@@ -259,9 +260,7 @@ def sizes_figure(view: View) -> Figure:
         difference.set(xlabel="size (sites)", ylabel="split − serial")
         tidy_log_ticks(plot.xaxis)
     when = "At the run's end. " if END in table else ""
-    panels.notes.append(
-        f"{when}A point counts the sizes from its own to below twice that. Bands: 95%."
-    )
+    panels.notes.append(f"{when}A point at s counts sizes s to 2s − 1. Bands: 95%.")
     return panels.finish()
 
 

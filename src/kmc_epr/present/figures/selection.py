@@ -6,7 +6,6 @@ import pandas as pd
 import xarray as xr
 
 from kmc_epr.estimates.estimate import Status
-from kmc_epr.methods.observables import observables_named
 from kmc_epr.methods.protocol import Role
 from kmc_epr.methods.registry import METHODS
 from kmc_epr.present.figures.catalogue import (
@@ -109,8 +108,8 @@ def figures_of_summary(summary: xr.Dataset, criterion: Criterion) -> list[Figure
         methods=[name for name in summary["method"].to_numpy().tolist() if name in METHODS],
         axes={axis: summary[axis].to_numpy().tolist() for axis in summary.attrs["axes"]},
         states=summary.attrs["states"],
-        observables=[] if is_of_a_program(summary) else quantities,
-        judged=observables_named(criterion.observable or [history], quantities),
+        observables=quantities,
+        judged=criterion.observable or [history],
         is_transient=is_transient(summary),
         has_chains="history" in summary,
         has_sizes="sizes.value" in summary,
