@@ -1,5 +1,6 @@
 """Builders that the tests share."""
 
+import errno
 import os
 import signal
 import subprocess
@@ -9,9 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import yaml
 
 import kmc_epr
+from kmc_epr.execution import checkpoints
 from kmc_epr.execution.any_job import runner_of
 from kmc_epr.execution.sampling import observer_of_all
 from kmc_epr.execution.surveying_job import survey_point
@@ -133,6 +136,20 @@ def run_jobs(planned, folder):
         stores[job.name] = path = folder / job.store
         runner_of(job)(job, path, 1)
     return stores
+
+
+def run_until_the_disk_is_full(job, path, checkpoints_saved):
+    real_save, allowed = np.savez, iter(range(checkpoints_saved))
+
+    def save_until_full(*arguments, **arrays):
+        if next(allowed, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real_save(*arguments, **arrays)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(checkpoints, "LONGEST_INTERVAL", 0)
+        patch.setattr(np, "savez", save_until_full)
+        runner_of(job)(job, path, 1)
 
 
 def summarise(settings, folder):

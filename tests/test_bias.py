@@ -1,17 +1,25 @@
 """The serial process, the bias, transient runs and SPPARKS's rule for the step."""
 
-import errno
-
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
-from support import REACTION, custom_model, job_of, lattice, plan, study, summarise, write_results
+from support import (
+    REACTION,
+    custom_model,
+    job_of,
+    lattice,
+    plan,
+    run_until_the_disk_is_full,
+    study,
+    summarise,
+    write_results,
+)
 
 import kmc_epr
 from kmc_epr import KmcEprError
-from kmc_epr.execution import bundles, checkpoints
+from kmc_epr.execution import bundles
 from kmc_epr.execution.sampling_job import run_sampling_job
 from kmc_epr.methods.exact.matrices import dense, exponential
 from kmc_epr.methods.exact.observing import state_values
@@ -278,24 +286,10 @@ TIMED = {
 
 
 @pytest.mark.parametrize("name", TIMED)
-def test_every_kind_of_chain_resumes_bit_for_bit(tmp_path, monkeypatch, caplog, name):
-    job, path, real_save, allowed = (
-        job_of(TIMED[name]),
-        tmp_path / "job.zarr",
-        np.savez,
-        iter(range(2)),
-    )
-
-    def save_until_full(*arguments, **arrays):
-        if next(allowed, None) is None:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        real_save(*arguments, **arrays)
-
+def test_every_kind_of_chain_resumes_bit_for_bit(tmp_path, caplog, name):
+    job, path = job_of(TIMED[name]), tmp_path / "job.zarr"
     run_sampling_job(job, tmp_path / "clean.zarr", 2)
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(checkpoints, "LONGEST_INTERVAL", 0)
-        patch.setattr(np, "savez", save_until_full)
-        run_sampling_job(job, path, 1)
+    run_until_the_disk_is_full(job, path, 2)
     with caplog.at_level("INFO"):
         run_sampling_job(job, path, 1)
     assert "resumes from its checkpoint" in caplog.text

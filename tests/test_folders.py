@@ -173,6 +173,20 @@ def test_dumps_are_measured_if_there_is_a_study(folder, ising_study):
     assert [run.observables for run in read_folder(folder, None).runs()] == [["Naccept", "Energy"]]
 
 
+def test_dumps_get_the_studys_own_observables(folder):
+    source = "import kmc_epr\n@kmc_epr.observable\ndef corner(states):\n return states[0, 1] / "
+    observables = {"observables": {"file": "mine.py", "islands": True}}
+    path = save(study(ising(4), (8, 8), cells=2) | observables, folder.parent / "study.yaml")
+    texts = {"a": dump_at(frames(0), times_of(0.3, count=6))}
+    (folder.parent / "mine.py").write_text(source + "1")
+    (run,) = read(folder, texts, path).runs()
+    assert run.columns[-3:] == ("islands", "island_size", "corner")
+    assert run.parts[0][:, -1].tolist() == frames(0)[:, 0, 1].tolist()
+    (folder.parent / "mine.py").write_text(source + "None")
+    with pytest.raises(KmcEprError, match=r"`corner` failed on .*a.*: TypeError"):
+        read(folder, texts, path)
+
+
 def test_the_last_frames_of_many_runs_are_as_many_runs(folder, ising_study):
     texts = {f"end.{n}": dump_at(frames(n, 1), [10 + n / 100]) for n in range(4)}
     assert read(folder, texts, ising_study).count == 4

@@ -1,16 +1,13 @@
 """The lattices that a trace keeps."""
 
-import errno
 import logging
 import tracemalloc
 
-import numpy as np
 import pytest
 import xarray as xr
-from support import job_of, lattice, plan, study
+from support import job_of, lattice, plan, run_until_the_disk_is_full, study
 
 import kmc_epr
-from kmc_epr.execution import checkpoints
 from kmc_epr.execution.sampling_job import run_sampling_job
 
 
@@ -73,20 +70,10 @@ def test_frames_take_disk_that_is_foreseen_and_no_memory(tmp_path):
     assert 0.5 < cost.disk_mb * 1e6 / written < 2
 
 
-def test_frames_and_overlaps_survive_a_restart(tmp_path, monkeypatch, caplog):
+def test_frames_and_overlaps_survive_a_restart(tmp_path, caplog):
     job = job_of(keeping(7, time=3000, run={"sample_every": 0.5}) | {"observables": {"lags": 3}})
-    real_save, allowed = np.savez, iter(range(3))
-
-    def save_until_full(*arguments, **arrays):
-        if next(allowed, None) is None:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        real_save(*arguments, **arrays)
-
     run_sampling_job(job, tmp_path / "clean.zarr", 1)
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(checkpoints, "LONGEST_INTERVAL", 0)
-        patch.setattr(np, "savez", save_until_full)
-        run_sampling_job(job, tmp_path / "job.zarr", 1)
+    run_until_the_disk_is_full(job, tmp_path / "job.zarr", 3)
     with caplog.at_level(logging.INFO):
         run_sampling_job(job, tmp_path / "job.zarr", 1)
     assert "resumes from its checkpoint" in caplog.text

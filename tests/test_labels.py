@@ -119,7 +119,7 @@ def test_a_released_summary_may_have_an_axis_called_estimator():
         ("bias_rate_up_low_to_high", (), "bias in rate of the moves up_low_to_high", "1/(site"),
         ("grain_radius", ("chain", "time"), "grain radius", "lattice spacings"),
         ("frames", ("chain", "frame_time", "x"), "state of each site", "1"),
-        ("sizes", ("chain", "size"), "number of islands", "1"),
+        ("sizes", ("chain", "size"), "islands or grains", "1/site"),
         ("size", ("chain", "time"), "size", UNKNOWN),
         ("days_since_rain", ("chain", "time"), "days_since_rain", UNKNOWN),
     ],

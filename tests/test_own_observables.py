@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import pandas as pd
 import pytest
-from support import command, job_of, lattice, plan, save, study, verdict
+from support import ROOT, command, job_of, lattice, plan, save, study, verdict
 
 import kmc_epr
 from kmc_epr.cli import main
@@ -18,7 +18,8 @@ from kmc_epr.study.jobs import Job
 HEAD = "import kmc_epr\nimport numpy as np\n"
 SCALED = f"""{HEAD}import helper
 from pathlib import Path
-FACTOR = np.loadtxt(Path(__file__).with_name("factor.txt"))
+with Path(__file__).with_name("factor.txt").open() as file:
+    FACTOR = np.loadtxt(file)
 @kmc_epr.observable
 def scaled(states):
     return FACTOR * helper.mean(states) + 0
@@ -165,6 +166,15 @@ def test_an_edit_makes_new_jobs_and_does_not_reach_queued_ones(scaled, tmp_path,
     assert (old["scaled"] == 2 * old["coverage"]).all()
     assert (new["coverage"] == old["coverage"]).all()
     assert (new["scaled"] > old["scaled"]).any()
+
+
+def test_another_process_gives_the_same_jobs(tmp_path):
+    data = "import pandas\nWORDS, TABLE = set('abcdefgh'), pandas.DataFrame({'a': [1.5], 'b': 'c'})"
+    source = f"{HEAD}{data}\n@kmc_epr.observable\ndef mine(states):\n return len(WORDS)"
+    path = save(in_file(tmp_path, source), tmp_path / "s.yaml")
+    code = "from support import job_of; print(job_of('s.yaml').name)"
+    printed = command("python", "-c", code, cwd=tmp_path, PYTHONPATH=str(ROOT / "tests"))
+    assert printed.strip() == job_of(path).name
 
 
 def test_in_python_a_change_of_what_a_function_uses_makes_new_jobs(scaled, tmp_path, monkeypatch):

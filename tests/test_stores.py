@@ -1,6 +1,5 @@
 """Stores are whole, versioned and reproducible, whatever happens to their jobs."""
 
-import errno
 import json
 import logging
 import os
@@ -14,12 +13,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import DATA, job_of, study, verdict
+from support import DATA, job_of, run_until_the_disk_is_full, study, verdict
 
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.execution import checkpoints, progress
+from kmc_epr.execution import progress
 from kmc_epr.execution.sampling_job import run_sampling_job
 from kmc_epr.results.store import load_arrays, staging_path
 from kmc_epr.results.tables import estimates_table
@@ -66,19 +65,8 @@ def test_a_newer_format_is_refused(clean, tmp_path):
 
 @pytest.mark.parametrize("harm", [None, "chain0.npz", "store/E/0.0", "store/E/.zarray"])
 @pytest.mark.parametrize("saves", [2, 7])
-def test_a_job_resumes_after_a_full_disk(clean, tmp_path, monkeypatch, caplog, saves, harm):
-    path, real_save, allowed = tmp_path / "job.zarr", np.savez, iter(range(saves))
-
-    def save_until_full(*arguments, **arrays):
-        if next(allowed, None) is None:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        real_save(*arguments, **arrays)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(checkpoints, "LONGEST_INTERVAL", 0)
-        patch.setattr(np, "savez", save_until_full)
-        with pytest.raises(OSError, match="No space"):
-            run_sampling_job(job_of(SETTINGS), path, 1)
+def test_a_job_resumes_after_a_full_disk(clean, tmp_path, caplog, saves, harm):
+    run_until_the_disk_is_full(job_of(SETTINGS), path := tmp_path / "job.zarr", saves)
     assert not path.exists()
     if harm:
         (staging_path(path) / harm).write_bytes(b"rubbish")

@@ -41,6 +41,9 @@ class Siblings:
             for file in self._loaders
         }
 
+    def modules(self) -> list[ModuleType]:
+        return [self._modules[name] for name in sorted(self._modules)]
+
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:

@@ -1,5 +1,6 @@
 """Reads what a study asks to have measured, and refuses what cannot be."""
 
+import re
 from math import floor
 
 from kmc_epr.base.errors import KmcEprError
@@ -28,7 +29,7 @@ from kmc_epr.study.timing import common_multiple, is_whole
 OTHER_NAMES = (
     *(ALL, "chain", "time", "x", "y", "z", "basis", "final_state", "frames", "frame_time"),
     *("step_length", "steps_taken", SIZE, SIZES, "position", *PROFILES, *PROFILES.values()),
-    *(RADIUS, EXPONENT, "grain_size"),
+    *(RADIUS, EXPONENT),
 )
 
 
@@ -95,9 +96,8 @@ def check_names(observables: list[Quantity], extras: Extras) -> None:
     quantities = [*observables, *(q for method in METHODS.values() for q in method.quantities())]
     names = [name.casefold() for q in quantities for name in {q.name, q.trace}]
     for name in extras.functions:
-        stem = name.casefold().rstrip("0123456789").removesuffix("_")
         is_taken = names.count(name.casefold()) > 1 or name.casefold() in OTHER_NAMES
-        is_view = name[-1].isdigit() and stem in ("position", *PROFILES)
+        is_view = re.fullmatch(rf"(position|{'|'.join(PROFILES)})_\d+", name)
         if is_taken or is_view or name.startswith(BIAS_PREFIX) or name.endswith(EDGES):
             raise KmcEprError(
                 f"observables: the results use the name `{name}`; rename the function"

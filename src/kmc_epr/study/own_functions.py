@@ -1,14 +1,14 @@
 """Copies the user's observables as they are now, with a digest that an edit of them changes."""
 
-import json
+import pickle
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import cloudpickle
-import numpy as np
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.text_files import read_text
@@ -54,15 +54,16 @@ def _pickled(value: Any) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _data_of(module: ModuleType) -> str:
-    """Its numbers, texts and arrays, which it may have read from other files."""
-
-    def plain(value: Any) -> str | None:
-        is_array = isinstance(value, np.ndarray | np.generic)
-        return digest(value.tobytes()) if is_array else None
-
-    public = {name: value for name, value in vars(module).items() if not name.startswith("__")}
-    return json.dumps(public, default=plain, skipkeys=True)
+def _data_of(module: ModuleType) -> dict[str, str]:
+    """A digest of each of its variables, which it may have read from other files."""
+    found = {}
+    for name, value in vars(module).items():
+        if not (name.startswith("__") or callable(value)):
+            # A set's order differs from one process to the next.
+            data = sorted(map(repr, value)) if isinstance(value, set | frozenset) else value
+            with suppress(Exception):  # what cannot be pickled, such as a module, is no data
+                found[name] = digest(pickle.dumps(data))
+    return found
 
 
 def _from_file(path: Path) -> tuple[list[Callable[..., Any]], list[Any]]:
@@ -76,7 +77,7 @@ def _from_file(path: Path) -> tuple[list[Callable[..., Any]], list[Any]]:
         sys.modules.pop(name, None)  # or the copy would only refer to it
     if not (functions := list(filter(is_marked, vars(module).values()))):
         raise KmcEprError(f"{path}: none of its functions is marked @kmc_epr.observable")
-    return functions, [source, siblings.sources(), _data_of(module)]
+    return functions, [source, siblings.sources(), *map(_data_of, [module, *siblings.modules()])]
 
 
 def copy_functions(path: Path | None, inline: Sequence[Callable[..., Any]]) -> FunctionCopies:
