@@ -83,9 +83,8 @@ class StoreRecorder:
         self._batches.append(samples)
         self._buffered += max(map(len, samples.values()))
         self._buffered_bytes += sum(values.nbytes for values in samples.values())
-        self._progress.sampled(
-            self._chain, max(self._written.values(), default=0) + self._buffered - 1
-        )
+        written = max(self._written.values(), default=0)
+        self._progress.sampled(self._chain, written + self._buffered - 1)
         if self._buffered >= CHUNK_SAMPLES or self._buffered_bytes >= CHUNK_BYTES:
             self._flush()
 
@@ -113,9 +112,8 @@ class StoreRecorder:
         notes = {"state": numbers, "written": self._written, "checksums": self._checksums}
         fresh = self._checkpoint.with_suffix(".new.npz")
         held: dict[str, Any] = {f"{HELD}{n}": states for n, states in state.held.items()}
-        np.savez(
-            fresh, frame=state.frame, notes=json.dumps(notes | {HELD: list(state.held)}), **held
-        )
+        text = json.dumps(notes | {HELD: list(state.held)})
+        np.savez(fresh, frame=state.frame, notes=text, **held)
         fresh.replace(self._checkpoint)
         self._last_saved = time.monotonic()
 

@@ -27,10 +27,8 @@ def _unfinished_arrays(job: Job, work: Path) -> dict[str, zarr.Array]:
     arrays = {}
     try:
         group = zarr.open_group(work / "store", mode="r+", zarr_format=2, use_consolidated=False)
-        for name in (
-            *(trace.name for trace in layout.traces(job)),
-            *layout.lattice_dimensions(job),
-        ):
+        traces = [trace.name for trace in layout.traces(job)]
+        for name in (*traces, *layout.lattice_dimensions(job)):
             array = zarr.open_array(group.store, path=name, zarr_format=2)
             arrays[name] = array.with_config({"write_empty_chunks": True})
     except (FileNotFoundError, ValueError) as error:

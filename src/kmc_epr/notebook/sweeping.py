@@ -2,10 +2,8 @@
 
 import atexit
 import logging
-import mmap
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Mapping
 from functools import partial
@@ -13,9 +11,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import core_count
@@ -23,6 +19,7 @@ from kmc_epr.base.workers import share_cores
 from kmc_epr.execution.any_job import run_any_job
 from kmc_epr.execution.forecast import guard
 from kmc_epr.execution.status import listening
+from kmc_epr.notebook.bar import SweepBar
 from kmc_epr.present.advice.needs import needs_after
 from kmc_epr.programs.loading import AnyPlan, plan_any
 from kmc_epr.results.any_study import (
@@ -40,8 +37,6 @@ from kmc_epr.study.rounds import Tally
 
 log = logging.getLogger(__name__)
 
-JOB_SECONDS = 0.1  # for its store, however short a job is
-
 
 def _scratch_folder() -> Path:
     """A folder that lasts as long as the program, since the advice goes on from the traces."""
@@ -50,63 +45,33 @@ def _scratch_folder() -> Path:
     return Path(folder)
 
 
-class _Bar(tqdm):
-    """Plain text, which needs no widgets in a notebook."""
-
-    monitor_interval = 0  # a worker could be forked while tqdm's own thread holds a lock
-
-    def __init__(self) -> None:
-        is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-        is_shown = is_notebook or bool(sys.stderr and sys.stderr.isatty())
-        super().__init__(
-            desc="planning",
-            total=1.0,
-            disable=not is_shown,
-            bar_format="{percentage:3.0f}% |{bar:25}| {elapsed}<{remaining} {desc}",
-            miniters=0,
-            smoothing=0,
-        )
-
-
-def _run_missing(costs: AnyJobs, folder: Path, cores: int, bar: _Bar, title: str) -> list[Path]:
+def _run_missing(costs: AnyJobs, folder: Path, cores: int, bar: SweepBar, title: str) -> list[Path]:
     """Runs the longest first, and returns all stores. Surveys go on from where the chains ended."""
     costs = sorted(costs, key=lambda pair: -pair[1].seconds)
     missing = [(job, cost) for job, cost in costs if not (folder / job.store).exists()]
     stores = [folder / job.store for job, _ in costs]
     if not missing:
         return stores
-    seconds = np.array([cost.seconds + JOB_SECONDS for _, cost in missing])
-    # Workers write how far each job is into shared memory, and only this process draws.
-    shares, drawer = np.frombuffer(mmap.mmap(-1, seconds.nbytes)), os.getpid()
-
-    def draw() -> None:
-        if os.getpid() == drawer:
-            bar.n = np.average(shares, weights=seconds)
-            bar.desc = f"{title}{np.count_nonzero(shares == 1)}/{len(shares)} jobs"
-            bar.update(0)
-
-    def reached(index: int, share: float) -> None:
-        shares[index] = share
-        draw()
+    bar.begin(title, [cost.seconds for _, cost in missing])
 
     def run(indices: list[int], number: int, threads: int) -> None:
         job, _ = missing[index := indices[number]]
-        with listening(partial(reached, index)):
+        with listening(partial(bar.reached, index)):
             run_any_job(job, folder / job.store, threads)
-        reached(index, 1)
+        bar.reached(index, 1)
 
-    bar.desc = f"{title}0/{len(missing)} jobs"
-    bar.reset()
     surveys = {job.name for job, _ in simulated(costs) if job.survey}
     for are_surveys in (False, True):
         indices = [n for n, (job, _) in enumerate(missing) if (job.name in surveys) == are_surveys]
-        share_cores(partial(run, indices), len(indices), cores, draw)
-    draw()
+        share_cores(partial(run, indices), len(indices), cores, bar.draw)
+    bar.draw()
     bar.refresh()
     return stores
 
 
-def _run_study(plan: AnyPlan, folder: Path, cores: int, bar: _Bar) -> tuple[AnyRequest, list[Path]]:
+def _run_study(
+    plan: AnyPlan, folder: Path, cores: int, bar: SweepBar
+) -> tuple[AnyRequest, list[Path]]:
     request, stores = request_of(plan), _run_missing(list(plan.jobs()), folder, cores, bar, "")
     if rounds := rounds_of(plan):
         tally: Tally = rounds.start
@@ -128,7 +93,7 @@ def sweep_study(
     plan = plan_any(source, force=force)
     cores = cores or core_count()
     results = Path(folder) if folder else _scratch_folder()
-    with _Bar() as bar:
+    with SweepBar() as bar:
         forecast = guard(plan, cores, results, "force=True")
         cores = cores if force else forecast.cores_that_fit(cores)
         request, stores = _run_study(plan, results, cores, bar)
