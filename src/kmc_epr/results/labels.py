@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kmc_epr.methods.observables import BIAS_PREFIX
 from kmc_epr.study import names
 
 if TYPE_CHECKING:  # a job is spared the import
@@ -188,7 +187,7 @@ def _is_of_a_program(attributes: dict[str, Any]) -> bool:
 
 def _of_summarys_quantity(name: str, attributes: dict[str, Any]) -> Meaning:
     """A program's column is its own, even if it is called `E` or `coverage`."""
-    if name.removeprefix(BIAS_PREFIX) in attributes.get("functions", ()):
+    if name.removeprefix(f"{names.BIAS}_") in attributes.get("functions", ()):
         return name, UNKNOWN
     return (name, PRINTED) if _is_of_a_program(attributes) else _of_quantity(name)
 
