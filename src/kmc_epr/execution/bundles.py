@@ -21,11 +21,10 @@ FEWEST_BUNDLES = 8  # so that cores can share them
 
 def bundle_size(job: Job) -> int:
     """The chains in a bundle: 1 where they are few or long, and each has its checkpoints."""
-    size = (
-        4 * job.point.lattice.sites * (1 + len(job.kept_samples)) + BYTES_PER_SAMPLE * job.samples
-    )
     if job.chain_count < 2 * FEWEST_BUNDLES:
         return 1
+    lattices = 1 + len(job.kept_samples)
+    size = 4 * job.point.lattice.sites * lattices + BYTES_PER_SAMPLE * job.samples
     most = min(BUNDLE_SECONDS / chain_seconds(job, job.point.system()), BUNDLE_BYTES / size)
     return max(min(int(most), -(-job.chain_count // FEWEST_BUNDLES)), 1)
 

@@ -56,10 +56,7 @@ class Measurer:
         self._reader, self._force, self.variants = reader, force, Variants(plan)
         self._sample = sample
         self._observers = [
-            (
-                grid_for(system),
-                observer_of_all(watchers(methods, system), system),
-            )
+            (grid_for(system), observer_of_all(watchers(methods, system), system))
             for system in systems
         ]
         _allow_many_open_files()
