@@ -1,6 +1,5 @@
 """Model files load as Python loads them, and are never read from a cache."""
 
-import importlib
 import os
 import sys
 
@@ -80,12 +79,11 @@ def test_an_edit_to_a_sibling_makes_new_jobs(tmp_path, file, head, rate):
     assert not {"helper", "rates"} & sys.modules.keys()
 
 
-def test_each_model_gets_its_own_sibling_whatever_the_program_has_imported(tmp_path, monkeypatch):
+def test_each_model_gets_its_own_sibling_whatever_the_program_has_imported(tmp_path, import_from):
     one, other = (written(tmp_path / name, "from constants import K") for name in ("a", "b"))
     (tmp_path / "a" / "constants.py").write_text("K = 3\n")
     (tmp_path / "b" / "constants.py").write_text("K = 5\n")
-    monkeypatch.syspath_prepend(tmp_path / "a")
-    monkeypatch.setitem(sys.modules, "constants", programs := importlib.import_module("constants"))
+    programs = import_from(tmp_path / "a", "constants")
     assert [rate_of(one), rate_of(other)] == [3, 5]
     (tmp_path / "a" / "constants.py").write_text("K = 7\n")
     assert rate_of(one) == 7

@@ -177,11 +177,11 @@ def test_another_process_gives_the_same_jobs(tmp_path):
     assert printed.strip() == job_of(path).name
 
 
-def test_in_python_a_change_of_what_a_function_uses_makes_new_jobs(scaled, tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
+def test_in_python_a_change_of_what_a_function_uses_makes_new_jobs(
+    scaled, tmp_path, monkeypatch, import_from
+):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setitem(sys.modules, "helper", helper := importlib.import_module("helper"))
-    least = 0.5
+    helper, least = import_from(tmp_path, "helper"), 0.5
 
     def is_full(states):
         return helper.mean(states) > least

@@ -104,7 +104,8 @@ def measure_summary(settings, folder):
 def test_a_seed_keeps_its_numbers(name):
     pinned = json.loads(PINS.read_text())[name]
     assert name_of(CASES[name]) == pinned.pop("job")
-    assert measure(CASES[name]) == pytest.approx(pinned, rel=1e-11, abs=1e-20)
+    # An exact zero comes out as rounding error, which differs from one processor to the next.
+    assert measure(CASES[name]) == pytest.approx(pinned, rel=1e-11, abs=1e-13)
 
 
 @pytest.mark.parametrize("name", SUMMARIES)
