@@ -9,18 +9,21 @@ import subprocess
 import sys
 import time
 
+import numcodecs
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from support import DATA, job_of, run_until_the_disk_is_full, study, verdict
 
 import kmc_epr
 from kmc_epr import KmcEprError
+from kmc_epr.base.version import FORMAT_VERSION
 from kmc_epr.cli import main
 from kmc_epr.execution import progress
 from kmc_epr.execution.sampling_job import run_sampling_job
-from kmc_epr.results.store import load_arrays, staging_path
+from kmc_epr.results.store import load_arrays, new_store, staging_path
 from kmc_epr.results.tables import estimates_table
 from kmc_epr.simulator.chain import Chain
 
@@ -45,6 +48,29 @@ def test_a_store_holds_what_simulate_returns(clean):
         np.testing.assert_array_equal(values, stored[name], strict=True)
     assert (stored.attrs["format_version"], stored.attrs["seed"]) == (3, 1)
     assert stored.attrs["parameters"] == {"temperature": 2}
+
+
+def test_the_users_configuration_of_zarr_does_not_change_a_store(clean, tmp_path):
+    with zarr.config.set({"array.order": "F"}):
+        run_sampling_job(job_of(SETTINGS), path := tmp_path / "job.zarr", 1)
+        np.testing.assert_equal(load_arrays(path), load_arrays(clean))
+    assert (path / "E/.zarray").read_text() == (clean / "E/.zarray").read_text()
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [{}, {"order": "C", "compressors": None}, {"order": "C", "filters": [numcodecs.Delta("i8")]}],
+    ids=["as releases wrote it under array.order F", "uncompressed", "filtered"],
+)
+def test_every_layout_of_an_array_is_read_rightly(tmp_path, layout):
+    values, path = np.arange(60).reshape(3, 4, 5), tmp_path / "job.zarr"
+    with (
+        zarr.config.set({"array.order": "F"}),
+        new_store(path, {"format_version": FORMAT_VERSION}) as staged,
+    ):
+        group = zarr.create_group(staged, zarr_format=2)
+        group.create_array("x", shape=(3, 4, 5), dtype="i8", chunks=(2, 3, 5), **layout)[:] = values
+    np.testing.assert_array_equal(load_arrays(path)[0]["x"], values, strict=True)
 
 
 @pytest.mark.parametrize("file", ["E/1.2", "final_state/0.0", "E/.zarray", ".zattrs", ".zmetadata"])

@@ -26,6 +26,7 @@ from kmc_epr.study.names import TABLES_FOLDER, TRACES_FOLDER
 
 CHECKSUMS = "checksums"
 STAGING_FOLDER = ".partial"
+PLAIN_LAYOUT = {"order": "C", "filters": None, "dimension_separator": "."}  # of an array's chunks
 SUBFOLDERS = (TRACES_FOLDER, TABLES_FOLDER, *METHODS)  # of a study's results
 
 
@@ -50,6 +51,7 @@ def add_array(
         shape=shape,
         dtype=dtype,
         chunks=chunks,
+        order="C",  # or it would follow the user's configuration of Zarr
         # xarray masks the fill value, so integers must have none.
         fill_value=np.nan if np.issubdtype(dtype, np.floating) else None,
         attributes={"_ARRAY_DIMENSIONS": list(dimensions), **trace_label(name, dimensions)},
@@ -178,8 +180,10 @@ def verify(path: Path) -> dict[str, Any]:
 
 
 def read_array(folder: Path) -> Array:
-    """Reads an array that `add_array` made. Through Zarr, small stores load ten times slower."""
+    """Decodes the plain layout itself, since through Zarr small stores load ten times slower."""
     metadata = json.loads((folder / ".zarray").read_bytes())
+    if not (metadata["compressor"] and PLAIN_LAYOUT.items() <= metadata.items()):
+        return np.asarray(zarr.open_array(folder.absolute(), mode="r", zarr_format=2)[...])
     shape, chunks = np.array(metadata["shape"], int), np.array(metadata["chunks"], int)
     codec, counts = numcodecs.get_codec(metadata["compressor"]), -(-shape // chunks)
     whole = np.empty(counts * chunks, metadata["dtype"])
