@@ -46,6 +46,26 @@ def test_too_few_samples_are_flagged():
     assert estimate_mean(spikes).flag == TOO_SHORT
 
 
+@pytest.mark.parametrize("draws", [4, 5, 6, 7])
+@pytest.mark.parametrize("chains", [2, 8, 64])
+def test_short_chains_count_once_each_and_their_intervals_cover(chains, draws):
+    found = [estimate_mean(x, diagnose=False) for x in correlated((400, chains, draws), 0.95)]
+    assert {e.ess for e in found} == {chains}
+    assert np.mean([e.ci_low < 0 < e.ci_high for e in found]) > 0.92
+    assert max(e.ci_high for e in found) < np.inf
+
+
+@pytest.mark.parametrize("draws", [4, 7])
+def test_one_short_chain_tells_nothing_of_its_error(draws):
+    found = estimate_mean(correlated((1, draws), 0.95))
+    assert (found.ess, found.flag, found.ci_low, found.ci_high) == (1, TOO_SHORT, -np.inf, np.inf)
+
+
+def test_short_chains_are_trusted_only_if_they_are_many():
+    assert estimate_mean(correlated((16, 4), 0.0), diagnose=False).flag == TOO_SHORT
+    assert estimate_mean(correlated((64, 4), 0.0), diagnose=False).flag == ""
+
+
 def test_constant_alternating_and_infinite_series():
     constant = estimate_mean(np.full((2, 50), 0.1))
     assert constant.ci_low == constant.ci_high == pytest.approx(0.1)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from math import inf, nan
+from typing import Any
 
 import numpy as np
-from arviz_stats.base import array_stats
 from scipy import special
 
 from kmc_epr.base.arrays import Array
@@ -43,14 +43,32 @@ def find_burn_in(traces: Iterable[Array], starts: Sequence[str]) -> int:
     )
 
 
+def _arviz() -> Any:
+    """Imported late: that takes most of a second, and transients have no need of it."""
+    from arviz_stats.base import array_stats
+
+    return array_stats
+
+
 def _split_r_hat(draws: Array) -> float:
     # ArviZ wants two chains; for one, its halves are compared.
     if len(draws) == 1:
         half = draws.shape[1] // 2
         return float(
-            array_stats.rhat(np.stack([draws[0, :half], draws[0, -half:]]), method="identity")
+            _arviz().rhat(np.stack([draws[0, :half], draws[0, -half:]]), method="identity")
         )
-    return float(array_stats.rhat(draws, method="split"))
+    return float(_arviz().rhat(draws, method="split"))
+
+
+def _effective_size(draws: Array) -> float:
+    """Chains that are too short to show their autocorrelation count as one sample each.
+
+    ArviZ sums it up to a lag of three less than the draws. With four it sums none, and so finds any
+    draws independent; with a few more it still finds too little.
+    """
+    if draws.shape[1] < FEWEST_DRAWS:
+        return len(draws)
+    return float(np.clip(np.nan_to_num(_arviz().ess(draws, method="identity")), 1, draws.size))
 
 
 def estimate_mean(draws: Array, diagnose: bool = True) -> Estimate:
@@ -62,16 +80,15 @@ def estimate_mean(draws: Array, diagnose: bool = True) -> Estimate:
     mean = float(draws.mean(dtype=float))
     if np.isinf(mean):
         return Estimate.certain(mean)
-    if draws.shape[1] < FEWEST_DRAWS // 2:
+    # With few draws, only the scatter between chains tells the error.
+    if draws.shape[1] < FEWEST_DRAWS // 2 or draws.size < FEWEST_DRAWS:
         return Estimate(mean, -inf, inf, ess=len(draws), flag=TOO_SHORT)
     if np.ptp(draws) <= 1e-13 * abs(mean):
         return Estimate(mean, mean, mean, ess=draws.size, r_hat=1.0)
     spread = float(draws.std(ddof=1, dtype=float))
     scaled = (draws - mean) / spread  # ArviZ takes tiny numbers for constants
     with np.errstate(divide="ignore", invalid="ignore"):
-        ess = float(
-            np.clip(np.nan_to_num(array_stats.ess(scaled, method="identity")), 1, draws.size)
-        )
+        ess = _effective_size(scaled)
         r_hat = _split_r_hat(scaled) if diagnose else nan
     # The standard error is itself uncertain: about three effective samples per degree of freedom.
     half_width = float(special.stdtrit(max(ess / 3, 1), 0.975)) * spread / ess**0.5
