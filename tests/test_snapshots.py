@@ -108,6 +108,34 @@ def test_three_dimensions_and_other_site_values(tmp_path):
         assert np.array_equal(found, states)
 
 
+def with_more_values(names):
+    head, _, rows = SITES.replace("id site values", names).partition("Values")
+    more = re.sub(r"(?m)^\d+ (\d) *$", lambda row: f"{row[0]} {3 - int(row[1])} 0.25", rows)
+    return f"{head}Values{more}"
+
+
+@pytest.mark.parametrize("names", ["", "id site i2 d1 values"])
+def test_of_several_values_for_a_site_the_first_is_its_state(tmp_path, caplog, names):
+    expected = read(tmp_path, SITES)
+    assert np.array_equal(read(tmp_path, with_more_values(names)), expected)
+    assert ("the first was read" in caplog.text) == (not names)
+
+
+@pytest.mark.parametrize(("column", "is_first"), [("site", True), ("i1", True), ("i2", False)])
+def test_unnamed_values_are_chosen_by_spparks_names(tmp_path, column, is_first):
+    first = read(tmp_path, SITES)
+    (path := tmp_path / "several").write_text(with_more_values(""))
+    reader = Reader(Lattice(default_unit_cell(2), SHAPE, (True, True)), 2, column=column)
+    (found,) = reader.snapshots(FileSet(path, (path,)), evidence := Evidence(False))
+    assert np.array_equal(found.states, first if is_first else 1 - first)
+    assert "column" not in evidence.doubts
+
+
+def test_a_row_of_another_width_is_named_with_its_line(tmp_path):
+    with pytest.raises(KmcEprError, match="line 13: expected a row of 4 numbers, found '2 1'"):
+        read(tmp_path, re.sub(r"(?m)^2 1 .*", "2 1", with_more_values("")))
+
+
 OTHER_LATTICES = {
     "tri": ((4, 3), (False, True)),
     "bcc": ((3, 4, 3), (True, True, True)),

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, cast
 
@@ -59,7 +59,7 @@ class Lines:
             )
         file.seek(0)
         text = io.TextIOWrapper(file, encoding, errors="replace")
-        self._source = iter(partial(text.readline, limits.SNAPSHOT_LINE_BYTES), "")
+        self._source: Iterator[str] = iter(partial(text.readline, limits.SNAPSHOT_LINE_BYTES), "")
         self.path, self.number = path, 0
         self.unfinished: int | None = None  # the number of a last line that has no line end
 
@@ -85,6 +85,15 @@ class Lines:
         for line in self:
             return line
         raise EOFError
+
+    def peek(self) -> str:
+        """The next line, which is left to be taken."""
+        line = self.take()
+        self._source = chain(
+            [line if self.number == self.unfinished else f"{line}\n"], self._source
+        )
+        self.number -= 1
+        return line
 
     def where(self, number: int | None = None) -> str:
         return f"{self.path}, line {number or self.number}"

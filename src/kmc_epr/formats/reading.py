@@ -105,6 +105,10 @@ class Reader:
 
     def _value_column(self, header: Header, path: Path, evidence: Evidence) -> str:
         names, asked = header.names, self.column
+        if not (asked or header.has_names) and len(names) > 2:
+            evidence.doubts["column"] = f"{path}: of several values for a site, the first was read"
+        if asked == "i1" and not header.has_names:
+            return "site"
         if asked and asked in names:
             return asked
         if asked in (None, *SITE_NAMES) and (found := [n for n in SITE_NAMES if n in names]):

@@ -39,6 +39,7 @@ class Header:
     time: float | None = None
     count: int | None = None  # of the rows
     names: Sequence[str] = ("id", "site")
+    has_names: bool = True  # a sites file need not name its columns
     box: dict[int, Side] = field(default_factory=dict)  # by axis
     is_tilted: bool = False
     flags: Sequence[str] = ()  # LAMMPS's, for each axis; "pp" is periodic
@@ -131,7 +132,7 @@ def dump_header(lines: Lines, first: str, earlier: Header) -> Header:
 
 def _sites_header(lines: Lines, first: str) -> tuple[Header, str]:
     """Reads a sites file's header, and the name of the section that ends it."""
-    header = Header(where={"names": lines.where(1)})
+    header = Header(has_names=False, where={"names": lines.where(1)})
     if stamp := re.search(r"at time: *(\d+) +(\d+\.?\d*(?:e[-+]?\d+)?)", first):
         header.step, header.time = map(float, stamp.groups())
     is_title = not re.match(r"[-+.\d]+\s|id\s|(Sites|Values)$", first)
@@ -146,7 +147,7 @@ def _sites_header(lines: Lines, first: str) -> tuple[Header, str]:
             case [_, "max", "neighbors" | "neighbours"]:
                 header.most_neighbours, key = lines.numbers(line, 1)[0], "most_neighbours"
             case ["id", *names, "values"]:
-                header.names, key = ["id", *names], "names"
+                header.names, header.has_names, key = ["id", *names], True, "names"
             case [_, _, _, "xhi" | "yhi" | "zhi" as high]:
                 key = high[0]
                 header.box[AXES.index(key)] = Side(*lines.numbers(line, 2))
@@ -173,6 +174,14 @@ def _neighbour_rows(lines: Lines, count: int) -> Rows:
     return Rows({"id": table[:, 0], "ids": table[:, 1:]}, np.full(count, lines), numbers)
 
 
+def _value_rows(lines: Lines, count: int, header: Header) -> Rows:
+    """Unless the header names them, a row has all of its site's integers, and then its doubles."""
+    if not header.has_names:
+        width = len(lines.peek().split())
+        header.names = ["id", "site", *(f"i{number}" for number in range(2, width))]
+    return _rows(lines, count, header.names)
+
+
 def _read_sites(lines: Lines, first: str, lattice: Lattice) -> Listing:
     header, section = _sites_header(lines, first)
     if header.count not in (None, lattice.sites):
@@ -187,9 +196,10 @@ def _read_sites(lines: Lines, first: str, lattice: Lattice) -> Listing:
                 )
             if name == "Neighbors":
                 found[name] = _neighbour_rows(lines, lattice.sites)
+            elif name == "Values":
+                found[name] = _value_rows(lines, lattice.sites, header)
             else:
-                names = header.names if name == "Values" else ("id", *AXES)
-                found[name] = _rows(lines, lattice.sites, names)
+                found[name] = _rows(lines, lattice.sites, ("id", *AXES))
     except EOFError:
         if header.count is not None:
             raise
