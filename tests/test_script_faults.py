@@ -7,6 +7,8 @@ import pytest
 from support import plan
 from test_scripts import DIFFUSION, POTTS, SWEEP, init  # noqa: F401
 
+from kmc_epr import KmcEprError
+from kmc_epr.formats.script.walk import Walk
 from kmc_epr.present.advice.spparks import SpparksAdvice
 
 # ruff: noqa: F811
@@ -167,6 +169,21 @@ def test_on_a_slab_the_scripts_own_step_is_advised_as_its_own_nstop(init, model,
         ({"more": "include a b"}, 10, "'b' is not supported"),
         ({"run": "run 1 pre"}, 11, "only upto, pre and post"),
         ({"run": "run 1 yes"}, 11, "only upto, pre and post"),
+        # Numbers and formulas that are too large or too small.
+        (square(1e300), 4, "more than SPPARKS can count"),
+        (square(2**31), 4, "more than SPPARKS can count"),
+        ({"region": "region box block -1e308 1e308 0 8 -1 1"}, 4, "SPPARKS can count"),
+        (OPEN | {"region": "region box block -3e9 -2.9e9 0 8 -1 1"}, 5, "SPPARKS can count"),
+        (slab((1e9, 1e9, 1e9)), 4, "more sites than SPPARKS can count"),
+        (square("1e400"), 4, "too large a number"),
+        ({"lattice": "lattice sq/4n 1e308"}, 3, "lattice constant must be from"),
+        ({"lattice": "lattice tri 5e-324"}, 3, "lattice constant must be from"),
+        ({"run": "run 1e308\nrun 1e308"}, 12, "too large a number"),
+        ({"more": "reset_time 1e300"}, 11, "clock reset to 1e+300"),
+        ({"dimension": "dimension 2\nprocessors 99999 99999 1"}, 3, "over 16,777,216 ranks"),
+        ({"dimension": "dimension 2\nprocessors 99 1 1"}, 3, "narrower than a unit cell"),
+        ({"more": f"variable t equal {'(' * 999}1{')' * 999}\ntemperature $t"}, 11, "too deeply"),
+        ({"more": "variable s equal v_t\nvariable t equal v_s\ntemperature $t"}, 12, "by itself"),
     ],
 )
 def test_the_refusal_names_the_line_and_the_cause(init, capsys, changes, line, cause):
@@ -221,6 +238,43 @@ def test_an_included_file_includes_from_the_working_directory(init, tmp_path):
     (tmp_path / "parts" / "inner").write_text("temperature 5")
     (tmp_path / "inner").write_text("temperature 1")
     assert init({"more": "include parts/outer"})["model"]["temperature"] == 1
+
+
+def test_a_formula_may_use_a_variable_twice(init):
+    more = "variable s equal 2\nvariable t equal v_s*v_s\ntemperature $t"
+    assert init({"more": more})["model"]["temperature"] == 4
+
+
+def test_includes_may_be_many_and_deep(init, tmp_path):
+    for depth in range(150):
+        (tmp_path / f"part{depth}").write_text(f"include part{depth + 1}")
+    (tmp_path / "part150").write_text("temperature 7")
+    assert init({"more": "include part0\n" * 2})["model"]["temperature"] == 7
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("include in.test", "in.test includes itself without end"),
+        ("#" * 2**20 + "\n", "part is past the limit of 1,048,576 bytes for a script"),
+    ],
+    ids=["a ring of includes", "too large"],
+)
+def test_a_script_that_cannot_be_followed_is_not_sent_to_the_users_program(
+    init, tmp_path, capsys, text, cause
+):
+    (tmp_path / "part").write_text(text)
+    init({"more": "include part"}, succeeds=False)
+    message = capsys.readouterr().err
+    assert cause in message and "--program" not in message
+
+
+def test_a_branch_may_end_a_scripts_includes_of_itself(tmp_path):
+    script = 'variable n loop 999\nnext n\nif $n < $m then "include in.test"\nrun 1'
+    (path := tmp_path / "in.test").write_text(script)
+    assert [command.name for command in Walk(path, {"m": "4"}).commands()].count("run") == 3
+    with pytest.raises(KmcEprError, match="includes itself over 100 times"):
+        list(Walk(path, {"m": "500"}).commands())
 
 
 def test_var_cannot_set_an_equal_variable(init, capsys):

@@ -206,7 +206,7 @@ def test_a_script_without_sectors_has_no_error_of_its_own(init):
         ({"more": "variable t equal __import__('os')\ntemperature $t"}, 10, "formula"),
         ({"more": "variable t equal v_t\ntemperature $t"}, 11, "by itself"),
         ({"more": "variable t world 1 2\ntemperature $t"}, 10, "several runs"),
-        ({"more": "include in.test"}, 1, "before create_box"),
+        ({"more": "include in.test"}, 10, "includes itself without end"),
         ({"app": "include in.test"}, 1, "without end"),
         ({"run": "run 1\ntemperature 3\nrun 1"}, 12, "between two runs"),
         ({"run": "label again\nrun 1\njump in.test again"}, 13, "loops"),

@@ -27,7 +27,7 @@ def _python_encoding(raw: bytes) -> str:
     return tokenize.detect_encoding(io.BytesIO(readable).readline)[0]
 
 
-def read_text(path: Path, is_python: bool = False) -> str:
+def read_text(path: Path, is_python: bool = False, kind: str = "a study or model file") -> str:
     """A small file's text. Bytes of a legacy code page become U+FFFD, harmless in comments."""
     try:
         with path.open("rb") as file:
@@ -36,8 +36,8 @@ def read_text(path: Path, is_python: bool = False) -> str:
         raise KmcEprError(describe_os_error(error)) from error
     if len(raw) > limits.TEXT_FILE_BYTES:
         raise KmcEprError(
-            f"{path} is past the limit of {limits.TEXT_FILE_BYTES:,} bytes for a study or "
-            "model file; is it the right file?"
+            f"{path} is past the limit of {limits.TEXT_FILE_BYTES:,} bytes for {kind}; "
+            "is it the right file?"
         )
     try:
         encoding = _python_encoding(raw) if is_python else detect_encoding(raw)

@@ -44,6 +44,8 @@ def rank_grid(run: ScriptRun, ranks: int | None) -> tuple[int, ...]:
         raise run.processors.refusal(
             "it needs 1 or more along each axis, and 1 along those that the lattice lacks"
         )
+    if prod(grid) > MOST_RANKS:
+        raise run.processors.refusal(f"that is over {MOST_RANKS:,} ranks")
     if ranks not in (None, prod(grid)):
         raise run.processors.refusal(f"that is {prod(grid)} ranks, but --ranks is {ranks}")
     return grid
@@ -64,10 +66,13 @@ def script_partition(run: ScriptRun, grid: tuple[int, ...]) -> Partition:
         for axis, (side, count) in enumerate(zip(lattice.shape, grid, strict=True))
     )
     if any(count > side for count, side in zip(cells, lattice.shape, strict=True)):
-        raise KmcEprError(
-            f"--ranks: a grid of {shape_label(grid)} ranks leaves sectors narrower than a unit "
-            f"cell of {lattice}"
+        problem = (
+            f"a grid of {shape_label(grid)} ranks leaves sectors narrower than a unit cell of "
+            f"{lattice}"
         )
+        if run.processors and run.processors.whole(0):
+            raise run.processors.refusal(problem)
+        raise KmcEprError(f"--ranks: {problem}")
     if lattice.basis > 1 and 1 in lattice.shape[:halved]:
         raise KmcEprError(
             f"{lattice} is one unit cell thick, and SPPARKS's sectors cut through each of those, "

@@ -44,8 +44,10 @@ class Command:
 
     def number(self, index: int) -> float:
         word = self.word(index)
-        if not re.fullmatch(f"[-+]?{NUMBER}", word) or not isfinite(float(word)):
+        if not re.fullmatch(f"[-+]?{NUMBER}", word):
             raise self.refusal(f"{word!r} is not a number")
+        if not isfinite(float(word)):
+            raise self.refusal(f"{word!r} is too large a number")
         return float(word)
 
     def whole(self, index: int) -> int:
@@ -86,7 +88,7 @@ def words_of(text: str) -> list[str]:
 def read_lines(path: Path) -> Lines:
     """Lists each line with its first number. As in SPPARKS, an & continues even a comment."""
     lines, begun, first = [], "", 1
-    for number, line in enumerate([*read_text(path).split("\n"), ""], 1):
+    for number, line in enumerate([*read_text(path, kind="a script").split("\n"), ""], 1):
         if line.rstrip().endswith("&"):
             begun += line.rstrip()[:-1]
             continue

@@ -1,6 +1,6 @@
 """The region that a script makes its box, and the lattice that fills it."""
 
-from math import ceil, floor
+from math import ceil, floor, prod
 from typing import NamedTuple
 
 from kmc_epr.formats.script.commands import Command
@@ -10,6 +10,9 @@ from kmc_epr.geometry.unit_cell import UnitCell
 
 LATTICES = [name for name in UNIT_CELLS if name != "honeycomb"]
 TOLERANCE = 1e-4  # of a unit cell, as in SPPARKS
+# SPPARKS counts an axis's unit cells in 32 bits, and the sites in at most 64.
+MOST_UNIT_CELLS, MOST_SITES = 2**31 - 1, 2**63 - 1
+SMALLEST_CONSTANT, LARGEST_CONSTANT = 1e-100, 1e100  # so that areas neither vanish nor overflow
 
 
 class Scale(NamedTuple):
@@ -27,6 +30,10 @@ def read_scale(command: Command, dimension: int) -> Scale:
         raise command.refusal(f"it needs `dimension {cell.dimension}` before it")
     if constant <= 0:
         raise command.refusal("the lattice constant must be above 0")
+    if not SMALLEST_CONSTANT <= constant <= LARGEST_CONSTANT:
+        raise command.refusal(
+            f"the lattice constant must be from {SMALLEST_CONSTANT:g} to {LARGEST_CONSTANT:g}"
+        )
     return Scale(cell, tuple(side * constant for side in cell.sides))
 
 
@@ -53,6 +60,12 @@ class Region:
         shape, is_aligned = [], True
         for bounds, side, is_periodic in zip(self.bounds, scale.sides, periodic, strict=False):
             low, high = (length / side for length in bounds)
+            # An open axis is counted from the origin.
+            if not (high - low if is_periodic else max(-low, high)) <= MOST_UNIT_CELLS:
+                raise self._command.refusal(
+                    f"it reaches over {MOST_UNIT_CELLS:,} unit cells along an axis, more than "
+                    "SPPARKS can count"
+                )
             if is_periodic and not _is_whole(high - low):
                 raise self._command.refusal(
                     "a periodic side must hold a whole number of unit cells"
@@ -71,6 +84,8 @@ class Region:
             raise self._command.refusal("an open side cuts through unit cells; use whole numbers")
         if min(shape) < 1:
             raise self._command.refusal("it holds no sites")
+        if prod(shape) * len(scale.cell.sites) > MOST_SITES:
+            raise self._command.refusal("it holds more sites than SPPARKS can count")
         return Lattice(scale.cell, tuple(shape), periodic[: len(shape)]), is_aligned
 
     def last_id(self, scale: Scale, lattice: Lattice) -> int:

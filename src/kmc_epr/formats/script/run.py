@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from math import isinf
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from kmc_epr.formats.script.filling import Filling
 from kmc_epr.formats.script.output import OUTPUT, OutputCheck, warn_of_stop
 from kmc_epr.formats.script.region import Region, Scale, read_scale
 from kmc_epr.formats.script.solvers import check_solver, check_sweep, read_solver, read_sweep
-from kmc_epr.formats.script.steps import RunCommand
+from kmc_epr.formats.script.steps import CLOCK_RESOLUTION, RunCommand
 from kmc_epr.formats.script.walk import Walk
 from kmc_epr.geometry.lattice import Lattice
 
@@ -201,6 +202,10 @@ class ScriptRun:
         duration = run.length(self._clock)
         if not re.fullmatch("(upto |(pre|post) (yes|no) )*", options) or duration < 0:
             raise command.refusal("it needs a time, which only upto, pre and post can follow")
+        if isinf(self._clock + duration):
+            raise command.refusal("the runs add up to too large a number")
+        if not self.durations and 0 < duration <= CLOCK_RESOLUTION * self._clock:
+            raise command.refusal(f"so short a time is lost on a clock reset to {self._clock:g}")
         self._prepare(command)
         self.runs.append(run)
         self._clock, self._reset = self._clock + duration, None

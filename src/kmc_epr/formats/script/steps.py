@@ -15,6 +15,7 @@ TOLERANCE = 0.01  # the share by which a study's times and rates may differ from
 # A sweep's attempts in a sector are a fixed number, and ours a Poisson number. That changed the
 # energy of an Ising quench by 20% with 1 site in a sector, by 2% with 4, and by nothing with 9.
 FEWEST_SWEPT_SITES = 8
+CLOCK_RESOLUTION = 1e-12  # a smaller share of the clock's time is lost to rounding
 
 
 class RunCommand(NamedTuple):
@@ -54,7 +55,7 @@ def spans(runs: Sequence[RunCommand], dt: float) -> Iterator[Span]:
     clock = 0.0
     for run in runs:
         clock = clock if run.reset is None else run.reset
-        if (given := run.length(clock)) > 1e-12 * clock:
+        if (given := run.length(clock)) > CLOCK_RESOLUTION * clock:
             start, clock = clock, _clock_after(clock, clock + given, dt)
             yield Span(run.command, given, clock - start)
 

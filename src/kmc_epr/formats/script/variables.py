@@ -58,8 +58,13 @@ class Variables:
         return has_run_out
 
     def _value(self, name: str, place: Command) -> str:
+        begun = set()  # one that is finished comes from the cache
+
         @cache
         def text_of(name: str) -> str:
+            if name in begun:
+                raise place.refusal(f"the variable {name!r} is defined by itself")
+            begun.add(name)
             if not (variable := self._set.get(name)):
                 problem = f"the variable {name!r} is not set; give it with --var"
                 raise place.refusal(problem, NotSet)
@@ -81,7 +86,8 @@ class Variables:
         try:
             return text_of(name)
         except RecursionError:
-            raise place.refusal(f"the variable {name!r} is defined by itself") from None
+            problem = f"the formula of the variable {name!r} is nested too deeply"
+            raise place.refusal(problem) from None
 
     def filled_in(self, text: str, place: Command) -> tuple[str, KmcEprError | None]:
         """Returns the text with its variables' values, and the reason if one is UNKNOWN."""

@@ -12,7 +12,8 @@ from kmc_epr.formats.script.commands import Command, Lines, read_lines, words_of
 from kmc_epr.formats.script.formulas import NUMBER
 from kmc_epr.formats.script.variables import UNKNOWN, Variables
 
-DEEPEST_INCLUDE, MOST_COMMANDS = 100, 200_000
+MOST_COMMANDS = 200_000
+MOST_SELF_INCLUDES = 100  # of one file within itself, where a branch might yet end them
 MOST_GUESSES = 100  # at one `if` whose outcome only the run can tell
 THEN, ELSE = 5, 7  # among the words of `if A < B then "…" else "…"`
 COMPARISONS = {
@@ -34,6 +35,7 @@ class _Way:
     variables: Variables
     open_files: list[_Place]
     directory: str = "."
+    may_branch: bool = False  # it has met a command that could make a second pass differ
     skips_jump: bool = False  # a `next` has run out
     pending: tuple[str, int, int] | None = None  # what an `if` issues: its text, line and branch
 
@@ -64,6 +66,17 @@ class Walk:
         if place.script not in self.lines:
             self.lines[place.script] = read_lines(place.path)
         return place
+
+    def _include(self, way: _Way, command: Command) -> None:
+        place = self._open(command)
+        depth = sum(place.script == other.script for other in way.open_files)
+        if depth and not way.may_branch:
+            raise command.refusal(f"{place.path} includes itself without end")
+        if depth > MOST_SELF_INCLUDES:
+            raise command.refusal(
+                f"{place.path} includes itself over {MOST_SELF_INCLUDES} times, maybe without end"
+            )
+        way.open_files.append(place)
 
     def _jump(self, way: _Way, command: Command) -> None:
         if way.skips_jump:
@@ -96,15 +109,14 @@ class Walk:
         self._ways.append(other)
 
     def _follow(self, way: _Way, command: Command) -> None:
+        way.may_branch |= command.name in ("if", "jump", "next")
         match command.name, command.arguments:
             case "variable", _:
                 way.variables.define(command)
             case "next", _:
                 way.skips_jump |= way.variables.advance(command)
             case "include", _:
-                if len(way.open_files) > DEEPEST_INCLUDE:
-                    raise command.refusal("the files include each other without end")
-                way.open_files.append(self._open(command))
+                self._include(way, command)
             case "jump", _:
                 self._jump(way, command)
             case "if", _:
