@@ -1,5 +1,6 @@
 """`kmc-epr init`: copies an example study and its model file, or writes the study of a script."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -15,6 +16,21 @@ def _refuse_to_replace(target: Path) -> None:
         raise KmcEprError(f"{target} exists already; move it away, or use another folder")
 
 
+def _check_output(output: Path) -> None:
+    if output.is_dir():
+        raise KmcEprError(f"{output} is a folder; give --output the name of a file")
+    if file := next(filter(Path.is_file, output.parents), None):
+        raise KmcEprError(f"--output: {file} is a file, and not a folder")
+    if output.absolute() == Path("results").absolute():
+        raise KmcEprError("--output: a run needs the name `results` for its folder")
+    _refuse_to_replace(output)
+
+
+def _as_argument(path: Path) -> str:
+    """A path that begins with a dash would be taken for an option."""
+    return f"./{path}" if str(path).startswith("-") else str(path)
+
+
 def _copy_example(example: str) -> None:
     examples = {path.stem: path for path in sorted(EXAMPLES.glob("*.yaml"))}
     if (source := examples.get(example.removesuffix(".yaml"))) is None:
@@ -22,20 +38,33 @@ def _copy_example(example: str) -> None:
     model = yaml.safe_load(source.read_bytes())["model"]
     names = (source.name, model.get("file"), *model.get("files", ()))
     targets = [Path(name) for name in names if name]
-    for target in targets:
-        _refuse_to_replace(target)
+    _refuse_to_replace(targets[0])
+    for target in targets[1:]:  # examples share model files
+        if not (target.is_file() and target.read_bytes() == (EXAMPLES / target).read_bytes()):
+            _refuse_to_replace(target)
     for target in targets:
         target.parent.mkdir(exist_ok=True)
         target.write_bytes((EXAMPLES / target).read_bytes())
-    print(f"Wrote {' and '.join(map(str, targets))}. Next: kmc-epr run {source.name} --cores 2")
+    print(f"Wrote {' and '.join(map(str, targets))}. Next: kmc-epr run {source.name}")
 
 
 def _with_own_program(script: Path, ranks: list[int] | None, variables: dict[str, str]) -> str:
-    words = ["kmc-epr", "init", "--from", str(script), "--program", "path/to/spparks"]
+    words = ["kmc-epr", "init", "--from", _as_argument(script), "--program", "path/to/spparks"]
     if ranks:
         words += ["--ranks", ",".join(map(str, ranks))]
         words += ["--launcher", "mpirun -np {ranks}"] if max(ranks) > 1 else []
     return shlex.join([*words, *(word for pair in variables.items() for word in ("--var", *pair))])
+
+
+def _can_be_followed(script: Path, variables: dict[str, str]) -> bool:
+    """A study of the user's own program needs this much too."""
+    from kmc_epr.formats.script.walk import Walk
+
+    try:
+        list(Walk(script, variables).commands())
+    except KmcEprError:
+        return False
+    return True
 
 
 def _simulated_study(
@@ -47,6 +76,8 @@ def _simulated_study(
     try:
         return script_study(read_script(script, variables), script, ranks, name, folder)
     except KmcEprError as error:
+        if not _can_be_followed(script, variables):
+            raise
         command = _with_own_program(script, ranks, variables)
         raise KmcEprError(f"{error}\nTo measure your own SPPARKS instead:\n{command}") from error
 
@@ -65,7 +96,7 @@ def _from_script(
         raise KmcEprError(f"there is no script {script}")
     stem = output.stem if output else re.sub(r"^in\.|\.(in|spk|spkin|txt)$", "", script.name)
     name = name_from_stem(stem) or "study"
-    _refuse_to_replace(output := output or Path(f"{name}.yaml"))
+    _check_output(output := output or Path(f"{name}.yaml"))
     folder = output.absolute().parent
     if program:
         from kmc_epr.cli.program_study import program_study
@@ -73,10 +104,12 @@ def _from_script(
         text, remarks = program_study(script, program, launcher, ranks, variables, name, folder)
     else:
         text, remarks = _simulated_study(script, ranks, variables, name, folder)
+    if output.suffix.lower() == ".json":  # which has no comments
+        text = json.dumps(yaml.safe_load(text), indent=2, ensure_ascii=False) + "\n"
     folder.mkdir(parents=True, exist_ok=True)
     output.write_text(text, encoding="utf-8")
     print(*remarks, sep="\n")
-    print(f"Wrote {output}. Next: kmc-epr run {shlex.quote(str(output))} --cores 2")
+    print(f"Wrote {output}. Next: kmc-epr run {shlex.quote(_as_argument(output))}")
 
 
 def init(

@@ -8,11 +8,20 @@ from pathlib import Path
 
 from kmc_epr.base.bundled_files import EXAMPLES
 from kmc_epr.base.errors import KmcEprError, describe_os_error
+from kmc_epr.base.garbage import collect_seldom
+from kmc_epr.base.home import expanded, name_the_user, redirect_caches
 from kmc_epr.base.version import __version__
 
 
 def whole_numbers(text: str) -> list[int]:
     return [int(value) for value in text.split(",")]
+
+
+def file_to_write(text: str) -> Path:
+    """A shell leaves the ~ of `--output=~/name` as it is."""
+    if not text or text.endswith("/"):
+        raise argparse.ArgumentTypeError(f"{text!r} names no file")
+    return expanded(text)
 
 
 def _add_limits_on_the_bias(parser: argparse.ArgumentParser) -> None:
@@ -60,7 +69,11 @@ def _parser() -> argparse.ArgumentParser:
         help="set a variable of the script, as SPPARKS's -var does",
     )  # fmt: skip
     init.add_argument(
-        "--output", "-o", type=Path, metavar="STUDY", help="the study file to write from the script"
+        "--output",
+        "-o",
+        type=file_to_write,
+        metavar="STUDY",
+        help="the study file to write from the script",
     )
 
     check = command("check", "validate a study, and predict its jobs, time, memory and disk")
@@ -121,10 +134,13 @@ def main(argv: list[str] | None = None) -> int:
     name = arguments.pop("command")
     if name == "run":
         arguments["snakemake_arguments"] = argv[split + 1 :]
+        collect_seldom()
     logging.basicConfig(format="warning: %(message)s")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a terminal may lack Δ
     try:
+        redirect_caches()
+        name_the_user()
         getattr(import_module(f"kmc_epr.cli.{name}"), name)(**arguments)
     except KmcEprError as error:
         print(f"kmc-epr: {error}", file=sys.stderr)

@@ -8,6 +8,7 @@ from typing import Any
 
 from kmc_epr.base.amounts import MINUTE, duration
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.base.home import expanded
 from kmc_epr.execution.trial import LONGEST_SECONDS, TrialRun, trial
 from kmc_epr.formats.run_table import EVENTS
 from kmc_epr.formats.script.stepping import Stepping
@@ -47,7 +48,7 @@ COMMENTS = {
 
 
 def _locate(name: str) -> Path:
-    return Path(name).expanduser().absolute()
+    return expanded(name).absolute()
 
 
 def _program(model: Keys) -> Spparks:

@@ -19,6 +19,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from kmc_epr.base.home import SPARE_CACHE, user_cache
 from kmc_epr.base.locks import locked
 
 log = logging.getLogger(__name__)
@@ -44,9 +45,8 @@ SOURCE_DIGEST = _source_digest()
 
 @cache
 def cache_folder() -> Path:
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    # The last resort is beside the results: cached code must not come from a shared /tmp.
-    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), user_cache, ".snakemake")):
+    roots: list[str | Path | None] = [os.environ.get("NUMBA_CACHE_DIR"), user_cache(), SPARE_CACHE]
+    for root in filter(None, roots):
         folder = Path(root).absolute() / "kmc-epr" / SOURCE_DIGEST
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from kmc_epr.base.errors import KmcEprError, meant_choice, suggestion
 from kmc_epr.base.false_friends import false_friends
+from kmc_epr.base.home import expanded
 from kmc_epr.models.loading import BUILTIN_KINDS, load_model
 from kmc_epr.study.flat_axes import without_flat_axes
 from kmc_epr.study.inline import Inline, take_inline
@@ -36,7 +37,7 @@ class StudyFile:
 
     def locate(self, name: str) -> Path:
         """Finds a file that the study names: beside the study, or else in the working directory."""
-        beside, here = self.folder / Path(name).expanduser(), Path(name).absolute()
+        beside, here = self.folder / expanded(name), Path(name).absolute()
         return here if here.exists() and not beside.exists() else beside
 
 

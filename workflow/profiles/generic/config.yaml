@@ -12,3 +12,11 @@ rerun-incomplete: true
 keep-going: true
 scheduler: greedy
 latency-wait: 60
+# All but source-cache, which lies in the home folder: a compute node may be unable to write there.
+shared-fs-usage:
+  - persistence
+  - input-output
+  - software-deployment
+  - software-deployment-cache
+  - sources
+  - storage-local-copies

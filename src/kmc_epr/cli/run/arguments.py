@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from snakemake.cli import parse_args, parse_config
 from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
+from snakemake_interface_executor_plugins.settings import SharedFSUsage
 
 from kmc_epr.base.bundled_files import WORKFLOW
 from kmc_epr.base.errors import KmcEprError
@@ -72,6 +73,18 @@ class Request:
         return replace(self.adding("--cores", str(cores)), local_cores=cores)
 
 
+def _spelt_out(arguments: list[str]) -> list[str]:
+    """Snakemake takes `--profile=NAME` and `--prof NAME` for `--profile NAME`."""
+    words = []
+    for argument in arguments:
+        option, equals, value = argument.partition("=")
+        if option.startswith("--pro") and "--profile".startswith(option):
+            words += ["--profile", value] if equals else ["--profile"]
+        else:
+            words.append(argument)
+    return words
+
+
 def _with_bundled_profile(arguments: list[str]) -> list[str]:
     """Lets `--profile slurm` name a profile of ours."""
     return [
@@ -99,8 +112,18 @@ def _parse(arguments: list[str]) -> tuple[Namespace, dict[str, Any]]:
     raise KmcEprError(f"Snakemake refuses its arguments: {problem}")
 
 
+def _with_own_source_caches(request: Request) -> Request:
+    """A shared one lies in the home folder, where a compute node may be unable to write."""
+    shared = set(request.parsed.shared_fs_usage)
+    if SharedFSUsage.SOURCE_CACHE not in shared:
+        return request
+    rest = sorted(usage.item_to_choice() for usage in shared - {SharedFSUsage.SOURCE_CACHE})
+    return request.adding("--shared-fs-usage", *rest or ["none"])
+
+
 def read_request(cores: str | None, verbose: bool, users_arguments: list[str]) -> Request:
-    has_profile = "--profile" in " ".join(users_arguments)
+    users_arguments = _spelt_out(users_arguments)
+    has_profile = "--profile" in users_arguments
     arguments = [
         *("--snakefile", str(SNAKEFILE)),
         *(() if has_profile and not cores else ("--cores", cores or "all")),
@@ -114,4 +137,5 @@ def read_request(cores: str | None, verbose: bool, users_arguments: list[str]) -
     local_cores = (
         (parsed.cores or parsed.jobs or 1) if executor.common_settings.local_exec else None
     )
-    return Request(tuple(arguments), parsed, overrides, local_cores, verbose or parsed.verbose)
+    request = Request(tuple(arguments), parsed, overrides, local_cores, verbose or parsed.verbose)
+    return request if local_cores else _with_own_source_caches(request)

@@ -18,13 +18,19 @@ SUBMITTED_VARIABLE = "KMC_EPR_SUBMITTED"  # the generic profile lists its jobs i
 ANSWER_SECONDS = 120
 LONGEST_PREFIX = 50  # of a job's name, for the Slurm executor
 FIRST_PAUSE, LONGEST_PAUSE = 2.0, 60.0
+# What can send a job to another cluster: the Slurm executor's resources, and sbatch's variables.
+CLUSTER_RESOURCES = ("cluster", "clusters", "slurm_cluster")
+CLUSTER_VARIABLES = ("SBATCH_CLUSTERS", "SLURM_CLUSTERS")
+USERS_FILTERS = ("SQUEUE_", "SCANCEL_")  # variables that begin so can hide jobs
 
 
 def _ask(*command: str, directory: str | None = None) -> str:
+    unfiltered = {k: v for k, v in os.environ.items() if not k.startswith(USERS_FILTERS)}
     try:
         return subprocess.run(
             command,
             cwd=directory,
+            env=unfiltered,
             capture_output=True,
             text=True,
             check=True,
@@ -38,14 +44,21 @@ def _ask(*command: str, directory: str | None = None) -> str:
 @dataclass(frozen=True)
 class SlurmQueue:
     tag: str  # in the name of each job
+    spans_clusters: bool = False  # to ask them all needs Slurm's database, which a site may lack
+
+    @property
+    def _scope(self) -> list[str]:
+        return [f"--user={os.getuid()}", *(["--clusters=all"] if self.spans_clusters else [])]
 
     def live_jobs(self) -> list[str]:
-        listed = _ask("squeue", "--noheader", f"--user={os.getuid()}", "--format=%i %j")
-        return [line.split()[0] for line in listed.splitlines() if self.tag in line]
+        """Lists each job's name, also in hidden partitions."""
+        listed = _ask("squeue", "--noheader", "--all", *self._scope, "--format=%j")
+        return [line.strip() for line in listed.splitlines() if self.tag in line]
 
     def cancel(self) -> None:
-        if jobs := self.live_jobs():
-            _ask("scancel", *jobs)
+        """Cancels by name: on another cluster, the same id is another job's."""
+        for name in sorted(set(self.live_jobs())):
+            _ask("scancel", *self._scope, f"--name={name}")
 
 
 @dataclass(frozen=True)
@@ -69,6 +82,13 @@ class GenericQueue:
         if jobs := self._ids():
             command = [*self.cancel_command, *jobs]
             subprocess.run(command, cwd=self.directory, capture_output=True, check=False)
+
+
+def _names_a_cluster(request: Request) -> bool:
+    parsed = request.parsed
+    given = [parsed.default_resources or {}, *(parsed.set_resources or {}).values()]
+    names = {name for resources in given for name in resources}
+    return bool(names & set(CLUSTER_RESOURCES)) or any(map(os.environ.get, CLUSTER_VARIABLES))
 
 
 def _uses_generic_profile(request: Request) -> bool:
@@ -104,7 +124,7 @@ class Submissions:
         parsed = request.parsed
         queue: SlurmQueue | GenericQueue
         if parsed.executor == "slurm":
-            queue = SlurmQueue(f"kmc-epr-{uuid.uuid4().hex[:8]}")
+            queue = SlurmQueue(f"kmc-epr-{uuid.uuid4().hex[:8]}", _names_a_cluster(request))
             users = parsed.slurm_jobname_prefix  # if it is not given, a marker and not None
             prefix = (
                 f"{users}-{queue.tag}"[-LONGEST_PREFIX:] if isinstance(users, str) else queue.tag
