@@ -265,10 +265,14 @@ def test_a_frozen_lattice_ends_in_one_step():
 
 
 def test_a_lattice_that_freezes_is_not_thinned_for_the_rest_of_the_run(monkeypatch):
-    durations, run_window = [], Thinning.run_window
-    monkeypatch.setattr(
-        Thinning, "run_window", lambda self, *a: durations.append(a[1]) or run_window(self, *a)
-    )
+    durations, follow_rule = [], Thinning.follow_rule
+
+    def timed(self, rule, before):
+        counts, after = follow_rule(self, rule, before)
+        durations.append(after.time - before.time)
+        return counts, after
+
+    monkeypatch.setattr(Thinning, "follow_rule", timed)
     run = {"regime": "transient", "time": 1e6, "start": "empty", "chains": 20}
     trace = kmc_epr.simulate(study({"kind": "adsorption", "c2": 0}, [2], (), run, dt=None, nstop=1))
     assert (trace["coverage"][:, -1] == 1).all() and 0 < max(durations) < 100

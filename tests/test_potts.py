@@ -19,7 +19,6 @@ from kmc_epr.models.potts import leading_terms
 from kmc_epr.models.potts.dynamics import PottsDynamics
 from kmc_epr.simulator import tuning
 from kmc_epr.simulator.engine import Simulation
-from kmc_epr.simulator.propensity import Propensities
 from kmc_epr.simulator.selection import Selection
 
 AS_A_FILE = """from itertools import permutations
@@ -206,12 +205,13 @@ def test_boxes_serve_coarse_grains_and_give_up_on_fine_ones(tmp_path):
 def test_propensities_are_those_of_the_tables(tmp_path, moves, temperature):
     systems = twins(tmp_path, 6, moves, temperature, lattice("sq/8n", [7, 4], False), cells=4)
 
-    def largest_means(system, states):
-        propensities, frame = Propensities(system, grid_for(system)), frames_of(system, [states])[0]
-        return [propensities.largest_mean(frame, colour) for colour in (0, 1)]
+    def propensities(system, states):
+        grid = grid_for(system)
+        sites = grid.positions(np.ones(system.lattice.shape, bool))
+        return system.rates.dynamics(grid).propensities(frames_of(system, [states])[0], sites)
 
     for states in patchy_states(systems[0], 4):
-        found, wanted = (largest_means(system, states) for system in systems)
+        found, wanted = (propensities(system, states) for system in systems)
         assert found == pytest.approx(wanted) and max(wanted) > 0
 
 

@@ -6,4 +6,4 @@ __version__ = "0.3.0"
 FORMAT_VERSION = 3
 
 # Part of every job's identity: raise it when a seed no longer gives the same numbers.
-NUMERICS_VERSION = 2
+NUMERICS_VERSION = 3

@@ -26,6 +26,7 @@ def colour_at(frame: Array, position: int) -> int:
 
 # A Potts site has a 32-bit word: that byte, with a state of 0, and above it a label.
 LABEL_SHIFT = 8
+CONTENT = -1 << LABEL_SHIFT | STATE  # the state or the label, whichever the frame holds
 
 
 @helper
@@ -149,6 +150,17 @@ def change_of(outcome: int, end: int) -> int:
 @helper
 def first_of(numbers: int) -> int:
     return count_bits(u64((numbers & -numbers) - 1))
+
+
+@helper
+def nth_of(numbers: int, n: int, bound: int) -> int:
+    """The member that has n smaller ones, by bisection. All are below the bound."""
+    found = 0
+    for half in (32, 16, 8, 4, 2, 1):
+        if half < bound:
+            smaller = numbers & (1 << found + half) - 1
+            found += half if count_bits(u64(smaller)) <= n else 0
+    return found
 
 
 @helper

@@ -1,4 +1,4 @@
-"""A site's bonds as a list without gaps, for kernels that are compiled once for all lattices."""
+"""A site's bonds as a list and as a set, for kernels that serve many lattices each."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -6,18 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import HALO, LABEL_SHIFT
+from kmc_epr.kernels.bits import CONTENT, HALO, LABEL_SHIFT
 from kmc_epr.kernels.grid import Grid
 from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import RUN, count_bits, i64, item, match_run, prefetch, u64
+from kmc_epr.kernels.machine import RUN, count_bits, i64, item, match_runs, prefetch, u64
+
+RUN_COUNTS = (4, 9, 14)  # a kernel is compiled for the least of these that its lattice needs
 
 
 class Bonds(NamedTuple):
     offsets: Array  # [kind, bond]: 0 after the last
     counts: Array  # [kind]
-    # One instruction compares a run of adjacent words. A set of bonds has a bit for each word of
-    # each run, and so has gaps.
-    runs: Array  # [kind, run]: the offset of its first word
+    # One instruction loads a run of adjacent words. A set of bonds has a bit for each word of each
+    # run, and so has gaps.
+    runs: Array  # [kind]: a record, whose `ends` are the offsets of those words
     sets: Array  # [kind]: all its bonds
     backward_sets: Array  # [kind]: those with an offset below 0
     kinds: Array  # [position & kind_mask]
@@ -26,7 +28,7 @@ class Bonds(NamedTuple):
 
 
 def _cover_with_runs(offsets: Array) -> tuple[Array, Array, Array]:
-    runs, most = np.zeros(offsets.shape, np.int64), 1
+    runs, most = np.zeros((len(offsets), RUN_COUNTS[-1]), np.int64), 1
     backward, forward = np.zeros((2, len(offsets)), np.int64)
     for kind, kinds_offsets in enumerate(offsets.tolist()):
         firsts: list[int] = []
@@ -36,7 +38,10 @@ def _cover_with_runs(offsets: Array) -> tuple[Array, Array, Array]:
             sets = backward if offset < 0 else forward
             sets[kind] |= 1 << RUN * (len(firsts) - 1) + offset - firsts[-1]
         runs[kind, : len(firsts)], most = firsts, max(most, len(firsts))
-    return runs[:, :most].copy(), backward | forward, backward
+    count = min(count for count in RUN_COUNTS if count >= most)
+    records = np.zeros(len(offsets), [("ends", np.int64, RUN * count)])
+    records["ends"] = (runs[:, :count, None] + np.arange(RUN)).reshape(len(offsets), -1)
+    return records, backward | forward, backward
 
 
 @lru_cache(maxsize=1)
@@ -83,25 +88,33 @@ def original(frame: Array, bonds: Bonds, position: int) -> int:
 @helper
 def end_of(bonds: Bonds, site: int, kind: int, bit: int) -> int:
     """Like `far_end`, for the bond that has this bit in a set."""
-    run, word = divmod(u64(bit), u64(RUN))
-    return site + item(bonds.runs, kind * bonds.runs.shape[1] + i64(run)) + i64(word)
+    return site + bonds.runs[u64(kind)].ends[u64(bit)]
+
+
+@helper
+def with_value(by_position: Array, bonds: Bonds, site: int, mask: int, value: int) -> int:
+    """The set of the site's bonds whose far end has this value, in the bits of the mask."""
+    kind = kind_of(bonds, site)
+    ends = bonds.runs[u64(kind)].ends
+    return match_runs(by_position, site, ends, mask, value) & item(bonds.sets, kind)
 
 
 @helper
 def with_label(frame: Array, bonds: Bonds, site: int, label: int) -> int:
-    """The set of the site's bonds whose far end has this label."""
-    kind, runs, found = kind_of(bonds, site), bonds.runs.shape[1], 0
-    for run in range(runs):
-        first = site + item(bonds.runs, kind * runs + run)
-        found |= match_run(frame, first, LABEL_SHIFT, label) << RUN * run
-    return found & item(bonds.sets, kind)
+    return with_value(frame, bonds, site, CONTENT, label << LABEL_SHIFT)
+
+
+@helper
+def like_bonds(frame: Array, bonds: Bonds, site: int) -> int:
+    """The set of the site's bonds whose far end has its own state or label."""
+    return with_value(frame, bonds, site, CONTENT, frame[u64(site)] & CONTENT)
 
 
 @helper
 def fetch_neighbours(by_position: Array, bonds: Bonds, site: int) -> None:
-    kind, runs = kind_of(bonds, site), bonds.runs.shape[1]
-    for run in range(runs):
-        prefetch(by_position, site + item(bonds.runs, kind * runs + run) + 1)
+    ends = bonds.runs[u64(kind_of(bonds, site))].ends
+    for bit in range(1, len(ends), RUN):
+        prefetch(by_position, site + ends[bit])
 
 
 @helper

@@ -12,10 +12,11 @@ from kmc_epr.base.arrays import Array, untouched_zeros
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.partition import Partition
 from kmc_epr.kernels.bits import COLOURS, HALO, LABEL_SHIFT, MIRRORED, POSITIONS, STATE, STATE_BITS
+from kmc_epr.kernels.machine import BLOCK
 from kmc_epr.kernels.sites import Geometry
 from kmc_epr.splitting.system import System
 
-SPARE_BYTES = 16  # lets a word be loaded at the last site
+SPARE_BYTES = BLOCK  # lets a word or a block be loaded at the last site
 
 
 class Grid:

@@ -13,8 +13,10 @@ from numba.extending import intrinsic
 u64: Any = np.uint64
 i64: Any = np.int64
 
-WORD = ir.IntType(64)
+WORD, LANE = ir.IntType(64), ir.IntType(32)
 RUN = 4  # words in the narrowest vector register
+RUNS_AT_ONCE = 4  # in the widest
+BLOCK = 16  # elements that `differences` compares at once
 
 yield_processor = types.ExternalFunction("sched_yield", types.int32())
 
@@ -78,26 +80,58 @@ def load_word(typing: Any, array: Any, index: Any) -> Any:
     return types.uint64(array, types.int64), build
 
 
+def _joined(builder: Any, vectors: list[Any]) -> Any:
+    """One vector of these, whose number is a power of two."""
+    if (half := len(vectors) // 2) == 0:
+        return vectors[0]
+    low, high = _joined(builder, vectors[:half]), _joined(builder, vectors[half:])
+    lanes = list(range(2 * low.type.count))
+    return builder.shuffle_vector(low, high, ir.VectorType(LANE, len(lanes))(lanes))
+
+
+def _repeated(builder: Any, number: Any, vector: Any) -> Any:
+    first = builder.insert_element(vector(None), builder.trunc(number, vector.element), WORD(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(LANE, vector.count)(None))
+
+
 @intrinsic
-def match_run(typing: Any, array: Any, index: Any, shift: Any, value: Any) -> Any:
-    """A bit for each of RUN 32-bit words from `index` on: whether `word >> shift` is the value."""
+def match_runs(typing: Any, array: Any, index: Any, offsets: Any, mask: Any, value: Any) -> Any:
+    """A bit for each offset: whether `array[index + offset] & mask` is the value.
+
+    The offsets come in runs of RUN adjacent ones. They are a record's field, so that their number
+    is known to the compiler.
+    """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(ir.IntType(32), RUN)
+        middle, runs, found = _address(context, builder, array, arguments), [], WORD(0)
+        run = ir.VectorType(context.get_data_type(array.dtype), RUN)
+        for first in range(0, offsets.shape[0], RUN):
+            offset = builder.load(_address(context, builder, offsets, (arguments[2], WORD(first))))
+            address = builder.bitcast(builder.gep(middle, [offset]), run.as_pointer())
+            runs.append(builder.load(address, align=1))
+        for first in range(0, len(runs), RUNS_AT_ONCE):
+            words = _joined(builder, runs[first : first + RUNS_AT_ONCE])
+            masks, values = (_repeated(builder, x, words.type) for x in arguments[3:])
+            matches = builder.icmp_unsigned("==", builder.and_(words, masks), values)
+            bits = builder.zext(builder.bitcast(matches, ir.IntType(words.type.count)), WORD)
+            found = builder.or_(found, builder.shl(bits, WORD(RUN * first)))
+        return found
 
-        def repeated(number: Any) -> Any:
-            first = builder.insert_element(
-                vector(None), builder.trunc(number, vector.element), WORD(0)
-            )
-            return builder.shuffle_vector(first, first, vector(None))
+    return types.int64(array, types.int64, offsets, types.int64, types.int64), build
 
-        address = _address(context, builder, signature.args[0], arguments)
-        words = builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
-        shifted = builder.lshr(words, repeated(arguments[2]))
-        matches = builder.icmp_unsigned("==", shifted, repeated(arguments[3]))
-        return builder.zext(builder.bitcast(matches, ir.IntType(RUN)), WORD)
 
-    return types.int64(array, types.int64, types.int64, types.int64), build
+@intrinsic
+def differences(typing: Any, left: Any, right: Any, index: Any) -> Any:
+    """A bit for each of BLOCK elements from `index` on: whether the two arrays differ there."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        block = ir.VectorType(context.get_data_type(left.dtype), BLOCK).as_pointer()
+        addresses = (_address(context, builder, left, (x, arguments[2])) for x in arguments[:2])
+        blocks = (builder.load(builder.bitcast(x, block), align=1) for x in addresses)
+        unequal = builder.icmp_unsigned("!=", *blocks)
+        return builder.zext(builder.bitcast(unequal, ir.IntType(BLOCK)), WORD)
+
+    return types.int64(left, left, types.int64), build
 
 
 @intrinsic

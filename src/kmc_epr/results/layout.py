@@ -64,6 +64,7 @@ def attributes(job: Job, events: int) -> dict[str, Any]:
     point = described["point"]
     return {
         **versions(),
+        "numerics_version": job.numerics_version,
         "job": job.name,
         "model": point["kind"],
         "model_file": point["file"] or "",

@@ -1,6 +1,7 @@
 """What a chain asks of an engine, and what the simulator asks of a kind of model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
@@ -9,6 +10,8 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels.grid import Grid
+from kmc_epr.simulator.adaptive_steps import Rule, StepClock, make_adaptive_steps
+from kmc_epr.simulator.propensity import fill_propensities
 from kmc_epr.simulator.steps import Windows, make_steps
 from kmc_epr.simulator.team import Teammate, run_team
 from kmc_epr.splitting.system import System
@@ -42,7 +45,7 @@ class Engine(ABC):
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, system = simulation, simulation.system
         colours, shares = zip(*system.scheme.windows(system.partition.colour_count), strict=True)
-        self._colours, self._durations = np.array(colours), np.array(shares) * system.dt
+        self._colours, self._shares = np.array(colours), np.array(shares, float)
 
     @abstractmethod
     def begin(self, frame: Array, seed: np.random.SeedSequence) -> None:
@@ -57,37 +60,53 @@ class Engine(ABC):
         shuffled = system.scheme.shuffled
         turns = system.scheme.windows_per_step(system.partition.colour_count)
         self._windows = [
-            Windows(self._colours, self._durations, shuffled, np.arange(count), turns, stream)
-            for stream in streams
+            Windows(self._colours, self._shares * system.dt, shuffled, np.arange(count), turns, s)
+            for s in streams
         ]
 
-    def _state_for(self, window: Windows) -> Any:
-        """The state that runs one window by itself."""
+    def _state_for(self, durations: Array) -> Any:
+        """The state that runs windows of these lengths."""
         return self._state
 
-    def _run(self, state: Any, windows: list[Windows], frames: Array, steps: int) -> Counts:
-        simulation, threads = self._simulation, len(windows)
+    def _new_tallies(self, rows: int) -> Array:
+        simulation = self._simulation
         moves = simulation.system.rates.move_count if simulation.counts_moves else 0
-        tallies = np.zeros((threads, len(frames), moves), np.int64)
+        return np.zeros((len(self._windows), rows, moves), np.int64)
 
-        def run(mate: Teammate) -> int:
-            thread = mate.thread
-            return make_steps(
-                state, self._frame, windows[thread], steps, frames, tallies[thread], mate
+    def _in_each_thread(self, run: Callable[[Teammate], Any]) -> list[Any]:
+        return run_team(self._simulation.pool, len(self._windows), self._lanes, run)
+
+    def _run(self, state: Any, windows: list[Windows], frames: Array, steps: int) -> Counts:
+        tallies = self._new_tallies(len(frames))
+        events = self._in_each_thread(
+            lambda mate: make_steps(
+                state, self._frame, windows[mate.thread], steps, frames, tallies[mate.thread], mate
             )
-
-        events = run_team(simulation.pool, threads, self._lanes, run)
+        )
         return Counts(sum(events), tallies.sum(axis=0))
 
     def advance(self, frames: Array, steps_per_frame: int) -> Counts:
         """Make whole steps of the system's Δt, and copy the frame into each row in turn."""
         return self._run(self._state, self._windows, frames, steps_per_frame)
 
-    def run_window(self, colour: int, duration: float, out: Array) -> Counts:
-        """Run one colour for any time, and copy the frame."""
-        order, stream = np.zeros(1, np.int64), self._windows[0].stream
-        window = Windows(np.array([colour]), np.array([duration], float), False, order, 1, stream)
-        return self._run(self._state_for(window), [window] * len(self._windows), out[None], 1)
+    def run_step(self, length: float, out: Array) -> Counts:
+        """Make one step of any length, and copy the frame."""
+        durations = self._shares * length
+        windows = [own._replace(durations=durations) for own in self._windows]
+        return self._run(self._state_for(durations), windows, out[None], 1)
+
+    def follow_rule(self, rule: Rule, clock: StepClock) -> tuple[Counts, StepClock]:
+        """Make one step or more, of the lengths that SPPARKS's rule gives."""
+        tallies = self._new_tallies(1)
+
+        def run(mate: Teammate) -> tuple[int, tuple[float, float, float]]:
+            windows, tally = self._windows[mate.thread], tallies[mate.thread, 0]
+            return make_adaptive_steps(
+                self._state, self._frame, windows, self._shares, rule, clock, tally, mate
+            )
+
+        events, reached = zip(*self._in_each_thread(run), strict=True)
+        return Counts(sum(events), tallies.sum(axis=0)), StepClock(*reached[0])
 
 
 Kind = TypeVar("Kind", bound=Engine)
@@ -102,7 +121,7 @@ class Dynamics(ABC):
 
     @abstractmethod
     def listed_moves(self, lanes: int) -> Any:
-        """A NamedTuple that serves `list_slot` and `attempt_moves` of selection.py."""
+        """A NamedTuple that serves `propensity_at`, and selection.py's two helpers."""
 
     @abstractmethod
     def begin_engine(
@@ -110,6 +129,7 @@ class Dynamics(ABC):
     ) -> tuple[Engine, float]:
         """The best engine for the frame, ready to run, and the mean rate per slot that it meets."""
 
-    @abstractmethod
     def propensities(self, frame: Array, sites: Array) -> Array:
         """The total rate of the moves that start at each of these positions."""
+        fill_propensities(self.listed_moves(1), frame, sites, each := np.empty(len(sites)))
+        return each

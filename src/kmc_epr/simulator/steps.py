@@ -54,12 +54,34 @@ def spend_hazard(hazard_left: float, step_hazard: float, steps: int) -> tuple[fl
 
 
 @helper
-def _shuffle(windows: Windows) -> None:
+def shuffle(windows: Windows) -> None:
     order, stream = windows.order, open_stream(windows.stream)
     for last in range(len(order) - 1, 0, -1):
         pick, stream = below(stream, last + 1)
         order[u64(last)], order[u64(pick)] = order[u64(pick)], order[u64(last)]
     save_stream(windows.stream, stream)
+
+
+@helper
+def run_turn(
+    state: Any,
+    frame: Array,
+    windows: Windows,
+    turn: int,
+    tally: Array,
+    mate: Teammate,
+    windows_done: int,
+) -> int:
+    """Do one thread's part of the window that has this turn in the step. Returns its events."""
+    window, events, is_alone = windows.order[u64(turn)], 0, mate.threads == 1
+    lane = 0 if is_alone else claim_lane(mate, windows_done)
+    while lane < mate.lanes:
+        events += run_lane(state, frame, windows, window, lane, tally)
+        lane = lane + 1 if is_alone else claim_lane(mate, windows_done)
+    if mate.lanes > 1:
+        end_window(mate, windows_done)
+        finish_window(state, frame, mate)
+    return events
 
 
 @helper
@@ -80,7 +102,7 @@ def make_steps(
     mate: Teammate,
 ) -> int:
     """Do one thread's part of filling the rows of `frames` and `tallies`. Returns its events."""
-    events, windows_done, is_alone = 0, i64(0), mate.threads == 1
+    events, windows_done = 0, i64(0)
     for row in range(len(frames)):
         steps = steps_per_frame
         while steps > 0:
@@ -90,17 +112,10 @@ def make_steps(
                 break
             steps -= 1
             if windows.shuffled:
-                _shuffle(windows)
+                shuffle(windows)
             for turn in range(windows.turns):
-                window = windows.order[u64(turn)]
-                lane = 0 if is_alone else claim_lane(mate, windows_done)
-                while lane < mate.lanes:
-                    events += run_lane(state, frame, windows, window, lane, tallies[row])
-                    lane = lane + 1 if is_alone else claim_lane(mate, windows_done)
-                if mate.lanes > 1:
-                    end_window(mate, windows_done)
-                    finish_window(state, frame, mate)
-                    windows_done += 1
+                events += run_turn(state, frame, windows, turn, tallies[row], mate, windows_done)
+                windows_done += 1
         _copy_share(frame, frames[row], mate)
         wait_for_all(mate)
     return events

@@ -11,11 +11,12 @@ from kmc_epr.kernels import sites
 from kmc_epr.kernels.bits import colour_at, state_at
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import item, prefetch, u64
-from kmc_epr.kernels.moves import owner, partner_of, rate_index
+from kmc_epr.kernels.moves import entry_of, owner, partner_of, rate_index
 from kmc_epr.kernels.random import Stream, bernoulli, exponential
 from kmc_epr.kernels.sites import Geometry, direction_count, neighbour
 from kmc_epr.rates.tables import ON_SITE, Channels
 from kmc_epr.simulator.lists import PREFETCH_ABOVE_SITES, Lists, draw_ticket, home_of
+from kmc_epr.simulator.propensity import propensity_at
 from kmc_epr.simulator.selection import attempt_moves, list_slot
 from kmc_epr.simulator.slabs import Scope, is_within, list_ticket, put_off
 
@@ -55,6 +56,24 @@ def _list_slot(moves: TabledMoves, frame: Array, scope: Scope, anchor: int, chan
             index, partners_index = partners_index, index
         _list_or_put_off(frame, scope, slot, 2 * slot + 1, partner, partners_index)
     _list_or_put_off(frame, scope, slot, 2 * slot, anchor, index)
+
+
+@propensity_at.serves(TabledMoves)
+def _propensity_at(moves: TabledMoves, frame: Array, site: int) -> float:
+    geometry, channels, total = moves.geometry, moves.channels, 0.0
+    for channel in range(len(channels.axis)):
+        axis = channels.axis[channel]
+        if moves.pair_reach is None or axis == ON_SITE:
+            total += channels.rates[rate_index(frame, geometry, channels, channel, site, site)]
+            continue
+        for end in range(2):
+            anchor = neighbour(frame, geometry, site, sites.backwards(axis)) if end else site
+            partner = partner_of(frame, geometry, channels, channel, anchor)
+            origin = item(channels.origin, entry_of(frame, channel, anchor, partner))
+            if origin == end and not (end and anchor == site):
+                index = rate_index(frame, geometry, channels, channel, anchor, partner)
+                total += channels.rates[index]
+    return total
 
 
 @helper

@@ -7,7 +7,7 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.kernels import random
 from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import u64
+from kmc_epr.kernels.machine import i64, u64
 from kmc_epr.simulator.attempts import make_attempts
 from kmc_epr.simulator.engine import Engine, Simulation
 from kmc_epr.simulator.lanes import Lanes, build_lanes, lane_choices
@@ -18,6 +18,7 @@ from kmc_epr.simulator.steps import Windows, finish_window, run_lane, skip_quiet
 from kmc_epr.simulator.team import Teammate
 
 SPARSE_ATTEMPTS_PER_STEP = 1.0
+ATTEMPTS_PER_UNIT = 32  # under nstop, where windows have any length
 
 
 class Pace(NamedTuple):
@@ -26,16 +27,14 @@ class Pace(NamedTuple):
     rate: float  # attempts per unit time
     step_hazard: float  # attempts per step, on average
     sparse: bool  # most steps are empty: time each attempt, instead of counting per window
-    counts: PoissonTable  # attempts in one unit of time
-    units: Array  # [window]: its whole units
-    fractions: Array  # [window]: the part of a unit that is left
+    unit: float  # of time
+    counts: PoissonTable  # attempts in one unit
 
 
 def _pace(rate: float, durations: Array, sparse: bool) -> Pace:
-    unit = max(durations.min(), durations.max() / 2)
-    fractions, units = np.modf(durations / unit)
-    step_hazard, counts = (rate * durations).cumsum()[-1], poisson_table(rate * unit)
-    return Pace(rate, float(step_hazard), sparse, counts, units.astype(np.int64), fractions)
+    unit = float(max(durations.min(), durations.max() / 2))
+    step_hazard = float((rate * durations).cumsum()[-1])
+    return Pace(rate, step_hazard, sparse, unit, poisson_table(rate * unit))
 
 
 class ThinningState(NamedTuple):
@@ -47,16 +46,17 @@ class ThinningState(NamedTuple):
 
 
 @helper
-def _count_attempts(pace: Pace, window: int, words: Array) -> int:
+def _count_attempts(pace: Pace, duration: float, words: Array) -> int:
     """A Poisson variate for one lane in one window, from the stream that has these words."""
-    stream, count = random.open_stream(words), 0
-    for _ in range(pace.units[u64(window)]):
+    stream, count, units = random.open_stream(words), 0, duration / pace.unit
+    fraction = units - float(i64(units))
+    for _ in range(i64(units)):
         more, stream = poisson(pace.counts, stream)
         count += more
-    if pace.fractions[u64(window)] > 0.0:  # keep that share of one more unit's attempts
+    if fraction > 0.0:  # keep that share of one more unit's attempts
         more, stream = poisson(pace.counts, stream)
         for _ in range(more):
-            is_kept, stream = random.bernoulli(stream, pace.fractions[u64(window)])
+            is_kept, stream = random.bernoulli(stream, fraction)
             count += is_kept
     random.save_stream(words, stream)
     return count
@@ -88,11 +88,11 @@ def _run_lane(
 ) -> int:
     pace, colour = state.pace, windows.colours[u64(window)]
     queue, rows = state.queues[u64(lane), u64(colour)], state.lanes.rows[u64(colour), u64(lane)]
+    duration = windows.durations[u64(window)]
     if pace.sparse:
-        window_hazard = pace.rate * windows.durations[u64(window)]
-        count = _time_attempts(state.hazard, window_hazard, windows.stream)
+        count = _time_attempts(state.hazard, pace.rate * duration, windows.stream)
     else:
-        count = _count_attempts(pace, window, queue.stream)
+        count = _count_attempts(pace, duration, queue.stream)
     return make_attempts(frame, state.lanes, rows, state.outcomes, queue, colour, count, tally)
 
 
@@ -110,7 +110,10 @@ class Thinning(Engine):
         colours, lanes, _ = self._slots.rows.shape
         rate = lane_choices(self._slots) * system.tables.largest_rate
         sparse = lanes == 1 and rate * system.dt * colours < SPARSE_ATTEMPTS_PER_STEP
-        self._pace = _pace(rate, self._durations, sparse)
+        if system.nstop:
+            self._pace = _pace(rate, np.array([ATTEMPTS_PER_UNIT / rate]), sparse=False)
+        else:
+            self._pace = _pace(rate, self._shares * system.dt, sparse)
 
     def begin(self, frame: Array, seed: np.random.SeedSequence) -> None:
         colours, lanes, _ = self._slots.rows.shape
@@ -120,5 +123,5 @@ class Thinning(Engine):
         state = ThinningState(self._slots, self._outcomes, self._pace, queues, hazard)
         self._get_ready(state, frame, lanes, streams[0])
 
-    def _state_for(self, window: Windows) -> Any:
-        return self._state._replace(pace=_pace(self._pace.rate, window.durations, sparse=False))
+    def _state_for(self, durations: Array) -> Any:
+        return self._state._replace(pace=_pace(self._pace.rate, durations, sparse=False))

@@ -5,13 +5,15 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
+from math import inf
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.simulator.adaptive_steps import READER, Rule, StepClock
 from kmc_epr.simulator.chain import Batch, Bookmark, Chain
 from kmc_epr.simulator.engine import Engine
-from kmc_epr.simulator.propensity import Propensities
+from kmc_epr.simulator.propensity import Readings, largest_mean_of_all, new_readings
 from kmc_epr.splitting.system import System
 
 SAME_TIME = 1e-12  # as a share of the time
@@ -70,7 +72,7 @@ class Unsplit(TimedChain):
         bookmark, stop = self.bookmark, min(target, deadline)
         if bookmark.time >= stop:
             return None
-        counts = engine.run_window(0, stop - bookmark.time, out)
+        counts = engine.run_step(stop - bookmark.time, out)
         moves, bookmark.time = bookmark.add(counts), stop
         return Batch(out[None], moves) if stop == target else None
 
@@ -81,41 +83,42 @@ class Adaptive(TimedChain):
     The last step is cut to the run's end. A sample is the end of the first step to reach its time.
     """
 
+    cuts_steps = False  # at each sample too
+
     @cached_property
-    def _propensities(self) -> Propensities:
-        return Propensities(self._system, self._simulation.grid)
+    def _readings(self) -> Readings:
+        return new_readings(self._system, self._simulation.grid)
+
+    @cached_property
+    def _copy(self) -> Chain:
+        means = self._simulation
+        return Chain(self._system, [], self.bookmark, means.threads, means.pool, means.counts_moves)
 
     def begin_engine(self) -> tuple[Engine, float]:
         self._random = np.random.default_rng(self._seed_of_leg(1))
+        self._reader = np.zeros(1, READER)
         return super().begin_engine()
 
-    def _set_step_length(self, propensity: float) -> None:
-        assert self._system.nstop
-        rest = float(self.times[-1]) - self.bookmark.time
-        if propensity > 0 or rest > 0:
-            self.bookmark.step_length = self._system.nstop / propensity if propensity else rest
-
     def first_step_length(self) -> float:
-        if not self.bookmark.step_length:
-            colours = range(self._system.partition.colour_count)
-            frame = self.bookmark.frame
-            self._set_step_length(max(self._propensities.largest_mean(frame, c) for c in colours))
-        return self.bookmark.step_length
+        bookmark, nstop = self.bookmark, self._system.nstop
+        if nstop and not bookmark.step_length:
+            largest = largest_mean_of_all(self._readings, bookmark.frame)
+            bookmark.step_length = nstop / largest if largest else float(self.times[-1])
+        return bookmark.step_length
 
-    def _step(
-        self, engine: Engine, bookmark: Bookmark, length: float, out: Array, reads: bool
-    ) -> float:
-        """Make a step. If it `reads`, returns the largest mean propensity as a window began."""
-        scheme, largest = self._system.scheme, 0.0
-        windows = scheme.windows(self._system.partition.colour_count)
-        order = self._random.permutation(len(windows)) if scheme.shuffled else range(len(windows))
-        for colour, share in (windows[n] for n in order):
-            if reads:
-                largest = max(largest, self._propensities.largest_mean(bookmark.frame, colour))
-            bookmark.add(engine.run_window(colour, share * length, out))
-        bookmark.time += length
-        bookmark.steps_taken += length / bookmark.step_length
-        return largest
+    def _rule(self, target: float, deadline: float) -> Rule:
+        assert self._system.nstop
+        end = float(self.times[-1])
+        return Rule(
+            nstop=float(self._system.nstop),
+            readings=self._readings,
+            reader=self._reader,
+            end=end,
+            latest_start=min(target * (1 - SAME_TIME), deadline),
+            latest_end=target * (1 + SAME_TIME) if self.cuts_steps and target < end else inf,
+            # If the lattice has frozen, so long a step may need another engine.
+            longest=LONG_STEP * (deadline - self._leg_began),
+        )
 
     @staticmethod
     def _sample(bookmark: Bookmark, out: Array) -> Batch:
@@ -123,39 +126,33 @@ class Adaptive(TimedChain):
         steps = np.array([[bookmark.step_length, bookmark.steps_taken]])
         return Batch(out[None], np.array([bookmark.moves], np.int64), steps)
 
-    def _sample_within_step(self, target: float, out: Array) -> Batch | None:
-        return None
+    def _sample_after_cut_step(self, target: float, out: Array) -> Batch:
+        copy = replace(self.bookmark, frame=self.bookmark.frame.copy(), leg=0)
+        self._copy.follow([int(self._random.integers(2**63))], copy)
+        copy.add(self._copy.begin_engine()[0].run_step(target - copy.time, out))
+        copy.steps_taken += (target - copy.time) / copy.step_length
+        return self._sample(copy, out)
 
     def _approach(self, engine: Engine, target: float, deadline: float, out: Array) -> Batch | None:
-        bookmark, end = self.bookmark, float(self.times[-1])
+        bookmark, rule = self.bookmark, self._rule(target, deadline)
         self.first_step_length()
         while bookmark.time < target * (1 - SAME_TIME):
-            # If the lattice has frozen, so long a step may need another engine.
-            is_long = bookmark.step_length > LONG_STEP * (deadline - self._leg_began)
+            is_long = bookmark.step_length > rule.longest
             if bookmark.time >= deadline or (is_long and bookmark.time > self._leg_began):
                 return None
-            step_end = bookmark.time + bookmark.step_length
-            overshoots = target < end and step_end > target * (1 + SAME_TIME)
-            if overshoots and (sample := self._sample_within_step(target, out)):
-                return sample
-            length = min(bookmark.step_length, end - bookmark.time)
-            self._set_step_length(self._step(engine, bookmark, length, out, reads=True))
+            if bookmark.time + bookmark.step_length > rule.latest_end:
+                return self._sample_after_cut_step(target, out)
+            clock = StepClock(bookmark.time, bookmark.step_length, bookmark.steps_taken)
+            counts, clock = engine.follow_rule(rule, clock)
+            bookmark.add(counts)
+            bookmark.time, bookmark.step_length, bookmark.steps_taken = clock
         return self._sample(bookmark, out)
 
 
 class AdaptiveToEachTime(Adaptive):
     """Each sample is what a run that ended at its time would give: a copy makes the cut step."""
 
-    @cached_property
-    def _copy(self) -> Chain:
-        means = self._simulation
-        return Chain(self._system, [], self.bookmark, means.threads, means.pool, means.counts_moves)
-
-    def _sample_within_step(self, target: float, out: Array) -> Batch:
-        copy = replace(self.bookmark, frame=self.bookmark.frame.copy(), leg=0)
-        self._copy.follow([int(self._random.integers(2**63))], copy)
-        self._step(self._copy.begin_engine()[0], copy, target - copy.time, out, reads=False)
-        return self._sample(copy, out)
+    cuts_steps = True
 
 
 def timed_chain(

@@ -11,13 +11,14 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.base.version import NUMERICS_VERSION
 from kmc_epr.methods.protocol import Goal, Solver, Surveyor
 from kmc_epr.methods.registry import solvers, surveyors
+from kmc_epr.models.potts import POTTS
 from kmc_epr.study.names import TRACES_FOLDER
 from kmc_epr.study.point import Point, describe_partition, digest
 from kmc_epr.study.starts import Start
 from kmc_epr.study.timing import SampleTimes, merged_times, nearest, with_earlier
 
 # Left out while they have their defaults, so that the jobs of earlier releases keep their names.
-LATER_FIELDS = ("survey", "times", "is_transient", "copies", "observes", "earlier_copies", "gained")
+LATER_FIELDS = ("survey", "times", "is_transient", "copies", "observes", "earlier_copies")
 
 
 class SurveyPlan(NamedTuple):
@@ -46,7 +47,6 @@ class Job:
     copies: int = 1  # chains from each start
     observes: bool = False  # a solver adds the observables
     earlier_copies: int = 0  # those that other jobs of this seed and point run
-    gained: tuple[str, ...] = ()  # as in Observables; it only changes the job's name
 
     @property
     def solver(self) -> Solver | None:
@@ -121,10 +121,16 @@ class Job:
         fields["starts"] = tuple(map(Start.from_dict, fields["starts"]))
         fields["times"] = tuple(SampleTimes(*schedule) for schedule in fields.get("times", ()))
         fields["point"] = Point.from_dict(fields["point"])
-        fields |= {name: tuple(fields.get(name, ())) for name in ("methods", "gained")}
+        fields["methods"] = tuple(fields["methods"])
         if survey := fields.get("survey"):
             fields["survey"] = SurveyPlan(tuple(survey[0]), *survey[1:])
         return cls(**fields)
+
+    @property
+    def numerics_version(self) -> int:
+        """Version 3 changed only Potts and nstop, so other jobs keep their stores."""
+        is_unchanged = self.point.kind != POTTS and not self.point.nstop
+        return 2 if NUMERICS_VERSION == 3 and is_unchanged else NUMERICS_VERSION
 
     @cached_property
     def name(self) -> str:
@@ -137,7 +143,7 @@ class Job:
         if point.is_serial:
             label = point.scheme
         seed = f"seed{self.seed}" if self.runs_chains else self.methods[0]
-        return f"{label}-{seed}-{digest([NUMERICS_VERSION, identity])[:12]}"
+        return f"{label}-{seed}-{digest([self.numerics_version, identity])[:12]}"
 
     @property
     def store(self) -> str:

@@ -140,7 +140,7 @@ class PointPlanner:
             self._start_counts = count_states(first.given_states, model.states)
         elif states := len(model.states):
             self._start_counts = named_counts(first.label, lattice.sites, states, particles)
-        self._span, self._gained = span_to_divide(study.run, extras), rates.observables().gained
+        self._span = span_to_divide(study.run, extras)
         self.unsplit = Point(
             kind=study.model.kind,
             file=str(model.path) if is_custom else None,
@@ -241,7 +241,7 @@ class PointPlanner:
     def _chains(self, point: Point, timing: Timing) -> Job:
         run, seed = self._study.run, self._study.sweep.seed[0]
         job = Job(point, self._starts, (), seed, is_transient=run.is_transient, copies=run.chains)
-        return replace(job, **timing._asdict(), gained=self._gained)
+        return replace(job, **timing._asdict())
 
     def _task(self, job: Job) -> Task:
         system, counts = job.point.system(), self._start_counts
@@ -269,7 +269,7 @@ class PointPlanner:
         return jobs
 
     def _solutions(self, chains: Job, task: Task, able: list[str]) -> Jobs:
-        job = Job(chains.point, chains.starts[:1], (), observes=True, gained=self._gained)
+        job = Job(chains.point, chains.starts[:1], (), observes=True)
         if chains.is_transient:
             job = replace(job, starts=chains.starts, steps=chains.steps, is_transient=True)
         return [

@@ -77,7 +77,6 @@ class Observables(Sampler):
 
     name = "simulation"
     decides_burn_in = ("coverage", ENERGY)
-    gained: tuple[str, ...] = ()  # those that a released trace lacks, which must then be rerun
 
     @abstractmethod
     def of_states(self, lattice: Lattice, states: Array) -> Samples:

@@ -5,10 +5,10 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.profile import sites_in_bins, unit_cell_bins
 from kmc_epr.kernels.bits import HALO, content_at
-from kmc_epr.kernels.bonds import Bonds, bond_count, bonds_of, far_end, kind_of
+from kmc_epr.kernels.bonds import Bonds, bond_count, bonds_of, kind_of, like_bonds
 from kmc_epr.kernels.grid import SPARE_BYTES, grid_for
 from kmc_epr.kernels.jit import kernel
-from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.kernels.machine import count_bits, i64, u64
 from kmc_epr.methods.protocol import Samples, name_in_view
 from kmc_epr.splitting.system import System
 
@@ -21,10 +21,11 @@ def sum_in_bins(frames: Array, bonds: Bonds, of_energy: bool, bins: Array, sums:
         for site in range(len(frame) - SPARE_BYTES):
             if frame[site] & HALO:
                 continue
-            kind, content = kind_of(bonds, site), content_at(frame, site)
-            value = 0 if of_energy else i64(content != 0)
-            for bond in range(bond_count(bonds, kind) if of_energy else 0):
-                value += content_at(frame, far_end(bonds, site, kind, bond)) != content
+            if of_energy:
+                alike = count_bits(u64(like_bonds(frame, bonds, site)))
+                value = bond_count(bonds, kind_of(bonds, site)) - alike
+            else:
+                value = i64(content_at(frame, site) != 0)
             for view in range(len(bins)):
                 sums[row, view, u64(bins[view, site])] += value
 

@@ -15,7 +15,7 @@ from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import i64, prefetch, u64
 from kmc_epr.kernels.random import Stream, exponential, uniform
 from kmc_epr.models.potts.engine import NO_MOVE, PottsMoves, move_site, propose
-from kmc_epr.simulator.lists import MOST_GROUPS, PREFETCH_ABOVE_SITES, Home, Lists, home_of
+from kmc_epr.simulator.lists import MOST_GROUPS, Home, Lists, home_of
 from kmc_epr.simulator.selection import attempt_moves
 from kmc_epr.simulator.slabs import Scope
 
@@ -30,6 +30,7 @@ BATCH = np.dtype(
         ("rooms", float, MOST_GROUPS),  # its tickets and its spare room
         ("rates_below", float, MOST_GROUPS + 1),  # the rate of attempts in all slower groups
         # For each attempt:
+        ("shares", float, LONGEST_BATCH),  # of the rate of all attempts, at which it lies
         ("groups", np.uint64, LONGEST_BATCH + LOOK_AHEAD),
         ("places", np.uint64, LONGEST_BATCH + LOOK_AHEAD),  # in the group's list
         ("draws", float, LONGEST_BATCH),  # uniform below the group's bound
@@ -56,46 +57,49 @@ def _make_room(batch: Any, lists: Lists, home: Home) -> None:
 
 @helper
 def _has_outgrown(batch: Any, lists: Lists, home: Home) -> bool:
-    sizes = lists.sizes[home]
-    for group in range(len(lists.bounds)):  # noqa: SIM110, since Numba has no generator expressions
-        if sizes[group] > batch.rooms[group]:
-            return True
-    return False
+    sizes, found = lists.sizes[home], False
+    for group in range(len(lists.bounds)):
+        found |= sizes[group] > batch.rooms[group]
+    return found
 
 
 @helper
-def _locate(batch: Any, lists: Lists, share: float) -> tuple[int, int]:
-    """The group, and the place in its list, that lie at this share of the rate of all attempts."""
-    groups, last_place = len(lists.bounds), lists.members.shape[3] - 1
-    rate, group = share * batch.rates_below[groups], u64(0)
-    for faster in range(1, groups):  # counting them needs no branch
-        group += u64(rate >= batch.rates_below[faster])
-    return group, i64(min((rate - batch.rates_below[group]) / lists.bounds[group], last_place))
-
-
-@helper
-def _draw_batch(
-    batch: Any, lists: Lists, home: Home, least_survival: float, stream: Stream
-) -> tuple[int, bool, Stream]:
+def _draw_batch(batch: Any, least_survival: float, stream: Stream) -> tuple[int, bool, Stream]:
     """Draw attempts. Returns their number, and whether the window ends before another.
 
     Multiplying survivals adds up the exponential waiting times without a logarithm for each.
     """
     count, survival = 0, 1.0
     while survival >= least_survival:
-        share, stream = uniform(stream)
-        group, place = _locate(batch, lists, share)
-        prefetch(lists.members[home][group], place)
-        share, stream = uniform(stream)
         number = u64(count)
-        batch.groups[number], batch.places[number] = group, place
-        batch.draws[number], batch.survivals[number] = share * lists.bounds[group], survival
+        batch.shares[number], stream = uniform(stream)
+        batch.draws[number], stream = uniform(stream)
+        batch.survivals[number] = survival
         count += 1
         if count == batch.length:
             return count, False, stream
         share, stream = uniform(stream)
         survival *= 1.0 - share
     return count, True, stream
+
+
+@helper
+def _locate(batch: Any, lists: Lists, home: Home, count: int) -> None:
+    """Find each attempt's group, and its place in that list, in loops that become vector code."""
+    groups, last_place = len(lists.bounds), lists.members.shape[3] - 1
+    total, shares = batch.rates_below[groups], batch.shares
+    for number in range(count):
+        batch.groups[number] = 0
+    for faster in range(1, groups):
+        rate_below = batch.rates_below[faster]
+        for number in range(count):
+            batch.groups[number] += u64(shares[number] * total >= rate_below)
+    for number in range(count):
+        group = batch.groups[number]
+        within = (shares[number] * total - batch.rates_below[group]) / lists.bounds[group]
+        batch.places[number] = place = i64(min(within, last_place))
+        batch.draws[number] *= lists.bounds[group]
+        prefetch(lists.members[home][group], place)
 
 
 @helper
@@ -110,21 +114,20 @@ def _attempt_a_batch(
     lists, home = scope.lists, home_of(scope.lane, scope.colour)
     batch, rate = moves.batches[u64(scope.lane)], lists.totals[home]
     _make_room(batch, lists, home)
-    count, reaches_end, stream = _draw_batch(batch, lists, home, exp(-rate * time_left), stream)
-    events, is_large = 0, len(frame) > PREFETCH_ABOVE_SITES
+    count, reaches_end, stream = _draw_batch(batch, exp(-rate * time_left), stream)
+    _locate(batch, lists, home, count)
+    events = 0
     for number in range(count):
-        if is_large:
-            coming = _site_of(batch, lists, home, number + LOOK_AHEAD)
-            fetch_neighbours(frame, moves.bonds, coming)
-            prefetch(lists.tickets, coming)
+        coming = _site_of(batch, lists, home, number + LOOK_AHEAD)
+        fetch_neighbours(frame, moves.bonds, coming)
+        prefetch(lists.tickets, coming)
         if i64(batch.places[number]) >= lists.sizes[home][batch.groups[number]]:
             continue  # in the spare room
         site = _site_of(batch, lists, home, number)
         label, stream = propose(moves, frame, scope, site, batch.draws[number], stream)
         if label == NO_MOVE:
             continue
-        if is_large:
-            fetch_neighbours(lists.tickets, moves.bonds, site)
+        fetch_neighbours(lists.tickets, moves.bonds, site)
         move_site(moves.bonds, frame, scope, site, label)
         events += 1
         if _has_outgrown(batch, lists, home):  # the rest of the batch is void

@@ -1,8 +1,8 @@
 """The moves of the Potts model, at a cost that does not depend on the number of states.
 
 Each site is a ticket, listed by a bound on its total rate, which follows from its number of like
-neighbours. An attempt there proposes the label of a random neighbour, or else a random *foreign*
-label, which no neighbour may have. It is accepted so that each move gets its exact rate.
+neighbours. An attempt there proposes the label of a random unlike neighbour, or else a random
+*foreign* label, which no neighbour may have. It is accepted so that each move gets its exact rate.
 """
 
 from __future__ import annotations
@@ -12,13 +12,22 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import first_of, is_in, label_at, label_change, without_first
-from kmc_epr.kernels.bonds import Bonds, count_label, end_of, far_end, kind_of, original, with_label
+from kmc_epr.kernels.bits import first_of, is_in, label_at, label_change, nth_of, without_first
+from kmc_epr.kernels.bonds import (
+    Bonds,
+    count_label,
+    end_of,
+    kind_of,
+    like_bonds,
+    original,
+    with_label,
+)
 from kmc_epr.kernels.jit import helper
 from kmc_epr.kernels.machine import count_bits, i64, u64
 from kmc_epr.kernels.random import Stream, below
 from kmc_epr.kernels.sites import change_site
 from kmc_epr.simulator.lists import TICKET
+from kmc_epr.simulator.propensity import propensity_at
 from kmc_epr.simulator.selection import list_slot
 from kmc_epr.simulator.slabs import Scope, is_within, list_ticket, put_off
 
@@ -33,9 +42,12 @@ class Proposals(NamedTuple):
     """A site's rate index is its kind · (the most neighbours + 1) + its like neighbours."""
 
     foreign: Array  # [rate index]: the rate at which a random label is proposed
-    per_bond: Array  # [rate index]: the rate at which each neighbour's label is proposed
+    per_bond: Array  # [rate index]: the rate at which each unlike neighbour's label is proposed
     chances: Array  # [rate index, neighbours with that label]: of accepting a neighbour's label
     totals: Array  # [rate index]: the rate of all proposals
+    # [like neighbours, neighbours with another label]: what each of those adds to the propensity,
+    # beyond the rate that their label would have if it were foreign.
+    gains: Array
 
 
 class PottsMoves(NamedTuple):
@@ -51,12 +63,14 @@ def tabulate_proposals(potts: PottsRates, bonds: Bonds) -> Proposals:
     # A label that m neighbours have is proposed m times as often, so each needs 1/m of its rate.
     needed = np.vstack([np.zeros_like(rates[0]), rates[1:] / alike[1:, None]])
     # A bond proposes at the most that it needs for any m up to the site's unlike neighbours.
-    per_bond = np.maximum.accumulate(needed)[np.maximum(neighbours - alike, 0), alike]
+    unlike = np.maximum(neighbours - alike, 0)
+    per_bond = np.maximum.accumulate(needed)[unlike, alike]
     foreign = np.where(alike <= neighbours, (potts.state_count - 1) * rates[0], 0.0)
     chances = needed.T / np.where(per_bond > 0, per_bond, np.inf)[..., None]
-    totals = neighbours * per_bond + foreign
+    totals = unlike * per_bond + foreign
+    gains = ((rates - rates[0]) / np.maximum(alike, 1)[:, None]).T.copy()
     return Proposals(
-        foreign.ravel(), per_bond.ravel(), chances.reshape(-1, len(alike)), totals.ravel()
+        foreign.ravel(), per_bond.ravel(), chances.reshape(-1, len(alike)), totals.ravel(), gains
     )
 
 
@@ -72,11 +86,40 @@ def _list_site(frame: Array, scope: Scope, site: int, index: int) -> None:
     list_ticket(frame, scope, site, site, index)
 
 
+@helper
+def _rate_index(moves: PottsMoves, site: int, alike: int) -> int:
+    return kind_of(moves.bonds, site) * moves.proposals.chances.shape[1] + alike
+
+
+@helper
+def _unlike_bonds(frame: Array, bonds: Bonds, site: int) -> int:
+    return bonds.sets[u64(kind_of(bonds, site))] & ~like_bonds(frame, bonds, site)
+
+
+@helper
+def _label_along(frame: Array, bonds: Bonds, site: int, bit: int) -> int:
+    return label_at(frame, end_of(bonds, site, kind_of(bonds, site), bit))
+
+
 @list_slot.serves(PottsMoves)
 def _list_afresh(moves: PottsMoves, frame: Array, scope: Scope, site: int, channel: int) -> None:
-    alike = count_label(frame, moves.bonds, site, label_at(frame, site))
-    indices_per_kind = moves.proposals.chances.shape[1]
-    _list_site(frame, scope, site, kind_of(moves.bonds, site) * indices_per_kind + alike)
+    alike = count_bits(u64(like_bonds(frame, moves.bonds, site)))
+    _list_site(frame, scope, site, _rate_index(moves, site, alike))
+
+
+@propensity_at.serves(PottsMoves)
+def _propensity_at(moves: PottsMoves, frame: Array, site: int) -> float:
+    """A sum over bonds is faster than one over labels, since no term waits for another."""
+    bonds = moves.bonds
+    alike = count_bits(u64(like_bonds(frame, bonds, site)))
+    unlike = _unlike_bonds(frame, bonds, site)
+    total = moves.proposals.foreign[u64(_rate_index(moves, site, alike))]
+    gains = moves.proposals.gains[u64(alike)]
+    while unlike:
+        label = _label_along(frame, bonds, site, first_of(unlike))
+        total += gains[u64(count_label(frame, bonds, site, label))]
+        unlike = without_first(unlike)
+    return total
 
 
 @helper
@@ -91,14 +134,15 @@ def propose(
         if new >= old:
             new += 1
         return NO_MOVE if count_label(frame, bonds, site, new) else new, stream
-    # The whole part of this picks a bond, and the fraction decides. A bond that the site lacks
-    # leads to the site itself.
+    unlike = _unlike_bonds(frame, bonds, site)
+    if not unlike:
+        return NO_MOVE, stream
+    # The whole part of this picks one of the unlike bonds, and the rest decides.
     among_bonds = (draw - proposals.foreign[index]) / proposals.per_bond[index]
-    bond = i64(min(bonds.offsets.shape[1] - 1.0, among_bonds))
-    new = label_at(frame, far_end(bonds, site, kind_of(bonds, site), bond))
+    number = i64(min(count_bits(u64(unlike)) - 1.0, among_bonds))
+    new = _label_along(frame, bonds, site, nth_of(unlike, number, len(bonds.runs[0].ends)))
     chance = proposals.chances[index, u64(count_label(frame, bonds, site, new))]
-    is_accepted = (new != old) & (among_bonds - bond < chance)  # `and` would cost a branch
-    return new if is_accepted else NO_MOVE, stream
+    return new if among_bonds - number < chance else NO_MOVE, stream
 
 
 @helper

@@ -3,8 +3,17 @@
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import HALO, first_of, label_at, without_first
-from kmc_epr.kernels.bonds import Bonds, bond_count, bonds_of, end_of, kind_of, original, with_label
+from kmc_epr.kernels.bits import HALO, first_of
+from kmc_epr.kernels.bonds import (
+    Bonds,
+    bond_count,
+    bonds_of,
+    end_of,
+    kind_of,
+    like_bonds,
+    original,
+    with_value,
+)
 from kmc_epr.kernels.grid import SPARE_BYTES, grid_for
 from kmc_epr.kernels.jit import kernel
 from kmc_epr.kernels.machine import count_bits, item, u64
@@ -20,26 +29,28 @@ from kmc_epr.methods.protocol import Samples
 from kmc_epr.splitting.system import System
 
 UNLIKE_ENDS, RADII = range(2)
+ALL_BITS = -1
 
 
 @kernel
 def count_grains(
     frames: Array, bonds: Bonds, forest: Forest, dimension: int, by_size: Array, sums: Array
 ) -> None:
+    parents = forest.parents
     for row in range(len(frames)):
         frame, unlike = frames[row], 0
         for site in range(len(frame) - SPARE_BYTES):
             if frame[site] & HALO:
                 continue
-            kind, like = kind_of(bonds, site), with_label(frame, bonds, site, label_at(frame, site))
+            kind, like = kind_of(bonds, site), like_bonds(frame, bonds, site)
             unlike += bond_count(bonds, kind) - count_bits(u64(like))
             earlier, root = like & item(bonds.backward_sets, kind), root_of(forest, site)
             forest.sizes[site] = 1
             while earlier:
                 position = end_of(bonds, site, kind, first_of(earlier))
-                earlier = without_first(earlier)
-                if forest.parents[u64(position)] != root:
-                    root = joined(forest, root, original(frame, bonds, position))
+                # One of those with the same parent is enough.
+                earlier &= ~with_value(parents, bonds, site, ALL_BITS, parents[u64(position)])
+                root = joined(forest, root, original(frame, bonds, position))
         sums[row, UNLIKE_ENDS] = unlike
         sums[row, RADII] = count_and_clear(forest, by_size[row], 1 / dimension)
 

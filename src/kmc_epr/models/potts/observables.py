@@ -8,8 +8,6 @@ from kmc_epr.splitting.system import System
 
 
 class Grains(Observables):
-    gained = (RADIUS,)
-
     def quantities(self) -> list[Quantity]:
         return [Quantity(name, name) for name in (ENERGY, "grain_size", RADIUS)]
 
