@@ -24,9 +24,8 @@ from kmc_epr.methods.exact.state_space import colour_rates
 from kmc_epr.methods.registry import watchers
 from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.present.figures.catalogue import list_figures
-from kmc_epr.present.figures.drawing import write_figures
-from kmc_epr.present.report.page import write_report
 from kmc_epr.present.report.settings import ReportSettings
+from kmc_epr.present.report.writing import write_report
 from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.comparison import summarise_setup
 from kmc_epr.results.output import write_summary
@@ -172,10 +171,9 @@ def write_results(settings, folder):
 def run_to_report(settings, folder):
     """Every stage of the workflow, without Snakemake. Returns the verdicts."""
     planned = plan(settings)
-    figures = list_figures(planned)
     write_results(settings, folder)
-    write_figures(folder / "summary.zarr", figures, folder / "figures", dpi=30, cores=1)
-    return write_report(folder, figures, ReportSettings.of(planned)).verdicts
+    report_settings = ReportSettings.of(planned).model_copy(update={"dpi": 30})
+    return write_report(folder, list_figures(planned), report_settings).verdicts
 
 
 def ranked(summary, tolerance, quantity="epr", folder=None):

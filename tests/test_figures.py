@@ -29,14 +29,14 @@ def png_only(monkeypatch):
 def blank_pictures(monkeypatch):
     """Figures are built but not rendered, for the tests that read only the report's text."""
 
-    def write_blanks(summary_path, figures, folder, **_):
+    def write_blanks(summary_path, figures, folder, *_):
         summary = open_store(summary_path)
         folder.mkdir()
         for figure in figures:
             draw(figure, summary, estimates_table(summary), criterion_of(summary))
             (folder / f"{figure.name}.png").touch()
 
-    monkeypatch.setattr("support.write_figures", write_blanks)
+    monkeypatch.setattr("kmc_epr.present.figures.drawing.write_figures", write_blanks)
 
 
 def test_figures_of_an_earlier_form_of_the_study_are_removed(tmp_path):

@@ -48,7 +48,7 @@ def test_a_run_shows_one_bar_and_ends_with_the_verdict_each_time(tmp_path):
     )
     shown = on_a_terminal("kmc-epr", "run", "s.yaml", cwd=tmp_path)
     assert shown.startswith("model:   exclusion")
-    assert re.search(r"\r +\d+% \|.*\| writing the (figures|report), about \d+ s left", shown)
+    assert re.search(r"\r +\d+% \|.*\| writing the (summary|report), about \d+ s left", shown)
     assert shown.count("\n") < 24
     ending = shown.rpartition("\r")[2].strip()
     verdict, warnings, report = ending.split("\n\n")
@@ -66,6 +66,20 @@ def test_a_run_shows_one_bar_and_ends_with_the_verdict_each_time(tmp_path):
 
 
 @pytest.mark.workflow
+def test_the_verdict_comes_before_the_figures_are_drawn(tmp_path):
+    save(SMALL, tmp_path / "s.yaml")
+    (figures := tmp_path / "results/test/figures").mkdir(parents=True)
+    os.mkfifo(figures / ".drawn")  # drawing begins by reading this, and so waits for ever
+    process = started("timeout", 300, "kmc-epr", "run", "s.yaml", cwd=tmp_path)
+    try:
+        assert any(line.startswith("Run lie") for line in process.stdout)
+        assert not list(figures.glob("*.png"))
+    finally:
+        os.killpg(process.pid, signal.SIGINT)
+        process.communicate()
+
+
+@pytest.mark.workflow
 def test_snakemakes_reports_still_print_and_start_nothing(tmp_path):
     save(ENDLESS | {"run": {"time": 1e7}}, tmp_path / "s.yaml")
     assert re.search(r"simulate +2", command("kmc-epr", "run", "s.yaml", "--", "-n", cwd=tmp_path))
@@ -76,6 +90,32 @@ def test_snakemakes_reports_still_print_and_start_nothing(tmp_path):
 def test_a_run_of_no_job_is_left_to_snakemake(option):
     assert arguments.read_request("1", False, []).is_watched
     assert not arguments.read_request("1", False, [option]).is_watched
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["--profile", "generic"],
+        ["--profile", "slurm"],
+        ["--prof", "slurm"],
+        ["--directory", "elsewhere"],
+        ["--configfile", "other.yaml"],
+        ["--cores", "97"],
+        ["--config", "name=other"],
+    ],
+)
+def test_an_option_may_be_joined_to_its_value(words):
+    def meaning(words):
+        asked = arguments.read_request(None, False, words)
+        where = (asked.parsed.executor, asked.parsed.cores, asked.local_cores, asked.directory)
+        return *where, asked.overrides, asked.is_watched
+
+    assert meaning(["=".join(words)]) == meaning(words) != meaning([])
+
+
+def test_a_value_that_mentions_a_profile_is_none():
+    asked = arguments.read_request(None, False, ["--config", "name=a--profile"])
+    assert asked.parsed.cores == arguments.read_request(None, False, []).parsed.cores
 
 
 def test_the_options_that_run_no_job_are_snakemakes():

@@ -9,9 +9,8 @@ import pytest
 
 import kmc_epr
 from kmc_epr.present.figures.catalogue import Contents, figures_of
-from kmc_epr.present.figures.drawing import write_figures
-from kmc_epr.present.report.page import write_report
 from kmc_epr.present.report.settings import ReportSettings
+from kmc_epr.present.report.writing import write_report
 from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.output import save_summary
 from kmc_epr.results.source import Outline, SetUp, Source
@@ -48,8 +47,7 @@ def report_on(source, folder):
     save_summary(aggregate(source), folder)
     contents = Contents(["bias"], outline.axes, (), ["up"], ["up"], outline.is_transient, True)
     figures = figures_of(contents)
-    write_figures(folder / "summary.zarr", figures, folder / "figures", 30, cores=1)
-    settings = ReportSettings()
+    settings = ReportSettings(dpi=30)
     return [figure.name for figure in figures], write_report(folder, figures, settings).verdicts[0]
 
 

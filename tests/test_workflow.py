@@ -55,9 +55,9 @@ def test_a_second_run_does_nothing_and_the_snakemake_report_builds(finished):
     assert "epr_points" in (finished / "run.html").read_text()
 
 
-def test_a_new_dpi_reruns_only_the_figures_and_the_report(finished):
+def test_a_new_dpi_reruns_only_the_report(finished):
     printed = snakemake(finished, "-n", "--configfile", "s.yaml", "--config", "figures={dpi: 60}")
-    assert planned_jobs(printed).keys() == {"figures", "report", "study", "total"}
+    assert planned_jobs(printed).keys() == {"report", "study", "total"}
 
 
 def times_written(folder):

@@ -1,4 +1,3 @@
-import gc
 import json
 from pathlib import Path
 
@@ -7,6 +6,7 @@ from snakemake.logging import logger
 from snakemake.settings.types import DeploymentMethod
 
 from kmc_epr import KmcEprError, __version__
+from kmc_epr.base.garbage import collect_seldom
 from kmc_epr.cli.decisions import Decisions
 from kmc_epr.cli.frozen_study import MARKER
 from kmc_epr.cli.workflow import begin_round, begin_run, export_interpreter, open_study
@@ -38,8 +38,7 @@ def study_now():
     return DECISIONS.studies[-1]
 
 
-# Planning makes many objects and little garbage.
-gc.set_threshold(100_000)
+collect_seldom()
 # There is no plan where the study was frozen before: in a job, or under `kmc-epr run`.
 STUDY, PLAN = without_traceback(open_study, workflow, config)
 RESULTS, FIGURES, PLACE = STUDY.results, STUDY.figures, len(workflow.rules)

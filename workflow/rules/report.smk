@@ -1,40 +1,18 @@
-rule figures:
-    input:
-        rules.summary.output.store,
-    output:
-        [figure_output(figure, suffix) for figure in FIGURES for suffix in FORMATS],
-    log:
-        f"{RESULTS}/logs/figures.log",
-    group:
-        "report"
-    conda:
-        "../../environment.yml"
-    threads: 2
-    resources:
-        mem_mb=study_mb,
-        runtime=study_minutes,
-    params:
-        figures=json.dumps(FIGURES),
-        dpi=STUDY.settings.dpi,
-    script:
-        "../scripts/figures.py"
-
-
+# One job, since each would spend longer on its imports than on a small study.
 rule report:
+    """Find the verdict, and then draw the figures and write the page."""
     input:
         rules.summary.output.store,
-        rules.figures.output,
     output:
+        figures=[figure_output(figure, suffix) for figure in FIGURES for suffix in FORMATS],
         page=report(f"{RESULTS}/report.html", caption="../report/report.rst", category="Report"),
         settings=f"{RESULTS}/study.yaml",
         outcome=f"{RESULTS}/{OUTCOME_FILE}",
     log:
         f"{RESULTS}/logs/report.log",
-    group:
-        "report"
     conda:
         "../../environment.yml"
-    threads: 2
+    threads: STUDY.advice_cost.threads
     resources:
         mem_mb=report_mb,
         runtime=report_minutes,
@@ -44,3 +22,9 @@ rule report:
         stamp=STUDY.stamp,
     script:
         "../scripts/report.py"
+
+
+rule figures:
+    input:
+        rules.report.output.figures,
+    localrule: True

@@ -3,13 +3,20 @@ from pathlib import Path
 
 from kmc_epr.execution.job_log import job_log
 from kmc_epr.present.figures.catalogue import Figure
-from kmc_epr.present.report.page import write_report
+from kmc_epr.present.report.outcome import Outcome
 from kmc_epr.present.report.settings import ReportSettings
+from kmc_epr.present.report.writing import write_report
+
+results = Path(snakemake.output.page).parent
+
+
+def announce(outcome: Outcome) -> None:
+    outcome.save(results, snakemake.params.stamp)
+    print(outcome.text(), flush=True)
+
 
 with job_log(snakemake.log[0]):
     figures = [Figure(*fields) for fields in json.loads(snakemake.params.figures)]
-    page = Path(snakemake.output.page)
     settings = ReportSettings.model_validate_json(snakemake.params.settings)
-    outcome = write_report(page.parent, figures, settings, snakemake.threads)
-    outcome.save(page.parent, snakemake.params.stamp)
-    print(outcome.text(page.parent))
+    write_report(results, figures, settings, snakemake.threads, announce)
+    print(f"\nThe report is {snakemake.output.page}")

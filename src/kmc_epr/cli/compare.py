@@ -9,11 +9,9 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import core_count
 from kmc_epr.methods.observables import ALL
 from kmc_epr.present.advice.answers import advice_on
-from kmc_epr.present.figures.drawing import write_figures
-from kmc_epr.present.report.page import write_report
 from kmc_epr.present.report.settings import ReportSettings
+from kmc_epr.present.report.writing import write_report
 from kmc_epr.results.aggregate import aggregate
-from kmc_epr.results.datasets import SUMMARY
 from kmc_epr.results.output import save_summary
 from kmc_epr.results.program_source import ProgramSource, SetUpRuns
 from kmc_epr.snapshots.folders import Folder, read_folder
@@ -84,8 +82,7 @@ def compare(
     save_summary(summary, RESULTS)
     counts = [f"# {folder.path}: {folder.count:,} runs\n" for folder in every]
     settings = ReportSettings(resolved="".join(["# The first is the reference.\n", *counts]))
-    write_figures(RESULTS / SUMMARY, [], RESULTS / "figures", settings.dpi, core_count())
-    for warning in write_report(RESULTS, [], settings).warnings:
+    for warning in write_report(RESULTS, [], settings, core_count()).warnings:
         log.warning(warning)
     if not json:
         print(f"\nThe report is {RESULTS / 'report.html'}")

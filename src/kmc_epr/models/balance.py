@@ -3,13 +3,14 @@
 It cannot see a cycle that needs more sites than a patch has, or surroundings that were not drawn.
 """
 
+from __future__ import annotations
+
 from functools import lru_cache
 from itertools import pairwise
 from math import log
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
+import scipy  # it loads `sparse` at the first use, which most jobs never make
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.geometry.lattice import Lattice
@@ -70,7 +71,7 @@ def _configurations(q: int, patch: Patch) -> Array:
     return configurations
 
 
-def _graph(tables: RateTables, patch: Patch, configurations: Array) -> sparse.csr_array:
+def _graph(tables: RateTables, patch: Patch, configurations: Array) -> scipy.sparse.csr_array:
     """Returns the rates of the patch's moves between the configurations, in C order."""
     inside = np.take(configurations[0], patch.sites, axis=1)
     nodes = configurations.reshape(-1, patch.lattice.sites)
@@ -80,31 +81,31 @@ def _graph(tables: RateTables, patch: Patch, configurations: Array) -> sparse.cs
         ends, kept = moves.rows - moves.rows % len(inside) + state_after, state_after >= 0
         edges.append((moves.rates[kept], moves.rows[kept], ends[kept]))
     if not edges:
-        return sparse.csr_array((len(nodes), len(nodes)))
+        return scipy.sparse.csr_array((len(nodes), len(nodes)))
     rates, starts, ends = map(np.concatenate, zip(*edges, strict=True))
-    return sparse.csr_array((rates, (starts, ends)), shape=(len(nodes), len(nodes)))
+    return scipy.sparse.csr_array((rates, (starts, ends)), shape=(len(nodes), len(nodes)))
 
 
-def _route(graph: sparse.csr_array, start: int, goal: int) -> list[int]:
+def _route(graph: scipy.sparse.csr_array, start: int, goal: int) -> list[int]:
     """Returns a shortest route without its goal, or only the start if there is none."""
-    _, parents = csgraph.breadth_first_order(graph, start)
+    _, parents = scipy.sparse.csgraph.breadth_first_order(graph, start)
     route = [goal]
     while parents[route[-1]] >= 0:
         route.append(parents[route[-1]])
     return route[:0:-1] or [start]
 
 
-def _spanning_forest(graph: sparse.csr_array) -> tuple[Array, Array]:
+def _spanning_forest(graph: scipy.sparse.csr_array) -> tuple[Array, Array]:
     """Returns the nodes that are not roots, and their parents."""
-    roots = np.unique(csgraph.connected_components(graph)[1], return_index=True)[1]
-    parents = csgraph.dijkstra(
+    roots = np.unique(scipy.sparse.csgraph.connected_components(graph)[1], return_index=True)[1]
+    parents = scipy.sparse.csgraph.dijkstra(
         graph, indices=roots, unweighted=True, min_only=True, return_predecessors=True
     )[1]
     children = np.flatnonzero(parents >= 0)
     return children, parents[children]
 
 
-def _log_weights(graph: sparse.csr_array, children: Array, parents: Array) -> Array:
+def _log_weights(graph: scipy.sparse.csr_array, children: Array, parents: Array) -> Array:
     """Returns each node's log weight less its root's, by detailed balance in the forest."""
     ancestor, log_weight = np.arange(graph.shape[0]), np.zeros(graph.shape[0])
     ancestor[children] = parents
@@ -115,7 +116,7 @@ def _log_weights(graph: sparse.csr_array, children: Array, parents: Array) -> Ar
     return log_weight
 
 
-def _violating_walk(graph: sparse.csr_array) -> list[int] | None:
+def _violating_walk(graph: scipy.sparse.csr_array) -> list[int] | None:
     """Finds a closed walk whose rates differ from its reverse's, or a move with no way back."""
     starts, ends = graph.nonzero()
     if not len(starts):
@@ -133,7 +134,9 @@ def _violating_walk(graph: sparse.csr_array) -> list[int] | None:
     if not len(unbalanced):
         return None
     start, end = starts[unbalanced[0]], ends[unbalanced[0]]
-    forest = sparse.csr_array((np.ones(len(children)), (children, parents)), shape=graph.shape)
+    forest = scipy.sparse.csr_array(
+        (np.ones(len(children)), (children, parents)), shape=graph.shape
+    )
     return [start, *_route(forest + forest.T, end, start), start]
 
 

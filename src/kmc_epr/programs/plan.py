@@ -13,7 +13,7 @@ from kmc_epr.methods.observables import ALL
 from kmc_epr.programs.jobs import ProgramJob
 from kmc_epr.programs.program import Program, Splitting
 from kmc_epr.programs.schema import CommandStudy, SpparksStudy
-from kmc_epr.study.cost import BASE_MB, START_UP_SECONDS, STORE_MB, Cost
+from kmc_epr.study.cost import BASE_MB, REPORT_WORKERS, START_UP_SECONDS, STORE_MB, Cost
 from kmc_epr.study.criterion import Criterion, OwnProgram, Sampling
 from kmc_epr.study.loading import StudyFile
 from kmc_epr.study.names import RANKS, Label
@@ -90,7 +90,7 @@ class ProgramPlan:
     key: str  # dt or nstop
     steps: list[float]  # in rising order
 
-    advice_cost = Cost(0.0, BASE_MB, 0.0)
+    advice_cost = Cost(0.0, BASE_MB, 0.0, REPORT_WORKERS)
 
     @cached_property
     def _all_steps(self) -> list[float]:

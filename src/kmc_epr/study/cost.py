@@ -22,9 +22,11 @@ COMPILE_SECONDS = 20.0
 BASE_MB = 250
 STORE_MB = 0.2  # some forty small files
 CHAIN_SECONDS, CALL_SECONDS = 2e-3, 60e-6  # in Python: for a chain, and for each given time
-SITE_SECONDS, BOND_SECONDS = 30e-9, 15e-9  # to make a start; to read a step's propensities
+SITE_SECONDS, BOND_SECONDS = 30e-9, 4e-9  # to make a start or a copy; to read a step's propensities
+READING_BYTES = 20  # of a site, under nstop
 SHORT_JOB_SECONDS = 60.0
-ADVICE_SECONDS, ADVICE_WORKERS = 10.0, 2
+ADVICE_SECONDS = 10.0  # for one set-up
+REPORT_WORKERS, MOST_REPORT_WORKERS, MOST_REPORT_MB = 2, 8, 4000
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ def surveying_cost(surveyor: Surveyor, task: Task, job: Job) -> Cost:
 def _simulator_bytes(system: System) -> float:
     rows = system.slots / system.partition.narrowest[-1]
     per_slot = 14 if system.rates.has_pair_moves else 9
-    per_site = system.rates.working_bytes
+    per_site = system.rates.working_bytes + (READING_BYTES if system.nstop else 0)
     return per_site * system.lattice.sites + per_slot * system.slots + 8 * rows
 
 
@@ -85,15 +87,15 @@ def chain_seconds(job: Job, system: System, mean_rate: float | None = None) -> f
     """The time to simulate one chain, at this mean rate per slot or else at the expected one."""
     mean_rate = mean_rate or system.rates.expected_rate(job.duration)
     seconds = CHAIN_SECONDS + SITE_SECONDS * system.lattice.sites
-    seconds += least_cost(system, mean_rate) * job.duration
+    seconds += (moving := least_cost(system, mean_rate) * job.duration)
     if job.times:
         seconds += CALL_SECONDS * job.samples
     if system.nstop:
         steps = job.duration * mean_rate * system.rates.slots_per_site / system.nstop
-        if job.is_transient:
-            steps += job.samples  # each has a step that is cut short
-        windows = len(system.scheme.windows(system.partition.colour_count))
-        seconds += steps * (2 * windows * CALL_SECONDS + BOND_SECONDS * system.lattice.bonds)
+        seconds += steps * BOND_SECONDS * system.lattice.bonds
+        if job.is_transient:  # a copy makes each sample's cut step
+            copying = 4 * CALL_SECONDS + SITE_SECONDS * system.lattice.sites
+            seconds += job.samples * (copying + moving / max(steps, 1) / 2)
     return seconds
 
 
@@ -152,5 +154,7 @@ def summary_cost(jobs_by_point: list[list[Job]]) -> Cost:
 
 
 def advice_cost(setups: int, largest_job: Cost) -> Cost:
-    """The cost of the report's job, which confirms a Δt for each set-up."""
-    return Cost(ADVICE_SECONDS * setups, ADVICE_WORKERS * (largest_job.memory_mb + 150), 0.0)
+    """The cost of the report's job, which confirms a Δt for several set-ups side by side."""
+    mb_each = largest_job.memory_mb + 150
+    workers = max(min(setups, MOST_REPORT_WORKERS, int(MOST_REPORT_MB / mb_each)), REPORT_WORKERS)
+    return Cost(ADVICE_SECONDS * setups, workers * mb_each, 0.0, workers)

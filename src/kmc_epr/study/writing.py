@@ -9,7 +9,7 @@ from kmc_epr.study.criterion import in_brackets
 
 STEP_FACTORS = (0.25, 1, 4, 10)
 SEEDS = [1, 2]
-FIRST_ROUND_SECONDS, MOST_SECONDS = 50.0, 20_000.0  # on one core, in all
+FIRST_ROUND_SECONDS, MOST_SECONDS = 20.0, 20_000.0  # on one core, in all
 FEWEST_CHAINS, MOST_CHAINS = 4, 2048  # for each seed
 SCATTER = 0.2  # a bias of this share of the scatter shows only in the mean of some 100 runs
 TITLE = "# The error that parallel sectors cause in a SPPARKS script; `report.remark` says which."

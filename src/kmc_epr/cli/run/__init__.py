@@ -68,6 +68,14 @@ def _prepare(plan: AnyPlan, request: Request, results: Path) -> tuple[Forecast, 
     return forecast, request
 
 
+def _say_outcome(results: Path, stamp: str, gauge: Gauge) -> bool:
+    """Prints the verdict, if it is known."""
+    if outcome := Outcome.load(results, stamp):
+        gauge.close()
+        print(f"\n{outcome.text()}", flush=True)
+    return outcome is not None
+
+
 def _run_watched(plan: AnyPlan, request: Request, results: Path) -> None:
     name, state = plan.loaded.study.name, (request.directory / STATE).absolute()
     folder = state / f"{name}.run"
@@ -83,7 +91,7 @@ def _run_watched(plan: AnyPlan, request: Request, results: Path) -> None:
         request = submissions.track(request)
         log = None if request.is_verbose else results / "logs" / "snakemake.log"
         gauge = Gauge(forecast, folder, request.workers, is_shown=not request.is_verbose)
-        decisions = Decisions(study, results)
+        decisions, said = Decisions(study, results), False
         with closing(gauge), running_snakemake(request, config, log) as snakemake:
             while not ends_within(snakemake, gauge.pause):
                 if decisions.catch_up():
@@ -92,6 +100,9 @@ def _run_watched(plan: AnyPlan, request: Request, results: Path) -> None:
                     ]
                     gauge.begin_round(decisions.round, missing)
                 gauge.update()
+                # Before its job has begun, the outcome would be that of an earlier run.
+                if not said and gauge.has_reached_report:
+                    said = _say_outcome(results, study.stamp, gauge)
     except KeyboardInterrupt:
         submissions.cancel()
         print(f"\nStopped. {RESUMES}", file=sys.stderr)
@@ -100,8 +111,11 @@ def _run_watched(plan: AnyPlan, request: Request, results: Path) -> None:
         raise failure(folder, request.directory, log, RESUMES)
     submissions.forget()
     shutil.rmtree(folder, ignore_errors=True)
-    outcome = Outcome.load(results, study.stamp)
-    print(f"\n{outcome.text(results)}" if outcome else f"\nThe results are in {results}")
+    said = said or _say_outcome(results, study.stamp, gauge)
+    if said and (page := results / "report.html").exists():
+        print(f"\nThe report is {page}")
+    else:
+        print(f"\nThe results are in {results}")
 
 
 def run(

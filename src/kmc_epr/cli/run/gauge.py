@@ -12,7 +12,7 @@ from kmc_epr.execution.forecast import Forecast, side_by_side
 from kmc_epr.execution.status import JobStatus, refresh
 from kmc_epr.results.any_study import AnyJobs
 
-STAGES = ("summary", "figures", "report")  # after the jobs
+STAGES = ("summary", "report")  # after the jobs
 DECIDING = "decide-"  # in the names of the jobs between rounds
 TRUSTED_SECONDS = 10.0  # the forecast counts as much as so long a stretch of the run itself
 SHORTEST_PAUSE = 0.25
@@ -42,7 +42,12 @@ class Gauge:
             seconds = side_by_side([cost for _, cost in jobs], self._cores)
             print(f"{self._round}{len(jobs)} jobs, about {duration(seconds)}", file=sys.stderr)
 
+    @property
+    def has_reached_report(self) -> bool:
+        return STAGES[-1] in self._statuses
+
     def close(self) -> None:
+        self._is_shown = False
         if self._bar is not None:
             self._bar.close()
 

@@ -17,12 +17,19 @@ from kmc_epr.cli.run.queues import can_cancel
 
 CANCELLING_SECONDS = 60.0
 PROGRAM = """
-import os, signal, sys
+import os, signal, sys, threading
+from kmc_epr.base.garbage import collect_seldom
 from kmc_epr.base.workers import signal_group, when_orphaned
+collect_seldom()
 when_orphaned(int(sys.argv.pop(1)), lambda: signal_group(os.getpid(), signal.SIGKILL))
 from snakemake.cli import main
 sys.argv[0] = "snakemake"
-main()
+try:
+    main()
+finally:  # its scheduler leaves a timer, for which the exit would wait a second
+    for thread in threading.enumerate():
+        if isinstance(thread, threading.Timer):
+            thread.cancel()
 """
 
 

@@ -45,6 +45,7 @@ class Stratum:
         self._steps = np.array([[_coprime_step(size, random)] for size in self._sizes.flat])
         self._sums, self._squares = np.zeros((BATCHES, 2)), np.zeros(2)
         self._largest = np.zeros(2)
+        self.sampling_variance = np.zeros(2)  # of the mean: what more of these frames would remove
         self.drawn = 0  # from each batch
         self.new_boxes = 0
         self.work_per_draw = 0.0
@@ -64,6 +65,7 @@ class Stratum:
             self._squares += (rates**2).sum(axis=0)
             self.work_per_draw, self.drawn = weighed.work / (end - self.drawn), end
             self.new_boxes += weighed.new_boxes
+            self.sampling_variance = self._variance()
         return bool(weighed)
 
     def try_on(self, frame: Array, allowance: float) -> bool:
@@ -89,9 +91,7 @@ class Stratum:
         """A 95% bound on what was missed: an event not seen in n tries has a chance below 3/n."""
         return 3 * self._largest / min(BATCHES * self.drawn, self.population)
 
-    @property
-    def sampling_variance(self) -> Array:
-        """The part of the mean's variance that more samples of these frames would remove."""
+    def _variance(self) -> Array:
         samples, mean = BATCHES * self.drawn, self.batch_means.mean(axis=0)
         spread = np.maximum(self._squares / samples - mean**2, 0)
         return np.nan_to_num(spread / samples * max(1 - samples / self.population, 0))

@@ -23,7 +23,7 @@ from kmc_epr.present.advice.wording import Verdict
 from kmc_epr.present.vocabulary import Vocabulary
 from kmc_epr.results.criteria import criterion_of
 from kmc_epr.results.tables import is_split, measures_bias, measures_rates
-from kmc_epr.study.cost import ADVICE_WORKERS
+from kmc_epr.study.cost import REPORT_WORKERS
 from kmc_epr.study.criterion import Criterion
 
 OF_RATES, OF_BIAS = {"tolerance", "per_event"}, {"observable", "within", "scatter", "during"}
@@ -128,7 +128,7 @@ def advice_on(summary: xr.Dataset, folder: Path | None, **flags: Any) -> Advice:
             "and the limit that its bias must be within"
         )
     criterion = _with_flags(criterion_of(summary, folder), flags)
-    cores = min(core_count(), ADVICE_WORKERS)
+    cores = min(core_count(), REPORT_WORKERS)
     if flags.keys() & OF_BIAS or (not flags and judges_bias(summary, criterion)):
         answer = by_bias(summary, criterion)
     elif criterion.program:

@@ -28,11 +28,10 @@ class Outcome(NamedTuple):
         except (OSError, ValueError, KeyError):
             return None
 
-    def text(self, folder: Path) -> str:
+    def text(self) -> str:
         warnings = [f"warning: {warning}" for warning in self.warnings]
         parts = [
             *_first(self.verdicts, VERDICTS_SHOWN, "verdicts"),
             "\n".join(_first(warnings, WARNINGS_SHOWN, "warnings")),
-            f"The report is {folder / 'report.html'}",
         ]
         return "\n\n".join(filter(None, parts))

@@ -16,14 +16,11 @@ from kmc_epr.estimates.estimate import NOT_CONVERGED, Status
 from kmc_epr.methods.observables import BIAS_PREFIX
 from kmc_epr.methods.protocol import Role, Section
 from kmc_epr.methods.registry import METHODS
-from kmc_epr.present.advice.answers import reports_verdicts
+from kmc_epr.present.advice.wording import Verdict
 from kmc_epr.present.figures.catalogue import Figure
 from kmc_epr.present.figures.selection import completed, figures_to_show
-from kmc_epr.present.report.outcome import Outcome
 from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.results.criteria import INVOCATION_FILE, criterion_of
-from kmc_epr.results.datasets import SUMMARY, load_dataset
-from kmc_epr.results.store import write_text
+from kmc_epr.results.criteria import criterion_of
 from kmc_epr.results.tables import (
     bias_and_reference,
     convergence_warnings,
@@ -100,44 +97,38 @@ def _notes(table: pd.DataFrame, step: str) -> pd.DataFrame:
     return steps.reset_index()[notes.columns].sort_values(keys)
 
 
-def write_report(
-    folder: Path, figures: list[Figure], settings: ReportSettings, cores: int = 1
-) -> Outcome:
-    write_text(folder / INVOCATION_FILE, settings.invocation.model_dump_json())
-    summary = load_dataset(folder / SUMMARY)
-    criterion, verdicts = criterion_of(summary), reports_verdicts(summary, folder, cores)
+def table_in_words(summary: xr.Dataset) -> pd.DataFrame:
+    """The estimates, with quantities under the names that their reader knows."""
     table, unnamed = estimates_table(summary), summary.attrs.get("unnamed", {})
     words = {name: text.removeprefix("the ") for name, text in unnamed.items()}
     words |= {BIAS_PREFIX + name: f"bias in {text}" for name, text in unnamed.items()}
     words["coverage"] = coverage_name(summary, "coverage")
-    table["quantity"] = table["quantity"].replace(words)
+    return table.assign(quantity=table["quantity"].replace(words))
+
+
+def filled_page(
+    summary: xr.Dataset,
+    verdicts: list[Verdict],
+    figures: list[Figure],
+    drawn_in: Path,
+    settings: ReportSettings,
+) -> str:
+    table = table_in_words(summary)
     pictures = [
-        (figure, base64.b64encode((folder / f"figures/{figure.name}.png").read_bytes()).decode())
+        (figure, base64.b64encode((drawn_in / f"{figure.name}.png").read_bytes()).decode())
         for figure in figures_to_show(completed(figures, summary), summary, table)
     ]
     template = Path(__file__).with_name("template.html").read_text("utf-8")
-    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+    return jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         attributes=summary.attrs,
         settings=settings,
-        criterion=criterion,
+        criterion=criterion_of(summary),
         verdicts=verdicts,
         pictures=pictures,
         tables=_tables(summary, table),
         notes=_notes(table, step_axis(summary)),
-        warnings=(warnings := convergence_warnings(summary, table)),
+        warnings=convergence_warnings(summary, table),
         most_rows=MOST_ROWS,
         versions={"kmc-epr": __version__, "Python": platform.python_version()}
         | {library: version(library) for library in LIBRARIES},
     )
-    write_text(folder / "study.yaml", settings.resolved)
-    write_text(folder / "report.html", page)
-    # Beside a verdict on the bias, one by the rates is printed only if its limit was set.
-    has_rate_limit = bool(criterion.tolerance or criterion.per_event)
-    headlines = [
-        verdict.headline
-        if verdict.is_about_bias == verdicts[0].is_about_bias
-        else f"By the entropy rates: {verdict.headline}"
-        for verdict in verdicts
-        if verdict.is_about_bias == verdicts[0].is_about_bias or has_rate_limit
-    ]
-    return Outcome(headlines, [*settings.warnings, *warnings])
