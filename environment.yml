@@ -2,14 +2,12 @@
 name: kmc-epr
 channels:
   - conda-forge
-  - bioconda
   - nodefaults
 dependencies:
   - python>=3.11
   - pip
   - arviz-stats>=0.8
   - cloudpickle>=3
-  - filelock>=4.6
   - jinja2>=3.1
   - matplotlib>=3.10
   - numba>=0.68
@@ -22,9 +20,12 @@ dependencies:
   - pyyaml>=6
   - scipy>=1.15
   - seaborn>=0.13.2
-  - snakemake>=9.27
-  - snakemake-executor-plugin-cluster-generic>=1.0.9
-  - snakemake-executor-plugin-slurm>=2.8
   - tqdm>=4.66
   - xarray>=2026.1
   - zarr>=3.1.6
+  # conda-forge has no Snakemake, and its filelock lags behind.
+  - pip:
+      - filelock>=4.6
+      - snakemake>=9.27
+      - snakemake-executor-plugin-cluster-generic>=1.0.9
+      - snakemake-executor-plugin-slurm>=2.8

@@ -1,6 +1,7 @@
 """`make test-install`: the package works away from its checkout."""
 
 import os
+import shutil
 import sys
 
 import pytest
@@ -17,12 +18,18 @@ SMALLER = (
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    """It has a wheel of the checkout, and a fresh `env` in which that is installed."""
-    folder = tmp_path_factory.mktemp("install")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
     command("pip", "wheel", "--no-deps", "--no-build-isolation", "-w", ".", ROOT, cwd=folder)
+    return next(folder.glob("*.whl"))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, wheel):
+    """It has a fresh `env` in which the checkout is installed."""
+    folder = tmp_path_factory.mktemp("install")
     command(PYTHON, "-m", "venv", "env", cwd=folder)
-    command(folder / "env/bin/pip", "install", "--quiet", *folder.glob("*.whl"), cwd=folder)
+    command(folder / "env/bin/pip", "install", "--quiet", wheel, cwd=folder)
     return folder
 
 
@@ -47,3 +54,17 @@ def test_an_installation_from_git_has_the_workflow_and_the_examples(folder, tmp_
     listed = command(folder / "env/bin/kmc-epr", "run", "potts.yaml", "--", "-n", cwd=tmp_path)
     assert "rule report" in listed
     assert os.access(next(folder.glob(f"env/lib/*/site-packages/{SUBMIT}")), os.X_OK)
+
+
+@pytest.mark.skipif(not shutil.which("micromamba"), reason="needs micromamba")
+def test_the_conda_environment_solves_and_runs_a_study(wheel, tmp_path):
+    shutil.copy(ROOT / "environment.yml", tmp_path)  # micromamba writes pip's list beside it
+    script = f"""set -e; unset PYTHONPATH
+        micromamba create --yes --prefix "$PWD/env" --file environment.yml
+        export PATH="$PWD/env/bin:/usr/bin:/bin"
+        pip install --no-deps "$0"
+        pip check
+        kmc-epr init potts
+        kmc-epr run potts.yaml --cores 2 -- --config {SMALLER}"""
+    command("bash", "-c", script, wheel, cwd=tmp_path)
+    assert "Run strang" in (tmp_path / "results/potts/report.html").read_text()
