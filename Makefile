@@ -4,7 +4,7 @@ STUDY ?= config/paper.yaml
 RELEASE ?= 06ad0ad
 BIN := .venv/bin
 
-.PHONY: run setup test test-workflow verify test-browser test-cluster test-install lint bench bench-boxes bench-forecast bench-potts bench-programs bench-workflow bench-release bench-studies lock
+.PHONY: run setup test test-workflow verify test-browser test-cluster test-install lint bench bench-boxes bench-forecast bench-nstop bench-potts bench-programs bench-workflow bench-release bench-studies bench-waiting lock
 
 run: setup
 	$(BIN)/kmc-epr run "$(STUDY)" --cores $(CORES)
@@ -48,6 +48,9 @@ bench-boxes: setup
 bench-forecast: setup
 	$(BIN)/python benchmarks/forecast.py
 
+bench-nstop: setup
+	$(BIN)/python benchmarks/nstop.py
+
 bench-potts: setup
 	$(BIN)/python benchmarks/potts.py
 
@@ -62,6 +65,9 @@ bench-release: setup
 
 bench-studies: setup
 	$(BIN)/python benchmarks/studies.py "$(RELEASE)"
+
+bench-waiting: setup
+	$(BIN)/python benchmarks/waiting.py "$(RELEASE)"
 
 # Needs uv.
 lock:

@@ -15,8 +15,9 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
+import nstop
 from cases import Case
-from simulator import PAPER, PEER_CASES, job_command
+from simulator import PAPER, PEER_CASES, POTTS_CASES, job_command
 from timing import alternating, peak_mb, seconds, show
 
 from workflow import grid_study
@@ -34,8 +35,10 @@ AGGREGATE = "import pathlib, sys, workflow; workflow.aggregate_once(pathlib.Path
 
 def studies() -> Iterator[tuple[str, dict, int]]:
     """A label, a study, and how many runs of it make one timing."""
-    for label, case, longer, _ in PEER_CASES:
+    for label, case, longer, _ in PEER_CASES + POTTS_CASES:
         yield label, replace(case, time=case.time * longer).study(), 1
+    for adaptive in nstop.CASES:
+        yield f"{adaptive.label}, nstop 1", nstop.study(adaptive, nstop=1), 1
     for dt in (1e-3, 1e-6):
         yield f"The paper's chain, Δt = {dt:g}", replace(PAPER, dt=dt).study(sample_every=0.5), 40
     yield "Two threads, Ising 2048²", Case("ising", 2048, 0.1, 40, width=64).study(threads=2), 1

@@ -30,8 +30,8 @@ PEER_CASES = [
 ]
 # Grains keep growing, so both codes run for the same time.
 POTTS_CASES = [
-    ("Potts sq/8n 256², to time 50", Case("potts", 256, 0.25, 50, 0, lattice="sq/8n"), 1, 20),
-    ("Potts sc/26n 40³, to time 5", Case("potts", 40, 0.25, 5, 0, lattice="sc/26n"), 1, 20),
+    ("Potts sq/8n 256², to time 50", Case("potts", 256, 0.25, 50, 0, lattice="sq/8n"), 1, 10),
+    ("Potts sc/26n 40³, to time 5", Case("potts", 40, 0.25, 5, 0, lattice="sc/26n"), 1, 25),
 ]
 # SPPARKS has no adsorption model. Ising at this temperature has as few events in as many windows.
 PAPER = Case("adsorption", 100, 0.001, 100, start="full")
