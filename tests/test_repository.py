@@ -5,7 +5,6 @@ import re
 import shlex
 import shutil
 import tomllib
-from pathlib import Path
 
 import jsonschema
 import numpy as np
@@ -22,8 +21,11 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 
 def test_the_conda_environment_has_the_projects_dependencies():
-    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    assert listed == [f"python{PROJECT['requires-python']}", "pip", *PROJECT["dependencies"]]
+    environment = yaml.safe_load((ROOT / "environment.yml").read_text())
+    assert environment["channels"] == ["conda-forge", "nodefaults"]
+    python, pip, *from_conda, from_pip = environment["dependencies"]
+    assert (python, pip) == (f"python{PROJECT['requires-python']}", "pip")
+    assert sorted(from_conda + from_pip["pip"]) == sorted(PROJECT["dependencies"])
 
 
 def test_the_lock_file_meets_the_projects_dependencies():
@@ -47,6 +49,19 @@ def test_the_published_schema_is_current_and_takes_the_examples():
         jsonschema.validate(settings | {"sweep": {"dt": 0}}, published)
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", re.sub(r"(?s)```.*?```", "", page.read_text()))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_the_manuals_links_resolve():
+    for page in [ROOT / "README.md", ROOT / "config" / "README.md", *ROOT.glob("docs/*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^#)]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name}: {path}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {path}#{anchor}"
+
+
 def run_commands(text, folder):
     lines = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()
     return "".join(command(*shlex.split(line), cwd=folder) for line in lines)
@@ -62,15 +77,14 @@ def first_interval(text):
 
 
 @pytest.mark.workflow
-def test_the_script_tutorial_reaches_the_verdict_that_it_shows(tmp_path):
-    text = (ROOT / "docs" / "tutorial-script.md").read_text()
-    script = shutil.copy(ROOT / "config" / "in.grains", tmp_path)
-    assert Path(script).read_text() in text
+def test_the_spparks_page_reaches_the_verdict_that_it_shows(tmp_path):
+    text = (ROOT / "docs" / "spparks.md").read_text().split("**The built-in simulator**")[1]
+    shutil.copytree(ROOT / "config", tmp_path / "config")
     printed = run_commands(text, tmp_path)
     shown = "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
     assert (
         shown.startswith("Use nstop")
-        and shown.split("For energy")[0] in (ROOT / "README.md").read_text()
+        and shown.split("Undecided")[0] in (ROOT / "README.md").read_text()
     )
     for sentence in re.split(r"\n(?! )", shown):
         assert without_digits(sentence) in without_digits(printed)
@@ -82,12 +96,13 @@ def test_the_script_tutorial_reaches_the_verdict_that_it_shows(tmp_path):
 
 
 @pytest.mark.workflow
-def test_the_tutorials_commands_run(tmp_path):
-    text = (ROOT / "docs" / "tutorial.md").read_text()
+def test_the_example_of_a_model_file_runs(tmp_path):
+    text = (ROOT / "docs" / "models.md").read_text()
     assert (ROOT / "config" / "models" / "potts.py").read_text() in text
     printed = run_commands(text, tmp_path)
     assert re.search(r"Run strang .* \(temperature = 3\)", printed)
-    assert "breaks detailed balance" in printed
+    command("kmc-epr", "init", "reaction", cwd=tmp_path)
+    assert "breaks detailed balance" in command("kmc-epr", "check", "reaction.yaml", cwd=tmp_path)
 
 
 def test_the_errata_show_each_point(capsys):
