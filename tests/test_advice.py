@@ -134,7 +134,8 @@ def test_the_headline_has_a_choice_its_evidence_and_the_exact_averages(ising):
 def test_a_peak_within_the_tolerance_is_said(ising, capsys):
     assert main(["advise", str(ising[1]), "--tolerance", "0.05", "--json"]) == 0
     (system,) = json.loads(capsys.readouterr().out)["systems"]
-    for words in ("at any Δt", "does not cover time correlations", "Even at its peak"):
+    checked = f"at up to Δt = {system['options'][0]['dt']:g}, the largest that was checked"
+    for words in (checked, "does not cover time correlations", "Even at its peak"):
         assert words in system["recommendation"]
     # Four times the cut bonds per site of stripes of width 10, whose peak is about 0.0019.
     assert system["options"][0]["peak"]["value"] == pytest.approx(0.0075, rel=0.3)

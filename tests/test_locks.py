@@ -9,6 +9,7 @@ import socket
 import sys
 import time
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
 
@@ -43,7 +44,7 @@ def held_elsewhere(path, work=lambda: time.sleep(60)):
     ready = FORK.Event()
 
     def hold():
-        with locked(path):
+        with locked(path, wait=False):
             ready.set()
             work()
 
@@ -62,10 +63,10 @@ def assert_busy(path):
         pass
 
 
-def leave_dead_lease(path, clock_error=0):
+def leave_dead_lease(path, clock_error=0, wait=True):
     """The lease of a node that has died: no process here can be asked about it."""
-    with locked(path):
-        (lease,) = path.parent.glob("*.lease")
+    with locked(path, wait):
+        (lease,) = path.parent.glob(f"{path.name}.*")
         record = lease.read_text()
     assert socket.gethostname() in record
     lease.write_text(record.replace(socket.gethostname(), "another-node"))
@@ -99,7 +100,7 @@ def test_holders_take_turns_and_leave_no_file(path, either_kind):
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
 def test_each_way_of_lacking_flock_still_locks(path, monkeypatch, code):
     fail_flock(monkeypatch, code)
-    with locked(path):
+    with locked(path, wait=False):
         assert_busy(path)
 
 
@@ -126,17 +127,25 @@ def test_a_file_removed_by_its_last_holder_is_not_the_lock(path, monkeypatch):
 def test_a_killed_holder_frees_the_lock(path, either_kind):
     with held_elsewhere(path):
         assert_busy(path)
-    with locked(path):
+    with locked(path, wait=False):
         assert_busy(path)
 
 
-@pytest.mark.parametrize(("wait", "clock_error"), [(True, 1e6), (False, -1e6)])
-def test_a_dead_nodes_lease_is_taken_over(path, monkeypatch, caplog, wait, clock_error):
+@pytest.mark.parametrize("clock_error", [1e6, -1e6])
+def test_a_dead_nodes_lease_is_taken_over(path, monkeypatch, caplog, clock_error):
     fail_flock(monkeypatch, errno.ENOLCK)
     leave_dead_lease(path, clock_error)
-    with locked(path, wait):
-        assert caplog.messages == [f"waiting for the process that holds {path}"]
+    with locked(path):
+        assert caplog.messages == [f"waiting for the process that holds {path}.lease"]
     assert not list(path.parent.iterdir())
+
+
+def test_a_mount_whose_flock_is_local_keeps_nodes_apart_all_the_same(path, monkeypatch):
+    mount = SimpleNamespace(mountpoint=str(path.parent), opts="rw,localflock")
+    monkeypatch.setattr(locks.psutil, "disk_partitions", lambda all: [mount])
+    leave_dead_lease(path, wait=False)
+    with pytest.raises(Busy, match=r"another node.*delete the file"), locked(path, wait=False):
+        pass
 
 
 def test_one_of_many_waiters_takes_over_a_dead_lease(path, monkeypatch):
@@ -145,9 +154,10 @@ def test_one_of_many_waiters_takes_over_a_dead_lease(path, monkeypatch):
     count_in_turns(path)
 
 
-def test_a_stopped_holder_keeps_its_flock(path):
+def test_a_paused_holder_keeps_its_lock(path, either_kind):
     with held_elsewhere(path) as holder:
         os.kill(holder.pid, signal.SIGSTOP)
+        time.sleep(2 * locks.LEASE_SECONDS)
         assert_busy(path)
 
 
@@ -168,7 +178,7 @@ def test_a_fork_that_unwinds_leaves_its_parents_lock_alone(path, either_kind):
 
 def test_a_fork_that_lives_on_does_not_keep_a_released_lock(path, either_kind):
     child = FORK.Process(target=time.sleep, args=(60,))
-    with locked(path):
+    with locked(path, wait=False):
         child.start()
     try:
         with locked(path, wait=False):

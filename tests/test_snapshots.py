@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -115,10 +116,9 @@ def with_more_values(names):
 
 
 @pytest.mark.parametrize("names", ["", "id site i2 d1 values"])
-def test_of_several_values_for_a_site_the_first_is_its_state(tmp_path, caplog, names):
+def test_of_several_values_in_a_start_file_the_first_is_the_state(tmp_path, names):
     expected = read(tmp_path, SITES)
     assert np.array_equal(read(tmp_path, with_more_values(names)), expected)
-    assert ("the first was read" in caplog.text) == (not names)
 
 
 @pytest.mark.parametrize(("column", "is_first"), [("site", True), ("i1", True), ("i2", False)])
@@ -126,9 +126,10 @@ def test_unnamed_values_are_chosen_by_spparks_names(tmp_path, column, is_first):
     first = read(tmp_path, SITES)
     (path := tmp_path / "several").write_text(with_more_values(""))
     reader = Reader(Lattice(default_unit_cell(2), SHAPE, (True, True)), 2, column=column)
-    (found,) = reader.snapshots(FileSet(path, (path,)), evidence := Evidence(False))
+    (found,) = reader.snapshots(FileSet(path, (path,)), Evidence(False))
     assert np.array_equal(found.states, first if is_first else 1 - first)
-    assert "column" not in evidence.doubts
+    with pytest.raises(KmcEprError, match=r"does not name them; choose `site` or `i2`.* --column"):
+        list(replace(reader, column=None).snapshots(FileSet(path, (path,)), Evidence(False)))
 
 
 def test_a_row_of_another_width_is_named_with_its_line(tmp_path):

@@ -177,6 +177,13 @@ def test_a_study_that_may_take_hours_says_so():
     assert warning.startswith("expansion may take over an hour for a chain under strang")
 
 
+def test_another_kind_of_lattice_keeps_its_open_sides():
+    settings = study("ising", lattice("sq/4n", [8, 8], periodic=False), cells=2)
+    planned = plan_any(settings, {"lattice": {"kind": "tri", "shape": [8, 8]}})
+    found = planned.points[0].point.lattice
+    assert (found.unit_cell.name, found.periodic) == ("tri", (False, False))
+
+
 def test_overrides_apply_to_the_papers_study_but_another_model_replaces_its_own():
     overrides = {"model": {"kind": "ising"}, "sweep": {"dt": "1e-2"}}
     planned = plan_from_config(overrides, [], overrides)

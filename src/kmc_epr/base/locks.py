@@ -1,12 +1,14 @@
-"""Locks that end with their holder: by `flock` where that works, and elsewhere by a lease."""
+"""Locks that end with their holder: by `flock` where that works, and elsewhere by a file."""
 
 import errno
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
+import psutil
+from filelock import BaseFileLock, FileLock, SoftFileLease, SoftFileLock, Timeout
 
 from kmc_epr.base.errors import KmcEprError
 
@@ -18,41 +20,57 @@ LEASE_SECONDS = 60.0  # a holder that has not renewed its lease for so long is d
 # Lustre mounted without `flock`, NFS without its lock daemon, and some FUSE mounts. filelock's own
 # fallback knows only the first, and would wait for ever for a node that has died.
 NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
+# With these options of a mount, `flock` succeeds but keeps only one node's processes apart.
+LOCAL_FLOCK = {"localflock", "nolock", "local_lock=all", "local_lock=flock"}
 
 
 class Busy(KmcEprError):
-    """A live process holds the lock."""
+    """Another process holds the lock."""
 
 
-def _acquired(lock: BaseFileLock, path: Path, timeout: float | None) -> BaseFileLock:
-    if timeout is None or timeout > QUIET_SECONDS:
-        with suppress(Timeout):
-            lock.acquire(QUIET_SECONDS)
-            return lock
-        log.warning("waiting for the process that holds %s", path)
-    try:
-        lock.acquire(timeout)
-    except Timeout:
-        raise Busy(f"another process holds {path}") from None
+@cache
+def _flock_is_shared(folder: Path) -> bool:
+    mounts = {Path(mount.mountpoint): mount.opts for mount in psutil.disk_partitions(all=True)}
+    options = next((mounts[path] for path in (folder, *folder.parents) if path in mounts), "")
+    return LOCAL_FLOCK.isdisjoint(options.split(","))
+
+
+def _acquired(lock: BaseFileLock, wait: bool) -> BaseFileLock:
+    with suppress(Timeout):
+        lock.acquire(QUIET_SECONDS if wait else 0)
+        return lock
+    if not wait:
+        raise Busy(f"another process holds {lock.lock_file}")
+    log.warning("waiting for the process that holds %s", lock.lock_file)
+    lock.acquire()
     return lock
+
+
+def _taken(path: Path, wait: bool) -> BaseFileLock:
+    try:
+        if _flock_is_shared(path.parent.resolve()):
+            return _acquired(FileLock(path, fallback_to_soft=False), wait)
+    except OSError as error:
+        if error.errno not in NO_FLOCK:
+            raise
+    if wait:
+        return _acquired(SoftFileLease(f"{path}.lease", lease_duration=LEASE_SECONDS), wait)
+    # A paused holder renews no lease. This lock is taken only from one that is seen to be dead.
+    try:
+        return _acquired(SoftFileLock(f"{path}.held"), wait)
+    except Busy as busy:
+        raise Busy(f"{busy}; if that was on another node and has ended, delete the file") from None
 
 
 @contextmanager
 def locked(path: Path, wait: bool = True) -> Iterator[None]:
-    """Hold the lock named `path`. Its files are made and removed here: never unlink them.
+    """Hold the lock named `path`. Its files are made and removed here.
 
-    Without `wait`, raises `Busy` if a live process holds it. Where there is no `flock`, it takes
-    `LEASE_SECONDS` to tell.
+    Without `wait`, raises `Busy` if another process holds it. All users of a lock pass the same.
     """
     path = path.absolute()  # the holder may change its directory
     path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = _acquired(FileLock(path, fallback_to_soft=False), path, None if wait else 0)
-    except OSError as error:
-        if error.errno not in NO_FLOCK:
-            raise
-        lease = SoftFileLease(f"{path}.lease", lease_duration=LEASE_SECONDS)
-        lock = _acquired(lease, path, None if wait else LEASE_SECONDS + QUIET_SECONDS)
+    lock = _taken(path, wait)
     try:
         yield
     finally:

@@ -54,8 +54,8 @@ def study_lock(name: str, directory: Path) -> AbstractContextManager[object]:
     with ExitStack() as held:
         try:
             held.enter_context(locked(directory / STATE / f"{name}.lock", wait=False))
-        except Busy:
-            raise KmcEprError(f"the study '{name}' is already running here") from None
+        except Busy as busy:
+            raise KmcEprError(f"the study '{name}' is already running here: {busy}") from None
         return held.pop_all()
 
 

@@ -72,7 +72,7 @@ class Reader:
     values: Sequence[int] | None = None  # the file's value for each state
     has_labels: bool = False  # so it does not matter which state is which
     column: str | None = None
-    may_guess_column: bool = False  # for a start file, whose column nothing can name
+    is_start: bool = False  # a start file, whose column nothing can name
 
     def __post_init__(self) -> None:
         if self.values and not len(set(self.values)) == len(self.values) == self.state_count:
@@ -103,10 +103,14 @@ class Reader:
                 raise KmcEprError(f"{path}, frame {number}: {complaint}")
             yield Snapshot(states, f"{path}, frame {number}")
 
-    def _value_column(self, header: Header, path: Path, evidence: Evidence) -> str:
+    def _value_column(self, header: Header, path: Path) -> str:
         names, asked = header.names, self.column
-        if not (asked or header.has_names) and len(names) > 2:
-            evidence.doubts["column"] = f"{path}: of several values for a site, the first was read"
+        # A start file is read as by `read_sites`, whose first value is always the state.
+        if not (asked or header.has_names or self.is_start) and len(names) > 2:
+            raise KmcEprError(
+                f"{path} has several values for a site, and does not name them; choose "
+                f"`{'` or `'.join(names[1:])}` with --column"
+            )
         if asked == "i1" and not header.has_names:
             return "site"
         if asked and asked in names:
@@ -121,11 +125,10 @@ class Reader:
             problem = f"--column: there is no column '{asked}'; {mend}"
         elif len(options) == 1:
             return options[0]
-        elif self.may_guess_column and "i1" in options:
-            evidence.doubts["column"] = f"{path}: of several columns, `i1` was read"
+        elif self.is_start and "i1" in options:  # SPPARKS's other name for `site`
             return "i1"
         elif options:
-            mend = "head that one `type`" if self.may_guess_column else "choose one with --column"
+            mend = "head that one `type`" if self.is_start else "choose one with --column"
             problem = f"the site values could be in `{'` or `'.join(options)}`; {mend}"
         else:
             problem = f"none of the columns ({' '.join(names)}) holds site values; dump `site` too"
@@ -134,7 +137,7 @@ class Reader:
     def _of_listing(self, listing: Listing, placed: Placed, evidence: Evidence) -> Snapshot:
         header, rows = listing.header, listing.rows
         sites = sites_of_section(rows, listing.sites, placed) if listing.sites else placed.sites
-        column = self._value_column(header, rows.files[0].path, evidence)
+        column = self._value_column(header, rows.files[0].path)
         known = self.values or range(1, self.state_count + 1)
         states, complaint = to_states(rows.columns[column], known)
         if complaint:
@@ -189,7 +192,7 @@ def last_frame(
     `values` holds the file's value for each of the model's states, which may all be alike. With
     `force`, a geometry that contradicts the lattice gives a warning instead of an error.
     """
-    reader = Reader(lattice, states, values, are_alike, may_guess_column=True)
+    reader = Reader(lattice, states, values, are_alike, is_start=True)
     last = deque(reader.snapshots(FileSet(path, (path,)), evidence := Evidence(force)), maxlen=1)
     for problem in (*evidence.contradictions.values(), *evidence.doubts.values()):
         log.warning(problem)

@@ -126,7 +126,7 @@ def overlay(settings: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str,
     for key, value in overrides.items():
         if isinstance(value, Mapping) and isinstance(old := settings.get(key), Mapping):
             kinds = {str(section.get("kind", old.get("kind"))).lower() for section in (old, value)}
-            value = {**old, **value} if len(kinds) == 1 else value
+            value = value if key == "model" and len(kinds) > 1 else {**old, **value}
         settings = settings | {key: value}
     return settings
 

@@ -47,7 +47,8 @@ def _evidence(ranking: Ranking, criterion: Criterion) -> list[str]:
         return ["No site affects another, so the splitting is exact."]
     name, amount = best.quantity.upper(), _amount(best.peak or best.error, ranking, criterion)
     subject = f"Its true {name} there" if best.confirmed else f"The leading term of its {name}"
-    subject = f"Even at its peak, its {name}" if best.peak else subject
+    if best.peak:
+        subject = f"Even at its peak, at Δt = {best.peak.dt:g}, its {name}"
     lines = [f"{subject} is {amount}: within {_limit(criterion)}."]
     if best.capped_by == Cap.PEAK:
         lines += PAST_THE_PEAK
@@ -78,8 +79,9 @@ def _choice(ranking: Ranking, criterion: Criterion) -> list[str]:
         answer = f"Run {setup} at any Δt that resolves the times you study."
         return [answer, *evidence, *_caveats(best)]
     if best.capped_by == Cap.NOTHING:
-        answer = f"Run {setup} at any Δt, for stationary averages."
-        return [answer, f"Those are exact. {NOT_COVERED}", *evidence, *_caveats(best), *reason]
+        answer = f"Run {setup} at up to Δt = {best.dt:g}, the largest that was checked."
+        exact = f"Stationary averages at one time are exact at any Δt. {NOT_COVERED}"
+        return [answer, exact, *evidence, *_caveats(best), *reason]
     step = as_in_command(f"Δt = {best.dt:g}", best.spparks)
     lines = [f"Run {setup} at {step}.", *evidence, *_caveats(best)]
     lines.append(
@@ -124,7 +126,7 @@ def _row(option: Option, ranking: Ranking, criterion: Criterion) -> dict[str, An
     error = option.peak or option.error
     return {
         "set-up": setup_name(option.setup),
-        "Δt": "any" if is_free else f"{option.dt:g}" if option.dt else "–",
+        "Δt": "any" if option.basis == PROVED else f"{option.dt:g}" if option.dt else "–",
         f"{option.quantity.upper()} at most": (
             _in_limits_unit(error.ci_high, ranking, criterion) if error else "–"
         ),
