@@ -33,13 +33,14 @@ class Simulation:
     def __init__(self):
         self.random, self.seed, self.faults, self.has_energy = None, 0, set(), False
         self.time, self.rate, self.stats, self.left, self.steps = 0.0, 1.0, 0.0, PARTICLES, 0
-        self.sector, self.sweep, self.printed = ["no"], "none", PARTICLES
+        self.sector, self.sweep, self.printed, self.at_start = ["no"], "none", PARTICLES, PARTICLES
+        self.rejected = 0
 
-    def row(self):
-        values = [self.time, PARTICLES - self.left, 0, self.steps, time.process_time()]
-        values += [self.left] * self.has_energy + [self.printed - self.left] * (
-            "new" in self.faults
-        )
+    def row(self, is_late=False):
+        values = [self.time, PARTICLES - self.left, self.rejected, self.steps, time.process_time()]
+        values += [self.left + 100 * is_late] * self.has_energy
+        values += [self.printed - self.left] * ("new" in self.faults)
+        values += [self.at_start - self.left] * ("count" in self.faults)  # as erbium's, by run
         self.printed = self.left
         say(" ".join(f"{value:10g}" for value in values))
 
@@ -50,6 +51,8 @@ class Simulation:
             return min(self.stats or end, 0.02, end - self.time)
         if key == "tstop":
             return float(size)
+        if "cold" in self.faults:
+            return min(1000 * float(size), end - self.time)
         return min(float(size) * (1.5 - self.left / PARTICLES) / 2, end - self.time)
 
     def misbehave(self):
@@ -83,6 +86,7 @@ class Simulation:
             stop("Choice of sector stop led to no rKMC events")
         say("Setting up run ...")
         extra = " Energy" * self.has_energy + " New" * ("new" in self.faults)
+        extra, self.at_start = extra + " Count" * ("count" in self.faults), self.left
         say(f"      Time    Naccept    Nreject    Nsweeps        CPU{extra}")
         self.row()
         self.misbehave()
@@ -91,12 +95,17 @@ class Simulation:
             rate = self.rate * (1 + ERROR * RANKS * dt * is_split)
             rate *= 0.5 if "laser" in self.faults and not is_split else 1
             rate *= 0 if "dark" in self.faults and not is_split else 1
+            if is_split and self.sweep == "random":  # its attempts are rounded down, to none
+                self.rejected += (attempts := int(PARTICLES * float(self.sector[2])) // 8 * 8 + 1)
+                rate *= attempts > 1
             chance = math.exp(-rate * dt)
             self.left = sum(self.random.random() < chance for _ in range(self.left))
             self.time, self.steps = self.time + dt, self.steps + is_split
             every = self.stats or math.inf
             if self.time >= end - 1e-9 or (self.time + 1e-9) // every > (before + 1e-9) // every:
-                self.row()
+                self.row("late" in self.faults and not is_split and self.time < end - 1e-9)
+        if "warns" in self.faults:
+            say(f"WARNING: {self.left} propensities were reset (../solve.cpp:2)")
         say(f"Loop time of {time.process_time()} on {RANKS} procs")
 
     def take(self, name, words):
@@ -112,6 +121,8 @@ class Simulation:
             self.sector = words
         elif name in ("rate", "stats"):
             setattr(self, name, float(words[0]))
+        elif name == "print":
+            say(words[0])
         elif name == "sweep":
             self.sweep = words[0]
         elif name == "reset_time":

@@ -8,8 +8,8 @@ from support import REACTION, custom_model, job_of, lattice, plan, study, verdic
 
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.present.advice.spparks import SpparksAdvice
 from kmc_epr.results.tables import convergence_warnings, estimates_table
+from kmc_epr.verdict.spparks import SpparksAdvice
 
 HOPS = {"kind": "kawasaki", "particles": 3}
 EDGE = "coverage_even_edge"
@@ -135,7 +135,7 @@ def test_poisoned_chains_are_a_finding(tmp_path):
     assert (
         lines[0].startswith("No safe step") and "in the rate of CO + O → empty + empty" in lines[2]
     )
-    assert "100% of its runs stop moving" in lines[3] and "against 0% unsplit" in lines[3]
+    assert "100% of its runs stop moving" in lines[2] and "against 0% unsplit" in lines[2]
     assert verdict(summary, within="1000%")[1]["steps"][0]["judgement"] == "beyond"
     warnings = " ".join(convergence_warnings(summary, estimates_table(summary)))
     assert "poisoned" in warnings and "lambda" not in warnings + " ".join(lines[:-1])

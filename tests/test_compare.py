@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from program_support import DECAY, agrees, stand_in, value
+from snapshot_support import log_text
 
 import kmc_epr
 from kmc_epr.cli import main
@@ -48,7 +49,8 @@ def test_logs_get_the_verdict_its_command_and_a_report(logs, compare, tmp_path, 
     folders = [logs / name for name in ("serial", "=coarse", "fine")]
     printed = compare(*folders, "--observable", "Energy", "--within", "10%")
     lines = printed.split("\n\n")[0].splitlines()
-    assert lines[0] == "Use the step of `fine`." and lines[-1] == "sector yes nstop 0.1"
+    assert lines[0].startswith("Use the step of `fine`. That rests on only 40 runs")
+    assert lines[-1] == "sector yes nstop 0.1"
     summary = kmc_epr.open_store("results/compare")
     assert agrees(value(summary, "serial", "Energy", setup="fine"), 400 * exp(-2))
     assert not agrees(value(summary, "bias", "Energy", setup="=coarse"), 0)
@@ -59,16 +61,38 @@ def test_logs_get_the_verdict_its_command_and_a_report(logs, compare, tmp_path, 
     assert printed.startswith(capsys.readouterr().out)
 
 
-def test_other_physics_is_not_passed_off_as_a_splitting_error(logs, compare):
-    answer = json.loads(compare(logs / "serial", logs / "hot", "--observable", "Energy", "--json"))
-    assert "`hot` has `rate 1.5`, unlike the reference" in answer["systems"][0]["recommendation"]
+def test_other_physics_is_refused(logs, compare):
+    assert "it has `rate 1.5` where" in compare(logs / "serial", logs / "hot", status=1)
+
+
+def test_another_box_is_refused_even_on_the_screen(compare, tmp_path):
+    for name, sites in (("small", 64), ("large", 256)):
+        (tmp_path / name).mkdir()
+        text = log_text(sites, echo=False).replace("64 sites", f"{sites} sites")
+        (tmp_path / name / "screen").write_text(text)
+    assert "number of sites: it has `256`" in compare("small", "large", status=1)
+
+
+def test_only_its_own_files_are_replaced(logs, compare, tmp_path):
+    folders, results = (logs / "serial", logs / "fine"), tmp_path / "results" / "compare"
+    results.mkdir(parents=True)
+    (results / "sizes.csv").write_text("mine")
+    assert "--output" in compare(*folders, status=1)
+    assert [path.read_text() for path in results.iterdir()] == ["mine"]
+    compare(*folders, "--output", "out")
+    assert (tmp_path / "out" / "figures" / "course_2_Naccept.png").exists()
+    answer = json.loads(compare(*folders, "--output", "out", "--observable", "energy", "--json"))
+    assert answer["observable"] == "Energy" and len([*tmp_path.glob("out/figures/*.png")]) == 2
+    (tmp_path / "out" / "report.html").write_text("with my notes")
+    assert "report.html is not as `compare` left it" in compare(*folders, "-o", "out", status=1)
+    assert (tmp_path / "out" / "report.html").read_text() == "with my notes"
 
 
 def test_a_copy_of_the_reference_and_a_wrong_name_are_refused(logs, compare, tmp_path):
     shutil.copytree(logs / "serial", "copy")
     assert "is the same run as" in compare(logs / "serial", "copy", status=1)
     assert "did you mean 'Energy'" in compare(
-        logs / "serial", logs / "fine", "--observable", "energy", status=1
+        logs / "serial", logs / "fine", "--observable", "Enrgy", status=1
     )
     assert not (tmp_path / "results").exists()
 
@@ -85,7 +109,9 @@ def test_tables_with_late_rows_and_columns_in_another_order(compare, tmp_path):
             )
             table = table.iloc[:, ::-1] if name == "late" else table
             table.to_csv(tmp_path / name / f"{run}.csv", index=False)
-    lines = compare("exact", "late", "high", "--during", 0.1, 3).splitlines()
-    assert lines[0] == "`late` agrees with the reference."
-    assert lines[1] == "The aim is to keep a and b within 1% from time 0.1 to 2.8."
-    assert lines[3].startswith("`high` is beyond 1%: +3.")
+    printed = compare("exact", "late", "high")
+    assert "`late` is not judged in" in printed and "give `--during 0.35 2.8`" in printed
+    lines = compare("exact", "late", "high", "--during", 0.35, 2.8).splitlines()
+    assert lines[0].startswith("`late` agrees with the reference.")
+    assert lines[1] == "The aim is to keep a and b within 1% from time 0.35 to 2.8."
+    assert lines[4].startswith("`high` is beyond 1%: +3.")

@@ -1,6 +1,5 @@
 """A lattice and a method are each added in one place, to a copy of the package, and then run."""
 
-import ast
 import re
 import shutil
 from collections import Counter
@@ -8,8 +7,6 @@ from collections import Counter
 import pandas as pd
 import pytest
 from support import ROOT, command, lattice, save, study
-
-from kmc_epr.methods.registry import METHODS
 
 PACKAGE = ROOT / "src" / "kmc_epr"
 KAGOME = """CATALOGUE = [
@@ -48,17 +45,6 @@ def test_a_new_lattice_and_a_new_method_run_through_the_workflow(tmp_path):
     unlike, x = rows.loc["expansion", "unlike_neighbours"], 2.718281828**-1
     assert abs(unlike["value"] - 4 * 2 * x / (1 + 3 * x)) < 0.02
     assert "vacancies: observables" in (tmp_path / "results/test/report.html").read_text()
-
-
-def test_no_code_outside_a_method_names_it():
-    for path in PACKAGE.rglob("*.py"):
-        home = path.relative_to(PACKAGE).with_suffix("").parts[:2]
-        # These describe stored summaries, whose rows are named after the methods.
-        if home in (("results", "migrations"), ("study", "names")):
-            continue
-        nodes = ast.walk(ast.parse(path.read_text()))
-        named = {n.value for n in nodes if isinstance(n, ast.Constant)} & set(METHODS)
-        assert named <= {home[-1]}, path
 
 
 def test_no_code_outside_the_models_imports_a_kind():

@@ -198,9 +198,10 @@ def test_the_report_opens_with_the_users_own_step_and_tells_of_earlier_times(
         scheme=["lie", "serial"],
     )
     report = {"current_step": 2, "within": "2%", "remark": "<b>mine</b>", "per_event": 1e-4}
+    report |= {"observable": "energy", "during": [40, 40]}
     by_bias, by_rates = run_to_report(settings | {"report": report}, tmp_path)
     assert by_bias.startswith("For unlike_neighbours at time 40 alone, use Δt = 2 with lie on")
-    assert "But at time 2, which is not judged, it changes unlike_neighbours by" in by_bias
+    assert "But it changes unlike_neighbours at time 2 by" in by_bias
     assert by_rates.startswith("By the entropy rates") and "RER" in by_rates
     assert "sector yes" in by_bias and "sector yes" not in by_rates, "there is one command"
     page = (tmp_path / "report.html").read_text()

@@ -1,6 +1,7 @@
 """A folder must hold independent runs of one set-up."""
 
 import gzip
+import re
 import subprocess
 import sys
 from itertools import product
@@ -47,10 +48,10 @@ def test_logs_state_their_set_up(folder, caplog):
         "log.2": log_text(2, "2 nstop 3 tstop 0.5"),
     }
     found = read(folder, texts)
-    assert (found.count, found.sector, found.ranks) == (3, "2 tstop 0.5", 1)
-    assert found.physics == ("app_style ising", "region box block 0 8 0 8 0 1", "temperature 2")
-    for _ in range(2):
-        assert [run.name.split("/")[-1] for run in found.runs()] == ["log.2", "log.3.gz", "log.10"]
+    assert (found.sector, found.physics["number of sites"]) == ("2 tstop 0.5", ("64",))
+    commands = ("app_style ising", "region box block 0 8 0 8 0 1", "temperature 2")
+    assert found.physics["commands"] == commands
+    assert [run.name.split("/")[-1] for run in found.runs] == ["log.2", "log.3.gz", "log.10"]
     assert not caplog.text
 
 
@@ -94,9 +95,9 @@ def test_two_files_at_odds_are_both_named(folder, one, other, message):
 
 def test_runs_that_hardly_change_are_no_copies(folder, caplog):
     frozen = "time,step,E\n" + "".join(f"{n},{10 * n},0.5\n" for n in range(20))
-    assert read(folder, {"a": frozen, "b": frozen}).count == 2
+    assert len(read(folder, {"a": frozen, "b": frozen}).runs) == 2
     assert not caplog.text
-    assert read(folder, dict.fromkeys("ab", "time,E\n0,0\n1,3\n")).count == 2
+    assert len(read(folder, dict.fromkeys("ab", "time,E\n0,0\n1,3\n")).runs) == 2
     assert "may be chance" in caplog.text
     (folder / "a.gz").write_bytes(gzip.compress((folder / "a").read_bytes()))
     with pytest.raises(KmcEprError, match="gzipped copy"):
@@ -106,8 +107,8 @@ def test_runs_that_hardly_change_are_no_copies(folder, caplog):
 def test_tables_may_differ_in_encoding_and_order(folder):
     (folder / "b.csv").write_text("N;time;E\r\n4;0;3,5\r\n", "utf-16")
     (folder / "c.csv").write_text("time,N,E\n0,6,5\n", "utf-8-sig")
-    runs = read(folder, {"a.csv": "time,E,N\n0,1,2\n"}).runs()
-    assert [run.parts[0].tolist() for run in runs] == [[[0, 1, 2]], [[0, 3.5, 4]], [[0, 5, 6]]]
+    runs = read(folder, {"a.csv": "time,E,N\n0,1,2\n"}).runs
+    assert [run.values("EN").tolist() for run in runs] == [[[1, 2]], [[3.5, 4]], [[5, 6]]]
 
 
 @pytest.mark.parametrize("run", [log_text, table])
@@ -120,7 +121,7 @@ def test_what_lies_beside_the_runs_is_skipped_with_one_warning(folder, caplog, r
         "job.err": "",
         ".hidden": run(1),
     }
-    assert read(folder, {"run.1": run(1), "run.2": run(2)} | others).count == 2
+    assert len(read(folder, {"run.1": run(1), "run.2": run(2)} | others).runs) == 2
     (warning,) = caplog.messages
     assert warning.endswith("README, in.ising, job.err, log.spparks, old")
 
@@ -142,6 +143,36 @@ def test_what_lies_beside_the_runs_is_skipped_with_one_warning(folder, caplog, r
 def test_a_damaged_run_is_never_dropped(folder, texts, message):
     with pytest.raises(KmcEprError, match=message):
         read(folder, texts)
+
+
+def test_each_run_may_have_a_folder_of_its_own(folder):
+    for seed in range(3):
+        (folder / str(seed)).mkdir()
+        write(folder / str(seed), {"out.txt": table(seed), "in.ising": "app_style ising\n"})
+    assert [run.name[-9:] for run in read_folder(folder).runs] == [f"{n}/out.txt" for n in range(3)]
+    (folder / "1" / "log").write_text(log_text(1))
+    with pytest.raises(KmcEprError, match=r"1 holds log, out\.txt; say with --file"):
+        read_folder(folder)
+    assert len(read_folder(folder, file="out.txt").runs) == 3
+    (folder / "3").mkdir()
+    with pytest.raises(KmcEprError, match=r"there is no .*3/out\.txt"):
+        read_folder(folder, file="out.txt")
+
+
+def test_the_log_of_another_code_is_a_table(folder):
+    head = "LAMMPS (2 Aug 2023)\nrun 100\nSetting up run ...\n   Step  Temp  PotEng\n"
+    tail = "Loop time of 1.5 on 1 procs for 100 steps with 4000 atoms\n\n"
+    tail += "Section |  min time  |  avg time  |  max time  |%varavg| %total\n" + "-" * 60 + "\n"
+    tail += "".join(f"{name} | 0.2 | 0.2 | 0.2 | 0.0 | 8.1\n" for name in ("Pair", "Neigh", "Comm"))
+    tail += "Other |  | 0.001 |  |  | 0.3\n\nHistogram: 1 0 0 0 0 0 0 0 0 0\n"
+    (run,) = read(folder, {"log.lammps": f"{head}0 3 -6.7\n50 1.6 -4.8\n100 1.5 -4.7\n{tail}"}).runs
+    assert (run.time_name, run.columns, run.end) == ("Step", ("Temp", "PotEng"), 100)
+
+
+def test_times_of_too_few_digits_are_refused(folder):
+    late = re.sub(r"(?m)^(\d) (?=\d+ 0)", r"10000\1 ", log_text(1))
+    with pytest.raises(KmcEprError, match="6 digits, which at time 100007 cannot tell"):
+        read(folder, {"log": late})
 
 
 def test_a_missing_folder_is_named(folder):
@@ -166,11 +197,11 @@ def test_dumps_are_measured_if_there_is_a_study(folder, ising_study):
         for n, frame in enumerate(dump_at(frames(1), times_of(0.3, count=6)).split("ITEM: TIM")[1:])
         if (text := "ITEM: TIM" + frame)
     }
-    for seed, run in zip(range(2), read(folder, texts, ising_study).runs(), strict=True):
+    for seed, run in zip(range(2), read(folder, texts, ising_study).runs, strict=True):
         assert run.columns == ("coverage", "unlike_neighbours", "correlation")
         assert run.parts[0][:, 0].tolist() == [0, 1.2, 2.1, 3, 4.2, 5.1]
         assert run.parts[0][:, 1].tolist() == frames(seed).mean(axis=(1, 2)).tolist()
-    assert [run.observables for run in read_folder(folder, None).runs()] == [["Naccept", "Energy"]]
+    assert [run.observables for run in read_folder(folder, None).runs] == [["Naccept", "Energy"]]
 
 
 def test_dumps_get_the_studys_own_observables(folder):
@@ -179,7 +210,7 @@ def test_dumps_get_the_studys_own_observables(folder):
     path = save(study(ising(4), (8, 8), cells=2) | observables, folder.parent / "study.yaml")
     texts = {"a": dump_at(frames(0), times_of(0.3, count=6))}
     (folder.parent / "mine.py").write_text(source + "1")
-    (run,) = read(folder, texts, path).runs()
+    (run,) = read(folder, texts, path).runs
     assert run.columns[-3:] == ("islands", "island_size", "corner")
     assert run.parts[0][:, -1].tolist() == frames(0)[:, 0, 1].tolist()
     (folder.parent / "mine.py").write_text(source + "None")
@@ -189,7 +220,7 @@ def test_dumps_get_the_studys_own_observables(folder):
 
 def test_the_last_frames_of_many_runs_are_as_many_runs(folder, ising_study):
     texts = {f"end.{n}": dump_at(frames(n, 1), [10 + n / 100]) for n in range(4)}
-    assert read(folder, texts, ising_study).count == 4
+    assert len(read(folder, texts, ising_study).runs) == 4
 
 
 @pytest.mark.parametrize(

@@ -187,7 +187,8 @@ def test_the_growth_exponent_is_fitted_during_the_judged_times(tmp_path):
     }
     # The run goes on after the judged times, and the exponent is judged all the same.
     asked = {"observable": ["grain_size", "growth_exponent"], "within": 1000}
-    assert verdict(summary, **asked)[1]["steps"][0]["judged_until"] == 20
+    assert verdict(summary, **asked)[1]["dt"]
+    assert verdict(summary, observable="growth_exponent")[1]["steps"][0]["time"] == 20
     every = json.loads(kmc_epr.advise(summary, observable="all").to_json())["observable"]
     assert "grain_radius" in every and "growth_exponent" not in every
 

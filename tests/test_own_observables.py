@@ -1,6 +1,7 @@
 """The user's own functions of the lattice."""
 
 import importlib
+import json
 import sys
 import threading
 
@@ -52,7 +53,7 @@ def test_a_function_gets_all_that_the_coverage_gets(tmp_path):
         for bound in ("value", "ci_low", "ci_high"):
             expected = 2 * ours[bound].sel(estimator=method).to_numpy() - shift
             assert theirs[bound].sel(estimator=method).to_numpy() == pytest.approx(expected)
-    assert "coverage and energy" in " ".join(verdict(summary)[0])
+    assert json.loads(kmc_epr.advise(summary).to_json())["observable"][:2] == ["coverage", "energy"]
     assert verdict(summary, observable="energy")[1]["steps"][0]["observable"] == "energy"
     assert kmc_epr.plot(summary, "course_energy").axes[0].get_ylabel() == "energy"
 

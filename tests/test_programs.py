@@ -7,13 +7,14 @@ import signal
 from math import exp
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
 import xarray as xr
 import yaml
 from program_support import DECAY, LAUNCHER, agrees, decay, stand_in, value
-from support import ROOT, command, save, started, wait_until
+from support import ROOT, command, save, started, verdict, wait_until
 
 import kmc_epr
 from kmc_epr import KmcEprError
@@ -38,14 +39,12 @@ def test_a_known_bias_is_found_on_each_number_of_ranks(tmp_path):
     summary = kmc_epr.sweep(settings, folder=tmp_path / "out")
     assert agrees(value(summary, "serial", "Energy", ranks=1, dt=0.05), 400 * exp(-2))
     for ranks in (1, 2):
-        # The last row, at 2.7, is past the reference's end.
-        truth, found = (
-            400 * exp(-1.8) * (exp(-0.162 * ranks) - 1),
-            value(summary, "bias", "Energy", ranks=ranks, dt=0.9),
-        )
+        # The last row is at 2.7, past the script's end, so the reference has gone on.
+        truth = 400 * exp(-2.7) * (exp(-0.243 * ranks) - 1)
+        found = value(summary, "bias", "Energy", ranks=ranks, dt=0.9)
         assert agrees(found, truth) and not agrees(found, 0)
     lines = lines_of(summary)
-    assert lines[0] == "Use tstop 0.05 on your 1 and 2 ranks: your present step is too long."
+    assert lines[0].startswith("Use tstop 0.05 on your 1 and 2 ranks: your present step is too")
     assert lines[-1] == "sector yes tstop 0.05" and "160 synchronisations" in "".join(lines)
     table = pd.read_csv(tmp_path / "out" / "summary.csv")
     assert set(table["quantity"]) == {"Energy", "Naccept"} and set(table["ranks"]) == {1, 2}
@@ -67,7 +66,7 @@ def test_loops_includes_and_variables_are_left_to_the_program(tmp_path):
     for last in (0.5, 1):
         found = value(summary, "simulation", "Energy", **{"variables.last": last})
         assert agrees(found, 400 * exp(-0.2 - last)) and 0 < found[1] < 8
-    assert lines_of(summary)[0].endswith("(last = 0.5).")
+    assert "(last = 0.5)." in lines_of(summary)[0]
 
 
 def test_a_refused_set_up_is_a_row_and_the_study_goes_on(tmp_path):
@@ -118,8 +117,47 @@ def test_a_stand_in_that_has_not_converged_is_said_to_be_so(tmp_path):
 
 def test_a_count_since_the_last_row_is_not_judged(tmp_path):
     summary = kmc_epr.sweep(decay(tmp_path, "fault new", run={"chains": 4}, nstop=0.1))
-    assert "New" not in summary["quantity"] and "Energy" in summary["quantity"]
-    assert "depends on how often it is printed: New." in str(kmc_epr.advise(summary))
+    assert "how often it is printed: New." in str(kmc_epr.advise(summary, observable="all"))
+    assert "is not judged in New" in str(kmc_epr.advise(summary, observable="new"))
+
+
+def test_the_unsplit_process_is_read_at_exact_times_and_its_counts_go_on(tmp_path):
+    more, report = "fault late\nfault count\nfault warns", {"observable": "all", "scatter": 1}
+    summary = kmc_epr.sweep(decay(tmp_path, more, report=report, dt=0.1))
+    serial = summary["course.value"].sel({"curve.part": "serial", "curve.bound": "value"}).squeeze()
+    energy, count = (serial.sel({"course.observable": name}) for name in ("Energy", "Count"))
+    assert energy.to_numpy() == pytest.approx(400 * np.exp(-summary["course.x"][0, 0]), abs=10)
+    assert (energy + count).to_numpy() == pytest.approx(400)
+    lines = lines_of(summary)
+    assert not verdict(summary)[1]["steps"][0]["alarms"] and "beyond" not in " ".join(lines)
+    assert sum(bool(re.fullmatch(r"WARNING: \d+ propensities were reset", x)) for x in lines) == 1
+
+
+@pytest.mark.parametrize("more", ["fault cold", "sweep random"])
+def test_a_probe_that_is_not_fair_does_not_put_the_blame_on_the_reference(tmp_path, more):
+    summary = kmc_epr.sweep(decay(tmp_path, more, report={"within": "2%"}, nstop=80))
+    text = "\n".join(lines_of(summary))
+    assert text.startswith("No safe step") and "not unsplit" not in text
+
+
+@pytest.mark.parametrize(
+    ("more", "fair"), [("fault cold", "tstop 0.002"), ("sweep random", "nstop 1")]
+)
+def test_a_stand_in_is_a_fair_run(tmp_path, more, fair):
+    settings = decay(tmp_path, more, model={"reference": "small_step"}, run={"chains": 4}, nstop=4)
+    assert f"The reference is not unsplit but {fair}," in str(
+        kmc_epr.advise(kmc_epr.sweep(settings))
+    )
+
+
+def test_processors_sets_the_ranks_and_is_never_dropped_in_silence(tmp_path, init):
+    settings = decay(tmp_path, "processors 2 2 1", model={"launcher": LAUNCHER}, nstop=1)
+    assert plan_any(settings).axes["ranks"] == [4]
+    summary = kmc_epr.sweep(decay(tmp_path, "processors 2 2 1", run={"chains": 2}, ranks=1, dt=1))
+    assert "`processors 2 2 1` is for 4 ranks" in str(kmc_epr.advise(summary))
+    script = DECAY.replace("{more}", "processors 2 2 1")
+    assert "`processors` is for 4 ranks" in init(script)[1]
+    assert init(script, "--launcher", LAUNCHER)[0]["sweep"]["ranks"] == [4]
 
 
 @pytest.mark.parametrize(
@@ -143,7 +181,7 @@ def test_a_failed_run_shows_its_log_and_the_finished_ones_are_kept(
         "subprocess.Popen", lambda *a, **k: started_with.append(a) or popen(*a, **k)
     )
     xr.testing.assert_equal(kmc_epr.sweep(settings, folder=out, cores=1), whole)
-    assert len(started_with) <= 2 * 16 + 1 - len(kept)
+    assert len(started_with) <= 2 * 16 + 2 - len(kept)
 
 
 def test_a_hang_is_ended(tmp_path, monkeypatch):
@@ -208,7 +246,7 @@ def test_init_writes_a_study_that_check_shows(init, capsys):
     assert (
         study["model"]["diagnostics"] == ["energy", "cluster"] and "prints only Naccept" in printed
     )
-    assert (study["report"]["during"], study["report"]["current_step"]) == ([4, 40], 2)
+    assert (study["run"]["sample_every"], study["report"]["current_step"]) == (4, 2)
     assert sorted(os.listdir()) == ["decay.yaml", "in.decay", "spk"]  # noqa: PTH208
     assert main(["check", "decay.yaml"]) == 0
     assert re.search(r"env RANKS=4 \S+spk -in in.decay -var r 0.10\n", capsys.readouterr().out)

@@ -54,7 +54,9 @@ def test_a_smaller_step_is_added_for_the_system_that_needs_one():
 def test_a_transients_smaller_step_keeps_the_reference(tmp_path):
     run = {"regime": "transient", "time": 3, "chains": 16, "max_chains": 1024, "start": "full"}
     settings = study({"kind": "ising", "temperature": 4}, [32, 32], ["bias"], run, width=2, dt=1.5)
-    summary = kmc_epr.sweep(settings | {"report": {"during": [1, 3]}}, cores=2, folder=tmp_path)
+    summary = kmc_epr.sweep(
+        settings | {"report": {"observable": "energy", "during": [1, 3]}}, cores=2, folder=tmp_path
+    )
     assert verdict(summary)[1]["dt"] < 1.5
     serial = [kmc_epr.open_store(path) for path in tmp_path.glob("traces/serial*")]
     numbers = sorted(number for trace in serial for number in trace["chain"].to_numpy())

@@ -9,7 +9,7 @@ from kmc_epr.programs.program import Launch, Splitting
 
 
 def program_of(folder, script):
-    return plan_any(decay(folder, script=script)).programs[0][1]
+    return plan_any(decay(folder, script=script, ranks=1, nstop=1)).programs[0][1]
 
 
 def copy_of(folder, script, ranks=1, name="in.decay"):
@@ -20,7 +20,7 @@ def copy_of(folder, script, ranks=1, name="in.decay"):
 def test_only_the_seed_the_sectors_and_the_output_change(tmp_path):
     script = """log my.log\nvariable s index 4\nseed $s\napp_style weld 3 &\n 4 # a comment
         sector 2 nstop 3\ndump 1 text 1 out.*\ndump_modify 1 pad 3\ndiag_style energy
-        diag_style cluster stats no filename c\nlaser "a # b" $s\nrun 1"""
+        diag_style array i1 mean stats no\nlaser "a # b" $s\nrun 1"""
     assert copy_of(tmp_path, script) == [
         *("variable s index 4", "seed 77", "app_style weld 3  4", "sector 2 tstop 0.5"),
         *("diag_style energy", 'laser "a # b" $s', "sector 2 tstop 0.5", "run 1"),
@@ -65,15 +65,38 @@ def test_the_rank_grid_changes_only_where_it_must(tmp_path, sector, grid, ranks,
     assert [line for line in lines if line.startswith("processors")] == written
 
 
-def test_a_dump_that_is_read_back_stays_and_its_file_is_not_linked(tmp_path):
-    for name in ("out.1", "start"):
-        (tmp_path / name).write_text("1")
-    script = (
-        "app_style a\nread_sites start\ndump 1 sites 1 out.* id\nrun 1\nread_sites out.1\nrun 1"
-    )
+def test_a_dump_that_is_read_back_stays(tmp_path):
+    script = "app_style a\ndump 1 sites 1 out.* id\nrun 1\nread_sites out.1\nrun 1"
     assert "dump 1 sites 1 out.* id" in copy_of(tmp_path, script)
-    uses = {file.name: file.use.name for file in program_of(tmp_path, script).inputs}
-    assert (uses["start"], uses["out.1"]) == ("LINK", "COPY")
+
+
+@pytest.mark.parametrize(
+    ("start", "added"),
+    [
+        ("app_style potts/neighonly 9", 1),
+        ("app_style ising", 0),
+        ("app_style ising\ndiag_style cluster stats no delt 5 filename sizes", 1),
+        ("app_style potts 9\ndiag_style cluster", 1),
+    ],
+)
+def test_grain_sizes_are_printed_wherever_they_matter(tmp_path, start, added):
+    lines = copy_of(tmp_path, f"{start}\nlattice sq/8n 1\nrun 1")
+    assert [line for line in lines if "cluster" in line] == ["diag_style cluster"] * added
+
+
+def test_no_path_in_a_copy_leads_to_a_file_that_a_run_could_change(tmp_path):
+    for name in ("start", "table"):
+        (tmp_path / name).write_text("1")
+    script = f"app_style a\nread_sites start\nspoil {tmp_path}/table\nrun 1"
+    for file in program_of(tmp_path, script).inputs:
+        file.provide(tmp_path / "run")
+    (named,) = (line.split()[1] for line in copy_of(tmp_path, script) if "spoil" in line)
+    for name in ("start", named):
+        assert (tmp_path / "run" / name).read_text() == "1"
+        (tmp_path / "run" / name).write_text("spoilt")
+    assert (tmp_path / "start").read_text() == (tmp_path / "table").read_text() == "1"
+    with pytest.raises(KmcEprError, match="runs could change your files"):
+        program_of(tmp_path, f"app_style a\nspoil {tmp_path}\nrun 1")
 
 
 @pytest.mark.parametrize(

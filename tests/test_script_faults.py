@@ -9,7 +9,7 @@ from test_scripts import DIFFUSION, POTTS, SWEEP, init  # noqa: F401
 
 from kmc_epr import KmcEprError
 from kmc_epr.formats.script.walk import Walk
-from kmc_epr.present.advice.spparks import SpparksAdvice
+from kmc_epr.verdict.spparks import SpparksAdvice
 
 # ruff: noqa: F811
 

@@ -42,7 +42,7 @@ def settings(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def summary(settings):
-    steps = {"dt": [0.05, 0.2, 2], "seed": 1}
+    steps = {"dt": [0.05, 1, 2], "seed": 1}
     run = {"chains": 400, "max_chains": None, "sample_every": 2}
     more = {"report": settings["report"] | {"scatter": 0.4}, "run": settings["run"] | run}
     return kmc_epr.sweep(settings | more | {"sweep": settings["sweep"] | steps}, cores=2)
@@ -66,15 +66,13 @@ def test_the_one_command_is_safe_for_every_number_of_ranks(summary):
     assert lines[-1] == "sector yes tstop 0.05"
     text = " ".join(lines)
     assert set(re.findall(r"(?:stop|Δt =) ([\d.]*\d)", text)) == {"0.05"}
-    assert "energy, grain size, grain radius and Naccept" in text and not re.search(
-        "_|lie|width", text
-    )
+    assert "energy, grain size and grain radius" in text and not re.search("_|lie|width", text)
     assert "80 synchronisations per unit time, against 2.0 now, and does not thin" in text
 
 
 def test_the_table_is_in_order_of_cost(summary):
     rows = [line.split() for line in str(kmc_epr.advise(summary)).split("\n\n")[1].splitlines()]
-    assert [float(row[3]) for row in rows[1:]] == [2, 2, 20, 20, 80, 80]
+    assert [float(row[3]) for row in rows[1:]] == [2, 2, 4, 4, 80, 80]
 
 
 def test_the_limit_has_a_floor_and_holds_at_the_times_asked(summary):
@@ -124,7 +122,7 @@ def test_a_swept_script_gets_its_own_word_for_the_step(tmp_path):
     settings = study_of(tmp_path, script.replace("stats 1", "stats ${unset}"), "4")
     settings["run"] |= {"chains": 8, "max_chains": None}
     lines, _ = verdict(kmc_epr.sweep(settings, cores=2), within="90%")
-    assert lines[0].endswith("you can go up to nstop 10.") and lines[-1] == "sector yes nstop 10"
+    assert "you can go up to nstop 10." in lines[0] and lines[-1] == "sector yes nstop 10"
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_a_known_bias_is_found_and_judged(tmp_path):
     half_width = bias["ci_high"] - bias["value"]
     assert (abs(bias["value"] - exact) < 2 * half_width).all() and half_width.max() < 0.005
     assert verdict.startswith("Use Δt = 0.01 with the program: your present step is too long.")
-    assert "Your present step is beyond 2%: −12% ±" in verdict and "SPPARKS" not in verdict
+    assert "Your present step is beyond 2%: −27% ±" in verdict and "SPPARKS" not in verdict
     assert figures == ["course", "bias_by_step"]
     assert "figures/course.pdf" in (tmp_path / "report.html").read_text()
     assert (tmp_path / "figures" / "course.pdf").read_bytes().startswith(b"%PDF")
@@ -66,7 +66,8 @@ def test_a_known_bias_is_found_and_judged(tmp_path):
 
 def test_a_stationary_source_whose_step_is_no_time_gets_advice_and_figures(tmp_path):
     figures, verdict = report_on(TauLeaping("leap", is_transient=False), tmp_path)
-    assert "leap = 0.5, with the program.\nIt keeps the stationary mean of up within 2%" in verdict
+    assert "leap = 0.5, with the program." in verdict
+    assert "It keeps the stationary mean of up within 2%" in verdict
     assert figures == ["bias_by_step", "history"]
     assert not re.search(r"[ >]nan\b", (tmp_path / "report.html").read_text())
     summary = kmc_epr.open_store(tmp_path)

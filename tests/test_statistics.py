@@ -79,3 +79,13 @@ def test_burn_in_removes_a_transient_and_little_else():
     assert 60 < burn_in_samples(noise + 20 * np.exp(-np.arange(1000) / 20)) < 250
     assert burn_in_samples(noise) < 30
     assert burn_in_samples(np.ones(100)) == 0
+
+
+def test_the_rate_of_a_rare_move_that_comes_in_bursts_is_covered():
+    """As hops on RuO2: a slow state sets the chance of a move, and most samples see none."""
+    chance = 0.04 * np.exp(0.7 * correlated((400, 1, 2000), 0.98) - 0.7**2 / 2)
+    found = [estimate_mean(x, diagnose=False) for x in np.random.default_rng(1).poisson(chance)]
+    trusted = [e for e in found if not e.flag]
+    assert len(trusted) > 300
+    assert np.mean([e.ci_low < 0.04 < e.ci_high for e in trusted]) > 0.85
+    assert np.mean([e.ci_low < 0.1 < e.ci_high for e in trusted]) < 0.2

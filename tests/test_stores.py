@@ -46,7 +46,7 @@ def test_a_store_holds_what_simulate_returns(clean):
     xr.testing.assert_equal(stored, xr.open_zarr(clean, chunks=None))
     for name, values in load_arrays(clean)[0].items():
         np.testing.assert_array_equal(values, stored[name], strict=True)
-    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (3, 1)
+    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (FORMAT_VERSION, 1)
     assert stored.attrs["parameters"] == {"temperature": 2}
 
 
@@ -168,11 +168,26 @@ def test_a_study_of_format_2_opens_whole_and_gets_todays_advice(tmp_path):
         for store in pd.read_csv(tmp_path / name / "jobs.csv")["store"]:
             assert kmc_epr.open_store(tmp_path / name / store).attrs["format_version"] == 2
     growth, ring = (kmc_epr.open_store(tmp_path / name) for name in ("growth", "ring"))
-    assert "grain_size within 20% at time 2" in verdict(growth)[0][1], "as its study asked"
+    assert "grain_size within 20% from time 0.2 to 2" in verdict(growth)[0][1], "as its study asked"
     assert verdict(growth, observable="all", during=[1, 2], scatter=0.2)[1]["steps"][0]["scatter"]
     assert "within the tolerance of 1e-06" in verdict(ring)[0][1]
     assert verdict(ring, per_event=1e-5)[1]["basis"] == "solved"
     assert kmc_epr.plot(growth).axes[0].has_data()
+
+
+def test_studies_of_format_3_open_whole_and_get_todays_advice(tmp_path):
+    shutil.unpack_archive(DATA / "format3.zip", tmp_path)
+    for name in ("growth", "program"):
+        summary = kmc_epr.open_store(tmp_path / name)
+        for store in ("summary.zarr", *pd.read_csv(tmp_path / name / "jobs.csv")["store"]):
+            as_stored = xr.open_zarr(tmp_path / name / store, chunks=None)
+            opened = kmc_epr.open_store(tmp_path / name / store)
+            xr.testing.assert_equal(opened[list(as_stored)], as_stored)
+            assert opened.attrs["format_version"] == 3
+        assert summary["course.variance"].isnull().all() and (summary["course.flag"] == "").all()
+        lines, best = verdict(summary, within="50%")
+        assert best["dt"] and "only 8 runs" in lines[0]
+        assert kmc_epr.plot(summary).axes[0].has_data()
 
 
 def test_only_a_damaged_store_of_ours_is_said_to_need_deleting(tmp_path):

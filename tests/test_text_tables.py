@@ -34,6 +34,9 @@ FORMS = {
     "pandas": ",t,E,N\n0,0,0.5,10\n1,1.5,0.25,1200\n2,3,-0.125,30\n",
     "time as the index": ",E,N\n" + COMMAS,
     "fortran": "t E N\n0.0D0 5.0D-01 10\n1.5d+00 0.25+000 1.2E3\n3. -.125 30\n",
+    "usual spelling": "E,KMC_Time_(s),N\n0.5,0,10\n0.25,1.5,1200\n-0.125,3,30",
+    "timings": "t cpu E N wall_time\n0 0 0.5 10 0\n1.5 1 0.25 1200 1\n3 2 -0.125 30 2\n",
+    "message with a number": "t E N\n" + SPACED.replace("\n3", "\n1200 events done\n3"),
     "text column": "model,time,E,N\n" + "".join(f"Ising 2d,{r}\n" for r in COMMAS.split()),
 }
 
@@ -68,12 +71,36 @@ def test_every_form_gives_the_same_table(form):
         ("0 1\n1 2\n", "line 1: .*header is missing"),
         ("time,E,N\n0,(1.5),2\n1,(2.5),3\n", "line 2: `E`"),
         ("time,E\n#DIV/0!,1\n1,2\n", "line 2: `time`"),
+        ("t E N\n0 1 2\n1 2 3\n2 ERR ERR\n3 4 5\n", "line 4: .*'ERR'"),
+        ("t E N\n0 1 2\n1 2 3\n2 ERR ERR\n", "line 4: .*'ERR'"),
+        ("t E N\n0 ERR ERR\n1 2 3\n", "line 2: .*'ERR'"),
+        ("Time time y\n0 0 1\n1 1 2\n", "`Time` or `time`.*--time"),
+        ("n total_time y\n0 0 1\n1 1 2\n", "unclear.*--time"),
+        ("E x\n3 0\n1 1\n2 2\n0 3\n", "unclear.*--time"),
         ("hello\n", "no table"),
     ],
 )
 def test_a_damaged_table_is_refused_at_its_line(text, message):
     with pytest.raises(KmcEprError, match=f"^seed 7.*{message}"):
         read_text_table(text, "seed 7")
+
+
+def test_the_time_can_be_named():
+    table = read_text_table("n tau y\n0 0 1\n10 0.5 2\n", "run", time="TAU")
+    assert (table.time_name, table.columns, table.end) == ("tau", ("n", "y"), 0.5)
+    with pytest.raises(KmcEprError, match="no column 'tua'"):
+        read_text_table("n tau y\n0 0 1\n10 0.5 2\n", "run", time="tua")
+
+
+@pytest.mark.parametrize("row", ["{} 0.5 7", "{};0,5;7", "{} 5.0D-01 7", '"{}",0.5,7,'])
+def test_a_fault_deep_in_a_long_table_has_its_line(row):
+    rows = ["A title", "time E N", *map(row.format, range(30_000))]
+    rows.insert(12_000, "a message")
+    table = read_text_table("\n".join(rows), "run")
+    assert table.length == 30_000 and table.parts[0][-1].tolist() == [29_999, 0.5, 7]
+    rows[25_000] = rows[25_000][:-3] + rows[25_000][-3:].replace("7", "7e")
+    with pytest.raises(KmcEprError, match="line 25001: `N` is '7e'"):
+        read_text_table("\n".join(rows), "run")
 
 
 def test_a_comma_is_decimal_where_another_cell_shows_it():

@@ -102,10 +102,10 @@ def advise(
         tolerance: The limit on the entropy rate, per site and unit time.
         per_event: In its place: the limit per move of the unsplit process.
         quantity: That rate: "epr", the default, or "rer".
-        observable: In place of those: the one whose bias decides, several, or "all".
+        observable: In place of those: the one whose bias decides, several, or by default "all".
         within: The limit on that bias: "1%" by default, or an amount.
         scatter: The least limit, as a share of the standard deviation between single runs.
-        during: The first and last time at which a transient is judged.
+        during: The first and last time at which a transient is judged; by default from a tenth on.
 
     Returns:
         An object that prints as the command does. Its `systems` is the list of that name in the

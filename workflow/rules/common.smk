@@ -13,6 +13,7 @@ from kmc_epr.cli.workflow import begin_round, begin_run, export_interpreter, ope
 from kmc_epr.execution.run_folder import RUN_VARIABLE
 from kmc_epr.present.figures.catalogue import FORMATS
 from kmc_epr.present.report.outcome import OUTCOME_FILE
+from kmc_epr.results.ownership import check_studys_folder
 from kmc_epr.study.cost import batch_cost
 
 CLUSTER_WORKERS = 8  # the most for a batch of short jobs
@@ -44,6 +45,8 @@ STUDY, PLAN = without_traceback(open_study, workflow, config)
 RESULTS, FIGURES, PLACE = STUDY.results, STUDY.figures, len(workflow.rules)
 # A workflow that imports this one may give its paths a prefix.
 FOLDER = Path(workflow.modifier.modify_path(RESULTS, "output"))
+if PLAN:
+    without_traceback(check_studys_folder, FOLDER, PLAN.loaded.path)
 DECISIONS = Decisions(STUDY, FOLDER)
 export_interpreter(DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method)
 

@@ -43,8 +43,8 @@ class Decisions:
     def decide(self, number: int) -> None:
         """Ends a round, whose jobs have run."""
         # The Snakefile is spared these imports.
-        from kmc_epr.present.advice.needs import needs_after
         from kmc_epr.results.store import write_text
+        from kmc_epr.verdict.needs import needs_after
 
         self.catch_up()
         study = self.studies[number]

@@ -26,7 +26,7 @@ def file_to_write(text: str) -> Path:
 
 def _add_limits_on_the_bias(parser: argparse.ArgumentParser) -> None:
     bias = parser.add_argument_group("by the bias")
-    bias.add_argument("--observable", metavar="NAME", action="append", help="repeated, or `all`")
+    bias.add_argument("--observable", metavar="NAME", action="append", help="repeat it for several")
     bias.add_argument("--within", metavar="LIMIT", help="1%% (the default), or an amount")
     bias.add_argument(
         "--scatter", metavar="SHARE", help="the least limit, as a share of the scatter between runs"
@@ -98,10 +98,22 @@ def _parser() -> argparse.ArgumentParser:
     rates.add_argument("--quantity", type=str.lower, choices=("epr", "rer"))
     _add_limits_on_the_bias(advise)
 
-    compare = command("compare", "the bias of runs that you already have, into results/compare")
-    compare.add_argument("reference", type=Path, help="a folder with a file for each unsplit run")
+    compare = command("compare", "the bias of runs that you already have")
+    compare.add_argument("reference", type=Path, help="a folder with the unsplit runs")
     compare.add_argument("folders", type=Path, nargs="+", help="the same for each set-up")
     compare.add_argument("--study", type=Path, help="says how to measure dumps")
+    compare.add_argument(
+        "--time", metavar="COLUMN", help="the column of a table that holds the time"
+    )
+    compare.add_argument("--file", metavar="NAME", help="the file to read in each run's subfolder")
+    compare.add_argument(
+        "--output",
+        "-o",
+        type=expanded,
+        default=Path("results", "compare"),
+        metavar="FOLDER",
+        help="for the results (default: results/compare)",
+    )
     _add_limits_on_the_bias(compare)
 
     analyze = command("analyze", "the coefficients and true rates from another code's snapshots")

@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from math import ceil, prod
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from kmc_epr.base.amounts import MINUTE, duration
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.home import expanded
 from kmc_epr.execution.trial import LONGEST_SECONDS, TrialRun, trial
-from kmc_epr.formats.run_table import EVENTS
+from kmc_epr.formats.run_table import EVENTS, STEPS_TAKEN
 from kmc_epr.formats.script.stepping import Stepping
 from kmc_epr.methods.observables import ALL
 from kmc_epr.programs.inputs import find_executable, split_words
@@ -33,11 +33,12 @@ from kmc_epr.study.writing import (
 Keys = dict[str, Any]
 
 LONG_ROUND = 10 * MINUTE
+GRAIN_COLUMNS = ("Nclust", "<N>", "<R>")  # of the cluster diagnostic
 FEWEST_STEPS = 2  # in each `run`, at a step longer than the script's
 COMMENTS = {
     "launcher": "for more than one rank",
     "variables": "as by -var; a list is swept",
-    "diagnostics": "added to the script; without them only Naccept is compared",
+    "diagnostics": "added to the script",
     "reference": "since the trial failed on one rank",
     "seconds": "of one run on one core, which sizes the jobs",
     "ranks": "the advised step is safe for all",
@@ -80,15 +81,17 @@ def _tried(model: Keys, wanted: Splitting, remarks: list[str]) -> TrialRun:
     if splitting.ranks > 1:
         model["reference"] = SMALL_STEP
         remarks.append("It fails on one rank, so the reference is a much smaller step.")
-    if not found.table or found.table.observables != [EVENTS]:
+    if not found.table or not set(found.table.observables) <= {EVENTS, *GRAIN_COLUMNS}:
         return found
-    for names in (["energy", "cluster"], ["energy"]):
+    has_grains = found.table.observables != [EVENTS]
+    for names in [["energy"]] if has_grains else [["energy", "cluster"], ["energy"]]:
         with suppress(KmcEprError):
             found = trial(_program(model | {"diagnostics": names}), splitting)
             model["diagnostics"] = names
             remarks.append(
-                f"It prints only {EVENTS}, so the study adds the {' and '.join(names)} "
-                "diagnostics; delete model.diagnostics if you do not want them."
+                f"It prints {'no energy' if has_grains else f'only {EVENTS}'}, so the study adds "
+                f"{' and '.join(f'`diag_style {name}`' for name in names)}; delete "
+                "model.diagnostics if you do not want that."
             )
             break
     return found
@@ -113,17 +116,14 @@ def _steps(step: float, key: str, stepping: Stepping, steps_per_run: float) -> l
     return [tidy(step * factor) for factor in filter(is_allowed, STEP_FACTORS)]
 
 
-def _times(found: TrialRun, program: Spparks, share: float | None) -> tuple[Keys, Keys]:
-    """The keys under `run` and under `report`. The script's own numbers are the rounder."""
-    if not (found.table and share and found.table.duration):
-        reached = found.table.duration if found.table else 0
-        return ({"sample_every": tidy(reached / ROWS, 1)} if reached else {}), {}
-    length, parts = found.table.duration / share, found.table.parts
-    length = program.duration if abs(length - program.duration) < 0.1 * length else tidy(length, 3)
-    start = parts[0][0, 0]
-    skipped = parts[-1][-1, 0] + found.table.offsets[-1] - start - found.table.duration
-    during = [tidy(start + length / ROWS, 6), tidy(start + skipped + length, 6)]
-    return {"sample_every": tidy(length / ROWS)}, {"during": during}
+def _rows(found: TrialRun, program: Spparks, share: float | None) -> Keys:
+    """The time between rows. The script's own numbers are the rounder."""
+    if not (found.table and found.table.duration):
+        return {}
+    length = found.table.duration / (share or 1)
+    if 0 < program.duration < 1.1 * length:  # steps may overshoot it
+        return {"sample_every": tidy(program.duration / ROWS)}
+    return {"sample_every": tidy(length / ROWS, 3 if share else 1)}
 
 
 def _cost_lines(found: TrialRun, program: Spparks, share: float | None, total: float) -> list[str]:
@@ -166,7 +166,13 @@ def program_study(
     model |= {"variables": variables} if variables else {}
     program, remarks = _program(model), [f"From {printable(script.name)}, by your own program."]
     stepping = program.stepping
-    ranks = sorted(set(ranks or [max(prod(stepping.grid), 1) if launcher else 1]))
+    if not (ranks or launcher) and stepping.ranks > 1:
+        raise KmcEprError(
+            f"the script's `processors` is for {stepping.ranks} ranks. To study their sectors, "
+            "give an MPI build and --launcher 'mpirun -np {ranks}', or leave out --program for the "
+            "built-in simulator. --ranks 1 studies the wider sectors of one rank instead"
+        )
+    ranks = sorted(set(ranks or [stepping.ranks]))
     if ranks[0] < 1:
         raise KmcEprError(f"--ranks: {ranks[0]} is not 1 or more")
     check_launcher(launcher, ranks[-1], "--launcher")
@@ -180,24 +186,25 @@ def program_study(
         remarks.append("Off the lattice SPPARKS's clock ignores the step, so no other is studied.")
 
     share = _share_done(found, program)
-    taken = found.table.steps_taken / (share or 1) / len(stepping.durations) if found.table else 0
-    steps = _steps(step, key, stepping, taken or float("inf"))
+    taken = found.table.count(STEPS_TAKEN) / (share or 1) if found.table else 0
+    steps = _steps(step, key, stepping, taken / len(stepping.durations) or float("inf"))
     seconds = found.seconds / (share or 1)
     each = [seconds + LAUNCH_SECONDS * (count > 1) for count in ranks for _ in steps]
     chains = chain_keys(per_chain := len(SEEDS) * (seconds + sum(each)))
     model |= {"script": _relative(script.absolute(), folder), "program": _relative(path, folder)}
     model |= {"seconds": tidy(seconds, 2), "memory_mb": 100 * ceil(found.memory_mb / 100)}
-    of_run, during = _times(found, program, share)
-    report = {"observable": ALL, **during, "within": "1%", "scatter": SCATTER}
+    report = {"observable": ALL, "within": "1%", "scatter": SCATTER}
     report |= {"current_step": tidy(step)} if stepping.step else {}
     settings = {
         "name": name,
         "model": model,
         "sweep": {"ranks": ranks, key: steps, "seed": SEEDS},
-        "run": chains | of_run,
+        "run": chains | _rows(found, program, share),
         "report": report | {"remark": " ".join(remarks)},
     }
-    columns = [f"It compares {', '.join(found.table.observables)}."] if found.table else []
+    seen = program.caveats(ranks)
+    if found.table:
+        seen += [f"It compares {', '.join(found.table.observables)}.", *found.table.warnings]
     unused = [f"The script does not use --var {name}." for name in program.unused_variables]
     cost = _cost_lines(found, program, share, chains["chains"] * per_chain)
-    return study_text(settings, COMMENTS), [*remarks, *columns, *unused, *cost]
+    return study_text(settings, COMMENTS), [*remarks, *seen, *unused, *cost]

@@ -16,7 +16,7 @@ class Status(StrEnum):
 
 # Flags: what may be wrong with a sampled estimate, or why there is none.
 NOT_EQUILIBRATED, TOO_SHORT, OUT_OF_REACH = "not equilibrated", "too short", "out of reach"
-NOT_CONVERGED, REFUSED = "not converged", "refused"
+NOT_CONVERGED, REFUSED, NO_DATA = "not converged", "refused", "no data"
 
 
 @dataclass(frozen=True)

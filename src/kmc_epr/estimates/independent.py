@@ -24,15 +24,26 @@ def bounds_between(values: Array) -> Array:
     return np.stack([mean, mean - half_width, mean + half_width])
 
 
+def variance_between(values: Array) -> Array:
+    """The variance of [chain, ...], with an interval that assumes nothing of their law."""
+    chains = len(values)
+    return bounds_between((values - values.mean(axis=0)) ** 2 * chains / max(chains - 1, 1))
+
+
+def are_too_few(values: Array) -> Array:
+    """Whether the chains of [chain, ...] are too few for an interval, or those that differ are."""
+    low, high = bounds_between(values)[1:]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        squares = ((values - values.mean(axis=0)) / np.ptp(values, axis=0)) ** 2
+        contributions = squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0)  # a third, if normal
+    is_spiky = (low < high) & (contributions < min(FEWEST_CONTRIBUTIONS, len(values) / 10))
+    return is_spiky | (len(values) < FEWEST_CHAINS)
+
+
 def estimate_between(values: Array) -> Estimate:
     """The mean of one value from each chain."""
     value, low, high = map(float, bounds_between(values))
-    is_short = len(values) < FEWEST_CHAINS
-    if low < high and not is_short:
-        squares = ((values - value) / np.ptp(values)) ** 2
-        contributions = squares.sum() ** 2 / (squares**2).sum()  # about a third of normal values
-        is_short = contributions < min(FEWEST_CONTRIBUTIONS, len(values) / 10)
-    return Estimate(value, low, high, ess=len(values), flag=TOO_SHORT if is_short else "")
+    return Estimate(value, low, high, len(values), flag=TOO_SHORT if are_too_few(values) else "")
 
 
 def difference(left: Estimate, right: Estimate) -> Estimate:

@@ -1,7 +1,7 @@
 """Burn-in, and 95% intervals for the mean of correlated chains."""
 
 from collections.abc import Iterable, Sequence
-from math import inf, nan
+from math import ceil, inf, nan
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ FEWEST_DRAWS = 8
 FEWEST_EFFECTIVE = 30
 FEWEST_CONTRIBUTIONS = 4
 LARGEST_R_HAT = 1.1
+BATCHES = 8  # at least, over all chains
+BATCHES_DISAGREE = 0.05  # the chance that they scatter so much more than the effective size allows
 
 
 def burn_in_samples(series: Array) -> int:
@@ -71,6 +73,27 @@ def _effective_size(draws: Array) -> float:
     return float(np.clip(np.nan_to_num(_arviz().ess(draws, method="identity")), 1, draws.size))
 
 
+def _by_batches(scaled: Array, ess: float) -> tuple[float, float]:
+    """The effective size and the degrees of freedom, with a check by a few long batches.
+
+    The autocorrelation is summed only until noise hides it, which misses one that is weak and slow.
+    A rare move that comes in bursts has that, so for rare moves the wider interval always counts.
+    """
+    usual = ess, max(ess / 3, 1)  # the error is itself uncertain: three samples for each degree
+    parts = np.array_split(scaled, min(ceil(BATCHES / len(scaled)), scaled.shape[1]), axis=1)
+    means = np.concatenate([part.mean(axis=1) for part in parts])
+    freedom, variance = len(means) - 1, float(means.var(ddof=1)) / len(means)
+    is_rare = np.mean(scaled == scaled.min()) > 0.5
+    is_refuted = variance * ess * freedom > special.chdtri(freedom, BATCHES_DISAGREE)
+    is_wider = _half_width(1 / variance, freedom) > _half_width(*usual) if variance else False
+    return (1 / variance, freedom) if is_wider and (is_rare or is_refuted) else usual
+
+
+def _half_width(ess: float, freedom: float) -> float:
+    """In units of the draws' standard deviation."""
+    return float(special.stdtrit(freedom, 0.975)) / ess**0.5
+
+
 def estimate_mean(draws: Array, diagnose: bool = True) -> Estimate:
     """The mean of [chain, draw].
 
@@ -90,8 +113,8 @@ def estimate_mean(draws: Array, diagnose: bool = True) -> Estimate:
     with np.errstate(divide="ignore", invalid="ignore"):
         ess = _effective_size(scaled)
         r_hat = _split_r_hat(scaled) if diagnose else nan
-    # The standard error is itself uncertain: about three effective samples per degree of freedom.
-    half_width = float(special.stdtrit(max(ess / 3, 1), 0.975)) * spread / ess**0.5
+    by_batches, freedom = _by_batches(scaled, ess)
+    ess, half_width = min(ess, by_batches), spread * _half_width(by_batches, freedom)
     contributions = (scaled**2).sum() ** 2 / (scaled**4).sum()  # few, if rare spikes dominate
     flag = TOO_SHORT if ess < FEWEST_EFFECTIVE or contributions < FEWEST_CONTRIBUTIONS else ""
     flag = NOT_EQUILIBRATED if r_hat > LARGEST_R_HAT else flag

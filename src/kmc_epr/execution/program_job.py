@@ -10,7 +10,7 @@ import numpy as np
 
 from kmc_epr.base.amounts import MINUTE
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.execution.program_run import Crashed, Ended, Refused, failure, run_once, table_of
+from kmc_epr.execution.program_run import Crashed, Refused, failure, run_once, table_of
 from kmc_epr.execution.status import tell
 from kmc_epr.formats.run_table import EVENTS, RunTable
 from kmc_epr.programs.jobs import ProgramJob
@@ -31,26 +31,19 @@ def _timeout(job: ProgramJob, longest: float) -> float:
     return job.timeout or max(FIRST_PATIENCE * job.seconds, FIRST_WAIT)
 
 
-def _check_against(table: RunTable, first: RunTable, ended: Ended, kept: Path) -> None:
-    if table.columns != first.columns:
-        raise failure(ended, f"{table.name} printed other columns than {first.name}")
-    if table.ends_before(first):
-        raise failure(ended, table.shortfall(first))
-    if first.ends_before(table):
-        kept.unlink()
-        raise failure(ended, first.shortfall(table))
-
-
-def _columns_by_interval(job: ProgramJob, table: RunTable, folder: Path) -> list[str]:
+def _columns_by_interval(job: ProgramJob, folder: Path) -> list[str]:
     """Finds columns such as a count since the last row, which the reference's rows would bias.
 
-    The same seed is run with the rows of a split run. That changes no other column's last value.
+    One seed is run with its rows and with a split run's. That changes no other column's last value.
     """
-    launch = job.launch(0)._replace(every=job.program.every)
-    ended = run_once(job.program, launch, folder, _timeout(job, 0))
-    dense, sparse = (run.parts[-1][-1, 1:] for run in (table, table_of(ended, job.program, launch)))
-    differs = ~np.isclose(dense, sparse, rtol=1e-5, atol=0, equal_nan=True)
-    names = [name for name, is_other in zip(table.columns, differs, strict=True) if is_other]
+    lasts, plain = [], job.launch(0)._replace(is_exact=False, overshoot=0)
+    for launch in (plain, plain._replace(every=job.program.every)):
+        table = table_of(
+            run_once(job.program, launch, folder, _timeout(job, 0)), job.program, launch
+        )
+        lasts.append(table.values(table.observables)[-1])
+    differs = ~np.isclose(lasts[0], lasts[1], rtol=1e-5, atol=0, equal_nan=True)
+    names = [name for name, is_other in zip(table.observables, differs, strict=True) if is_other]
     return [] if EVENTS in names else names  # then the seed does not fix the run
 
 
@@ -69,7 +62,8 @@ def _runs(job: ProgramJob, work: Path) -> list[RunTable]:
             if runs:  # it has run with other seeds, and to leave this one out would bias them
                 raise failure(ended, f"the run with seed {launch.seed} failed: {refusal}") from None
             raise
-        _check_against(runs[-1], runs[0], ended, work / f"{job.chains.start}.pickle")
+        if runs[-1].columns != runs[0].columns:
+            raise failure(ended, f"{runs[-1].name} printed other columns than {runs[0].name}")
         (fresh := work / "fresh").write_bytes(pickle.dumps(runs[-1]))
         fresh.replace(kept)
         longest = max(longest, ended.seconds)
@@ -103,7 +97,7 @@ def run_program_job(job: ProgramJob, path: Path, cores: int) -> None:
     except Crashed as error:
         raise KmcEprError("\n".join([str(error), *_way_round(job)])) from None
     if runs and job.chains.start == 0 and launch.every != job.program.every:
-        attributes[BY_INTERVAL] = _columns_by_interval(job, runs[0], work / LAST_RUN)
+        attributes[BY_INTERVAL] = _columns_by_interval(job, work / LAST_RUN)
     save_runs(path, runs, job.chains, [job.launch(chain).seed for chain in job.chains], attributes)
     shutil.rmtree(work)
     log.info("done: %d runs", len(runs))

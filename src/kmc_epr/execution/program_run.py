@@ -1,5 +1,6 @@
 """One run of the user's program, in a folder of its own."""
 
+import errno
 import os
 import re
 import select
@@ -16,6 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+from kmc_epr.base import limits
 from kmc_epr.base.amounts import duration
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import free_disk_mb
@@ -25,7 +27,7 @@ from kmc_epr.formats.run_table import RunTable
 from kmc_epr.programs.program import Launch, Program
 
 OUTPUT, ERRORS = "output.txt", "errors.txt"
-TICK_SECONDS, LAST_LINES = 0.25, 4
+TICK_SECONDS, LAST_LINES, LAST_BYTES = 0.25, 4, 2**16
 
 
 class Refused(KmcEprError):
@@ -41,15 +43,19 @@ class Ended:
     folder: Path  # with its OUTPUT and ERRORS
     status: int
     seconds: float
-    was_stopped: bool  # since its time was up
+    was_stopped: bool  # since its time was up, or it printed too much
     directory: Path  # where it ran
+
+
+def _is_flooded(folder: Path) -> bool:
+    return sum((folder / name).stat().st_size for name in (OUTPUT, ERRORS)) > limits.OUTPUT_BYTES
 
 
 def _set_up(program: Program, launch: Launch, folder: Path) -> Path:
     """Returns the working directory, which lies deep enough for any `../` to stay in the folder."""
     shutil.rmtree(folder, ignore_errors=True)
     scripts = program.scripts(launch)
-    names = [*scripts, *(file.name for file in program.inputs)]
+    names = [*scripts, *program.folders, *(file.name for file in program.inputs)]
     depth = 1 + max((Path(name).parts.count("..") for name in names), default=0)
     directory = folder.absolute().joinpath(*["run"] * depth)
     for name in (*program.folders, *(str(Path(name).parent) for name in scripts), "."):
@@ -97,6 +103,8 @@ def _channel(program: Program) -> tuple[int, int]:
 def _ends_in_time(process: subprocess.Popen, channel: int, copy: IO[bytes], timeout: float) -> bool:
     """Copies what it prints, until it ends."""
     while timeout > 0:
+        if _is_flooded(Path(copy.name).parent):
+            return False
         began = time.monotonic()
         if select.select([channel], [], [], TICK_SECONDS)[0]:
             printed = b""
@@ -139,14 +147,30 @@ def _lines(*paths: Path) -> Iterator[str]:
             yield from (line.strip()[:200] for line in file if line.strip())
 
 
+def _keep_only_the_end(path: Path) -> None:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - LAST_BYTES, 0))
+        end = file.read()
+    path.write_bytes(end)
+
+
+def _is_disk_full(ended: Ended) -> bool:
+    """Under a quota, or once the program has tidied up, only the system's own words show it."""
+    signs = (os.strerror(errno.ENOSPC), os.strerror(errno.EDQUOT))
+    last = deque(_lines(ended.folder / OUTPUT, ended.folder / ERRORS), LAST_LINES)
+    return free_disk_mb(ended.folder) < 1 or any(sign in line for sign in signs for line in last)
+
+
 def failure(ended: Ended, problem: str) -> KmcEprError:
-    if free_disk_mb(ended.folder) < 1:
+    if _is_disk_full(ended):
         shutil.rmtree(ended.folder)  # its files may be what has filled it
         return KmcEprError(f"the disk is full, so free some space; {problem}")
     output, errors = ended.folder / OUTPUT, ended.folder / ERRORS
     last = [f"  {line}" for path in (output, errors) for line in deque(_lines(path), LAST_LINES)]
     printed = ["It printed last:", *last] if last else ["It printed nothing."]
     where = f"The run's log is {output}, with {ERRORS} and its files beside it."
+    if ended.status > 0:
+        where += " If it lacks one of yours, list that in model.files."
     kind = Crashed if ended.status < 0 else KmcEprError
     return kind("\n".join([problem, *printed, where]))
 
@@ -154,6 +178,11 @@ def failure(ended: Ended, problem: str) -> KmcEprError:
 def table_of(ended: Ended, program: Program, launch: Launch) -> RunTable:
     """Raises `Refused`, or an error that shows what the run printed."""
     name = f"the run with seed {launch.seed}"
+    if _is_flooded(ended.folder):
+        for file in (OUTPUT, ERRORS):
+            _keep_only_the_end(ended.folder / file)
+        limit = f"the limit of {limits.OUTPUT_BYTES / 1e6:g} MB of output"
+        raise failure(ended, f"{name} was stopped at {limit}; it must end, and print fewer rows")
     if ended.was_stopped:
         raise failure(
             ended,
@@ -170,6 +199,6 @@ def table_of(ended: Ended, program: Program, launch: Launch) -> RunTable:
             problem = str(error)
     printed = _lines(ended.folder / OUTPUT, ended.folder / ERRORS)
     refusal = next(filter(re.compile(r"ERROR\b").match, printed), None)
-    if refusal and free_disk_mb(ended.folder) >= 1:
+    if refusal and not _is_disk_full(ended):
         raise Refused(re.sub(r" \(\S+\.\w+:\d+\)$", "", refusal))  # without its source's line
     raise failure(ended, problem)

@@ -27,14 +27,14 @@ class TrialRun(NamedTuple):
     is_whole: bool
 
 
-def _logged(ended: Ended) -> list[str]:
+def _logged(ended: Ended) -> str:
     log = ended.directory / LOG
-    return log.read_text("utf-8", errors="replace").splitlines() if log.exists() else []
+    return log.read_text("utf-8", errors="replace") if log.exists() else ""
 
 
 def _explained(refusal: Refused, ended: Ended) -> KmcEprError:
     """The log echoes each command, so the one before the error is at fault."""
-    lines = [line.strip() for line in _logged(ended) if not line.startswith("ERROR")]
+    lines = [line.strip() for line in _logged(ended).splitlines() if not line.startswith("ERROR")]
     last = next(filter(None, lines[::-1]), "")
     if last.startswith("sector "):
         return KmcEprError(

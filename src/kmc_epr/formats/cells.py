@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Collection
 
 SPACES = " "
 WIDE_SPACES = "  "  # between headings that hold single spaces
@@ -12,8 +13,10 @@ LIKE_A_NUMBER = re.compile(
 )
 SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
 DECORATED_NUMBER = re.compile(r"\W*\d(?!\d*[-/:.]\d+[-/:.]\d)")  # (12), 45%, 3 eV; not a date
-CERTAIN_DECIMAL_COMMA = re.compile(r"[-+−]?(?![1-9]\d{0,2},\d{3}$)\d*,\d+([ed][-+]?\d+)?", re.I)
-FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD]|(?<=\d)(?=[-+]\d{3}$)")  # 1.5D-03, 1.5-103
+CERTAIN_DECIMAL_COMMA = r"[-+−]?(?![1-9]\d{0,2},\d{3}\b)\d*,\d+([eEdD][-+]?\d+)?"  # not 1,234
+SHORT_EXPONENT = re.compile(r"(?<=\d)(?=[-+]\d{3}$)")  # Fortran's 1.5-103
+RESPELLING = str.maketrans("dD−", "ee-")
+ROWS_AT_ONCE = 10_000
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -27,6 +30,26 @@ def split(line: str, separator: str) -> list[str]:
     except csv.Error:  # a cell of enormous length
         return [line]
     return [cell.strip() for cell in cells]
+
+
+def joined(row: list[str], separator: str) -> str:
+    """The line that `split` would give these cells for."""
+    quoted = ('"' + cell.replace('"', '""') + '"' for cell in row)
+    return separator.join(quoted)
+
+
+def plain_rows(separator: str, width: int, text_columns: Collection[int]) -> re.Pattern[str]:
+    """Matches whole lines of so many cells, of which all but those of text look like numbers."""
+    sign = re.escape(separator)
+    gap, text = rf" *+{sign} *+", rf'[^{sign}"#\n]*+'
+    if separator == SPACES:
+        gap, text = r"[ \t]++", r'[^\s"#]++'
+    number = rf"[-+−.\d][-+.\deEdD{'' if separator == ',' else ','}]*+"
+    row = gap.join(
+        f'(?:"[^"\n]*+"|{text})' if index in text_columns else f'(?:{number}|"[-+.,\\deE]++")'
+        for index in range(width)
+    )
+    return re.compile(rf"(?: *+{row}[{sign} ]*+\n){{1,{ROWS_AT_ONCE}}}+")
 
 
 def is_like_a_number(cell: str) -> bool:
@@ -61,13 +84,23 @@ def headings(line: str, separator: str) -> list[str]:
     return split(line, separator)
 
 
+def proves_decimal_comma(rows: str, separator: str) -> bool:
+    edge = '"' if separator == "," else rf'"\s{re.escape(separator)}'
+    return bool(re.search(rf"(?<![^{edge}]){CERTAIN_DECIMAL_COMMA}(?![^{edge}])", rows))
+
+
+def respelled(numbers: str) -> str:
+    """Without Fortran's 1.5D-03 and the typographer's minus."""
+    return numbers.translate(RESPELLING)
+
+
 def to_number(cell: str, has_decimal_comma: bool) -> float | None:
     """None unless it is certain: 1,234 needs decimal commas elsewhere, and 1.234 their absence."""
     if has_decimal_comma:
         if "." in cell:
             return None
         cell = cell.replace(",", ".")
-    for spelling in (cell, FORTRAN_EXPONENT.sub("e", cell.replace("−", "-"))):
+    for spelling in (cell, SHORT_EXPONENT.sub("e", respelled(cell))):
         try:
             return float(spelling)
         except ValueError:

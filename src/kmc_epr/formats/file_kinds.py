@@ -24,7 +24,7 @@ class Kind(StrEnum):
 SIGNS = {  # the first that is found decides
     re.compile(r"\A\s*ITEM:|\A.NUMPY|\A.*at time: *\d[\s\S]*\n(Sites|Values)\b"): Kind.DUMP,
     re.compile(r"^(Sites|Values)\s*$", re.M): Kind.OTHER,  # a sites file with no time is a start
-    re.compile(r"^SPPARKS \(\d|Setting up run \.\.\.|^Loop time of ", re.M): Kind.LOG,
+    re.compile(r"^SPPARKS \(\d|^Setting up run \.\.\.(\n.*){0,3}\n *Time .*CPU", re.M): Kind.LOG,
     re.compile(r"\A[^\n]{0,200}\0|^\s*app_style\s", re.M): Kind.OTHER,  # binary, or a script
     re.compile(r"^[# \t\"]*time\b[^=:\n]*\n[ \t\"]*\d", re.M | re.I): Kind.TABLE,
 }

@@ -10,6 +10,7 @@ from kmc_epr.formats.spparks_log import numbers_in
 RUN = re.compile(r"Setting up run \.\.\..*?Loop time of [^\n]*", re.S)
 COMMAND = re.compile(r"\s*[a-z][\w/]*(\s|$)")  # what SPPARKS itself says begins otherwise
 VARIABLE = re.compile(r'"[^"]*"|(\$\{[^}]*\}|\$\w)')  # none is filled in between quotes
+EXACT_SOLVERS = (["tree"], ["linear"])
 NO_PHYSICS = {
     *("seed", "sector", "processors"),
     *("stats", "diag_style", "dump", "dump_modify", "dump_one", "undump", "echo", "log", "print"),
@@ -72,9 +73,9 @@ def _sector(arguments: list[str]) -> str:
 
 
 def read_echo(log: str) -> Echo:
-    sector, last_run = None, 0
-    sectors, seeds, starts = [], [], []
+    sector, sectors, seeds, starts = None, [], [], []
     physics: list[str] = []
+    running, last_run = 0.0, 0  # the time since the last command that bears on the physics
     for name, *arguments in commands_in(log):
         if name == "app_style":
             sector = "no"
@@ -82,13 +83,16 @@ def read_echo(log: str) -> Echo:
             sector = _sector(arguments)
         elif name == "seed":
             seeds += arguments[:1]
-        elif name == "run":
-            last_run = len(physics)
-            sectors += [sector] if sector else []
         elif name == "read_sites":  # each run may have a numbered start of its own
             starts += arguments[:1]
             arguments = [re.sub(r"\d+", "*", word) for word in arguments]
-        if name not in NO_PHYSICS:
-            physics.append(_plain([name, *arguments]))
+        elif name == "solve_style" and arguments in EXACT_SOLVERS:
+            arguments = EXACT_SOLVERS[0]
+        if name == "run":  # runs in a row are as one
+            running, last_run = running + sum(numbers_in(arguments[:1])), len(physics)
+            sectors += [sector] if sector else []
+        elif name not in NO_PHYSICS:
+            physics += [*([f"run {running:.6g}"] if running else []), _plain([name, *arguments])]
+            running = 0.0
     # How long the last run goes on changes nothing before its end.
     return Echo(tuple(sectors), tuple(physics[:last_run]), (*seeds, *starts) if seeds else ())

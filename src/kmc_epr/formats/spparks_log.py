@@ -1,25 +1,33 @@
 """Reads the tables that SPPARKS prints, from its screen or its log."""
 
+import io
 import re
-from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from math import floor, log10
 from typing import NamedTuple
 
 import numpy as np
 
+from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.formats.run_table import RunTable
+from kmc_epr.formats.run_table import LATE, STEPS_TAKEN, RunTable, one_of_each
 
-END_OF_TABLE = re.compile(r"Loop time of \S+ on (\d+) procs")
+CUT = "kmc_epr_cut"  # we have it printed where we have cut one `run` into two
+LANDMARK = re.compile(
+    r"^(?:(?P<header>[ \t]*Time[ \t].*\bCPU\b.*)|Loop time of \S+ on (?P<ranks>\d+) procs"
+    rf"|(?P<error>ERROR.*)|(?P<cut>{CUT}))",
+    re.M,
+)
+WARNING = re.compile(r"^(WARNING\b.*?)(?: \(\S+\.\w+:\d+\))?[ \t]*$", re.M)  # and its source's line
 USUAL_COLUMNS = 5  # a shorter line of numbers is an application's own message
+DIGITS = 6  # of each number
+FINEST = 2e-4  # as a share of the run: what the printed times must resolve
 
 
 class Log(NamedTuple):
     table: RunTable
     ranks: int
-
-
-def is_header(words: list[str]) -> bool:
-    return words[:1] == ["Time"] and "CPU" in words
 
 
 def numbers_in(words: list[str]) -> list[float]:
@@ -30,36 +38,81 @@ def numbers_in(words: list[str]) -> list[float]:
         return []
 
 
-def read_log(lines: Iterable[str], name: str, may_be_unfinished: bool = False) -> Log:
-    tables: list[tuple[list[str], list[list[float]]]] = []
-    is_open, ranks = False, 0
-    for number, line in enumerate(lines, 1):
-        if is_header(words := line.split()):
-            if is_open:
-                raise KmcEprError(
-                    f"{name}, line {number}: a table begins before the last one has ended, as "
-                    "when several copies of a program print at once"
-                )
-            tables.append((words, []))
-            is_open = True
-        elif line.startswith("ERROR"):
-            raise KmcEprError(f"{name}, line {number}: the run failed: {line.strip()[:200]}")
-        elif is_open and (end := END_OF_TABLE.match(line)):
-            is_open, ranks = False, int(end[1])
-        elif is_open and (row := numbers_in(words)):
-            header, rows = tables[-1]
-            if len(row) == len(header):
-                rows.append(row)
-            elif len(row) >= USUAL_COLUMNS:
-                raise KmcEprError(
-                    f"{name}, line {number}: the row is truncated or garbled: it has {len(row)} "
-                    f"numbers, under {len(header)} headings"
-                )
-    if not tables or not all(rows for _, rows in tables):
-        raise KmcEprError(f"{name}: there is no table with rows under `Time … CPU`")
-    if is_open and not may_be_unfinished:
+def _where(text: str, place: int, name: str) -> str:
+    return f"{name}, line {text.count(chr(10), 0, place) + 1}"
+
+
+def _rows(text: str, header: re.Match[str], end: int, name: str) -> Array:
+    body, width = text[header.end() : end], len(header["header"].split())
+    with suppress(ValueError):
+        rows = np.loadtxt(io.BytesIO(body.encode()), ndmin=2) if body.strip() else np.zeros((0, 0))
+        if rows.shape[1] == width:
+            return rows
+    found = []  # there are messages among the rows
+    for line in re.finditer(r".+", body):
+        if len(row := numbers_in(words := line[0].split())) == width:
+            found.append(row)
+        elif len(row) >= USUAL_COLUMNS or (len(words) == width and numbers_in(words[:2])):
+            raise KmcEprError(
+                f"{_where(text, header.end() + line.start(), name)}: the row is truncated or "
+                f"garbled: it does not have {width} numbers, as its header says"
+            )
+    return np.array(found).reshape(-1, width)
+
+
+def _carry_counts(rows: Array, before: Array) -> None:
+    """Some applications count afresh in each `run`, but the script has no new run at a cut."""
+    is_reset = rows[0] == 0
+    rows[:, is_reset] += before[-1, is_reset]
+
+
+def _with_lateness(header: list[str], rows: Array) -> tuple[list[str], Array]:
+    """Without steps, only a run's first and last rows are the state at their time."""
+    is_late = np.zeros(len(rows))
+    is_late[1:-1] = 1
+    return [*header, LATE], np.column_stack([rows, is_late])
+
+
+def _check_digits(times: list[Array], name: str) -> None:
+    latest, duration = max(abs(own).max() for own in times), sum(map(np.ptp, times))
+    if latest and 10.0 ** (floor(log10(latest)) + 1 - DIGITS) > FINEST * duration:
         raise KmcEprError(
-            f"{name}: its table is truncated after time {tables[-1][1][-1][0]:g}, with no "
+            f"{name}: SPPARKS prints times to {DIGITS} digits, which at time {latest:g} cannot "
+            f"tell apart the rows of a run of {duration:g}; let `reset_time` begin it nearer to 0"
+        )
+
+
+def read_log(text: str, name: str, may_be_unfinished: bool = False) -> Log:
+    tables: list[tuple[list[str], Array]] = []
+    header, ranks, is_cut = None, 0, False
+    for mark in LANDMARK.finditer(text):
+        if mark["error"]:
+            where = _where(text, mark.start(), name)
+            raise KmcEprError(f"{where}: the run failed: {mark['error'].strip()[:200]}")
+        if mark["header"] and header:
+            raise KmcEprError(
+                f"{_where(text, mark.start(), name)}: a table begins before the last one has "
+                "ended, as when several copies of a program print at once"
+            )
+        if mark["ranks"] and header:
+            tables.append((header["header"].split(), _rows(text, header, mark.start(), name)))
+            if is_cut:
+                _carry_counts(tables[-1][1], tables[-2][1])
+            header, ranks, is_cut = None, int(mark["ranks"]), False
+        header, is_cut = mark if mark["header"] else header, is_cut or bool(mark["cut"])
+    if header:
+        tables.append((header["header"].split(), _rows(text, header, len(text), name)))
+    if not tables or not all(len(rows) for _, rows in tables):
+        raise KmcEprError(f"{name}: there is no table with rows under `Time … CPU`")
+    if header and not may_be_unfinished:
+        raise KmcEprError(
+            f"{name}: its table is truncated after time {tables[-1][1][-1, 0]:g}, with no "
             "`Loop time` line, so the run did not finish"
         )
-    return Log(RunTable.of(name, [(header, np.array(rows)) for header, rows in tables]), ranks)
+    if not may_be_unfinished:
+        _check_digits([rows[:, 0] for _, rows in tables], name)
+    names, last = tables[-1]
+    if STEPS_TAKEN in names and not last[-1, names.index(STEPS_TAKEN)]:
+        tables = [_with_lateness(*table) for table in tables]
+    warnings = one_of_each(line[:200] for line in WARNING.findall(text))
+    return Log(replace(RunTable.of(name, tables), warnings=warnings), ranks)

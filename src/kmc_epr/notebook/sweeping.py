@@ -20,7 +20,6 @@ from kmc_epr.execution.any_job import run_any_job
 from kmc_epr.execution.forecast import guard
 from kmc_epr.execution.status import listening
 from kmc_epr.notebook.bar import SweepBar
-from kmc_epr.present.advice.needs import needs_after
 from kmc_epr.programs.loading import AnyPlan, plan_any
 from kmc_epr.results.any_study import (
     AnyJobs,
@@ -32,8 +31,10 @@ from kmc_epr.results.any_study import (
 )
 from kmc_epr.results.datasets import load_dataset
 from kmc_epr.results.output import write_summary
+from kmc_epr.results.ownership import check_studys_folder
 from kmc_epr.results.tables import convergence_warnings, estimates_table
 from kmc_epr.study.rounds import Tally
+from kmc_epr.verdict.needs import needs_after
 
 log = logging.getLogger(__name__)
 
@@ -93,6 +94,7 @@ def sweep_study(
     plan = plan_any(source, force=force)
     cores = cores or core_count()
     results = Path(folder) if folder else _scratch_folder()
+    check_studys_folder(results, plan.loaded.path, has_report=False)
     with SweepBar() as bar:
         forecast = guard(plan, cores, results, "force=True")
         cores = cores if force else forecast.cores_that_fit(cores)

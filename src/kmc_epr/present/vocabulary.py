@@ -5,22 +5,10 @@ from typing import NamedTuple, Self
 
 import xarray as xr
 
-from kmc_epr.methods.observables import ENERGY, EXPONENT, RADIUS
+from kmc_epr.methods.observables import ENERGY, RADIUS, SCRIPT_WORDS
 from kmc_epr.results.tables import describe, step_axis
 from kmc_epr.study.criterion import Criterion
 
-OF_A_SCRIPT = {
-    ENERGY: "energy",
-    "grain_size": "grain size",
-    RADIUS: "grain radius",
-    EXPONENT: "the growth exponent",
-    "coverage": "the share of spin 2",
-    "correlation": "the neighbours' correlation",
-    "rate_flip": "Naccept",
-    "rate_flip_down_to_up": "the flips from 1 to 2",
-    "rate_flip_up_to_down": "the flips from 2 to 1",
-    "rate_hop": "Naccept",
-}
 UNITS = {  # by how the name begins
     ENERGY: "unlike neighbours per site",
     "grain_size": "sites",
@@ -56,8 +44,8 @@ class Vocabulary(NamedTuple):
         if not script:
             return cls(summary.attrs.get("unnamed", {}), key, functions=own)
         if key == "dt" and script.sweeps:
-            return cls(OF_A_SCRIPT, "nstop", script.sweeps, functions=own)
-        return cls(OF_A_SCRIPT, "tstop" if key == "dt" else key, functions=own)
+            return cls(SCRIPT_WORDS, "nstop", script.sweeps, functions=own)
+        return cls(SCRIPT_WORDS, "tstop" if key == "dt" else key, functions=own)
 
     def step(self, step: float | str) -> str:
         if isinstance(step, str):  # a folder of runs

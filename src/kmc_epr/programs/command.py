@@ -1,29 +1,31 @@
 """`model.kind: command`: any code that takes a step and a seed, and prints a table."""
 
+import glob
 import os
+import re
+import shutil
 from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.run_table import RunTable
-from kmc_epr.formats.script.footprint import is_outside
 from kmc_epr.formats.text_table import read_text_table
-from kmc_epr.programs.inputs import (
-    InputFile,
-    Locate,
-    Use,
-    find_executable,
-    listed_files,
-    split_words,
-)
+from kmc_epr.programs.code import code_behind, hides_its_program, is_binary
+from kmc_epr.programs.inputs import InputFile, Locate, find_executable, listed_files, split_words
 from kmc_epr.programs.program import MUCH_SMALLER, Launch, Program, Splitting, fill_in
 from kmc_epr.programs.schema import CommandSection
 from kmc_epr.study.planned_point import part_of
 
+BLANK = re.compile(r"\{(seed|dt|nstop|ranks)\}")
+OPTION = re.compile(r"-[\w-]+=|\w+=(?=[/~.])")  # before a value that may be a path
+
 
 class AnyCode(Program):
+    """A run starts in a copy of the study's folder, which holds only the files that it needs."""
+
     def __init__(self, model: CommandSection, key: str, ranks: list[int], locate: Locate) -> None:
         self._model, self._locate = model, locate
         self._files = {file.name: file for file in listed_files(model.files, locate)}
+        self.folders: list[str] = []
         needed = ["seed", key, *(["ranks"] if ranks != [1] else [])]
         self._split = self._words(model.command, "model.command", needed)
         self._unsplit = self._words(model.reference, "model.reference", ["seed"])
@@ -34,25 +36,66 @@ class AnyCode(Program):
         if any(f"{{{name}}}" in (model.reference or "") for name in ("dt", "nstop")):
             raise KmcEprError("model.reference: it has no step to fill in; write the number")
 
+    def _add(self, source: Path, name: str) -> str:
+        """Watches a file and the code behind it. A relative name is that of a copy."""
+        start = self._locate(".")
+        self._files.setdefault(name, InputFile.of(name, source))
+        for path, is_relative in code_behind(source, start).items():
+            beside = Path(name).parent / os.path.relpath(path, source.parent)
+            own = os.path.normpath(beside if is_relative else path)
+            self._files.setdefault(own, InputFile.of(own, path))
+        if not self.unwatched and not Path(name).is_absolute() and hides_its_program(source, start):
+            self.unwatched = f"what the shell script {source} starts"
+        return name
+
+    def _copy_of(self, word: str, key: str) -> str:
+        """The word for a run, which must not lead to a file of the user's."""
+        source, start = self._locate(word), self._locate(".")
+        if not word.startswith(("/", "~")):
+            self.folders += [os.path.dirname(word) or word] if ".." in word.split("/") else []
+            if os.path.isfile(source):
+                self._add(source, os.path.normpath(word))
+            elif word.isidentifier() and (found := shutil.which(word)):  # as after mpirun
+                self._add(Path(found).absolute(), str(Path(found).absolute()))
+            return word
+        if os.path.isdir(source) and os.access(source, os.W_OK):
+            raise KmcEprError(
+                f"{key}: in the folder {source}, runs could change your files; give its path from "
+                "the study's folder, and list that in model.files"
+            )
+        paths = map(Path, glob.glob(BLANK.sub("*", glob.escape(str(source)))))
+        files = [path for path in paths if path.is_file() and not path.is_relative_to("/dev")]
+        if all(map(is_binary, files)):  # a program may need the libraries beside it
+            for path in files:
+                self._add(path, str(path))
+            return str(source)
+        for path in files:
+            self._add(path, os.path.relpath(path, start))
+        return os.path.join(os.curdir, os.path.relpath(source, start))
+
     def _words(self, text: str | None, key: str, needed: list[str]) -> list[str]:
-        """A word that names a file counts as one of model.files."""
         if text is None:
             return []
         if missing := [name for name in needed if f"{{{name}}}" not in text]:
             raise KmcEprError(f"{key}: it needs {{{missing[0]}}}, or else that never reaches it")
         first, *others = split_words(text, key)
-        words = [str(find_executable(first, self._locate, key)), *others]
-        for index, word in enumerate(words):
-            if os.path.isfile(source := self._locate(word)):  # noqa: PTH113 (a word may be long)
-                name = os.path.normpath(word)
-                if is_outside(name) or name.startswith("~"):
-                    words[index] = name = str(source)
-                self._files.setdefault(name, InputFile.of(name, source, Use.COPY))
+        program = find_executable(first, self._locate, key)
+        if program == self._locate(first).absolute():
+            words = [self._copy_of(str(program), key)]
+        else:  # it is on the PATH
+            words = [self._add(program, str(program))]
+        for word in others:
+            option = found[0] if (found := OPTION.match(word)) else ""
+            words.append(option + self._copy_of(word.removeprefix(option), key))
+        if program.name.startswith("python") and others[:1] == ["-m"]:
+            self.unwatched = f"the module {' '.join(others[1:2])}"
+        elif len(self._files) == 1 and hides_its_program(program, self._locate(".")):
+            self.unwatched = f"what the shell script {program} starts"
         return words
 
     @property
     def identity(self) -> object:
-        return self._model.command, self._model.reference
+        return self._model.command, self._model.reference, self._model.time
 
     def command(self, launch: Launch) -> list[str]:
         ranks, key, step, is_split = launch.splitting
@@ -60,7 +103,7 @@ class AnyCode(Program):
         return fill_in(self._split if is_split else self._unsplit, **values)
 
     def read(self, output: Path, launch: Launch, name: str) -> RunTable:
-        return read_text_table(output.read_text("utf-8", errors="replace"), name)
+        return read_text_table(output.read_text("utf-8", errors="replace"), name, self._model.time)
 
     def references(self, smallest: Splitting) -> list[Splitting]:
         small = smallest._replace(step=part_of(smallest.step, MUCH_SMALLER))

@@ -6,7 +6,6 @@ import shlex
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from enum import Enum, auto
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -15,12 +14,6 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.script.footprint import is_outside
 
 Locate = Callable[[str], Path]  # finds a path that the study names
-
-
-class Use(Enum):
-    LINK = auto()
-    COPY = auto()
-    IN_PLACE = auto()  # it is named by its absolute path
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -35,44 +28,48 @@ def _digest(path: Path, _stamp: tuple[int, int]) -> str:
 
 
 class InputFile(NamedTuple):
-    name: str  # as seen from where the program starts
+    name: str  # as seen from where the program starts; one that is absolute is only watched
     source: Path
-    use: Use
     stamp: tuple[int, int]
     digest: str
 
     @classmethod
-    def of(cls, name: str, source: Path, use: Use) -> Self:
-        source, use = source.absolute(), Use.IN_PLACE if Path(name).is_absolute() else use
-        return cls(name, source, use, stamp := _stamp(source), _digest(source, stamp))
+    def of(cls, name: str, source: Path) -> Self:
+        source = source.absolute()
+        return cls(name, source, stamp := _stamp(source), _digest(source, stamp))
+
+    @property
+    def is_copied(self) -> bool:
+        return not Path(self.name).is_absolute()
 
     def provide(self, folder: Path) -> None:
-        """Runs of two versions of a file must not meet in one result."""
+        """Runs of two versions of a file must not meet in one result.
+
+        A link would be quicker than a copy, but a run could write through it.
+        """
         stamp = _stamp(self.source)
         if stamp != self.stamp and _digest(self.source, stamp) != self.digest:
             raise KmcEprError(f"{self.source} has changed since the study began; run it again")
-        if self.use == Use.IN_PLACE:
-            return
-        (target := folder / self.name).parent.mkdir(parents=True, exist_ok=True)
-        if self.use == Use.LINK:
-            target.symlink_to(self.source)
-        else:
+        if self.is_copied:
+            (target := folder / self.name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(self.source, target)
             target.chmod(target.stat().st_mode | 0o200)
 
 
 def listed_files(names: Iterable[str], locate: Locate) -> Iterator[InputFile]:
-    """Those of `model.files`. One from outside the study's folder goes by its last name."""
+    """Those of `model.files`. One from outside the study's folder also goes by its last name."""
     for name in names:
         if not (source := locate(name)).exists():
             raise KmcEprError(f"model.files: there is no {source}")
         place = Path(os.path.normpath(name))
         if not place.name or place.name == "..":
             raise KmcEprError(f"model.files: '{name}' may hold the results too; name its files")
-        place = Path(place.name) if is_outside(str(place)) or name.startswith("~") else place
+        places = [place]
+        if is_outside(str(place)) or name.startswith("~"):
+            places = [Path(place.name), Path(os.path.relpath(source, locate(".")))]
         for file in sorted(source.rglob("*")) if source.is_dir() else [source]:
             if file.is_file() and "__pycache__" not in file.parts:
-                yield InputFile.of(str(place / file.relative_to(source)), file, Use.COPY)
+                yield from (InputFile.of(str(p / file.relative_to(source)), file) for p in places)
 
 
 def find_executable(name: str, locate: Locate, key: str) -> Path:

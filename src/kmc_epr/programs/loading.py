@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from math import isfinite, prod
 from typing import Any
@@ -42,9 +43,8 @@ def check_launcher(launcher: str | None, ranks: int, key: str) -> None:
 
 def _scripts(
     loaded: LoadedProgram, model: SpparksSection
-) -> list[tuple[dict[str, Label], Program]]:
+) -> list[tuple[dict[str, Label], Spparks]]:
     """Reads the script with each combination of the variables' values."""
-    check_launcher(model.launcher, max(loaded.study.sweep.ranks), "model.launcher")
     if (count := prod(map(len, model.variables.values()))) > limits.MODEL_VARIANTS:
         raise KmcEprError(
             f"model.variables: {count:,} combinations are past the limit of "
@@ -52,7 +52,7 @@ def _scripts(
         )
     swept = {name: texts for name, texts in model.variables.items() if name in loaded.listed}
     labels = {name: dict(zip(texts, _labels(texts), strict=True)) for name, texts in swept.items()}
-    found: list[tuple[dict[str, Label], Program]] = []
+    found = []
     for texts in product(*model.variables.values()):
         variables = dict(zip(model.variables, texts, strict=True))
         program = Spparks(model, variables, loaded.study.run.sample_every, loaded.locate)
@@ -60,6 +60,15 @@ def _scripts(
     for name in program.unused_variables:
         log.warning("model.variables: %s does not use %s", model.script, name)
     return found
+
+
+def _on_scripts_ranks(loaded: LoadedProgram, scripts: list[Spparks]) -> LoadedProgram:
+    """`processors` sets the ranks, unless the study does."""
+    study, ranks = loaded.study, {script.stepping.ranks for script in scripts}
+    if "ranks" in study.sweep.model_fields_set:
+        return loaded
+    sweep = study.sweep.model_copy(update={"ranks": sorted(ranks)})
+    return replace(loaded, study=study.model_copy(update={"sweep": sweep}))
 
 
 def _plan_program(loaded: LoadedProgram) -> ProgramPlan:
@@ -70,12 +79,21 @@ def _plan_program(loaded: LoadedProgram) -> ProgramPlan:
         raise KmcEprError(f"run.max_chains: it is below run.chains, which is {run.chains}")
     if loaded.study.report.script:
         raise KmcEprError("report.script: it describes a study by our own simulator; leave it out")
+    programs: Sequence[tuple[dict[str, Label], Program]]
     if isinstance(model, SpparksSection):
-        programs = _scripts(loaded, model)
+        programs = scripts = _scripts(loaded, model)
+        loaded = _on_scripts_ranks(loaded, [script for _, script in scripts])
+        sweep = loaded.study.sweep
+        check_launcher(model.launcher, max(sweep.ranks), "model.launcher")
     elif run.sample_every:
         raise KmcEprError("run.sample_every: the command itself decides when it prints")
     else:
         programs = [({}, AnyCode(model, key, sweep.ranks, loaded.locate))]
+    if (unwatched := programs[0][1].unwatched) and not model.files:
+        raise KmcEprError(
+            f"model.files: list the code in it, since {unwatched} cannot be watched otherwise; "
+            "after a change to that, old runs would stay in use"
+        )
     if (count := len(programs) * len(sweep.ranks) * len(steps) * len(sweep.seed)) > limits.JOBS:
         raise KmcEprError(
             f"sweep: {count:,} jobs are past the limit of {limits.JOBS:,}; split the study"

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple, Self
 
 from pydantic import BaseModel
 
-from kmc_epr.methods.observables import ALL
 from kmc_epr.programs.jobs import ProgramJob
 from kmc_epr.programs.program import Program, Splitting
 from kmc_epr.programs.schema import CommandStudy, SpparksStudy
 from kmc_epr.study.cost import BASE_MB, REPORT_WORKERS, START_UP_SECONDS, STORE_MB, Cost
-from kmc_epr.study.criterion import Criterion, OwnProgram, Sampling
+from kmc_epr.study.criterion import Criterion, Objection, OwnProgram, Sampling
 from kmc_epr.study.loading import StudyFile
 from kmc_epr.study.names import RANKS, Label
 from kmc_epr.study.plan import FEW_CHAINS
@@ -43,6 +42,7 @@ class SetUpJobs(BaseModel, frozen=True):
     splitting: Splitting
     runs: list[str]  # the names of its jobs
     reference: list[str]
+    reference_splitting: Splitting
 
     @property
     def jobs(self) -> list[str]:
@@ -62,6 +62,7 @@ class ProgramRequest(BaseModel, frozen=True):
     criterion: Criterion
     points: list[SetUpJobs]  # in C order over the axes
     probes: list[SetUpJobs]  # one for each value of the variables, if the reference is in doubt
+    overshoot: float  # how long the reference goes on after the script's end
 
 
 class Round(NamedTuple):
@@ -70,7 +71,9 @@ class Round(NamedTuple):
     chains: list[int]  # for each seed at each of the plan's set-ups, or 0 if it is not in use
     probes: int = 0  # likewise at each probe
     reference: int = 0  # among the program's
-    why: str = ""  # the first of those does not serve
+    objection: Objection = None  # to the first of those
+    probe: int = 0  # among the program's
+    overshoot: float = 0.0
 
 
 class _SetUp(NamedTuple):
@@ -86,7 +89,7 @@ class _SetUp(NamedTuple):
 @dataclass(frozen=True)
 class ProgramPlan:
     loaded: LoadedProgram
-    programs: list[tuple[dict[str, Label], Program]]  # for each value of the swept variables
+    programs: Sequence[tuple[dict[str, Label], Program]]  # for each value of the swept variables
     key: str  # dt or nstop
     steps: list[float]  # in rising order
 
@@ -110,9 +113,9 @@ class ProgramPlan:
     def _splitting(self, step: float) -> Splitting:
         return Splitting(min(self.loaded.study.sweep.ranks), self.key, step)
 
-    @property
-    def _probe(self) -> Splitting | None:
-        return self.programs[0][1].probe(self._splitting(self.steps[0]))
+    def _probe(self, now: Round) -> Splitting | None:
+        probes = self.programs[0][1].probes(self._splitting(self.steps[0]))
+        return probes[now.probe] if now.probe < len(probes) else None
 
     def evenly(self, chains: int) -> Round:
         return Round([chains * (setup.splitting.step in self.steps) for setup in self._setups])
@@ -132,16 +135,26 @@ class ProgramPlan:
     def references(self, now: Round) -> list[Splitting]:
         return self.programs[0][1].references(self._splitting(self._steps_in(now)[0]))
 
+    def _reference(self, now: Round) -> Splitting:
+        """A smaller step may have been added, which leaves fewer that are smaller still."""
+        return self.references(now)[: now.reference + 1][-1]
+
     def _jobs(
-        self, program: Program, how: Splitting, chains: int, is_reference: bool = False
+        self,
+        program: Program,
+        how: Splitting,
+        chains: int,
+        is_reference: bool = False,
+        overshoot: float = 0.0,
     ) -> Jobs:
         study, is_parallel = self.loaded.study, how.ranks > 1
+        timeout = study.model.timeout
         seconds = study.model.seconds + (LAUNCH_SECONDS if is_parallel else 0)
         budget = JOB_SECONDS * (LONGER_IF_PARALLEL if is_parallel else 1)
         longest = min(max(int(budget / seconds), 1), MOST_RUNS_IN_A_JOB)
         return [
             (
-                ProgramJob(program, how, is_reference, seed, runs, study.model.timeout, seconds),
+                ProgramJob(program, how, is_reference, seed, runs, timeout, seconds, overshoot),
                 Cost(
                     seconds=START_UP_SECONDS + len(runs) * seconds,
                     memory_mb=BASE_MB + study.model.memory_mb,
@@ -156,7 +169,7 @@ class ProgramPlan:
     def stage(self, tally: Tally) -> tuple[Jobs, ProgramRequest]:
         """All the jobs up to this round, and what their summary is asked."""
         now, found = Round(*tally), dict[str, tuple[ProgramJob, Cost]]()
-        steps, reference = self._steps_in(now), self.references(now)[now.reference]
+        steps, reference = self._steps_in(now), self._reference(now)
 
         def names(jobs: Jobs) -> list[str]:
             found.update({job.name: (job, cost) for job, cost in jobs})
@@ -165,7 +178,13 @@ class ProgramPlan:
         def with_jobs(setup: _SetUp, chains: int, shared: list[str]) -> SetUpJobs:
             program, how, place = setup
             runs = names(self._jobs(program, how, chains))
-            return SetUpJobs(coordinates=place, splitting=how, runs=runs, reference=shared)
+            return SetUpJobs(
+                coordinates=place,
+                splitting=how,
+                runs=runs,
+                reference=shared,
+                reference_splitting=reference,
+            )
 
         setups, probes = list[SetUpJobs](), []
         for variables, program in self.programs:
@@ -175,49 +194,55 @@ class ProgramPlan:
                 if setup.program is program and setup.splitting.step in steps
             ]
             most = max(chains for _, chains in own)
-            shared = names(self._jobs(program, reference, most, is_reference=True))
+            shared = names(self._jobs(program, reference, most, True, now.overshoot))
             setups += [with_jobs(setup, chains, shared) for setup, chains in own]
-            if now.probes and self._probe:
-                probe = _SetUp.of(program, self._probe, variables)
-                probes.append(with_jobs(probe, now.probes, shared))
+            if now.probes and (probe := self._probe(now)):
+                probes.append(with_jobs(_SetUp.of(program, probe, variables), now.probes, shared))
         request = ProgramRequest(
             name=self.loaded.study.name,
             model=self.loaded.study.model.kind,
-            criterion=self._criterion(steps[0], reference, now.why),
+            criterion=self._criterion(steps[0], reference, now.objection),
             points=setups,
             probes=probes,
+            overshoot=now.overshoot,
         )
         return list(found.values()), request
 
-    def _criterion(self, smallest: float, reference: Splitting, why: str) -> Criterion:
+    def _criterion(self, smallest: float, reference: Splitting, objection: Objection) -> Criterion:
         study, program = self.loaded.study, self.programs[0][1]
         own = OwnProgram(
             sector_word=program.sector_word,
             sectors=program.sectors,
             has_smaller_steps=bool(program.smaller_steps(self._splitting(smallest))),
             stand_in=reference.step if reference.is_split else None,
-            why=why,
+            stand_in_key=reference.key,
+            objection=objection,
+            caveats=program.caveats(study.sweep.ranks),
         )
-        run, report = study.run, dict(study.report)
+        run = study.run
         sampling = Sampling(
             seeds=len(study.sweep.seed), chains=run.chains, max_chains=run.max_chains
         )
-        report["observable"] = study.report.observable or [ALL]
-        return Criterion(**report, sampling=sampling, program=own)
+        return Criterion(**dict(study.report), sampling=sampling, program=own)
 
     def after(self, tally: Tally, needs: Needs) -> Round | None:
         """The next round, or None if nothing that is needed can be added."""
         now, first = Round(*tally), self.loaded.study.run.chains
-        if needs.other_reference:
-            if now.reference + 1 == len(self.references(now)):
+        # Nothing else is worth running until the reference is known to be sound.
+        if needs.objection:
+            if now.reference + 1 >= len(self.references(now)):
                 return None
-            return Round(now.chains, 0, now.reference + 1, now.why or needs.other_reference)
+            objection = now.objection or needs.objection
+            return now._replace(probes=0, reference=now.reference + 1, objection=objection)
+        can_go_on = all(program.can_go_on for _, program in self.programs)
+        if needs.overshoot and can_go_on and not now.overshoot:
+            return now._replace(overshoot=needs.overshoot)
+        if needs.other_probe:
+            return now._replace(probe=now.probe + 1)
         names = [setup_name(setup.coordinates) for setup in self._setups]
         pairs = zip(names, now.chains, strict=True)
         probes = max((chains for name, chains in pairs if name in needs.doubting), default=0)
-        is_unsplit = not self.references(now)[now.reference].is_split
-        # Nothing else is worth running until the reference is known to be sound.
-        if probes > now.probes and is_unsplit and self._probe:
+        if probes > now.probes and not self._reference(now).is_split and self._probe(now):
             return now._replace(probes=probes)
         grown = doubled(names, now.chains, needs, len(self._all_steps), first, self.most)
         return now._replace(chains=grown) if grown else None

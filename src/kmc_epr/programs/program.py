@@ -29,6 +29,8 @@ class Launch(NamedTuple):
     splitting: Splitting
     seed: int
     every: float | None = None  # the time between its rows, if that can be set
+    is_exact: bool = False  # its rows are to be the state at their times
+    overshoot: float = 0.0  # how long it goes on after the script's end
 
 
 def fill_in(words: Sequence[str], **values: object) -> list[str]:
@@ -44,6 +46,8 @@ class Program(ABC):
     needs_terminal = False  # for its output to be whole when it aborts
     sector_word = ""  # the first of SPPARKS's command
     sectors = 0  # in a step, if that is known
+    can_go_on = False  # after its end, to cover the overshoot of long steps
+    unwatched = ""  # the code behind it whose changes would go unseen, unless the study lists it
 
     @property
     @abstractmethod
@@ -64,9 +68,13 @@ class Program(ABC):
     def references(self, smallest: Splitting) -> list[Splitting]:
         """What the set-ups may be held against, the best first. `smallest` has the fewest ranks."""
 
-    def probe(self, smallest: Splitting) -> Splitting | None:
-        """A set-up with so little splitting error that it must agree with a sound reference."""
-        return None
+    def probes(self, smallest: Splitting) -> list[Splitting]:
+        """Set-ups with so little error that they must agree with a sound reference, if fair."""
+        return []
+
+    def caveats(self, ranks: list[int]) -> list[str]:
+        """Says how runs on these ranks depart from the user's own."""
+        return []
 
     def smaller_steps(self, smallest: Splitting) -> list[float]:
         """Those that rounds may add, in rising order."""

@@ -2,7 +2,6 @@
 
 import shlex
 
-from kmc_epr.programs.inputs import Use
 from kmc_epr.programs.jobs import ProgramJob
 from kmc_epr.programs.plan import ProgramPlan
 from kmc_epr.programs.spparks import sector_command
@@ -23,7 +22,7 @@ def read_back_program(plan: ProgramPlan) -> list[str]:
     runs = f"{study.run.chains:,} for each of {len(study.sweep.seed):,} seed(s) at each point"
     runs += f", and in rounds up to {study.run.max_chains:,}" if study.run.max_chains else ""
     axes = plan.axes
-    files = [file.name for file in plan.programs[0][1].inputs if file.use != Use.IN_PLACE]
+    files = [file.name for file in plan.programs[0][1].inputs if file.is_copied]
     return labelled(
         {
             "command:": _how(next(job for job in jobs[::-1] if not job.is_reference)),

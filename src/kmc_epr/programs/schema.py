@@ -59,11 +59,13 @@ class CommandSection(ProgramSection):
     """It prints a table. {dt} or {nstop}, {seed} and {ranks} are filled in."""
     reference: str | None = None
     """The same for the unsplit process; without it, a much smaller step is the reference."""
+    time: str | None = None
+    """The heading of the column that holds the time, where that is not plain."""
 
 
 class ProgramSweepSection(StudySection):
     ranks: values.WholeNumbers[Annotated[int, Field(ge=1, le=limits.RANKS), WHOLE]] = [1]
-    """The numbers of MPI ranks. The advised step is safe for all."""
+    """The numbers of MPI ranks; by default those of the script's `processors`, or 1."""
     dt: Numbers[Positive] | None = None
     """The time step, which is SPPARKS's tstop."""
     nstop: Numbers[Positive] | None = None

@@ -51,14 +51,20 @@ def _estimate_arrays(summaries: list[PointSummary]) -> tuple[dict[str, Array], d
     return arrays, {"method": _labels(methods), "quantity": _labels(quantities)}
 
 
-def _padded(curves: list[Array | None]) -> Array:
-    """Stacks curves of any lengths along their last axis, with NaN for what is absent."""
+def _padded(curves: list[Array | None], absent: float | str = nan) -> Array:
+    """Stacks curves of any lengths along their last axis."""
     present = {index: curve for index, curve in enumerate(curves) if curve is not None}
     longest = np.max([curve.shape for curve in present.values()], axis=0)
-    array = np.full((len(curves), *longest), nan)
+    array = np.full((len(curves), *longest), absent, object if absent == "" else float)
     for index, curve in present.items():
         array[index, ..., : curve.shape[-1]] = curve
     return array
+
+
+def _by_name(curves: list[dict[str, Array]], names: list[str], absent: float | str = nan) -> Array:
+    """Stacks each point's curves as [point, name, ...]."""
+    array = _padded([own.get(name) for own in curves for name in names], absent)
+    return array.reshape(len(curves), len(names), *array.shape[1:])
 
 
 def _labels(values: list[Any]) -> Array:
@@ -87,14 +93,19 @@ def aggregate(source: Source) -> xr.Dataset:
             variables[name] = on_axes(_padded([s.curves.get(name) for s in summaries]), *dimensions)
     for kind in CURVE_KINDS:
         compared = [summary.compared.get(kind) for summary in summaries]
-        if names := list(dict.fromkeys(name for c in compared if c for name in c.values)):
-            labels = {f"{kind}.observable": names, "curve.part": PARTS, "curve.bound": BOUNDS}
-            coordinates |= {name: _labels(list(words)) for name, words in labels.items()}
-            x = _padded([c.x if c else None for c in compared])
-            values = _padded([c.values.get(n) if c else None for c in compared for n in names])
-            values = values.reshape(len(summaries), len(names), *values.shape[1:])
-            variables[f"{kind}.x"] = on_axes(x, f"{kind}.index")
-            variables[f"{kind}.value"] = on_axes(values, *labels, f"{kind}.index")
+        if not (names := list(dict.fromkeys(name for c in compared if c for name in c.values))):
+            continue
+        labels = {f"{kind}.observable": names, "curve.part": PARTS, "curve.bound": BOUNDS}
+        coordinates |= {name: _labels(list(words)) for name, words in labels.items()}
+        index = f"{kind}.index"
+        variables[f"{kind}.x"] = on_axes(_padded([c.x if c else None for c in compared]), index)
+        values = _by_name([c.values if c else {} for c in compared], names)
+        variables[f"{kind}.value"] = on_axes(values, *labels, index)
+        if kind == "course":
+            variances = _by_name([c.variances if c else {} for c in compared], names)
+            flags = _by_name([c.flags if c else {} for c in compared], names, absent="")
+            variables["course.variance"] = on_axes(variances, *labels, index)
+            variables["course.flag"] = on_axes(flags, "course.observable", index)
 
     coordinates |= {name: _labels(values) for name, values in axes.items()}
     attributes = {"name": outline.name, "model": outline.model, "axes": list(axes)}

@@ -9,14 +9,26 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Estimate, Status
 from kmc_epr.estimates.independent import (
+    are_too_few,
     bounds_between,
     difference,
     difference_of_bounds,
     estimate_between,
+    variance_between,
 )
 from kmc_epr.estimates.statistics import estimate_after_burn_in, find_burn_in
+from kmc_epr.formats.run_table import evenly
 from kmc_epr.results import notes
-from kmc_epr.results.source import Curves, Outline, PointSummary, Row, Runs, SetUp, Source
+from kmc_epr.results.source import (
+    MOST_TIMES,
+    Curves,
+    Outline,
+    PointSummary,
+    Row,
+    Runs,
+    SetUp,
+    Source,
+)
 from kmc_epr.study.names import (
     BIAS,
     CHAINS,
@@ -27,7 +39,7 @@ from kmc_epr.study.names import (
     STOPPED,
 )
 
-MOST_TIMES = 201  # of a curve
+FEWEST_ALIKE = 8  # fewer runs may all have one value by chance
 REFUTING_WIDTHS = 3  # half-widths from 0: a bias so clear overrules a proof
 
 
@@ -106,7 +118,8 @@ def _bias_rows(
     provable = [name for name in biases if name not in outline.overlaps]
     # A proof rests on the model's detailed balance, whose check sees only small patches.
     is_proved = setup.no_bias and not any(_is_clear(biases[name]) for name in provable)
-    rows = []
+    are_many = min(facts[CHAINS], facts[REFERENCE_CHAINS]) >= FEWEST_ALIKE
+    rows, is_settled = [], facts[STOPPED] == 1 or (outline.is_transient and are_many)
     for name, reference in references.items():
         bias, note = biases[name], notes.BIAS
         if name in outline.conserved:
@@ -115,7 +128,7 @@ def _bias_rows(
             bias = replace(bias, flag="", status=Status.ZERO)
             note = notes.NO_BIAS.format(setup.no_bias)
         elif Status.UNOBSERVED in (estimates[name].status, reference.status) or (
-            bias.has_no_spread and not (bias.value and facts[STOPPED] == 1)
+            bias.has_no_spread and not (bias.value and is_settled)
         ):
             bias, note = replace(unobserved(bias), flag=TOO_SHORT), notes.UNOBSERVED_BIAS
         elif setup.times is not None:
@@ -133,13 +146,22 @@ def side_by_side(split: Array | None, serial: Array | None) -> Array:
 
 def _courses(outline: Outline, shown: Runs, split: Runs | None, serial: Runs | None) -> Curves:
     time = shown.series["time"]
-    kept = np.unique(np.linspace(0, len(time) - 1, MOST_TIMES).round().astype(int))
-
-    def course(runs: Runs | None, name: str) -> Array | None:
-        return bounds_between(runs.series[name][:, kept]) if runs else None
-
-    names = [name for name in outline.observables if name in shown.series]
-    return Curves(time[kept], {n: side_by_side(course(split, n), course(serial, n)) for n in names})
+    kept = evenly(len(time), outline.most_times or len(time))
+    course = Curves(time[kept], {})
+    for name in (name for name in outline.observables if name in shown.series):
+        both = [runs.series[name][:, kept] if runs else None for runs in (split, serial)]
+        for curves, bounds in (
+            (course.values, bounds_between),
+            (course.variances, variance_between),
+        ):
+            curves[name] = side_by_side(*(None if x is None else bounds(x) for x in both))
+        sides, bias = [values for values in both if values is not None], course.values[name][-1]
+        is_short = np.any([are_too_few(values) for values in sides], axis=0)
+        if min(map(len, sides)) < FEWEST_ALIKE:
+            is_chance = (bias[1] == bias[2]) & (bias[0] != 0)
+            bias[1:, is_chance], is_short = [[-inf], [inf]], is_short | is_chance
+        course.flags[name] = np.where(is_short & ~np.isnan(bias[0]), TOO_SHORT, "").astype(object)
+    return course
 
 
 def _history(outline: Outline, runs: Runs) -> dict[str, Array]:

@@ -76,7 +76,8 @@ IN_TRACES: dict[str, Meaning] = {
     "sizes": ("islands or grains in each bin of sizes", "1/site"),
     "size": ("smallest size in the bin", "sites"),
     "seed": ("seed of the run", ONE),
-    "part": ("number of the run command", ONE),
+    "rows": ("rows that the run printed", ONE),
+    "part": ("number of the stretch between resets of the clock", ONE),
     "value": ("the program's columns", PRINTED),
 }
 
@@ -139,6 +140,8 @@ IN_SUMMARIES: dict[str, Meaning] = {
     "course.observable": ("observable", ONE),
     "course.x": ("time", TIME),
     "course.value": ("observable over time", BY_QUANTITY),
+    "course.variance": ("variance between single runs, over time", f"({BY_QUANTITY})^2"),
+    "course.flag": ("warning about the bias at each time", ONE),
     "sizes.observable": ("islands or grains", ONE),
     "sizes.x": IN_TRACES["size"],
     "sizes.value": IN_TRACES["sizes"],

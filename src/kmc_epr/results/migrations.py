@@ -6,6 +6,8 @@ Each step describes its format as it was released, so it names methods and schem
                    Trace stores only gain attributes.
     Format 2 → 3   A summary gains facts about its points, and attributes for its verdict. A trace
                    store's chains need not be numbered from 0. Both gain what labels.py adds.
+    Format 3 → 4   A transient's summary gains `course.variance` and `course.flag`. A program's
+                   trace gains `rows`, and its `part` counts resets of the clock, not runs.
 """
 
 import json
@@ -13,7 +15,7 @@ import json
 import numpy as np
 import xarray as xr
 
-from kmc_epr.estimates.estimate import OUT_OF_REACH, Status
+from kmc_epr.estimates.estimate import OUT_OF_REACH, TOO_SHORT, Status
 from kmc_epr.results import notes
 from kmc_epr.study.names import axis_name
 
@@ -99,6 +101,16 @@ def _add_facts(summary: xr.Dataset) -> xr.Dataset:
     return summary.assign(facts | {"reference.chains": summary.get("run.chains", unknown)})
 
 
+def _add_to_course(summary: xr.Dataset) -> xr.Dataset:
+    """Of the flags, only that for under four chains can be told from the numbers."""
+    value = summary["course.value"]
+    is_few = np.minimum(summary["run.chains"], summary["reference.chains"]) < 4
+    is_short = value.isel({"curve.part": -1, "curve.bound": 0}, drop=True).notnull() & is_few
+    flag = xr.where(is_short, TOO_SHORT, "").astype(object)
+    variance = (value.dims, np.full(value.shape, np.nan))
+    return summary.assign({"course.variance": variance, "course.flag": (flag.dims, flag.data)})
+
+
 def migrate(dataset: xr.Dataset) -> xr.Dataset:
     """The attribute `format_version` still tells which format was stored."""
     if "axes" not in dataset.attrs:  # it is no summary
@@ -108,5 +120,10 @@ def migrate(dataset: xr.Dataset) -> xr.Dataset:
     # One that was opened and saved as netCDF has the additions already, and may have lost an axis.
     if dataset.attrs["format_version"] < 2 and "status" not in dataset:
         dataset = _add_status(dataset)
-    is_current = dataset.attrs["format_version"] >= 3 or "reference.chains" in dataset
-    return dataset if is_current or "sites" not in dataset else _add_facts(dataset)
+    is_of_format_3 = dataset.attrs["format_version"] >= 3 or "reference.chains" in dataset
+    if not is_of_format_3 and "sites" in dataset:
+        dataset = _add_facts(dataset)
+    has_course = {"course.value", "run.chains", "reference.chains"} <= dataset.keys()
+    if has_course and "course.flag" not in dataset and "curve.part" in dataset.dims:
+        dataset = _add_to_course(dataset)
+    return dataset

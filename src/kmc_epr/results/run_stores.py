@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from kmc_epr.formats.run_table import RunTable
+from kmc_epr.formats.run_table import RunTable, one_of_each
 from kmc_epr.results.layout import versions
 from kmc_epr.results.store import add_values, load_arrays, new_store
 
@@ -29,11 +29,15 @@ def save_runs(
     for own, run in zip(values, runs, strict=True):
         numbered = [np.insert(part, 0, number, axis=1) for number, part in enumerate(run.parts)]
         own[: sum(map(len, numbered))] = np.concatenate(numbered)
-    with new_store(path, versions() | attributes | {"columns": list(columns)}) as staged:
+    warnings = one_of_each(line for run in runs for line in run.warnings)
+    attributes = attributes | {"columns": list(columns), "warnings": warnings}
+    attributes["time_name"] = runs[0].time_name if runs else ""
+    with new_store(path, versions() | attributes) as staged:
         group = zarr.create_group(staged, zarr_format=2)
         if runs:
             add_values(group, "chain", ("chain",), np.array(chains))
             add_values(group, "seed", ("chain",), np.array(seeds))
+            add_values(group, "rows", ("chain",), np.array([run.length for run in runs]))
             add_values(group, "part", ("chain", "row"), values[..., 0])
             add_values(group, "time", ("chain", "row"), values[..., 1])
             add_values(group, "value", ("chain", "row", "column"), values[..., 2:])
@@ -42,10 +46,13 @@ def save_runs(
 def stored_runs(paths: Sequence[Path]) -> Iterator[RunTable]:
     for path in paths:
         arrays, attributes = load_arrays(path)
-        for seed, part, time, value in zip(
-            *(arrays[name] for name in ("seed", "part", "time", "value")), strict=True
+        columns, found = (
+            tuple(attributes["columns"]),
+            [attributes["time_name"], attributes["warnings"]],
+        )
+        for seed, length, part, time, value in zip(
+            *(arrays[name] for name in ("seed", "rows", "part", "time", "value")), strict=True
         ):
             rows = np.column_stack([time, value])[~np.isnan(time)]
             parts = np.split(rows, 1 + np.flatnonzero(np.diff(part[: len(rows)])))
-            name = f"the run with seed {seed} in {path}"
-            yield RunTable(name, tuple(attributes["columns"]), parts)
+            yield RunTable(f"the run with seed {seed} in {path}", columns, parts, length, *found)

@@ -17,6 +17,8 @@ from kmc_epr.study.names import Label
 
 Series = dict[str, Array]  # `time` as [sample], and each observable as [run, sample]
 
+MOST_TIMES = 201  # of a curve
+
 
 @dataclass(frozen=True)
 class SetUp:
@@ -48,6 +50,7 @@ class Outline:
     conserved: Sequence[str] = ()  # the observables that cannot change
     overlaps: Sequence[str] = ()  # those of two times, whose bias no symmetry rules out
     measures_bias: bool = True  # if not, a reference is only drawn beside its set-up
+    most_times: int | None = MOST_TIMES  # of a course; a longer one is thinned
     attributes: dict[str, Any] = field(default_factory=dict)  # more for the summary
 
 
@@ -71,11 +74,15 @@ class Row(NamedTuple):
         return vars(self.estimate) | {"status": self.estimate.status.value, "note": self.note}
 
 
-class Curves(NamedTuple):
+@dataclass
+class Curves:
     """Observables of a set-up and its reference, along time or across two cells."""
 
     x: Array
     values: dict[str, Array]  # by observable, as [part, bound, x]; see comparison.py
+    # Only of a course:
+    variances: dict[str, Array] = field(default_factory=dict)  # between single runs, likewise
+    flags: dict[str, Array] = field(default_factory=dict)  # of the bias, as [x]
 
 
 @dataclass

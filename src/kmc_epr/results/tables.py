@@ -157,6 +157,11 @@ def _with_points(summary: xr.Dataset, names: list[str], wanted: xr.DataArray) ->
     return table
 
 
+def points_table(summary: xr.Dataset) -> pd.DataFrame:
+    """The facts about each point, in C order over the axes."""
+    return _with_points(summary, [], xr.ones_like(summary["point"], bool))
+
+
 def estimates_table(summary: xr.Dataset) -> pd.DataFrame:
     return _with_points(summary, [*ESTIMATE_COLUMNS, *TEXT_COLUMNS], summary["status"] != "")
 

@@ -2,18 +2,17 @@
 
 import logging
 import re
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError, describe_os_error
 from kmc_epr.formats.file_kinds import Kind, kind_of, whole_text
 from kmc_epr.formats.file_names import natural_order, words_in
-from kmc_epr.formats.run_table import RunTable
+from kmc_epr.formats.run_table import STEPS_TAKEN, RunTable
 from kmc_epr.formats.spparks_echo import commands_in, read_echo
 from kmc_epr.formats.spparks_log import read_log
 from kmc_epr.formats.text_table import NoTableError, read_text_table
-from kmc_epr.snapshots.set_ups import ONE_SET_UP, RunSketch, check_runs, same_run
+from kmc_epr.snapshots.set_ups import ONE_SET_UP, Facts, RunSketch, check_runs, same_run
 
 log = logging.getLogger(__name__)
 
@@ -21,25 +20,25 @@ log = logging.getLogger(__name__)
 NO_RUN = re.compile(r"(readme|notes)\b.*|.*\.(md|py|sh|ya?ml|json|ipynb|slurm|sbatch)", re.I)
 PRINTED_FACTS = {  # on the screen too
     "box": re.compile(r"Created box = (.*)"),
+    "number of sites": re.compile(r"\n +(\d+) sites\n"),
     "grid of ranks": re.compile(r"(\d+ by \d+ by \d+) processor grid"),
 }
+PHYSICS = ("box", "number of sites", "commands")
 MOST_NAMED = 5
 
 
 @dataclass(frozen=True)
 class Folder:
     path: Path
-    count: int  # of runs
     sector: str | None  # as in "no" or "yes nstop 1"; None if unknown, or if it changes
-    ranks: int | None
-    physics: tuple[str, ...]  # the echoed commands that bear on it; empty if unknown
-    runs: Callable[[], Iterator[RunTable]]  # in the natural order of their names, at each call
+    physics: Facts  # its box and the commands that bear on it, as far as its files show them
+    runs: list[RunTable]  # in the natural order of their names
 
 
 def _entries(folder: Path) -> list[Path]:
     if not folder.is_dir():
         problem = "is a file" if folder.exists() else "does not exist"
-        raise KmcEprError(f"{folder} {problem}; give a folder that holds a file for each run")
+        raise KmcEprError(f"{folder} {problem}; give a folder that holds the runs of a set-up")
     try:
         return sorted((p for p in folder.iterdir() if p.name[0] != "."), key=natural_order)
     except OSError as error:
@@ -74,17 +73,9 @@ def _chosen_kind(kinds: dict[Path, Kind], study: Path | None) -> Kind:
     return found[-1] if study else found[0]
 
 
-def _read_log(path: Path) -> RunTable:
-    return read_log(whole_text(path).split("\n"), str(path)).table
-
-
-def _read_table(path: Path) -> RunTable:
-    return read_text_table(whole_text(path), str(path))
-
-
-def _sketch_of_log(path: Path) -> RunSketch:
+def _read_log(path: Path) -> tuple[RunTable, RunSketch]:
     text = whole_text(path)
-    (table, ranks), echo = read_log(text.split("\n"), str(path)), read_echo(text)
+    (table, ranks), echo = read_log(text, str(path)), read_echo(text)
     sketch = RunSketch.of(table)
     sketch.facts = {
         "sector": tuple(dict.fromkeys(echo.sectors)),
@@ -92,7 +83,7 @@ def _sketch_of_log(path: Path) -> RunSketch:
         "commands": echo.physics,
         **{what: tuple(sign.findall(text)[:1]) for what, sign in PRINTED_FACTS.items()},
         # On the screen, nothing else tells a solver without sectors from one with them.
-        "steps": ("Nsweeps 0" if table.steps_taken == 0 else "Nsweeps above 0",),
+        "steps": ("Nsweeps 0" if table.count(STEPS_TAKEN) == 0 else "Nsweeps above 0",),
         **sketch.facts,
     }
     if echo.chance:
@@ -100,18 +91,37 @@ def _sketch_of_log(path: Path) -> RunSketch:
     if sketch.variety:
         timing = tuple(re.findall(r"Loop time of (\S+)", text))
         sketch.marks["they hold the same numbers and timings"] = (sketch.rows, timing)
-    return sketch
+    return table, sketch
 
 
-def _sketches_of_tables(paths: list[Path]) -> dict[Path, RunSketch]:
-    sketches = {}
+def _read_tables(paths: list[Path], time: str | None) -> dict[Path, RunTable]:
+    tables = {}
     for path in paths:
         try:
-            sketches[path] = RunSketch.of(_read_table(path))
+            tables[path] = read_text_table(whole_text(path), str(path), time)
         except NoTableError:
             if ".csv" in path.suffixes:
                 raise
-    return sketches
+    return tables
+
+
+def _file_in(subfolder: Path, name: str | None, study: Path | None, time: str | None) -> Path:
+    """The file of a run that has a folder of its own."""
+    if name:
+        if not (path := subfolder / name).is_file():
+            raise KmcEprError(f"there is no {path}; make that run again, or move its folder away")
+        return path
+    kinds = {entry: _kind(entry) for entry in _entries(subfolder)}
+    wanted = (Kind.DUMP,) if study else (Kind.LOG, Kind.TABLE)
+    files = [path for path, kind in kinds.items() if kind in wanted]
+    if not study:
+        files += _read_tables([path for path, kind in kinds.items() if kind == Kind.TEXT], time)
+    if not files:
+        raise KmcEprError(f"{subfolder} holds no run; make that run again, or move its folder away")
+    if len(files) > 1:
+        names = ", ".join(path.name for path in files[:MOST_NAMED])
+        raise KmcEprError(f"{subfolder} holds {names}; say with --file which of them to read")
+    return files[0]
 
 
 def _check_names(folder: Path, runs: list[Path], others: list[Path]) -> None:
@@ -120,7 +130,7 @@ def _check_names(folder: Path, runs: list[Path], others: list[Path]) -> None:
     names += f" and {len(others) - MOST_NAMED} more" if len(others) > MOST_NAMED else ""
     if not runs:
         found = f"holds no SPPARKS log, table or dump, but only {names}" if others else "is empty"
-        raise KmcEprError(f"{folder} {found}; it needs a file for each run, not in subfolders")
+        raise KmcEprError(f"{folder} {found}; it needs a file or a subfolder for each run")
     alike = {words_in(Path(path.name)): path for path in reversed(runs)}
     for path in others:
         if (run := alike.get(words_in(Path(path.name)))) and path.is_file():
@@ -135,47 +145,46 @@ def _check_names(folder: Path, runs: list[Path], others: list[Path]) -> None:
         log.warning("%s: skipped, as they are no runs: %s", folder, names)
 
 
-def _in_order(table: RunTable, columns: tuple[str, ...]) -> RunTable:
-    if table.columns == columns:
-        return table
-    order = [0, *(1 + table.columns.index(name) for name in columns)]
-    return RunTable(table.name, columns, [part[:, order] for part in table.parts])
-
-
 def _known(sketches: list[RunSketch], what: str) -> tuple[str, ...]:
     return next((fact for sketch in sketches if (fact := sketch.facts.get(what))), ())
 
 
-def read_folder(path: Path, study: Path | None) -> Folder:
-    """Refuses it unless its files are independent runs of one set-up, as far as they show."""
-    kinds = {entry: _kind(entry) for entry in _entries(path)}
+def read_folder(
+    path: Path, study: Path | None = None, time: str | None = None, file: str | None = None
+) -> Folder:
+    """Refuses it unless its files are independent runs of one set-up, as far as they show.
+
+    If it holds no run itself, or `file` names one, each subfolder is a run.
+    """
+    kinds = {entry: Kind.OTHER if file else _kind(entry) for entry in _entries(path)}
     kind = _chosen_kind(kinds, study)
-    if kind == Kind.TABLE:
-        by_file = _sketches_of_tables([p for p in kinds if kinds[p] in (Kind.TABLE, Kind.TEXT)])
-        files = list(by_file)
+    texts = [p for p in kinds if kind == Kind.TABLE and kinds[p] in (Kind.TABLE, Kind.TEXT)]
+    tables = _read_tables(texts, time)
+    files = [*tables] if kind == Kind.TABLE else [p for p in kinds if kinds[p] == kind]
+    if not files and (subfolders := [entry for entry in kinds if entry.is_dir()]):
+        files = [_file_in(subfolder, file, study, time) for subfolder in subfolders]
+        if (kind := _chosen_kind({p: kind_of(p) for p in files}, study)) == Kind.TABLE:
+            tables = {p: read_text_table(whole_text(p), str(p), time) for p in files}
+    elif file:
+        raise KmcEprError(f"--file names a file in each run's subfolder, but {path} has none")
     else:
-        files = [p for p in kinds if kinds[p] == kind]
-    used = set(files)
-    others = [p for p in kinds if p not in used and kinds[p] not in (Kind.LOG, Kind.DUMP)]
-    _check_names(path, files, others)
+        used = set(files)
+        others = [p for p in kinds if p not in used and kinds[p] not in (Kind.LOG, Kind.DUMP)]
+        _check_names(path, files, others)
+    if time and kind != Kind.TABLE and time.casefold() != "time":
+        raise KmcEprError(f"--time is for tables, but {files[0]} is {kind}, which states its time")
 
     if kind == Kind.DUMP and study:
         from kmc_epr.snapshots.dump_tables import measure_dumps  # it loads Numba
 
-        tables, sketches = measure_dumps(files, study)
-        check_runs(sketches)
-        return Folder(path, len(tables), None, None, (), lambda: iter(tables))
-
-    sketches = list(by_file.values() if kind == Kind.TABLE else map(_sketch_of_log, files))
+        runs, sketches = measure_dumps(files, study)
+    elif kind == Kind.LOG:
+        runs, sketches = map(list, zip(*map(_read_log, files), strict=True))
+    else:
+        runs, sketches = [*tables.values()], [*map(RunSketch.of, tables.values())]
     check_runs(sketches)
-    read = _read_table if kind == Kind.TABLE else _read_log
-    columns = read(files[0]).columns
-    sectors, ranks = _known(sketches, "sector"), _known(sketches, "ranks")
-    return Folder(
-        path,
-        len(files),
-        sectors[0] if len(sectors) == 1 else None,
-        int(ranks[0]) if ranks else None,
-        _known(sketches, "commands"),
-        lambda: (_in_order(read(file), columns) for file in files),
+    sectors, physics = (
+        _known(sketches, "sector"),
+        {what: _known(sketches, what) for what in PHYSICS},
     )
+    return Folder(path, sectors[0] if len(sectors) == 1 else None, physics, runs)

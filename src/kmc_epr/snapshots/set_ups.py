@@ -5,33 +5,23 @@ import zlib
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from itertools import pairwise, zip_longest
-from math import log as ln
 from typing import Self
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.formats.run_table import MOST_ROWS, STEPS_TAKEN, RunTable
+from kmc_epr.formats.run_table import MOST_ROWS, STEPS_TAKEN, RunTable, telling_variety
+from kmc_epr.formats.text_table import clock_of
 from kmc_epr.snapshots.steps import MOST_TIMES, different_steps
 
 log = logging.getLogger(__name__)
 
-SAME_VALUE_BY_CHANCE = 1 / 8  # that two independent runs go on to the same new value, at most
-FALSE_ALARMS = 0.01  # for a folder, if the chance were as high as that
 ONE_SET_UP = "Give each set-up a folder of its own"
 DIGEST_BYTES = 4
 SAME_STEP = 1e-4  # relative, as times have six digits
 
 Facts = dict[str, tuple[str, ...]]  # of a run's set-up, by what they are; empty if unknown
-
-
-def _variety(table: RunTable, rows: Array) -> int:
-    """How many new values its quantities take. A column that only counts has none."""
-    columns = (rows[:, n] for n, name in enumerate(table.columns, 1) if name != STEPS_TAKEN)
-    printed = [column[np.isfinite(column)] for column in columns]
-    varied = [x for x in printed if len(x) == 2 or np.diff(x, 2).round(9).any()]
-    return sum(len(np.unique(column)) - 1 for column in varied)
 
 
 def _fixed_step(table: RunTable) -> float | None:
@@ -64,9 +54,9 @@ class RunSketch:
         digests = np.array([zlib.crc32(row.tobytes()) for row in by_name], np.uint32)
         is_thinned = len(first) == MOST_ROWS
         times = first[: 0 if is_thinned else MOST_TIMES, 0].copy()
-        facts: Facts = {"columns": (", ".join(sorted(table.columns)),)}
-        variety, step = _variety(table, rows), _fixed_step(table)
-        return cls(table.name, times, step, digests.tobytes(), variety, facts)
+        facts: Facts = {"columns": (", ".join(sorted(table.observables)),)}
+        facts["time"] = (clock_of(table.time_name) or "time",)
+        return cls(table.name, times, _fixed_step(table), digests.tobytes(), table.variety, facts)
 
 
 def _check_facts(runs: list[RunSketch]) -> None:
@@ -115,8 +105,7 @@ def _check_marks(runs: list[RunSketch]) -> None:
 
 def _check_rows(runs: list[RunSketch]) -> None:
     """In sorted order, a run lies beside those that begin like it."""
-    pairs = len(runs) ** 2 / 2
-    telling, doubts = ln(FALSE_ALARMS / pairs) / ln(SAME_VALUE_BY_CHANCE), []
+    telling, doubts = telling_variety(len(runs)), []
     for pair in pairwise(sorted(runs, key=lambda run: run.rows)):
         short, long = sorted(pair, key=lambda run: len(run.rows))
         if short.rows == long.rows:

@@ -16,6 +16,10 @@ from kmc_epr.study.schema import ReportSection
 
 FEWEST_LOOKS = 10  # so that a higher ceiling seldom changes what earlier rounds decided
 
+# Why a program's reference does not serve: its `refusal`; that it is `unfair`; or an `observable`
+# that has one value `unsplit` and another at a `short` step.
+Objection = dict[str, Any] | None
+
 
 def in_brackets(value: Any) -> str:
     """Writes a value as YAML on one line."""
@@ -72,8 +76,12 @@ class OwnProgram(BaseModel, frozen=True):
     sectors: int = 0  # in a step, if that is known
     has_smaller_steps: bool = True  # than those that were studied
     stand_in: float | None = None  # the small step that is the reference, if one is
-    why: str = ""  # the unsplit process is not
+    stand_in_key: str = ""  # dt or nstop, if that is known
+    objection: Objection = None  # to the unsplit process
     caveats: list[str] = []
+    time_name: str = ""  # the heading that was taken as the time, where that had to be found
+    ends_by_count: bool = False  # its runs do, and so are compared up to the earliest end
+    set_aside: list[str] = []  # columns that tell of the algorithm or of its printing
     folders: dict[str, str] = {}  # those that were compared, each with its `sector` command
 
 

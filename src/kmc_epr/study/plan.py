@@ -10,7 +10,7 @@ from typing import Any
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.geometry.lattice import shape_label
-from kmc_epr.methods.observables import EDGES, ENERGY, observables_named
+from kmc_epr.methods.observables import ALL, EDGES, ENERGY, proper_names
 from kmc_epr.methods.protocol import Quantity
 from kmc_epr.methods.registry import comparing, only_compare, solvers
 from kmc_epr.models.loading import has_empty_state
@@ -97,11 +97,14 @@ class Plan:
         return [q.name for q in self.quantities if has_edges or not q.name.endswith(EDGES)]
 
     def judged_observables(self) -> list[str]:
-        """Returns the observables that the report's verdict is about, or refuses a wrong name."""
+        """The proper names of what the verdict is about, which may be ALL, or refuses a wrong one.
+
+        By default those that tell most come first, for the figures.
+        """
         wanted = self.loaded.study.report.observable
-        wanted = wanted or [self.main_observable, *asked_observables(self.extras)]
+        wanted = wanted or [self.main_observable, *asked_observables(self.extras), ALL]
         try:
-            return observables_named(wanted, self.observables)
+            return proper_names(wanted, self.observables, self.model.unnamed_moves)
         except KmcEprError as error:
             raise KmcEprError(f"report.observable: {error}") from None
 

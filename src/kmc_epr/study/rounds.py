@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 from kmc_epr.base import limits
 from kmc_epr.study.cost import START_UP_SECONDS, Cost
+from kmc_epr.study.criterion import Objection
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.plan import SPARE_PARTS, Plan
 from kmc_epr.study.planned_point import Jobs, PlannedPoint
@@ -27,9 +28,11 @@ class Needs(NamedTuple):
 
     more_chains: Collection[str]
     smaller_step: Collection[str]
-    # Of a program: smallest steps that are beyond the limit, so that the reference may be at fault;
-    doubting: Collection[str] = ()
-    other_reference: str = ""  # and why it is.
+    # The others are of a program.
+    doubting: Collection[str] = ()  # smallest steps that are beyond: the reference may be at fault
+    objection: Objection = None  # why it is
+    other_probe: bool = False  # this one's runs are not fair
+    overshoot: float = 0.0  # how much longer the reference must run, to cover all rows
 
 
 def doubled(

@@ -226,13 +226,13 @@ class ReportSection(StudySection):
     quantity: Annotated[str, one_of(("epr", "rer"))] = "epr"
     """What that limit applies to."""
     observable: Names | None = None
-    """Whose bias the verdict is about: one, several or all."""
+    """Whose bias the verdict is about: one, several, or by default all."""
     within: Annotated[str, BeforeValidator(_as_limit)] = DEFAULT_LIMIT
     """The verdict's limit on the bias: a percentage, or an amount."""
     scatter: Share = 0.0
     """That limit is never below this share of the standard deviation between single runs."""
     during: TimeSpan | None = None
-    """The first and last time at which a transient is judged; by default its end."""
+    """The first and last time at which a transient is judged; by default from a tenth on."""
     current_step: Positive | None = None
     """The swept dt or nstop that you run now; the verdict compares with it."""
     remark: str | None = None

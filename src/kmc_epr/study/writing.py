@@ -1,6 +1,7 @@
 """What the studies that `init --from` writes have in common: their choices, and their layout."""
 
 from collections.abc import Mapping
+from decimal import ROUND_FLOOR, Context
 from math import floor, log2
 from textwrap import wrap
 from typing import Any
@@ -28,6 +29,10 @@ def tidy(number: float, digits: int = 12) -> float:
     """Drops the last digits of rounding, and makes the number whole if it can be."""
     number = float(f"{number:.{digits}g}")
     return int(number) if number.is_integer() and abs(number) < 1e15 else number
+
+
+def round_down(number: float, digits: int = 3) -> float:
+    return float(Context(digits, rounding=ROUND_FLOOR).create_decimal(f"{number:.12g}"))
 
 
 def printable(name: str) -> str:

@@ -33,6 +33,7 @@ from kmc_epr.execution.warm_up import warming_up
 from kmc_epr.present.report.outcome import Outcome
 from kmc_epr.programs.loading import AnyPlan
 from kmc_epr.results.any_study import simulated
+from kmc_epr.results.ownership import check_studys_folder
 
 RESUMES = "The same command resumes the run; finished work is kept."
 LONG_RUN = 5 * MINUTE  # its warnings are worth knowing before it ends
@@ -129,6 +130,7 @@ def run(
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}"
     if request.is_watched:
         results = request.directory / "results" / name
+        check_studys_folder(results, plan.loaded.path)
         jobs = [job for job, _ in simulated(rough_forecast(plan, results).jobs)]
         has_spare_core = (request.local_cores or 0) > 1
         with study_lock(name, request.directory):

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from itertools import pairwise
@@ -12,6 +13,11 @@ from kmc_epr.formats.script.commands import DUMPS, Command
 from kmc_epr.formats.script.variables import UNKNOWN
 
 NAME_NO_DATA = (*DUMPS, "log", "echo", "print", "variable", "include", "jump", "label", "if")
+
+
+def copy_name(place: str) -> str:
+    """Where the copy of a file lies, as seen from where SPPARKS starts."""
+    return re.sub(r"[^\w.]", "_", place)[-100:] if Path(place).is_absolute() else place
 
 
 def is_outside(place: str) -> bool:
@@ -41,7 +47,7 @@ def _only_read(command: Command) -> Sequence[str]:
     return ()
 
 
-def _maybe_files(command: Command) -> Sequence[str]:
+def maybe_files(command: Command) -> Sequence[str]:
     """Any word of a command that we do not know may name a file, to be read or written."""
     if command.name == "shell":
         return () if command.word(0) in ("cd", "mkdir", "rm", "rmdir") else command.arguments[1:]
@@ -82,8 +88,7 @@ def _existing(command: Command, word: str) -> Iterator[tuple[str, Path]]:
 class Footprint(NamedTuple):
     """Each path is as seen from where SPPARKS starts."""
 
-    linked: dict[str, Path]  # the user's files that are only read
-    copied: dict[str, Path]  # those that some command may change
+    files: dict[str, Path]  # the user's, by the places of their copies
     folders: list[str]  # that must be there
     reads_dumps: bool
 
@@ -97,19 +102,24 @@ class Footprint(NamedTuple):
                     f"{word} is outside the run's own folder, and your files must stay as they "
                     "are; use a path within the script's folder, or leave the command out"
                 )
-        named = _by_place(commands, _maybe_files)
-        linked: dict[str, Path] = {}
-        copied = dict(pair for use in named.values() for pair in _existing(*use))
+        named = _by_place(commands, maybe_files)
+        for place, (command, word) in named.items():
+            if Path(place).is_absolute() and place != "/" and os.path.isdir(place):  # noqa: PTH112
+                raise command.refusal(
+                    f"in the folder {word}, runs could change your files; use a path within the "
+                    "script's folder, and list it in model.files"
+                )
+        files = {copy_name(p): path for use in named.values() for p, path in _existing(*use)}
         for place, (command, word) in read.items():
-            is_changed = _any_match(place, [*written, *named.keys() & {place}])
-            (copied if is_changed else linked).update(_existing(command, word))
-            if not is_changed and UNKNOWN not in word:
+            files.update(_existing(command, word))
+            is_made = _any_match(place, [*written, *named.keys() & {place}])
+            if not is_made and UNKNOWN not in word:
                 command.file(word)
         dumps = _by_place([command for command in commands if command.name == "dump"], _written)
         entered = [command.directory for command in commands]
+        above = (place for place in named if Path(place).parts[:1] == ("..",))
         return cls(
-            linked,
-            copied,
-            sorted({*entered, *(os.fspath(Path(place).parent) for place in written)}),
+            files,
+            sorted({*entered, *(os.fspath(Path(place).parent) for place in (*written, *above))}),
             any(_any_match(place, dumps) for place in (*read, *named) if place != UNKNOWN),
         )

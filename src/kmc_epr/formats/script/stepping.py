@@ -33,6 +33,15 @@ class Stepping:
     durations: list[float] = field(default_factory=list)
 
     @property
+    def ranks(self) -> int:
+        """Those that `processors` asks for, or else 1."""
+        return max(prod(self.grid), 1)
+
+    @property
+    def has_solver(self) -> bool:
+        return SOLVER in self.sweeps
+
+    @property
     def step(self) -> Step | None:
         """The script's own, if all its runs have sectors and the same step."""
         return self.steps[0] if len(set(self.steps)) == 1 else None

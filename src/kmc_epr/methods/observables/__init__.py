@@ -1,7 +1,7 @@
 """What is measured on every chain, whatever the methods; and the names of all observables."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -24,6 +24,19 @@ ALL = "all"  # stands for every observable of the whole lattice
 RADIUS, EXPONENT = "grain_radius", "growth_exponent"
 SIZES, SIZE = "sizes", "size"  # the islands or grains per site, in bins of their size
 SIZE_TRACE = Trace(SIZES, SIZE)
+SCRIPT_WORDS = {  # what the verdict on a SPPARKS script calls them
+    ENERGY: "energy",
+    "grain_size": "grain size",
+    RADIUS: "grain radius",
+    EXPONENT: "the growth exponent",
+    "coverage": "the share of spin 2",
+    "correlation": "the neighbours' correlation",
+    "rate_flip": "Naccept",
+    "rate_flip_down_to_up": "the flips from 1 to 2",
+    "rate_flip_up_to_down": "the flips from 2 to 1",
+    "rate_hop": "Naccept",
+}
+SPPARKS_COLUMNS = {"<N>": "grain size", "<R>": "grain radius"}
 
 
 def profile_traces(name: str, system: System) -> list[Trace]:
@@ -91,24 +104,44 @@ def is_headline(name: str) -> bool:
     return name not in ("correlation", EXPONENT) and not name.endswith(EDGES)
 
 
-def observable_named(word: str, names: Sequence[str]) -> str:
-    """It also takes a move's name, and `energy` and `density`."""
-    if word in names:
-        return word
-    plain = {"energy": ENERGY, "density": "coverage"}
-    for usual, name in plain.items():
-        if word.startswith(usual) and name + word.removeprefix(usual) in names:
-            return name + word.removeprefix(usual)
-    if f"rate_{word}" in names:
-        return f"rate_{word}"
+def _plain(word: str) -> str:
+    return " ".join(word.casefold().replace("_", " ").split()).removeprefix("the ")
+
+
+def _other_words(name: str, unnamed: Mapping[str, str]) -> list[str]:
+    usual = name.replace(ENERGY, "energy").replace("coverage", "density")
+    words = (table.get(name, name) for table in (SCRIPT_WORDS, SPPARKS_COLUMNS, unnamed))
+    return [usual, name.removeprefix("rate_"), *words]
+
+
+def _proper_name(word: str, names: Sequence[str], unnamed: Mapping[str, str]) -> str:
+    for fitting in (  # the nearer the spelling, the sooner
+        [name for name in (*names, ALL) if name == word][:1],
+        [name for name in (*names, ALL) if _plain(name) == _plain(word)],
+        [name for name in names if _plain(word) in map(_plain, _other_words(name, unnamed))],
+    ):
+        if len(fitting) > 1:
+            raise KmcEprError(f"'{word}' could be {' or '.join(fitting)}; spell it as one of those")
+        if fitting:
+            return fitting[0]
     raise KmcEprError(f"there is no observable '{word}'; {suggestion(word, names)}")
 
 
-def observables_named(words: Sequence[str], names: Sequence[str]) -> list[str]:
-    """It also takes ALL, and puts the energy first there. A fit is not among those."""
+def proper_names(
+    words: Sequence[str], names: Sequence[str], unnamed: Mapping[str, str]
+) -> list[str]:
+    """Takes any word that a verdict has for an observable, in any case. ALL stays as it is.
+
+    `unnamed` has the words for the rates of moves that have no name.
+    """
+    return [_proper_name(word, names, unnamed) for word in words]
+
+
+def observables_named(wanted: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Spells out ALL among proper names, with the energy first. A fit is not among those."""
     whole = [name for name in names if not name.endswith(EDGES) and name != EXPONENT]
     whole.sort(key=ENERGY.__ne__)
-    groups = (whole if word == ALL else [observable_named(word, names)] for word in words)
+    groups = (whole if word == ALL else [word] for word in wanted)
     return list(dict.fromkeys(name for group in groups for name in group))
 
 

@@ -12,11 +12,8 @@ import xarray as xr
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import core_count
 from kmc_epr.estimates.limit import DEFAULT_LIMIT
-from kmc_epr.methods.observables import ALL, BIAS_PREFIX
-from kmc_epr.present.advice.bias import BiasRanking, rank_by_bias
-from kmc_epr.present.advice.bias_phrases import Phrases
+from kmc_epr.methods.observables import BIAS_PREFIX
 from kmc_epr.present.advice.bias_wording import bias_verdict
-from kmc_epr.present.advice.folders_wording import folders_verdict
 from kmc_epr.present.advice.ranking import rank_options
 from kmc_epr.present.advice.rates_wording import rates_verdict
 from kmc_epr.present.advice.wording import Verdict
@@ -25,6 +22,8 @@ from kmc_epr.results.criteria import criterion_of
 from kmc_epr.results.tables import is_split, measures_bias, measures_rates
 from kmc_epr.study.cost import REPORT_WORKERS
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.verdict.judge import judge
+from kmc_epr.verdict.record import SystemVerdict
 
 OF_RATES, OF_BIAS = {"tolerance", "per_event"}, {"observable", "within", "scatter", "during"}
 
@@ -63,7 +62,7 @@ def _finite(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return {k: None if isinstance(v, float) and not isfinite(v) else v for k, v in plain}
 
 
-def _bias_fields(ranking: BiasRanking) -> dict[str, Any]:
+def _bias_fields(ranking: SystemVerdict) -> dict[str, Any]:
     options = []
     for option in ranking.options:
         chosen, fields = option.chosen, asdict(option, dict_factory=_finite)
@@ -75,17 +74,16 @@ def _bias_fields(ranking: BiasRanking) -> dict[str, Any]:
 
 
 def by_bias(summary: xr.Dataset, criterion: Criterion) -> Answer:
-    rankings, vocabulary = rank_by_bias(summary, criterion), Vocabulary.of(summary, criterion)
+    rankings, vocabulary = judge(summary, criterion), Vocabulary.of(summary, criterion)
     names, limit = rankings[0].observables, criterion.limit
     asked = {
         "observable": names[0] if len(names) == 1 else names,
         "within": limit.size,
         "relative": limit.is_relative,
         "scatter": criterion.scatter,
-        "during": criterion.during,
+        "during": rankings[0].during,
     }
-    worded = folders_verdict if criterion.program and criterion.program.folders else bias_verdict
-    verdicts = [worded(Phrases(ranking, criterion, vocabulary)) for ranking in rankings]
+    verdicts = [bias_verdict(ranking, criterion, vocabulary) for ranking in rankings]
     return Answer(verdicts, asked, list(map(_bias_fields, rankings)))
 
 
@@ -112,7 +110,7 @@ def _with_flags(own: Criterion, flags: dict[str, Any]) -> Criterion:
         return own.changed(**dict.fromkeys(OF_RATES) | {"quantity": "epr"} | flags)
     afresh: dict[str, Any] = {}
     if flags.keys() & {"observable", "within"}:
-        has_several = own.observable and (len(own.observable) > 1 or ALL in own.observable)
+        has_several = len(own.observable or ()) > 1
         afresh = {"observable": own.observable if has_several else None, "within": DEFAULT_LIMIT}
     if "within" in flags:
         afresh["scatter"] = 0.0

@@ -1,237 +1,268 @@
-"""The verdict on the bias, as a short note: the answer first, and one command last."""
+"""Fills bias.j2 with the judge's record. This file writes its numbers, names and commands."""
 
-from math import ceil, isfinite, log2
+import re
+import shlex
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from math import ceil, inf, isfinite, log2
+from pathlib import Path
+from typing import Any
+
+import jinja2
 
 from kmc_epr.base import limits
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
-from kmc_epr.present.advice.bias import BiasOption, StepBias, by_step
-from kmc_epr.present.advice.bias_details import methods_paragraph, table_rows
-from kmc_epr.present.advice.bias_phrases import Phrases, worst
-from kmc_epr.present.advice.checks import Judgement
-from kmc_epr.present.advice.program_wording import BLURRED, program_lines
-from kmc_epr.present.advice.wording import (
-    CELLS_CONFLICT,
-    NOT_COVERED,
-    Ending,
-    Verdict,
-    limit_name,
-    listed,
-    time_name,
-    two_digits,
-)
+from kmc_epr.present.advice import wording
+from kmc_epr.present.advice.wording import Ending, Verdict, time_name, two_digits
+from kmc_epr.present.vocabulary import Vocabulary
+from kmc_epr.results.tables import describe
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.writing import round_down, tidy
+from kmc_epr.verdict.record import (
+    FEWEST_RUNS,
+    Check,
+    Judgement,
+    SetUpVerdict,
+    StepVerdict,
+    SystemVerdict,
+    Team,
+)
 
-MOST_OTHERS = 2
-FEWEST_CHAINS = 16  # to go on with
-MANY_STOPPED = 0.1  # a share of the chains that is worth a line
-NOT_YET_STATIONARY = "But these runs are not equilibrated; `regime: transient` measures the way."
-
-
-def _present(say: Phrases) -> StepBias | None:
-    steps = (worst(steps) for steps in by_step(say.ranking.present))
-    return next((step for step in steps if step.step == say.criterion.current_step), None)
-
-
-def judged(subject: str, step: StepBias, say: Phrases) -> str:
-    if step.is_proved:
-        return f"{subject} has no bias."
-    if step.judgement == Judgement.UNDECIDED and not step.is_near:
-        return f"{subject} is undecided: {say.finding(step)}."
-    if step.changes_phase:
-        return f"{subject} is beyond any limit: {say.finding(step, names_limit=False)}."
-    judgement = f"{'too near' if step.is_near else step.judgement} {say.applied_limit(step)}"
-    return f"{subject} is {judgement}: {say.finding(step, names_limit=False)}."
+MOST_LINES, ASIDE = 8, "~ "  # see bias.j2
 
 
-def _stopped(step: StepBias) -> list[str]:
-    if not max(step.stopped, step.serial_stopped) >= MANY_STOPPED:
-        return []
-    shares = f"{step.stopped:.0%} of its runs stop moving (absorbed, poisoned or frozen)"
-    if step.changes_phase:
-        return [f"It changes the phase: {shares}, against {step.serial_stopped:.0%} unsplit."]
-    return [f"By the end {shares}, as do {step.serial_stopped:.0%} of unsplit ones."]
+@dataclass(frozen=True)
+class Say:
+    verdict: SystemVerdict
+    criterion: Criterion
+    vocabulary: Vocabulary
+
+    time = staticmethod(time_name)
+
+    @property
+    def limit(self) -> str:
+        return wording.limit_name(self.criterion)
+
+    @property
+    def system(self) -> str:
+        return describe(self.verdict.system)
+
+    @property
+    def stand_in(self) -> str:
+        program, vocabulary = self.criterion.program, self.vocabulary
+        assert program and program.stand_in
+        if program.stand_in_key not in ("", self.verdict.step_key):
+            vocabulary = vocabulary._replace(step_key="tstop")
+        return vocabulary.step(program.stand_in)
+
+    @property
+    def is_one_check(self) -> bool:
+        first, last = self.verdict.during or (0, 0)
+        return len(self.verdict.observables) == 1 and first == last
+
+    @property
+    def is_all_proved(self) -> bool:
+        return all(step.is_proved for option in self.verdict.teams[0] for step in option.steps)
+
+    @property
+    def folders(self) -> list[StepVerdict]:
+        """In the order in which they were given."""
+        assert self.criterion.program
+        steps = {option.steps[0].step: option.steps[0] for option in self.verdict.options}
+        return [steps[name] for name in self.criterion.program.folders if name in steps]
+
+    def word(self, name: str) -> str:
+        return self.vocabulary.word(name)
+
+    def words(self, names: Iterable[str]) -> list[str]:
+        return list(map(self.word, names))
+
+    def step(self, step: StepVerdict) -> str:
+        return self.vocabulary.step(step.step)
+
+    def advised(self, step: StepVerdict) -> str:
+        """The step as the command has it."""
+        command = None if self.criterion.program else next(reversed(self.command), None)
+        if command and self.criterion.script:
+            return " ".join(command.split()[-2:])
+        return wording.as_in_command(self.step(step), command)
+
+    def ranks(self, team: Team) -> str:
+        return wording.ranks_name(sorted(count for option in team for count in option.ranks))
+
+    def setup(self, option: SetUpVerdict) -> str:
+        return wording.setup_name(option.setup)
+
+    def option_of(self, step: StepVerdict) -> SetUpVerdict:
+        return next(o for o in self.verdict.options if any(own is step for own in o.steps))
+
+    def size(self, amount: float, found: Check, sign: str = "", as_share: bool = False) -> str:
+        if (as_share or self.criterion.limit.is_relative) and found.serial:
+            return f"{two_digits(100 * amount / abs(found.serial), sign)}%"
+        return two_digits(amount, sign)
+
+    def bias(self, found: Check, as_share: bool = False) -> str:
+        text, half_width = self.size(found.bias, found, "+", as_share), found.ci_high - found.bias
+        return (
+            f"{text} ± {self.size(half_width, found, '', as_share)}"
+            if 0 < half_width < inf
+            else text
+        )
+
+    def applied_limit(self, step: StepVerdict) -> str:
+        is_floor = step.limit > self.criterion.limit.amount(step.serial)
+        return self.size(step.limit, step) if is_floor else str(self.criterion.limit)
+
+    def told_apart(self, *numbers: float) -> list[str]:
+        short = list(map(two_digits, numbers))
+        return short if len(set(short)) > 1 else [f"{number:.4g}" for number in numbers]
+
+    def lacking(self, step: StepVerdict) -> list[tuple[list[str], tuple[float, ...]]]:
+        """The observables that lack the same times go together."""
+        names: dict[tuple[float, ...], list[str]] = {}
+        for name, times in step.not_judged.items():
+            names.setdefault(tuple(times), []).append(name)
+        return [(own, times) for times, own in names.items()]
+
+    def narrower(self, step: StepVerdict) -> str:
+        if names := step.with_data.get("observable"):
+            return " ".join(f"--observable {shlex.quote(name)}" for name in names)
+        # Rounded down, or else the next row would count.
+        first, last = (round_down(time, 4) for time in step.with_data["during"])
+        return f"--during {first:g} {last:g}"
+
+    def runs_needed(self, step: StepVerdict) -> str:
+        return f"{float(f'{ceil((step.more_samples or 1) * step.chains):.2g}'):,.0f}"
+
+    def way_on(self, step: StepVerdict) -> str:
+        """What would lead to advice, if this is the smallest step. The template has the words."""
+        program, has_rounds = self.criterion.program, bool(self.criterion.sampling.max_chains)
+        is_constant, is_drifting = step.flag == Status.UNOBSERVED, step.flag == NOT_EQUILIBRATED
+        ways = {  # the first that applies counts
+            # Rounds give no more chains to a step that is too near the limit.
+            "smaller": step.judgement == Judgement.BEYOND or (step.is_near and has_rounds),
+            "narrower": step.not_judged,
+            "rows": step.is_blurred,
+            "other observables": is_constant and program and not step.stopped,
+            "transient": (is_constant or is_drifting) and step.stopped > 0 and not program,
+            "longer": is_constant or is_drifting,
+            "amount": not step.limit,
+        }
+        way = next((way for way, applies in ways.items() if applies), "runs")
+        could_search = step.chains and not has_rounds and (not program or program.has_smaller_steps)
+        return "rounds" if way == "smaller" and could_search else way
+
+    def _going_on(self, step: StepVerdict) -> list[str]:
+        way, sampling = self.way_on(step), self.criterion.sampling
+        if way == "longer" and sampling.time:
+            return [self.criterion.invocation.going_on(run={"time": 10 * sampling.time})]
+        if way not in ("runs", "rounds"):
+            return []
+        # Its rounds can reach the chains that this step needs, with some to spare.
+        needed = max(2 * (step.more_samples or 1) * step.chains, FEWEST_RUNS) / sampling.seeds
+        needed = max(needed, 2 * (sampling.max_chains or 0), sampling.chains)
+        most = min(
+            sampling.chains * 2 ** ceil(log2(needed / sampling.chains)), limits.CHAINS_IN_ROUNDS
+        )
+        return [self.criterion.invocation.going_on(run={"max_chains": most})]
+
+    @property
+    def _commanding(self) -> SetUpVerdict:
+        """Narrow sectors may need a solver for a short step, which then serves wide ones too."""
+        return max(self.verdict.teams[0], key=lambda option: len(option.spparks or ""))
+
+    @property
+    def spparks_setting(self) -> str:
+        return wording.spparks_setting(self._commanding)
+
+    @property
+    def command(self) -> list[str]:
+        """The verdict's last lines, to paste."""
+        advised, program, script = (
+            self.verdict.advised,
+            self.criterion.program,
+            self.criterion.script,
+        )
+        if program and program.folders:
+            return [program.folders[advised.step]] if advised else []
+        if not advised:
+            return self._going_on(self.verdict.steps[0])
+        if self.is_all_proved or not all(
+            o.spparks and not o.conflict for o in self.verdict.teams[0]
+        ):
+            return []
+        lines = (self._commanding.spparks or "").splitlines()
+        if script and script.sweeps and (nstop := self._commanding.spparks_nstop):
+            return [nstop]
+        return lines[-1:] if script and not script.sweeps else lines
 
 
-def _box(say: Phrases) -> list[str]:
-    if not (grains := say.ranking.grains_left):
-        return []
-    left = f"ends with only about {grains:.0f} grain(s) or domain(s)"
-    return [f"Warning: the study's smaller box {left}, so the box limits this answer."]
+@cache
+def _template() -> jinja2.Template:
+    """Its text is plain: the page escapes it."""
+    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent))
+    environment.globals |= {
+        "CELLS_CONFLICT": wording.CELLS_CONFLICT,
+        "NOT_COVERED": wording.NOT_COVERED,
+    }
+    environment.tests["finite"] = isfinite
+    environment.filters |= {
+        "listed": lambda words: wording.listed(list(words)),
+        "percent": "{:.0%}".format,
+        "thousands": "{:,}".format,
+        "time": time_name,
+        "bound": lambda time: f"{tidy(time, 4):g}",
+        "two_digits": two_digits,
+        "step": jinja2.pass_context(lambda context, step: context["say"].step(step)),
+    }
+    return environment.get_template("bias.j2")
 
 
-def _others(subject: str, step: StepBias, say: Phrases) -> list[str]:
-    others = sorted(step.others_beyond.items(), key=lambda other: -abs(other[1]))[:MOST_OTHERS]
-    if not (changes := [say.change(name, share, 1) for name, share in others]):
-        return []
-    return [f"But {subject} changes {listed(changes)}; `--observable all` judges those too."]
+def _lines(text: str) -> list[str]:
+    lines = (" ".join(line.split()) for line in re.split(r"(?m)^ *-(?=\s)", text))
+    return list(dict.fromkeys(re.sub(r" ([.,:;](?= |$))", r"\1", line) for line in lines if line))
 
 
-def _caveats(team: list[BiasOption], step: StepBias, say: Phrases) -> list[str]:
-    if step.changes_phase:  # beside that, the rest is detail
-        return _stopped(step) + _box(say) + program_lines(say)
-    lines = [CELLS_CONFLICT] if any(option.conflict for option in team) else []
-    lines += program_lines(say)
-    lines += _others("it", step, say)
-    if excess := step.earlier:
-        change = say.change(excess.observable, excess.bias, excess.serial)
-        when = f"at time {time_name(excess.time)}"
-        lines.append(f"But {when}, which is not judged, it changes {change}.")
-    if end := say.early_end(step):
-        why = f"no row after time {end:g} falls within the reference's run"
-        lines.append(f"But the end is not judged: {why}.")
-    if step.is_cut:
-        lines.append("That step is cut to the run's length, so this holds for no longer run.")
-    if step.never_varied:
-        words = listed([say.vocabulary.word(name) for name in step.never_varied])
-        lines.append(f"Not judged, as it never varied: {words}.")
-    return _box(say) + lines + _stopped(step)
+def _row(option: SetUpVerdict, step: StepVerdict, say: Say) -> dict[str, Any]:
+    row = {"set-up": say.ranks([option]) if option.ranks else say.setup(option)}
+    key, factor = say.vocabulary.step_key, say.vocabulary.step_factor
+    if not isinstance(step.step, str):
+        row["Δt" if key == "dt" else key] = f"{step.step * factor:g}"
+    if say.verdict.step_key != "dt" and isfinite(step.dt):
+        row["mean Δt"] = two_digits(step.dt)
+    if isfinite(step.synchronisations):
+        row["syncs/time"] = two_digits(step.synchronisations)
+    row["runs"] = f"{step.chains:,}" if step.chains else "solved"
+    if not say.is_one_check:
+        row["worst"] = say.vocabulary.title(step.observable)
+    if step.time is not None:
+        row["at time"] = time_name(step.time)
+    return row | {
+        "bias (95%)": say.bias(step) if isfinite(step.bias) else "–",
+        "scatter": say.size(step.scatter, step) if isfinite(step.scatter) else "–",
+        "limit": say.applied_limit(step),
+        "verdict": "no bias" if step.is_proved else step.judgement.value,
+    }
 
 
-def _cost(step: StepBias, present: StepBias | None, say: Phrases) -> list[str]:
-    if not isfinite(step.synchronisations):
-        return []
-    text = f"It takes {two_digits(step.synchronisations)} synchronisations per unit time"
-    if present and present.step != step.step:
-        text += f", against {two_digits(present.synchronisations)} now"
-    if stats := say.criterion.script and say.criterion.script.stats:
-        is_thinned = step.longest_dt > stats * (1 + 1e-9)
-        text += f", and {'thins' if is_thinned else 'does not thin'} your `stats` output"
-    return [f"{text}."]
+def _cost(step: StepVerdict) -> tuple[float, float]:
+    size = 0 if isinstance(step.step, str) else step.step
+    return step.synchronisations if isfinite(step.synchronisations) else inf, -size
 
 
-def _spparks(team: list[BiasOption], say: Phrases) -> Ending:
-    """Narrow sectors may need a solver for a short step, which then serves the wide ones too."""
-    if not all(option.spparks and not option.conflict for option in team):
-        return Ending()
-    option = max(team, key=lambda option: len(option.spparks or ""))
-    lines, script = (option.spparks or "").splitlines(), say.criterion.script
-    if say.criterion.program:
-        return Ending(command=lines)
-    if not script:
-        return Ending(f"In SPPARKS, {option.spparks_setting}:", lines)
-    if not script.sweeps:
-        return Ending(command=lines[-1:])
-    return Ending(command=[option.spparks_nstop] if option.spparks_nstop else lines)
-
-
-def _no_bias(team: list[BiasOption], step: StepBias, say: Phrases) -> list[str]:
-    where, subjects = say.where(team), say.subjects(step)
-    if step.time is None and team[0].keeps_stationary_law:
-        lines = [f"Any Δt will do for {subjects}, {where}.", "It keeps the stationary law."]
-        lines += [NOT_COVERED, *([NOT_YET_STATIONARY] if step.flag else [])]
-        lines += _others(say.step(step), step, say)
-    elif step.ci_low == step.ci_high == 0 and not team[0].keeps_stationary_law:
-        words = listed([say.vocabulary.word(name) for name in say.ranking.observables])
-        lines = [f"The moves conserve {words}, so that cannot show the splitting's error."]
-        lines.append("This vouches for no step; `--observable all` judges the other observables.")
-    else:
-        lines = [f"The splitting has no bias in {subjects}, {where}: a symmetry proves it."]
-    return lines + ([CELLS_CONFLICT] if team[0].conflict else [])
-
-
-def _advice(team: list[BiasOption], say: Phrases) -> tuple[list[str], Ending]:
-    chosen, present = worst([option.chosen for option in team if option.chosen]), _present(say)
-    if all(step.is_proved for option in team for step in option.steps):
-        return _no_bias(team, chosen, say), Ending()
-    ending, is_same = _spparks(team, say), team is say.ranking.present
-    command = ending.command[-1] if ending.command else None
-    step, where = say.step(chosen, command), say.where(team)
-    answer = f"Use {step} {where}."
-    larger = [worst(steps) for steps in by_step(team) if steps[0].step > chosen.step]
-    against = judged("The next step up", larger[0], say) if larger else ""
-    if present and is_same and present.step == chosen.step:
-        answer = f"Keep your present step, {step}, {where}."
-    elif present and is_same and present.step < chosen.step:
-        answer = f"Your present step is safe, and {where} you can go up to {step}."
-    elif present:
-        against = judged("Your present step", present, say)
-        if present.judgement == Judgement.BEYOND:
-            answer = f"Use {step} {where}: your present step is too long."
-    if chosen.others_beyond or chosen.earlier:  # it is not safe for all that the study saw
-        answer = f"For {say.subjects(chosen)}{say.when(chosen)} alone, use {step} {where}."
-    lines = [
-        answer,
-        f"It keeps {say.subjects(chosen)} within {limit_name(say.criterion)}{say.when(chosen)}.",
-        f"{'Its bias' if say.is_one_check else 'Nearest the limit'}: {say.finding(chosen)}.",
-        *_caveats(team, chosen, say),
-        *_cost(chosen, present, say),
-        against or "No larger step was studied.",
-    ]
-    if say.criterion.script and not all(option.spparks for option in team):
-        lines.insert(1, "But SPPARKS has no command for that; under `sweep` it may be too short.")
-    return lines, ending
-
-
-def _more_chains(criterion: Criterion, step: StepBias) -> list[str]:
-    """The command whose rounds can reach the chains that this step needs, with some to spare."""
-    sampling = criterion.sampling
-    needed = 2 * (step.more_samples or 1) * step.chains / sampling.seeds
-    needed = max(needed, 2 * (sampling.max_chains or 0), FEWEST_CHAINS, sampling.chains)
-    most = min(sampling.chains * 2 ** ceil(log2(needed / sampling.chains)), limits.CHAINS_IN_ROUNDS)
-    return [criterion.invocation.going_on(run={"max_chains": most})]
-
-
-def need_of(step: StepBias) -> str:
-    if not step.more_samples:
-        return "One run gives no interval" if step.chains < 2 else "These runs tell nothing of it"
-    about = "at least" if step.may_need_more or step.flag else "about"
-    chains = float(f"{ceil(step.more_samples * step.chains):.2g}")
-    return f"Deciding that takes {about} {chains:,.0f} runs, and it has {step.chains:,}"
-
-
-def _way_on(step: StepBias, criterion: Criterion) -> Ending:
-    time = criterion.sampling.time
-    longer = [criterion.invocation.going_on(run={"time": 10 * time})] if time else []
-    is_constant, has_stopped = step.flag == Status.UNOBSERVED, step.stopped > 0
-    if step.is_blurred and criterion.program:
-        can_be_set = criterion.program.sector_word
-        how = "Lower run.sample_every" if can_be_set else "Let it print more often"
-        return Ending(f"{BLURRED}. {how}.")
-    if is_constant and criterion.program:
-        if has_stopped:
-            return Ending("Nothing happens in these runs, so they tell nothing; make them longer.")
-        return Ending("It is the same for all seeds, so name the others, with `--observable`.")
-    if has_stopped and (is_constant or step.flag == NOT_EQUILIBRATED):
-        how = "`--during`" if step.time else "`regime: transient`"
-        return Ending(f"Its runs come to rest, so ask about the way there, with {how}.")
-    if step.flag == NOT_EQUILIBRATED:
-        return Ending("The runs are not equilibrated. Use `regime: transient`, or go on:", longer)
-    if is_constant:
-        return Ending("It never varied, which tells nothing of its bias. For longer runs:", longer)
-    if not step.limit:
-        return Ending("Its unsplit value is 0, so give the limit as an amount, with `--within`.")
-    return Ending(f"{need_of(step)}. To go on, keeping these:", _more_chains(criterion, step))
-
-
-def _no_advice(say: Phrases) -> tuple[list[str], Ending]:
-    """Speaks of the most promising smallest step."""
-
-    def remoteness(team: list[BiasOption]) -> tuple[bool, float]:
-        step = worst(by_step(team)[0])
-        return step.judgement == Judgement.BEYOND, step.more_samples or abs(step.bias)
-
-    team = min(say.ranking.teams, key=remoteness)
-    step = worst(by_step(team)[0])
-    goal = f"{say.subjects(step)} within {limit_name(say.criterion)}{say.when(step)}"
-    known = [judged(f"The smallest step, {say.step(step)},", step, say)]
-    known += _caveats(team, step, say)
-    if (present := _present(say)) and present.step != step.step:
-        known.append(judged("Your present step", present, say))
-    has_rounds = bool(say.criterion.sampling.max_chains)
-    # Rounds give no more chains to a step that is too near the limit.
-    if step.judgement != Judgement.BEYOND and not (step.is_near and has_rounds):
-        answer = f"Undecided: no step is yet shown to be safe {say.where(team)}."
-        return [answer, f"The aim is to keep {goal}.", *known], _way_on(step, say.criterion)
-    lines = [f"No safe step was found {say.where(team)}.", f"None is shown to keep {goal}.", *known]
-    if say.criterion.program and not say.criterion.program.has_smaller_steps:
-        return lines, Ending("The script's sweep allows no smaller step.")
-    if has_rounds or not step.chains:
-        return lines, Ending(f"Study smaller values of sweep.{say.ranking.step_key}.")
-    return lines, Ending("To look for a smaller one:", _more_chains(say.criterion, step))
-
-
-def bias_verdict(say: Phrases) -> Verdict:
-    team = say.ranking.teams[0]
-    lines, ending = _advice(team, say) if team[0].chosen else _no_advice(say)
-    rows, methods = table_rows(say), methods_paragraph(say)
-    return Verdict.of(say.ranking.system, lines, ending, rows, methods, is_about_bias=True)
+def bias_verdict(verdict: SystemVerdict, criterion: Criterion, vocabulary: Vocabulary) -> Verdict:
+    say = Say(verdict, criterion, vocabulary)
+    text: Any = _template().make_module({"verdict": verdict, "asked": criterion, "say": say})
+    every, rows = [(option, step) for option in verdict.options for step in option.steps], []
+    for option, step in sorted(every, key=lambda pair: _cost(pair[1])):
+        notes = _lines(text.notes(option, step))
+        if step is option.chosen and not (criterion.script or criterion.program):
+            notes += wording.spparks_notes(option)
+        rows.append(_row(option, step, say) | {"notes": notes})
+    lines, (methods,), command = _lines(text.headline()), _lines(text.methods()), say.command
+    asides = [line for line in lines if line.startswith(ASIDE)]
+    asides = asides[: max(len(lines) + len(command) - MOST_LINES, 0)]
+    lines = [line.removeprefix(ASIDE) for line in lines if line not in asides]
+    found = Verdict.of({}, lines, Ending(command=command), rows, methods, is_about_bias=True)
+    return found._replace(footnotes=[line.removeprefix(ASIDE) for line in asides] + found.footnotes)

@@ -24,8 +24,6 @@ from kmc_epr.present.advice.search import (
     last_safe_reading,
     within_leading_range,
 )
-from kmc_epr.present.advice.setups import Labels, SetUpRows, setups_by_system
-from kmc_epr.present.advice.spparks import SpparksAdvice
 from kmc_epr.results.ends import traces_by_point
 from kmc_epr.results.move_rates import with_move_rates
 from kmc_epr.results.notes import STUCK
@@ -40,6 +38,8 @@ from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
 from kmc_epr.study.criterion import Criterion, Sampling
 from kmc_epr.study.names import END, MOVE_RATE, STOPPED
 from kmc_epr.study.point import Point
+from kmc_epr.verdict.setups import Labels, SetUpRows, setups_by_system
+from kmc_epr.verdict.spparks import SpparksAdvice
 
 PROVED = "symmetry"  # the basis of a splitting that has no error
 WHY_RER = {

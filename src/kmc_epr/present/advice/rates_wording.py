@@ -11,6 +11,8 @@ from kmc_epr.present.advice.wording import (
     Verdict,
     as_in_command,
     setup_name,
+    spparks_notes,
+    spparks_setting,
     two_digits,
 )
 from kmc_epr.results.tables import describe
@@ -133,7 +135,7 @@ def _row(option: Option, ranking: Ranking, criterion: Criterion) -> dict[str, An
         "from": option.basis or "–",
         "syncs/time": synchronisations,
         "sites exchanged/time": exchanged,
-        "notes": option.marks + option.spparks_notes(),
+        "notes": option.marks + spparks_notes(option),
     }
 
 
@@ -145,7 +147,7 @@ def rates_verdict(ranking: Ranking, criterion: Criterion, has_command: bool = Tr
     else:
         lines = _choice(ranking, criterion)
         if best.spparks and best.parallel and best.capped_by != Cap.NOTHING:
-            ending = Ending(f"In SPPARKS, {best.spparks_setting}:", best.spparks.splitlines())
+            ending = Ending(f"In SPPARKS, {spparks_setting(best)}:", best.spparks.splitlines())
     rows = [_row(option, ranking, criterion) for option in ranking.options]
     methods = _methods(ranking, criterion)
     ending = ending if has_command else Ending()

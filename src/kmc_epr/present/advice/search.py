@@ -4,7 +4,6 @@ The rates peak and then fall again, so a safe Δt says nothing about the smaller
 """
 
 from collections.abc import Callable
-from decimal import ROUND_DOWN, Context
 from enum import StrEnum, auto
 from itertools import pairwise
 from math import inf, log
@@ -16,6 +15,7 @@ from kmc_epr.estimates.estimate import Estimate, Status
 from kmc_epr.methods.protocol import Role
 from kmc_epr.results.tables import rows_of
 from kmc_epr.study.point import Point
+from kmc_epr.study.writing import round_down
 
 MOST_READINGS = 40
 MOST_BLIND_READINGS = 3  # at ever smaller Δt, none of them with an upper limit
@@ -49,10 +49,6 @@ class SafeStep(NamedTuple):
     cap: Cap
     peak: RateAtStep | None = None
     basis: str = ""  # the method, or whatever else gave the rates
-
-
-def round_down(dt: float) -> float:
-    return float(Context(prec=3, rounding=ROUND_DOWN).create_decimal(f"{dt:.12g}"))
 
 
 def _growth_allowed(reading: RateAtStep, limit: float, power: int) -> float:

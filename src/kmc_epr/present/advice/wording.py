@@ -9,8 +9,8 @@ from kmc_epr.base.version import __version__
 from kmc_epr.results.tables import describe
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.writing import tidy
+from kmc_epr.verdict.spparks import SpparksAdvice
 
-MOST_LINES = 8
 CELLS_CONFLICT = "But its cells conflict, so it cannot run in parallel."
 NOT_COVERED = (
     "That does not cover time correlations (`observables.lags`), or the way to equilibrium."
@@ -23,7 +23,7 @@ CHECKED_WITH = (
 
 
 class Ending(NamedTuple):
-    """The end of a verdict, for which there is always room."""
+    """The end of a verdict."""
 
     lead_in: str = ""
     command: Sequence[str] = ()  # its lines
@@ -49,20 +49,16 @@ class Verdict(NamedTuple):
         methods: str,
         is_about_bias: bool,
     ) -> Self:
-        """Each row's `notes` become footnotes, and so do the lines for which there is no room."""
+        """Each row's `notes` become footnotes."""
         notes = dict.fromkeys(note for row in rows for note in row["notes"])
         marks = {note: f"[{number}]" for number, note in enumerate(notes, 1)}
-        table = pd.DataFrame(rows)
+        table = pd.DataFrame(rows).fillna("–")
         table["notes"] = [" ".join(marks[note] for note in row["notes"]) for row in rows]
         if system:
             lines = [f"{lines[0].removesuffix('.')} ({describe(system)}).", *lines[1:]]
-        lead_in = [ending.lead_in] if ending.lead_in else []
-        room = MOST_LINES - len(lead_in) - len(ending.command)
-        footnotes = lines[room:] + [f"{marks[note]} {note}" for note in notes]
-        methods = f"{CHECKED_WITH} {methods}"
-        return cls(
-            lines[:room] + lead_in, list(ending.command), table, footnotes, methods, is_about_bias
-        )
+        lines = [*lines, ending.lead_in] if ending.lead_in else lines
+        footnotes, methods = [f"{marks[n]} {n}" for n in notes], f"{CHECKED_WITH} {methods}"
+        return cls(lines, list(ending.command), table, footnotes, methods, is_about_bias)
 
     @property
     def headline(self) -> str:
@@ -113,3 +109,23 @@ def as_in_command(name: str, command: str | None) -> str:
     if not command or command.split()[-1] == name.split()[-1]:
         return name
     return f"{name} (tstop {command.split()[-1]} in SPPARKS's unit of time)"
+
+
+def spparks_setting(advice: SpparksAdvice) -> str:
+    """Says how SPPARKS must be run for the commands to hold."""
+    where = f"with subdomains {advice.spparks_subdomain} wide"
+    if advice.spparks_processors:
+        where += f" (`{advice.spparks_processors}` for this box)"
+    return f"{where} and {advice.spparks_mode}" if advice.spparks_mode else where
+
+
+def spparks_notes(advice: SpparksAdvice) -> list[str]:
+    if not advice.spparks:
+        return []
+    where = f"in SPPARKS, {spparks_setting(advice)}"
+    if len(advice.spparks.splitlines()) > 1:
+        return [f"{where}, since the step is too short for `sweep`:\n{advice.spparks}"]
+    notes = [f"{where}: {advice.spparks}"]
+    if advice.spparks_nstop:
+        notes.append(f"under `sweep random` the same step is: {advice.spparks_nstop}")
+    return notes

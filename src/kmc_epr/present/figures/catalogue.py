@@ -16,7 +16,7 @@ from kmc_epr.study.plan import Plan
 FORMATS = ("pdf", "png")
 PAPERS_THREE = ("epr_points", "epr_comparison", "rer_comparison")
 COMPARISONS = ("course", "bias_by_step", "bias_profile", "sizes", "lattices")
-MOST_OF_ALL, MOST_COMPARED = 4, 12  # observables: if `all` are judged, and else
+MOST_OF_ALL, MOST_COMPARED = 4, 12  # observables: with those that `all` adds, and at most
 
 
 class Figure(NamedTuple):
@@ -62,15 +62,17 @@ def _safe_ending(name: str, number: int) -> str:
 
 def _comparisons(study: Contents, is_split: bool) -> list[Figure]:
     """The figures that compare the verdict's observables, and any grains, with the reference."""
-    most = MOST_OF_ALL if ALL in study.judged else MOST_COMPARED
-    first, *others = observables_named(study.judged, study.observables)[:most]
+    most = min(max(MOST_OF_ALL, len(set(study.judged) - {ALL})), MOST_COMPARED)
+    has_bias = is_split and comparing(study.methods)
+    # Without a reference, the rates of the moves that ALL would add are not counted.
+    judged = [name for name in study.judged if has_bias or name != ALL] or study.judged
+    first, *others = observables_named(judged, study.observables)[:most]
     if study.names_are_ours and "grain_size" in study.observables:
         others += [ENERGY, "grain_size"]
     observables = {"": first}
     for name in dict.fromkeys(name for name in others if name != first):
         ending = f"_{name}" if study.names_are_ours else _safe_ending(name, len(observables))
         observables[ending] = name
-    has_bias = is_split and comparing(study.methods)
     kinds = (["course"] if study.is_transient else []) + (["bias_by_step"] if has_bias else [])
     figures = [
         Figure(kind + ending, kind, name)
@@ -129,7 +131,7 @@ def list_figures(plan: AnyPlan) -> list[Figure]:
         plan.axes,
         plan.model.states,
         plan.observables,
-        study.report.observable or plan.judged_observables(),
+        plan.judged_observables(),
         study.run.is_transient,
         has_chains=not study.methods or len(solvers(study.methods)) < len(study.methods),
         has_sizes=plan.extras.islands or RADIUS in plan.observables,

@@ -1,6 +1,7 @@
 """Draws and saves the figures of a catalogue."""
 
 from pathlib import Path
+from typing import Any
 
 import matplotlib.figure
 import pandas as pd
@@ -19,8 +20,9 @@ from kmc_epr.present.figures.selection import completed
 from kmc_epr.present.vocabulary import Vocabulary
 from kmc_epr.results.criteria import criterion_of
 from kmc_epr.results.datasets import load_dataset
-from kmc_epr.results.tables import estimates_table, split_only, varying_axes
+from kmc_epr.results.tables import estimates_table, measures_bias, split_only, varying_axes
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.verdict.checks import ALARM_SHARE, checks_of
 
 
 def draw(
@@ -33,11 +35,15 @@ def draw(
     """`folder` holds the results, whose traces one figure needs."""
     varying = varying_axes(summary)
     if figure.kind in COMPARISONS and figure.subject:
-        judged = criterion.observable or []
+        judged = [word.casefold() for word in criterion.observable or [ALL]]
         is_judged = figure.name == figure.kind or ALL in judged or len(judged) > 1
         # An amount is in another observable's units.
-        within = criterion.within if is_judged or criterion.limit.is_relative else DEFAULT_LIMIT
-        criterion = criterion.changed(observable=figure.subject, within=within)
+        limit: dict[str, Any] = (
+            {} if is_judged or criterion.limit.is_relative else {"within": DEFAULT_LIMIT}
+        )
+        if measures_bias(summary) and figure.subject == checks_of(summary, criterion)[1].events:
+            limit = {"within": f"{ALARM_SHARE:.0%}", "scatter": 0}
+        criterion = criterion.changed(observable=figure.subject, **limit)
     view = observables.View(summary, criterion, Vocabulary.of(summary, criterion))
     match figure.kind:
         case "bias_by_step":

@@ -14,9 +14,6 @@ from matplotlib.figure import Figure
 from kmc_epr.estimates.estimate import Status
 from kmc_epr.estimates.limit import Limit
 from kmc_epr.methods.observables import SIZES
-from kmc_epr.present.advice import checks as c
-from kmc_epr.present.advice.checks import checks_of
-from kmc_epr.present.advice.setups import ranks_of
 from kmc_epr.present.advice.wording import limit_name, listed
 from kmc_epr.present.figures.panels import (
     TIME_LABEL,
@@ -40,6 +37,7 @@ from kmc_epr.results.tables import (
     is_compared,
     is_transient,
     measures_bias,
+    points_table,
     profile_table,
     split_only,
     step_axis,
@@ -50,6 +48,8 @@ from kmc_epr.splitting.schemes import SERIAL
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import BIAS, BOUNDS, END
 from kmc_epr.study.point import Point
+from kmc_epr.verdict.checks import checks_of
+from kmc_epr.verdict.setups import ranks_of
 
 STEPS_IN_LEGEND = 10
 SERIAL_STYLE = {"color": "black", "label": "serial"}
@@ -122,18 +122,22 @@ def _in_units(bias: pd.DataFrame, serial: pd.DataFrame, limit: Limit) -> pd.Data
 
 
 def _limits(view: View) -> pd.DataFrame:
-    """The checks, whose `value` is the verdict's limit in the units of the figure."""
-    checks, names = checks_of(view.summary, view.criterion)
-    checks = checks[checks["quantity"].isin(names)]
-    scale = 100 / checks[c.SERIAL].abs() if view.criterion.limit.is_relative else 1
-    return checks.assign(value=checks[c.LIMIT] * scale)
+    """The checks of one observable, whose `value` is the verdict's limit in the figure's units."""
+    checks, question = checks_of(view.summary, view.criterion)
+    checks = checks.sel(observable=question.observables[0])
+    scale = 100 / abs(checks["serial"]) if view.criterion.limit.is_relative else 1
+    table = (
+        checks[["time", "is_asked", "status"]].assign(value=checks["limit"] * scale).to_dataframe()
+    )
+    points = points_table(view.summary)["point"].to_numpy()[table.index.get_level_values("point")]
+    return table.reset_index(drop=True).assign(point=points)[(table["status"] != "").to_numpy()]
 
 
 def _mark_limit(plot: Axes, view: View, limits: pd.DataFrame) -> None:
     """Shades the limit: over time if that is the x axis, and the limit varies."""
     limit, sizes = (
         view.criterion.limit,
-        limits.groupby(c.TIME, dropna=False)["value"].min().dropna(),
+        limits.groupby("time", dropna=False)["value"].min().dropna(),
     )
     band: dict[str, Any] = {"color": "0.9", "zorder": 0, "linewidth": 0}
     band["label"] = f"within {limit_name(view.criterion)}"
@@ -142,7 +146,7 @@ def _mark_limit(plot: Axes, view: View, limits: pd.DataFrame) -> None:
     elif len(sizes):
         plot.axhspan(-sizes.iloc[0], sizes.iloc[0], **band)
     plot.axhline(0, **ZERO_LINE)
-    name = limits["quantity"].iloc[0]
+    name = (view.criterion.observable or [""])[0]
     unit = "% of serial" if limit.is_relative else view.vocabulary.unit(name)
     plot.set_ylabel(f"split − serial\n({unit})" if unit else "split − serial")
 
@@ -171,8 +175,8 @@ def bias_figure(view: View, table: pd.DataFrame, observable: str) -> Figure:
             if "scheme" in setup and (bias["status"] == Status.ZERO).all():
                 note = "a symmetry proves that there is no bias; the points are noise."
                 panels.notes.append(f"{setup['scheme']}: {note}")
-        last = _at_points(limits[limits[c.IS_LAST]], panel_rows)
-        _mark_limit(plot, view, last.assign(**{c.TIME: 0}))
+        last = _at_points(limits.drop_duplicates("point", keep="last"), panel_rows)
+        _mark_limit(plot, view, last.assign(time=0))
         x.arrange(plot)
         plot.set_xlabel(x.label)
     panels.notes.append(
@@ -201,8 +205,9 @@ def course_figure(view: View, observable: str) -> Figure:
             if len(split):
                 _draw_band(plots[0], split, **view.style(setting), **rows_alone)
             if len(bias):
-                bias = _in_units(bias, serial, limit)  # at time 0 there is only noise
-                _draw_band(plots[1], bias[bias["curve.x"] > 0], **view.style(setting))
+                bias = _in_units(bias, serial[serial["curve.x"].isin(bias["curve.x"])], limit)
+                later = bias[bias["curve.x"] > 0]  # at time 0 there is only noise
+                _draw_band(plots[1], later, **view.style(setting))
         _, serial, _ = curve_parts(panel_rows)
         if len(serial := serial.drop_duplicates("curve.x").sort_values("curve.x")):
             _draw_band(plots[0], serial, linestyle="--", **SERIAL_STYLE)
@@ -215,8 +220,7 @@ def course_figure(view: View, observable: str) -> Figure:
             difference.sharex(plots[0])
             difference.set_ylabel("split − serial" + (" (%)" if limit.is_relative else ""))
             if limits is not None:
-                judged = limits[limits[c.IS_ASKED]] if view.criterion.during else limits
-                _mark_limit(difference, view, _at_points(judged, panel_rows))
+                _mark_limit(difference, view, _at_points(limits[limits["is_asked"]], panel_rows))
         if is_log:
             tidy_log_ticks(plots[0].xaxis)
         else:

@@ -6,6 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from kmc_epr.estimates.estimate import Status
+from kmc_epr.methods.observables import ALL, proper_names
 from kmc_epr.methods.protocol import Role
 from kmc_epr.methods.registry import METHODS
 from kmc_epr.present.figures.catalogue import (
@@ -104,12 +105,13 @@ def figures_of_summary(summary: xr.Dataset, criterion: Criterion) -> list[Figure
     table, history = estimates_table(summary), summary.attrs["history"]
     is_observed = table["method"] == BIAS if measures_bias(summary) else slice(None)
     quantities = table.loc[is_observed, "quantity"].unique().tolist()
+    unnamed = summary.attrs.get("unnamed", {})
     contents = Contents(
         methods=[name for name in summary["method"].to_numpy().tolist() if name in METHODS],
         axes={axis: summary[axis].to_numpy().tolist() for axis in summary.attrs["axes"]},
         states=summary.attrs["states"],
         observables=quantities,
-        judged=criterion.observable or [history],
+        judged=proper_names(criterion.observable or [history, ALL], quantities, unnamed),
         is_transient=is_transient(summary),
         has_chains="history" in summary,
         has_sizes="sizes.value" in summary,

@@ -54,25 +54,6 @@ class SpparksAdvice:
             ranks = (*(max(count // 2, 1) for count in partition.cells), 1)[:3]
             self.spparks_processors = f"processors {' '.join(map(str, ranks))}"
 
-    @property
-    def spparks_setting(self) -> str:
-        """Says how SPPARKS must be run for the commands to hold."""
-        where = f"with subdomains {self.spparks_subdomain} wide"
-        if self.spparks_processors:
-            where += f" (`{self.spparks_processors}` for this box)"
-        return f"{where} and {self.spparks_mode}" if self.spparks_mode else where
-
-    def spparks_notes(self) -> list[str]:
-        if not self.spparks:
-            return []
-        where = f"in SPPARKS, {self.spparks_setting}"
-        if len(self.spparks.splitlines()) > 1:
-            return [f"{where}, since the step is too short for `sweep`:\n{self.spparks}"]
-        notes = [f"{where}: {self.spparks}"]
-        if self.spparks_nstop:
-            notes.append(f"under `sweep random` the same step is: {self.spparks_nstop}")
-        return notes
-
 
 def _sectors(partition: Partition) -> str | None:
     """The first word of `sector`. SPPARKS halves subdomains along the first one to three axes."""

@@ -1,0 +1,68 @@
+"""Makes sure that results replace only files that we wrote."""
+
+import json
+import shutil
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.study.names import CURVE_KINDS, TRACES_FOLDER
+
+WRITTEN = ".written.json"  # the checksum of each file that `compare` wrote
+# What a study writes into its folder, and what shows that one has run there.
+CURVE_FILES = [file for _, file in CURVE_KINDS.values()]
+OF_THE_SUMMARY = ("summary.zarr", "summary.csv", "profile.csv", "jobs.csv", *CURVE_FILES)
+OF_THE_REPORT = ("report.html", "study.yaml", "figures")
+SIGNS_OF_A_STUDY = (f"{TRACES_FOLDER}/*.zarr", "exact/*.zarr", ".partial", ".batches", WRITTEN)
+
+
+def check_studys_folder(folder: Path, study_file: Path | None, has_report: bool = True) -> None:
+    names = [*OF_THE_SUMMARY, *(OF_THE_REPORT if has_report else ())]
+    if has_report and study_file and study_file.resolve() == (folder / "study.yaml").resolve():
+        raise KmcEprError(f"a run writes {study_file} anew; copy it elsewhere, and run the copy")
+    with suppress(OSError):
+        if b"numerics_version" in (folder / "summary.zarr" / ".zattrs").read_bytes():
+            return
+    if not any(any(folder.glob(sign)) for sign in SIGNS_OF_A_STUDY):
+        for path in filter(Path.exists, (folder / name for name in names)):
+            raise KmcEprError(
+                f"{path} was not written by kmc-epr, and the study would replace it; move it away, "
+                "or give the study another name"
+            )
+
+
+def _checksums(folder: Path, known: set[str] | None = None) -> dict[str, int | None]:
+    """Only files with a `known` name are read."""
+    files = {p.relative_to(folder).as_posix(): p for p in folder.rglob("*") if not p.is_dir()}
+    return {
+        name: zlib.crc32(path.read_bytes()) if known is None or name in known else None
+        for name, path in files.items()
+        if name not in (WRITTEN, ".DS_Store")
+    }
+
+
+def earlier_output(folder: Path) -> list[Path]:
+    """Lists the files in it, and refuses it unless `put_output` has left them as they are."""
+    written = json.loads((folder / WRITTEN).read_bytes()) if (folder / WRITTEN).exists() else {}
+    if folder.is_file():
+        raise KmcEprError(f"{folder} is a file; name a folder with --output")
+    found = _checksums(folder, set(written))
+    for name in (name for name in sorted(found) if written.get(name, -1) != found[name]):
+        raise KmcEprError(
+            f"{folder / name} is not as `compare` left it, and may be yours; name another folder "
+            "with --output, or move it away"
+        )
+    return [folder / name for name in found]
+
+
+def put_output(finished: Path, folder: Path) -> None:
+    """Moves the files of one folder into another, in place of any earlier output."""
+    for path in earlier_output(folder):
+        path.unlink()
+    for path in sorted(filter(Path.is_dir, folder.rglob("*")), reverse=True):
+        path.rmdir()
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / WRITTEN).write_text(json.dumps(_checksums(finished)))
+    for path in finished.iterdir():
+        shutil.move(path, folder)
