@@ -218,6 +218,13 @@ def test_dumps_get_the_studys_own_observables(folder):
         read(folder, texts, path)
 
 
+def test_each_dump_may_have_a_folder_of_its_own(folder, ising_study):
+    for seed in range(3):
+        (folder / str(seed)).mkdir()
+        write(folder / str(seed), {"run.dump": dump_text(frames(seed)), "log": log_text(seed)})
+    assert [run.length for run in read_folder(folder, ising_study).runs] == [6] * 3
+
+
 def test_the_last_frames_of_many_runs_are_as_many_runs(folder, ising_study):
     texts = {f"end.{n}": dump_at(frames(n, 1), [10 + n / 100]) for n in range(4)}
     assert len(read(folder, texts, ising_study).runs) == 4

@@ -139,6 +139,17 @@ def test_check_tries_a_function_on_the_whole_lattice(tmp_path, capsys):
     assert "`mine` failed at time 0: TypeError" in capsys.readouterr().err
 
 
+def test_a_function_that_reads_a_file_for_itself_is_refused(tmp_path):
+    (tmp_path / "weight").write_text("2")
+
+    @kmc_epr.observable
+    def weighted(states):
+        return np.loadtxt(tmp_path / "weight") * states.mean()
+
+    with pytest.raises(kmc_epr.KmcEprError, match=r"`weighted` failed.* it reads .*weight"):
+        kmc_epr.simulate(study(run={"time": 1}) | {"observables": [weighted]})
+
+
 def test_a_function_that_cannot_be_copied_is_refused():
     lock = threading.Lock()
 

@@ -1,12 +1,13 @@
 """Studies of the real SPPARKS. They run if SPPARKS and SPPARKS_MPI name its two builds."""
 
 import os
+from math import exp
 
 import pandas as pd
 import pytest
 import yaml
 from program_support import agrees, value
-from support import DATA, ROOT
+from support import DATA, ROOT, verdict
 
 import kmc_epr
 from kmc_epr.cli import main
@@ -64,3 +65,29 @@ def test_it_agrees_with_our_own_simulator(tmp_path):
             print(column, method, mean, half_width, value(theirs, method, column))
             assert agrees(value(theirs, method, column), mean, half_width / 2)
     assert not agrees(value(theirs, "bias", "<N>"), 0)
+
+
+ISING = """app_style ising\ndimension 2\nlattice sq/4n 1\nregion all block 0 20 0 20 -0.5 0.5
+create_box all\ncreate_sites box\nsolve_style tree\ndiag_style energy\n"""
+
+
+def of_ising(folder, script, dt, chains):
+    (folder / "in").write_text(ISING + script)
+    model = {"kind": "spparks", "script": folder / "in", "program": SERIAL}
+    return kmc_epr.sweep({"model": model, "sweep": {"dt": dt}, "run": {"chains": chains}})
+
+
+def test_a_cold_magnet_has_no_bias(tmp_path):
+    summary = of_ising(tmp_path, "set site value 1\ntemperature 0.5\nrun 50", 0.125, 600)
+    course = summary["course.value"].sel({"course.observable": "Energy", "curve.part": "serial"})
+    mean, _, high = course.squeeze().to_numpy()[:, 2:]
+    # Each of 400 spins is flipped with the chance exp(-8), and then adds 8 to the energy.
+    assert (abs(mean - 3200 * exp(-8)) < 2 * (high - mean)).all() and (high < 2).all()
+
+
+def test_overshoots_that_add_up_are_judged_by_the_clock(tmp_path):
+    stages = "".join(f"temperature {6 - stage / 2}\nrun 1\n" for stage in range(10))
+    summary = of_ising(tmp_path, f"set site range 1 2\n{stages}", 0.9, 32)
+    (step,) = verdict(summary, within="5%")[1]["steps"]
+    assert summary["run.end"].item() == pytest.approx(18) and not step["not_judged"]
+    assert step["judgement"] == "beyond" and "events" in step["alarms"]

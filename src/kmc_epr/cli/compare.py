@@ -1,7 +1,6 @@
 """`kmc-epr compare`: the verdict on runs that the user already has, a folder for each set-up."""
 
 import logging
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.present.report.writing import write_report
 from kmc_epr.results.aggregate import aggregate
 from kmc_epr.results.output import save_summary
-from kmc_epr.results.ownership import earlier_output, put_output
+from kmc_epr.results.ownership import check_output, new_output
 from kmc_epr.results.program_source import ProgramSource, SetUpRuns
 from kmc_epr.snapshots.folders import Folder, read_folder
 from kmc_epr.study.criterion import Criterion, OwnProgram
@@ -66,7 +65,7 @@ def compare(
     paths = [reference, *folders]
     if len({path.resolve() for path in paths}) < len(paths):
         raise KmcEprError("a folder is given twice; the first is the reference")
-    earlier_output(output)
+    check_output(output)
     unsplit, *read = every = [read_folder(path, study, time, file) for path in paths]
     _refuse_shared_runs(unsplit, read)
     for folder in read:
@@ -89,11 +88,11 @@ def compare(
     print(advice.to_json() if json else advice, flush=True)
 
     counts = [f"# {folder.path}: {len(folder.runs):,} runs\n" for folder in every]
-    settings = ReportSettings(resolved="".join(["# The first is the reference.\n", *counts]))
-    with tempfile.TemporaryDirectory(prefix="kmc-epr-") as scratch:
-        save_summary(summary, Path(scratch))
-        for warning in write_report(Path(scratch), [], settings, core_count()).warnings:
+    resolved = "".join(["# The first is the reference.\n", *counts])
+    settings = ReportSettings(resolved=resolved, folder=str(output))
+    with new_output(output) as staged:
+        save_summary(summary, staged)
+        for warning in write_report(staged, [], settings, core_count()).warnings:
             log.warning(warning)
-        put_output(Path(scratch), output)
     if not json:
         print(f"\nThe report is {output / 'report.html'}")

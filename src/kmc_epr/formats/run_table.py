@@ -82,16 +82,16 @@ class RunTable:
         for names, (_, rows) in zip(headings, tables, strict=True):
             if filled and len(rows) > 1 and rows[0, 0] == whole[filled - 1, 0]:
                 rows = rows[1:]  # it repeats the end of the table before
-            whole[filled : filled + len(rows), 0] = rows[:, 0]
-            for heading, values in zip(["the time", *names], rows.T, strict=True):
-                if heading in columns:
-                    whole[filled : filled + len(rows), 1 + columns.index(heading)] = values
-                if not (np.isfinite(values).all() or TIMING.fullmatch(heading)):
-                    row = np.isfinite(values).argmin()
-                    raise KmcEprError(
-                        f"{name}: {heading} is {values[row]} at time {rows[row, 0]:g}, so it has "
-                        "no mean"
-                    )
+            kept = {"the time": 0} | {n: i for i, n in enumerate(names, 1) if n in columns}
+            values = rows if len(kept) == rows.shape[1] else rows[:, list(kept.values())]
+            if not np.isfinite(values).all():
+                row, column = np.argwhere(~np.isfinite(values))[0]
+                raise KmcEprError(
+                    f"{name}: {list(kept)[column]} is {values[row, column]} at time "
+                    f"{values[row, 0]:g}, so it has no mean"
+                )
+            places = [0, *(1 + columns.index(heading) for heading in list(kept)[1:])]
+            whole[filled : filled + len(rows), places] = values
             filled += len(rows)
         return cls(name, tuple(columns), _parts(whole[:filled]), filled)
 

@@ -85,7 +85,7 @@ def read_echo(log: str) -> Echo:
             seeds += arguments[:1]
         elif name == "read_sites":  # each run may have a numbered start of its own
             starts += arguments[:1]
-            arguments = [re.sub(r"\d+", "*", word) for word in arguments]
+            arguments = [re.sub(r".*/|\d+", "", word) for word in arguments]
         elif name == "solve_style" and arguments in EXACT_SOLVERS:
             arguments = EXACT_SOLVERS[0]
         if name == "run":  # runs in a row are as one

@@ -21,6 +21,7 @@ LANDMARK = re.compile(
 )
 WARNING = re.compile(r"^(WARNING\b.*?)(?: \(\S+\.\w+:\d+\))?[ \t]*$", re.M)  # and its source's line
 USUAL_COLUMNS = 5  # a shorter line of numbers is an application's own message
+FEW_ROWS = 20  # NumPy takes longer to begin than Python takes for so many
 DIGITS = 6  # of each number
 FINEST = 2e-4  # as a share of the run: what the printed times must resolve
 
@@ -44,11 +45,12 @@ def _where(text: str, place: int, name: str) -> str:
 
 def _rows(text: str, header: re.Match[str], end: int, name: str) -> Array:
     body, width = text[header.end() : end], len(header["header"].split())
-    with suppress(ValueError):
-        rows = np.loadtxt(io.BytesIO(body.encode()), ndmin=2) if body.strip() else np.zeros((0, 0))
-        if rows.shape[1] == width:
-            return rows
-    found = []  # there are messages among the rows
+    with suppress(ValueError):  # there may be messages among the rows
+        if body.count("\n") > FEW_ROWS and body.strip():
+            rows = np.loadtxt(io.BytesIO(body.encode()), ndmin=2)
+            if rows.shape[1] == width:
+                return rows
+    found = []
     for line in re.finditer(r".+", body):
         if len(row := numbers_in(words := line[0].split())) == width:
             found.append(row)
@@ -73,8 +75,9 @@ def _with_lateness(header: list[str], rows: Array) -> tuple[list[str], Array]:
     return [*header, LATE], np.column_stack([rows, is_late])
 
 
-def _check_digits(times: list[Array], name: str) -> None:
-    latest, duration = max(abs(own).max() for own in times), sum(map(np.ptp, times))
+def _check_digits(tables: list[tuple[list[str], Array]], name: str) -> None:
+    first, last = np.array([(rows[0, 0], rows[-1, 0]) for _, rows in tables]).T
+    latest, duration = abs(last).max(), (last - first).sum()
     if latest and 10.0 ** (floor(log10(latest)) + 1 - DIGITS) > FINEST * duration:
         raise KmcEprError(
             f"{name}: SPPARKS prints times to {DIGITS} digits, which at time {latest:g} cannot "
@@ -110,7 +113,7 @@ def read_log(text: str, name: str, may_be_unfinished: bool = False) -> Log:
             "`Loop time` line, so the run did not finish"
         )
     if not may_be_unfinished:
-        _check_digits([rows[:, 0] for _, rows in tables], name)
+        _check_digits(tables, name)
     names, last = tables[-1]
     if STEPS_TAKEN in names and not last[-1, names.index(STEPS_TAKEN)]:
         tables = [_with_lateness(*table) for table in tables]

@@ -67,7 +67,8 @@ def _used_by(script: Path, start: Path, beside: list[Path]) -> Iterator[tuple[Pa
     # PYTHONPATH and editable installations, but not Python's own library and packages.
     pythons = (Path(sys.prefix), Path(sys.base_prefix))
     added = [Path(p) for p in sys.path if p and not any(map(Path(p).is_relative_to, pythons))]
-    folders = [*((folder, True) for folder in beside), *named, *((path, False) for path in added)]
+    folders = [*((folder, True) for folder in beside), *((path, False) for path in added)]
+    folders += [pair for pair in named if "sys.path" in text and pair[0] != Path("/")]
     for name, (folder, is_relative) in product(set(_imported(text)), folders):
         modules = [folder / f"{name}.py", *(folder / name).rglob("*.py")]
         yield from ((module, is_relative) for module in modules if module.is_file())

@@ -3,13 +3,15 @@
 import json
 import shutil
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.study.names import CURVE_KINDS, TRACES_FOLDER
 
 WRITTEN = ".written.json"  # the checksum of each file that `compare` wrote
+UNFINISHED = ".unfinished"
 # What a study writes into its folder, and what shows that one has run there.
 CURVE_FILES = [file for _, file in CURVE_KINDS.values()]
 OF_THE_SUMMARY = ("summary.zarr", "summary.csv", "profile.csv", "jobs.csv", *CURVE_FILES)
@@ -34,16 +36,17 @@ def check_studys_folder(folder: Path, study_file: Path | None, has_report: bool 
 
 def _checksums(folder: Path, known: set[str] | None = None) -> dict[str, int | None]:
     """Only files with a `known` name are read."""
-    files = {p.relative_to(folder).as_posix(): p for p in folder.rglob("*") if not p.is_dir()}
+    every = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    files = {p.relative_to(folder).as_posix(): p for p in every}
     return {
         name: zlib.crc32(path.read_bytes()) if known is None or name in known else None
         for name, path in files.items()
-        if name not in (WRITTEN, ".DS_Store")
+        if name.partition("/")[0] not in (WRITTEN, UNFINISHED) and path.name != ".DS_Store"
     }
 
 
-def earlier_output(folder: Path) -> list[Path]:
-    """Lists the files in it, and refuses it unless `put_output` has left them as they are."""
+def check_output(folder: Path) -> None:
+    """Refuses it unless `new_output` has left all its files as they are."""
     written = json.loads((folder / WRITTEN).read_bytes()) if (folder / WRITTEN).exists() else {}
     if folder.is_file():
         raise KmcEprError(f"{folder} is a file; name a folder with --output")
@@ -53,16 +56,23 @@ def earlier_output(folder: Path) -> list[Path]:
             f"{folder / name} is not as `compare` left it, and may be yours; name another folder "
             "with --output, or move it away"
         )
-    return [folder / name for name in found]
 
 
-def put_output(finished: Path, folder: Path) -> None:
-    """Moves the files of one folder into another, in place of any earlier output."""
-    for path in earlier_output(folder):
-        path.unlink()
-    for path in sorted(filter(Path.is_dir, folder.rglob("*")), reverse=True):
-        path.rmdir()
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / WRITTEN).write_text(json.dumps(_checksums(finished)))
-    for path in finished.iterdir():
-        shutil.move(path, folder)
+@contextmanager
+def new_output(folder: Path) -> Iterator[Path]:
+    """Gives an empty place to write in, whose files then replace the folder's earlier output."""
+    shutil.rmtree(staged := folder / UNFINISHED, ignore_errors=True)
+    staged.mkdir(parents=True)
+    try:
+        yield staged
+        (staged / WRITTEN).write_text(json.dumps(_checksums(staged)))
+        check_output(folder)
+        for path in set(folder.iterdir()) - {staged}:
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
+        for path in staged.iterdir():
+            path.rename(folder / path.name)
+    finally:
+        shutil.rmtree(staged, ignore_errors=True)

@@ -80,6 +80,7 @@ def _last_checks(summary: xr.Dataset, names: list[str]) -> xr.Dataset:
     is_drifting = (bias["status"] == Status.ZERO) & (serial["flag"] == NOT_EQUILIBRATED)
     checks = bias[["half_width", "status"]].assign(
         bias=bias["value"],
+        is_solved=0,
         flag=bias["flag"].where(~is_drifting, NOT_EQUILIBRATED),
         serial=serial["value"],
         doubt=serial["half_width"],
@@ -92,8 +93,8 @@ def _last_checks(summary: xr.Dataset, names: list[str]) -> xr.Dataset:
         is_correlation = xr.DataArray(np.array(names) == "correlation", dims="observable")
         value = solved["value"].where(~(is_correlation & (abs(solved["value"]) < ROUNDING)), 0)
         serial_value = _estimates(summary, solver.name, names)["value"] - solved["value"]
-        exactly = checks.assign(flag=solved["flag"], status=solved["status"], bias=value)
-        exactly = exactly.assign(serial=serial_value, half_width=0.0, doubt=0.0, freedom=1.0)
+        exactly = checks.assign(flag=solved["flag"], status=solved["status"], is_solved=1)
+        exactly = exactly.assign(bias=value, serial=serial_value, half_width=0, doubt=0, freedom=1)
         checks = checks.where(solved["status"] == "", exactly)
     return checks.assign(time=_fact(summary, END))
 
@@ -134,7 +135,7 @@ def _course_checks(summary: xr.Dataset, names: list[str]) -> xr.Dataset:
     # Both processes start from one law, and a rate or an overlap has no value at first.
     exists = (checks["bias"].notnull() | (flag == NO_DATA)) & (checks["time"] != 0)
     error = checks["doubt"] / special.stdtrit(checks["serial_freedom"], 0.975)
-    return checks.assign(status=status.where(exists, ""), serial_error=error)
+    return checks.assign(status=status.where(exists, ""), serial_error=error, is_solved=0)
 
 
 def _laid_out(summary: xr.Dataset) -> xr.Dataset:

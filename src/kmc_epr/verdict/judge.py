@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NO_DATA, NOT_EQUILIBRATED, Status
@@ -92,13 +91,11 @@ def _stops_otherwise(facts: dict[str, Any], criterion: Criterion) -> bool:
     if not (share > unsplit_share and runs and unsplit):
         return False
 
-    def log_choose(count: float, chosen: Array | float) -> Array:
-        return -np.log1p(count) - special.betaln(count - chosen + 1, chosen + 1)
+    from scipy import stats  # that takes a while, and is seldom needed
 
-    stopped = round(share * runs) + round(unsplit_share * unsplit)
-    as_many = np.arange(round(share * runs), min(runs, stopped) + 1)
-    ways = log_choose(runs, as_many) + log_choose(unsplit, stopped - as_many)
-    return np.exp(ways - log_choose(runs + unsplit, stopped)).sum() < 2 * criterion.sampling.tail
+    stopped, of_unsplit = round(share * runs), round(unsplit_share * unsplit)
+    table = [[stopped, runs - stopped], [of_unsplit, unsplit - of_unsplit]]
+    return stats.fisher_exact(table, "greater").pvalue < 2 * criterion.sampling.tail
 
 
 def _with_data(checks: Checks, lacking: Array) -> dict[str, Any]:
@@ -173,6 +170,7 @@ def _step_verdict(
     if alarms or (lacking.any() and judgement != Judgement.BEYOND):
         judgement = Judgement.BEYOND if alarms else Judgement.UNDECIDED
     dt, longest = facts["dt"], facts[names.LONGEST_STEP]
+    is_unobserved = checks.status[shown] == Status.UNOBSERVED
     step = StepVerdict(
         **vars(_check(checks, shown)),
         point=facts["point"],
@@ -186,9 +184,8 @@ def _step_verdict(
         serial_stopped=facts[names.REFERENCE_STOPPED],
         judgement=judgement,
         is_past_limit=bool(checks.judgement[shown] == Judgement.BEYOND),
-        flag=Status.UNOBSERVED.value
-        if checks.status[shown] == Status.UNOBSERVED
-        else checks.flag[shown],
+        flag=Status.UNOBSERVED.value if is_unobserved else checks.flag[shown],
+        is_solved=bool((checks.is_solved[checks.is_asked] == 1).all()),
         is_cut=bool(isfinite(longest) and dt >= facts.get(names.END, inf)),
         not_judged={
             name: checks.time[lacking & (checks.observable == name)].tolist()
@@ -262,15 +259,12 @@ def _grains_left(checks: Checks, point: str, criterion: Criterion) -> float | No
 def judge(summary: xr.Dataset, criterion: Criterion) -> list[SystemVerdict]:
     """The verdict on each physical system of a summary."""
     (laid_out, question), key = checks_of(summary, criterion), step_axis(summary)
-    flat = {
-        str(name): values.broadcast_like(laid_out["bias"])
-        .to_numpy()
-        .reshape(laid_out.sizes["point"], -1)
-        for name, values in (*laid_out.items(), ("observable", laid_out["observable"]))
-    }
+    every = laid_out.assign(name=laid_out["observable"].broadcast_like(laid_out["bias"]))
+    flat = {name: every[name].to_numpy().reshape(every.sizes["point"], -1) for name in every}
+    flat["observable"] = flat.pop("name")
 
     def checks_at(point: int) -> Checks:
-        return Checks(**{name: values[point] for name, values in flat.items()})
+        return Checks(**{str(name): values[point] for name, values in flat.items()})
 
     verdicts, points = [], points_table(summary)[flat["is_asked"].any(axis=1)]
     for system, setups in setups_by_system(summary, points):

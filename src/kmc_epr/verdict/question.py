@@ -11,7 +11,7 @@ from kmc_epr.methods.observables import ALL, EXPONENT, observables_named, proper
 from kmc_epr.results.criteria import criterion_of
 from kmc_epr.results.tables import is_transient, measures_bias
 from kmc_epr.study.criterion import Criterion
-from kmc_epr.study.names import END
+from kmc_epr.study.names import END, REFERENCE
 from kmc_epr.study.timing import fault_in_times
 from kmc_epr.study.writing import round_down
 
@@ -36,9 +36,12 @@ def _times(summary: xr.Dataset, criterion: Criterion) -> tuple[float, float] | N
         return during[0], during[1]
     if end is None or not measures_bias(summary):  # a solver gives only the last time
         return None if end is None else (end, end)
-    end, first = criterion.sampling.time or end, float(summary["course.x"].min())
-    start = first if first > end / 2 else min(first, 0)  # a table may have no row for time 0
-    return (end if first == end else start + round_down(FIRST_SHARE * (end - start), 2)), end
+    end, times = criterion.sampling.time or end, summary["course.x"]
+    serial = summary["course.value"].sel({"curve.part": REFERENCE, "curve.bound": "value"})
+    # A set-up may run on far past its reference, and a table may have no row for time 0.
+    first, last = float(times.min()), float(np.fmin(end, times.where(serial.notnull()).max()))
+    start = first if first > last / 2 else min(first, 0)
+    return (end if first == end else start + round_down(FIRST_SHARE * (last - start), 2)), end
 
 
 class Question(NamedTuple):

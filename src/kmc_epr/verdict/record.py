@@ -61,6 +61,7 @@ class StepVerdict(Check):
     judgement: Judgement
     is_past_limit: bool  # that check is, and not only an alarm is raised
     flag: str  # why that check's interval cannot be trusted, if so
+    is_solved: bool  # no runs were needed
     is_cut: bool  # the run is over in one step, which is cut to it
     not_judged: dict[str, list[float]]  # the times of each observable that have no data
     reference_lacks: bool  # all of those data
@@ -91,8 +92,7 @@ class StepVerdict(Check):
     @property
     def has_few_runs(self) -> bool:
         """Whether it is within by so few that a rare event may have gone unseen."""
-        is_sampled = self.ci_low < self.ci_high
-        return self.judgement == Judgement.WITHIN and is_sampled and self.runs < FEWEST_RUNS
+        return self.judgement == Judgement.WITHIN and not self.is_solved and self.runs < FEWEST_RUNS
 
 
 def worst(steps: list[StepVerdict]) -> StepVerdict:

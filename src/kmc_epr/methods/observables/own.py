@@ -1,10 +1,15 @@
 """Measures the user's own functions of the lattice."""
 
+import os
 import pickle
+import sys
+import threading
 import traceback
 from collections.abc import Callable
+from functools import cache
 from math import isfinite
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +23,11 @@ from kmc_epr.splitting.extras import Extras
 from kmc_epr.splitting.system import System
 
 Functions = dict[str, Callable[[Array], Any]]
+
+LIBRARY_FOLDERS = (sys.prefix, sys.base_prefix, "/usr", "/etc", "/proc", "/sys", "/dev")
+CODE = (".py", ".pyc", ".nbi", ".nbc")  # the last two are Numba's
+
+_in_function = threading.local()
 
 
 class ObservableFault(Exception):
@@ -37,11 +47,32 @@ def _raised(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{where}"
 
 
+def _refuse_data_files(event: str, arguments: tuple[Any, ...]) -> None:
+    """No job would run again after a change to a file that a function reads for itself."""
+    if event != "open" or not getattr(_in_function, "is_set", False):
+        return
+    file, _, flags = arguments
+    if not isinstance(file, int) and not flags & (os.O_WRONLY | os.O_CREAT):
+        path = Path(os.fsdecode(file)).absolute()
+        is_of_a_library = any(map(path.is_relative_to, LIBRARY_FOLDERS)) or path.suffix in CODE
+        if path.is_file() and not (is_of_a_library or "site-packages" in path.parts):
+            raise KmcEprError(f"it reads {path}; read that outside it, so that it is watched")
+
+
+@cache
+def _watch_files() -> None:
+    sys.addaudithook(_refuse_data_files)
+
+
 def _value(name: str, function: Callable[[Array], Any], states: Array, frame: Array) -> float:
+    _watch_files()
+    _in_function.is_set = True
     try:
         value = function(states)
     except (Exception, SystemExit) as error:
         raise ObservableFault(name, _raised(error), frame) from error
+    finally:
+        _in_function.is_set = False
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if not isinstance(value, Real | np.bool_):

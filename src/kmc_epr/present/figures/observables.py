@@ -179,6 +179,8 @@ def bias_figure(view: View, table: pd.DataFrame, observable: str) -> Figure:
         _mark_limit(plot, view, last.assign(time=0))
         x.arrange(plot)
         plot.set_xlabel(x.label)
+    if table["value"].isna().any():
+        panels.notes.append("A set-up without a point has no data at its end.")
     panels.notes.append(
         "Bars: 95%. The points share one serial reference, and so part of their noise."
     )

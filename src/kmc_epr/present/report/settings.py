@@ -47,6 +47,7 @@ class ReportSettings(BaseModel, frozen=True):
     text: str | None = None  # the study file as written
     resolved: str = ""  # the study with its defaults filled in, as a study file
     model_source: str = ""
+    folder: str | None = None  # of the results, if that is not results/<name>
     invocation: Invocation = Invocation()
     warnings: list[str] = []
 
