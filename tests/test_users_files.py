@@ -43,6 +43,12 @@ def test_a_run_gets_a_copy_of_each_file_that_it_is_handed(tmp_path, of_command, 
     assert (tmp_path / "state.1").read_text() == "start"
 
 
+def test_a_file_that_a_run_is_told_to_write_lies_in_its_own_folder(tmp_path, of_command):
+    files = {"study/kmc.py": CODE + "open(sys.argv[3], 'w').write('end')\n"}
+    kmc_epr.sweep(of_command("python -IS kmc.py {dt} {seed} TOP/out.{seed}", files), cores=1)
+    assert not list(tmp_path.glob("out*"))
+
+
 def test_a_folder_of_the_users_is_not_handed_to_a_run(of_command):
     with pytest.raises(KmcEprError, match="runs could change your files"):
         plan_any(of_command("python kmc.py {dt} {seed} TOP", {"study/kmc.py": CODE}))

@@ -87,6 +87,14 @@ def test_runs_that_end_early_are_not_judged_there_and_some_that_die_are_a_findin
     assert step["not_judged"] == {"y": [*TIMES[3:]]} and "50% of its runs end early" in text
 
 
+def test_a_run_that_prints_only_its_end_is_not_moved_to_anothers():
+    def ending(seed, end):
+        return runs(seed, times=np.array([0.0, end]), y=lambda t: 1 + t)
+
+    _, step = judged(ending(1, 10), ending(2, 10)[:7] + ending(3, 6)[:1])
+    assert step["not_judged"] == {"y": [6, 10]}
+
+
 def test_runs_that_end_by_a_count_are_compared_up_to_the_earliest_end():
     def by_events(seed, rate):
         waits = np.random.default_rng(seed).exponential(1 / rate, (200, 400))

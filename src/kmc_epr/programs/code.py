@@ -14,6 +14,7 @@ from kmc_epr.base.home import expanded
 
 SCRIPTS = (".py", ".sh", ".bash", ".jl", ".r", ".pl", ".pm", ".rb", ".js", ".m", ".awk", ".lua")
 COMMENT_OR_VARIABLE = re.compile(r"^\s*#.*|\$\w+", re.M)
+PROGRAM_MARKS = (b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe", b"#!")  # Linux, macOS
 SYSTEM_FOLDERS = ("/bin", "/sbin", "/usr/bin", "/usr/sbin")
 
 
@@ -26,9 +27,10 @@ def script_text(path: Path) -> str | None:
 
 
 def is_binary(path: Path) -> bool:
-    """Whether it is a compiled program. On some mounts every file counts as executable."""
+    """Whether it is a compiled program, or an image that starts itself."""
     with path.open("rb") as file:
-        return os.access(path, os.X_OK) and b"\0" in file.read(4096)
+        head = file.read(4096)
+    return head.startswith(PROGRAM_MARKS) and b"\0" in head
 
 
 def is_shell_script(path: Path) -> bool:

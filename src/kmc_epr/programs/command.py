@@ -64,13 +64,16 @@ class AnyCode(Program):
                 "the study's folder, and list that in model.files"
             )
         paths = map(Path, glob.glob(BLANK.sub("*", glob.escape(str(source)))))
-        files = [path for path in paths if path.is_file() and not path.is_relative_to("/dev")]
-        if all(map(is_binary, files)):  # a program may need the libraries beside it
+        if source.is_relative_to("/dev") or os.path.isdir(source):
+            return str(source)
+        files = list(filter(Path.is_file, paths))
+        if files and all(map(is_binary, files)):  # a program may need the libraries beside it
             for path in files:
                 self._add(path, str(path))
             return str(source)
         for path in files:
             self._add(path, os.path.relpath(path, start))
+        self.folders.append(os.path.relpath(source.parent, start))  # it may be a file to write
         return os.path.join(os.curdir, os.path.relpath(source, start))
 
     def _words(self, text: str | None, key: str, needed: list[str]) -> list[str]:

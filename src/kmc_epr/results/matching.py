@@ -16,7 +16,8 @@ from kmc_epr.formats.run_table import EVENTS, LATE, STEPS_TAKEN, RunTable, evenl
 
 MOST_MARKS, MOST_MARKS_OUTSIDE = 101, 11  # within a set-up's rows, and before or after them
 SAME_TIME = 1e-5  # as a share of the time, which SPPARKS prints to six digits
-NEARLY = 0.01  # as a share of the run: an end so near another counts as the same
+# As shares of the run: ends so near count as the same, and so far apart never do.
+NEARLY, FAR_APART = 0.01, 0.1
 # As shares of the gap between rows:
 JITTER = 0.25  # rows so near each other are printed for one time
 CLOSE = 0.25  # a last row so near the one before would give a noisy slope
@@ -73,7 +74,8 @@ class _Rows:
     def slack(self, time: float) -> float:
         """How far a run's first or last row may be from this time, and still stand for it."""
         before, after, _ = _bracket(self.usual, np.array(time))
-        return max(LOST_ROW * (self.usual[after] - self.usual[before]), NEARLY * self.span)
+        by_gap = LOST_ROW * (self.usual[after] - self.usual[before])
+        return float(np.clip(by_gap, NEARLY * self.span, FAR_APART * self.span))
 
     def end_early(self, end: float) -> Array:
         end = min(end, self.ends.max())
