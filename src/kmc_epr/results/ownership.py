@@ -16,7 +16,8 @@ UNFINISHED = ".unfinished"
 CURVE_FILES = [file for _, file in CURVE_KINDS.values()]
 OF_THE_SUMMARY = ("summary.zarr", "summary.csv", "profile.csv", "jobs.csv", *CURVE_FILES)
 OF_THE_REPORT = ("report.html", "study.yaml", "figures")
-SIGNS_OF_A_STUDY = (f"{TRACES_FOLDER}/*.zarr", "exact/*.zarr", ".partial", ".batches", WRITTEN)
+STORES = (f"{TRACES_FOLDER}/*.zarr", "exact/*.zarr")
+SIGNS_OF_A_STUDY = (*STORES, ".partial", ".batches", "figures/.drawn", WRITTEN)
 
 
 def check_studys_folder(folder: Path, study_file: Path | None, has_report: bool = True) -> None:

@@ -147,7 +147,7 @@ class Say:
             "other observables": is_constant and program and not step.stopped,
             "transient": (is_constant or is_drifting) and step.stopped > 0 and not program,
             "longer": is_constant or is_drifting,
-            "amount": not step.limit,
+            "amount": not (step.limit or step.flag),  # too few runs may give 0 by chance
         }
         way = next((way for way, applies in ways.items() if applies), "runs")
         could_search = step.chains and not has_rounds and (not program or program.has_smaller_steps)
