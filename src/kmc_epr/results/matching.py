@@ -238,7 +238,7 @@ def _matched_part(runs: Sequence[RunTable], reference: Reference, part: int, mos
         return _unmatched(rows.usual[[0, -1]], runs, reference)
     course = reference.courses[part]
     marks = _marks(rows, course, reference.ends[part], reference.step, most)
-    split = _unmatched(marks, runs, reference).split
+    split = np.full((len(runs), len(marks), len(names)), np.nan)
     is_there, own = ~rows.lack(marks), np.tile(marks, (len(runs), 1))
     for number, (run, times) in enumerate(zip(rows.runs, rows.times, strict=True)):
         nearest = _nearest(times, marks[is_there])

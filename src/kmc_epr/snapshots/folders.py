@@ -183,8 +183,6 @@ def read_folder(
     else:
         runs, sketches = [*tables.values()], [*map(RunSketch.of, tables.values())]
     check_runs(sketches)
-    sectors, physics = (
-        _known(sketches, "sector"),
-        {what: _known(sketches, what) for what in PHYSICS},
-    )
+    sectors = _known(sketches, "sector")
+    physics = {what: _known(sketches, what) for what in PHYSICS}
     return Folder(path, sectors[0] if len(sectors) == 1 else None, physics, runs)
