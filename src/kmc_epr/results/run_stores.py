@@ -46,13 +46,12 @@ def save_runs(
 def stored_runs(paths: Sequence[Path]) -> Iterator[RunTable]:
     for path in paths:
         arrays, attributes = load_arrays(path)
-        columns, found = (
-            tuple(attributes["columns"]),
-            [attributes["time_name"], attributes["warnings"]],
-        )
+        columns = tuple(attributes["columns"])
+        time_name, warnings = attributes["time_name"], attributes["warnings"]
         for seed, length, part, time, value in zip(
             *(arrays[name] for name in ("seed", "rows", "part", "time", "value")), strict=True
         ):
             rows = np.column_stack([time, value])[~np.isnan(time)]
             parts = np.split(rows, 1 + np.flatnonzero(np.diff(part[: len(rows)])))
-            yield RunTable(f"the run with seed {seed} in {path}", columns, parts, length, *found)
+            name = f"the run with seed {seed} in {path}"
+            yield RunTable(name, columns, parts, length, time_name, warnings)

@@ -44,9 +44,14 @@ def filled(template: str, **blanks: object) -> str:
     return re.sub(r"\0(\w+)\0", lambda blank: str(blanks.get(blank[1], "")), template)
 
 
+def _pieces(duration: float, longest: float) -> int:
+    """A duration that is a whole multiple but for rounding gets no piece more."""
+    return ceil(duration / longest * (1 - 1e-9))
+
+
 def going_on(duration: float, every: float | None = None) -> list[str]:
     """The commands that lengthen the last run. With `every`, they end that often."""
-    count = ceil(duration / every * (1 - 1e-9)) if every else 1
+    count = _pieces(duration, every) if every else 1
     return [f"print {CUT}", f"run {duration / count:.17g} pre no post no"] * count
 
 
@@ -58,7 +63,7 @@ class SolverRun(NamedTuple):
     options: str
 
     def in_pieces(self, every: float) -> str:
-        piece = self.duration / ceil(self.duration / every * (1 - 1e-9))
+        piece = self.duration / _pieces(self.duration, every)
         others = going_on(self.duration - piece, piece) if piece < self.duration else []
         return "\n".join(["stats 0", f"run {piece:.17g} {self.options} post no", *others])
 
