@@ -15,8 +15,8 @@ from cases import MODES, TREE, Case, Outcome, run_spparks
 from timing import interleaved, peak_mb, show
 
 import kmc_epr
-from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.registry import METHODS
+from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 
@@ -194,7 +194,7 @@ def job_command() -> list[str]:
     study = replace(PAPER, time=1).study(methods=("expansion",))
     job = plan_study(load_study(study)).points[0].chains
     code = f"""from pathlib import Path
-from kmc_epr.execution.any_job import runner_of
+from kmc_epr.run.any_job import runner_of
 from kmc_epr.study.jobs import Job
 job = Job.from_json({job.to_json()!r})
 runner_of(job)(job, Path("job.zarr"), 1)"""

@@ -15,10 +15,10 @@ from pathlib import Path
 
 from timing import interleaved, peak_mb, show
 
-from kmc_epr.execution.sampling_job import run_sampling_job
-from kmc_epr.results.request import SummaryRequest
+from kmc_epr.run.sampling_job import run_sampling_job
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
+from kmc_epr.summary.request import SummaryRequest
 
 KILLS = 20
 
@@ -88,9 +88,9 @@ def aggregate_once(folder: Path, temperatures: int) -> tuple[float, float]:
         attributes.write_text(json.dumps(json.loads(attributes.read_text()) | {"job": job.name}))
     (folder / "request.json").write_text(SummaryRequest.of(plan).model_dump_json())
     code = """from pathlib import Path
-from kmc_epr.execution.job_log import job_log
-from kmc_epr.results.output import write_summary
-from kmc_epr.results.request import SummaryRequest
+from kmc_epr.run.job_log import job_log
+from kmc_epr.summary.output import write_summary
+from kmc_epr.summary.request import SummaryRequest
 with job_log("summary.log"):
     request = SummaryRequest.model_validate_json(Path("request.json").read_text())
     write_summary(request, list(Path().glob("*-seed*.zarr")), Path(), {}.get)"""

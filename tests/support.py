@@ -14,28 +14,28 @@ import pytest
 import yaml
 
 import kmc_epr
-from kmc_epr.execution import checkpoints
-from kmc_epr.execution.any_job import runner_of
-from kmc_epr.execution.sampling import observer_of_all
-from kmc_epr.execution.surveying_job import survey_point
-from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.exact.solver import solve
 from kmc_epr.methods.exact.state_space import colour_rates
 from kmc_epr.methods.registry import watchers
-from kmc_epr.present.advice.ranking import rank_options
-from kmc_epr.present.figures.catalogue import list_figures
-from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.present.report.writing import write_report
-from kmc_epr.results.aggregate import aggregate
-from kmc_epr.results.comparison import summarise_setup
-from kmc_epr.results.output import write_summary
-from kmc_epr.results.request import SummaryRequest
-from kmc_epr.results.simulated import Simulator
-from kmc_epr.results.store import load_arrays
+from kmc_epr.report.figures.catalogue import list_figures
+from kmc_epr.report.settings import ReportSettings
+from kmc_epr.report.writing import write_report
+from kmc_epr.run import checkpoints
+from kmc_epr.run.any_job import runner_of
+from kmc_epr.run.sampling import observer_of_all
+from kmc_epr.run.store import load_arrays
+from kmc_epr.run.surveying_job import survey_point
 from kmc_epr.simulator.frames import Ends
+from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
+from kmc_epr.summary.aggregate import aggregate
+from kmc_epr.summary.comparison import summarise_setup
+from kmc_epr.summary.output import write_summary
+from kmc_epr.summary.request import SummaryRequest
+from kmc_epr.summary.simulated import Simulator
+from kmc_epr.verdict.rates.ranking import rank_options
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"

@@ -10,9 +10,9 @@ from support import POTTS, REACTION, custom_model, job_of, ranked, solution, stu
 
 from kmc_epr.cli import main
 from kmc_epr.estimates.estimate import Estimate
-from kmc_epr.present.advice.rates_wording import rates_verdict
-from kmc_epr.present.advice.search import Cap, first_crossing
+from kmc_epr.report.advice.rates_wording import rates_verdict
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.verdict.rates.search import Cap, first_crossing
 
 ADSORPTION = """model = Model(states=["a", "b"])
 model.move("a", "b")(lambda site, p: 1)
@@ -23,7 +23,7 @@ model.move("b", "a")(lambda site, p: exp(-0.6 * site.count("b") - 1.8))
 @pytest.fixture
 def never_solved(monkeypatch):
     """The advice surveys even a lattice so small that `exact` can check it at once."""
-    monkeypatch.setattr("kmc_epr.present.advice.probes.SOLVING_SECONDS", 0)
+    monkeypatch.setattr("kmc_epr.verdict.rates.probes.SOLVING_SECONDS", 0)
 
 
 def peaked(dt):

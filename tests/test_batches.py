@@ -16,8 +16,8 @@ from kmc_epr.cli import frozen_study
 from kmc_epr.cli.frozen_study import MARKER, FrozenStudy
 from kmc_epr.cli.run.failures import failure
 from kmc_epr.cli.workflow import freeze_study
-from kmc_epr.execution.run_folder import RUN_VARIABLE
-from kmc_epr.execution.status import STATUS_FOLDER
+from kmc_epr.run.run_folder import RUN_VARIABLE
+from kmc_epr.run.status import STATUS_FOLDER
 from kmc_epr.study.cost import Cost, batch_cost
 
 SMALL = study("ising", methods=["expansion", "exact"], width=4, seed=[1, 2])

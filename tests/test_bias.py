@@ -19,15 +19,15 @@ from support import (
 
 import kmc_epr
 from kmc_epr import KmcEprError
-from kmc_epr.execution import bundles
-from kmc_epr.execution.sampling_job import run_sampling_job
 from kmc_epr.methods.exact.matrices import dense, exponential
 from kmc_epr.methods.exact.observing import state_values
 from kmc_epr.methods.exact.state_space import reachable_space
 from kmc_epr.models.tabled import TabledRates
-from kmc_epr.results.store import staging_path
-from kmc_epr.results.tables import estimates_table
+from kmc_epr.run import bundles
+from kmc_epr.run.sampling_job import run_sampling_job
+from kmc_epr.run.store import staging_path
 from kmc_epr.simulator.thinning import Thinning
+from kmc_epr.summary.tables import estimates_table
 
 HOPS = {"kind": "kawasaki", "particles": 3, "temperature": 8}
 POTTS = {"kind": "potts", "states": 3, "temperature": 1}

@@ -8,7 +8,7 @@ from support import REACTION, custom_model, job_of, lattice, plan, study, verdic
 
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.results.tables import convergence_warnings, estimates_table
+from kmc_epr.summary.tables import convergence_warnings, estimates_table
 from kmc_epr.verdict.spparks import SpparksAdvice
 
 HOPS = {"kind": "kawasaki", "particles": 3}

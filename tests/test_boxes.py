@@ -24,15 +24,15 @@ import kmc_epr
 from kmc_epr.cli import main
 from kmc_epr.estimates.batches import batch_error
 from kmc_epr.formats.frame_sample import FrameSample
-from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.boxes.placements import Placements
 from kmc_epr.methods.boxes.series import Term, remainder
 from kmc_epr.methods.boxes.shapes import Layers
 from kmc_epr.methods.boxes.step import EPR, RER
 from kmc_epr.methods.boxes.stratum import Stratum
 from kmc_epr.methods.boxes.weights import BoxWeights
-from kmc_epr.results.tables import convergence_warnings, estimates_table
 from kmc_epr.simulator.frames import Ends, draw_frames
+from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.summary.tables import convergence_warnings, estimates_table
 
 BOND = {"kind": "exclusion", "density": 0.5, "hop_owner": "bond"}
 

@@ -24,7 +24,7 @@ def test_a_new_lattice_and_a_new_method_run_through_the_workflow(tmp_path):
     for folder in ("workflow", "config"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     shutil.copy(ROOT / "environment.yml", tmp_path)
-    catalogue = copy / "geometry" / "catalogue.py"
+    catalogue = copy / "lattice" / "catalogue.py"
     catalogue.write_text(catalogue.read_text().replace("CATALOGUE = [", KAGOME))
     manual = (ROOT / "docs" / "architecture.md").read_text()
     (copy / "methods" / "vacancies.py").write_text(manual.split("```python\n")[1].split("```")[0])

@@ -8,11 +8,11 @@ from support import POTTS, REACTION, lattice, plan, run_to_report, study, summar
 
 import kmc_epr
 from kmc_epr import __version__, open_store
-from kmc_epr.present.figures.catalogue import Figure, list_figures
-from kmc_epr.present.figures.drawing import draw, write_figures
-from kmc_epr.results.criteria import criterion_of
-from kmc_epr.results.tables import estimates_table
+from kmc_epr.report.figures.catalogue import Figure, list_figures
+from kmc_epr.report.figures.drawing import draw, write_figures
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.summary.criteria import criterion_of
+from kmc_epr.summary.tables import estimates_table
 
 SCHEMES = ["lie", "strang"]
 HOPS = {"kind": "kawasaki", "particles": 3}
@@ -22,7 +22,7 @@ BRIEF = {"budget": 0.1}
 @pytest.fixture
 def png_only(monkeypatch):
     """A PDF takes longer than all the rest of a figure. test_sources.py saves some."""
-    monkeypatch.setattr("kmc_epr.present.figures.drawing.FORMATS", ["png"])
+    monkeypatch.setattr("kmc_epr.report.figures.drawing.FORMATS", ["png"])
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def blank_pictures(monkeypatch):
             draw(figure, summary, estimates_table(summary), criterion_of(summary))
             (folder / f"{figure.name}.png").touch()
 
-    monkeypatch.setattr("kmc_epr.present.figures.drawing.write_figures", write_blanks)
+    monkeypatch.setattr("kmc_epr.report.figures.drawing.write_figures", write_blanks)
 
 
 def test_figures_of_an_earlier_form_of_the_study_are_removed(tmp_path):

@@ -10,11 +10,11 @@ import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.base import machine
 from kmc_epr.cli import main
-from kmc_epr.execution import pilot
-from kmc_epr.execution.forecast import measured, rough_forecast
-from kmc_epr.execution.sampling import sample_in_memory
 from kmc_epr.methods.protocol import Effort
+from kmc_epr.run import pilot
+from kmc_epr.run.sampling import sample_in_memory
 from kmc_epr.study.cost import ADVICE_SECONDS, START_UP_SECONDS
+from kmc_epr.summary.forecast import measured, rough_forecast
 
 YEARS = study({"kind": "adsorption", "c1": 1e17, "c2": 1e17}, [16, 16])
 STIFF = study({"kind": "adsorption", "c1": 1e12}, [16, 16])

@@ -10,16 +10,16 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from kmc_epr.base import limits
-from kmc_epr.geometry.catalogue import CATALOGUE, UNIT_CELLS
-from kmc_epr.geometry.conflicts import find_conflict
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.partition import DECOMPOSITIONS, Partition, divided_axes
-from kmc_epr.kernels import bits
-from kmc_epr.kernels.grid import grid_for
+from kmc_epr.lattice.catalogue import CATALOGUE, UNIT_CELLS
+from kmc_epr.lattice.conflicts import find_conflict
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.partition import DECOMPOSITIONS, Partition, divided_axes
+from kmc_epr.lattice.schemes import SCHEMES
 from kmc_epr.models.loading import load_model
+from kmc_epr.simulator.kernels import bits
+from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.simulator.lanes import build_lanes
-from kmc_epr.splitting.schemes import SCHEMES
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.system import System
 
 SEEDED = settings(max_examples=200, derandomize=True, deadline=None, database=None)
 # The number of neighbours, and the distance of the furthest.

@@ -14,7 +14,7 @@ import kmc_epr
 from kmc_epr.base.home import redirect_caches
 from kmc_epr.cli import main
 from kmc_epr.cli.run.arguments import read_request
-from kmc_epr.kernels.cache import cache_folder
+from kmc_epr.simulator.kernels.cache import cache_folder
 
 SETTINGS = study("ising", methods=["exact"], width=4) | {"figures": {"dpi": 30}}
 NO_HOME = "/dev/null/home"  # not even root can make it

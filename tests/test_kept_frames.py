@@ -8,7 +8,7 @@ import xarray as xr
 from support import job_of, lattice, plan, run_until_the_disk_is_full, study
 
 import kmc_epr
-from kmc_epr.execution.sampling_job import run_sampling_job
+from kmc_epr.run.sampling_job import run_sampling_job
 
 
 def keeping(every, time=20, shape=(16, 8), model="ising", run=None, **sweep):

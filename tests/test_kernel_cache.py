@@ -15,8 +15,8 @@ from support import command
 
 import kmc_epr
 from kmc_epr.base.locks import Busy, locked
-from kmc_epr.kernels import cache, jit
-from kmc_epr.kernels.machine import count_bits, u64
+from kmc_epr.simulator.kernels import cache, jit
+from kmc_epr.simulator.kernels.machine import count_bits, u64
 
 FIND_FOLDER = cache.cache_folder.__wrapped__
 FACTOR = 0x1234_5678_9ABC_DEF1
@@ -139,11 +139,11 @@ def test_a_folder_that_cannot_be_written_is_passed_over(monkeypatch, tmp_path):
 def test_an_edit_to_any_module_gives_a_new_folder(monkeypatch, tmp_path):
     package = tmp_path / "kmc_epr"
     shutil.copytree(Path(kmc_epr.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
-    script = "from kmc_epr.kernels.cache import cache_folder; print(cache_folder().name)"
-    monkeypatch.setattr(cache, "__file__", str(package / "kernels" / "cache.py"))
+    script = "from kmc_epr.simulator.kernels.cache import cache_folder; print(cache_folder().name)"
+    monkeypatch.setattr(cache, "__file__", str(package / "simulator" / "kernels" / "cache.py"))
     digests = [cache._source_digest()]
     assert digests == [cache.SOURCE_DIGEST]
-    for module in ("geometry/unit_cell.py", "rates/ownership.py", "base/limits.py"):
+    for module in ("lattice/unit_cell.py", "simulator/hop_owners.py", "base/limits.py"):
         with (package / module).open("a") as file:
             file.write("EDITED = 1\n")
         digests.append(cache._source_digest())
@@ -176,7 +176,7 @@ def test_changes_to_numba_leave_kernels_uncached(folder, monkeypatch, caplog, me
 def test_disabled_jit_changes_no_result_and_stays_disabled_for_the_user(folder):
     script = """if True:
         import numba, test_kernel_cache as tests
-        from kmc_epr.kernels.dispatch import polymorphic
+        from kmc_epr.simulator.kernels.dispatch import polymorphic
 
         stub = polymorphic(lambda pair: None)
         stub.serves(tests.Pair)(lambda pair: max(pair))

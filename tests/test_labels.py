@@ -11,8 +11,8 @@ from support import DATA, custom_model, study
 
 import kmc_epr
 from kmc_epr.cli import main
-from kmc_epr.results.labels import UNKNOWN, labelled
-from kmc_epr.results.migrations import migrate
+from kmc_epr.run.labels import UNKNOWN, labelled
+from kmc_epr.summary.migrations import migrate
 
 METHODS = ["expansion", "printed", "direct", "bias", "exact", "boxes"]
 RING = study("ising", [6], METHODS, {"time": 50, "budget": 0.1}, width=3)

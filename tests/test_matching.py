@@ -8,9 +8,9 @@ import kmc_epr
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.run_table import RunTable
 from kmc_epr.formats.spparks_log import read_log
-from kmc_epr.results.aggregate import aggregate
-from kmc_epr.results.program_source import ProgramSource, SetUpRuns
 from kmc_epr.study.criterion import Criterion, OwnProgram
+from kmc_epr.summary.aggregate import aggregate
+from kmc_epr.summary.program_source import ProgramSource, SetUpRuns
 
 RUNS, NOISE = 200, 0.002
 COURSES = {

@@ -14,8 +14,8 @@ from support import DATA, ROOT, lattice, reference, study, summarise, wait_until
 import kmc_epr
 from kmc_epr import KmcEprError, Model
 from kmc_epr.cli import main
-from kmc_epr.execution.status import tell
 from kmc_epr.notebook import sweeping
+from kmc_epr.run.status import tell
 
 
 def adsorption(fill=lambda: 1.0):

@@ -19,10 +19,10 @@ from support import (
 from test_schedules import MODEL, of_row
 
 import kmc_epr
-from kmc_epr.execution.solving_job import solve_point
 from kmc_epr.methods.observables import cluster_sizes
-from kmc_epr.present.figures.catalogue import list_figures
-from kmc_epr.results.tables import estimates_table
+from kmc_epr.report.figures.catalogue import list_figures
+from kmc_epr.run.solving_job import solve_point
+from kmc_epr.summary.tables import estimates_table
 
 LAGS = {"observables": {"lags": [1, 2]}}
 OVERLAPS = ("overlap_1", "overlap_2")

@@ -12,8 +12,8 @@ from support import ROOT, command, job_of, lattice, plan, save, study, verdict
 
 import kmc_epr
 from kmc_epr.cli import main
-from kmc_epr.execution.run_folder import RUN_VARIABLE, freeze, with_inputs
-from kmc_epr.execution.sampling import sample_in_memory
+from kmc_epr.run.run_folder import RUN_VARIABLE, freeze, with_inputs
+from kmc_epr.run.sampling import sample_in_memory
 from kmc_epr.study.jobs import Job
 
 HEAD = "import kmc_epr\nimport numpy as np\n"

@@ -14,7 +14,7 @@ import pytest
 from support import DATA, POTTS, REACTION, job_of, lattice, study, summarise
 
 import kmc_epr
-from kmc_epr.results.tables import estimates_table
+from kmc_epr.summary.tables import estimates_table
 
 PINS = DATA / "pinned.json"
 BOND = {"kind": "kawasaki", "hop_owner": "bond"}

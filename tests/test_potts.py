@@ -9,7 +9,6 @@ from support import custom_model, frames_of, job_of, lattice, measure_states, st
 
 import kmc_epr
 from kmc_epr import KmcEprError
-from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.boxes.placements import Placements
 from kmc_epr.methods.boxes.shapes import Layers
 from kmc_epr.methods.boxes.weights import BoxWeights
@@ -19,6 +18,7 @@ from kmc_epr.models.potts import leading_terms
 from kmc_epr.models.potts.dynamics import PottsDynamics
 from kmc_epr.simulator import tuning
 from kmc_epr.simulator.engine import Simulation
+from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.simulator.selection import Selection
 
 AS_A_FILE = """from itertools import permutations

@@ -8,9 +8,9 @@ import xarray as xr
 from support import REACTION, job_of, lattice, study
 
 import kmc_epr
-from kmc_epr.kernels.grid import grid_for
 from kmc_epr.models.tabled import TabledRates
 from kmc_epr.simulator import timed
+from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.simulator.propensity import largest_mean_of_all, new_readings
 
 GRAINS = {"kind": "potts", "states": 9, "temperature": 0.5}

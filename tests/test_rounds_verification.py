@@ -7,9 +7,9 @@ mean. They go through the product's own summary, judge and choice of rounds.
 import numpy as np
 import pytest
 
-from kmc_epr.results.aggregate import aggregate
-from kmc_epr.results.source import Outline, SetUp, Source
 from kmc_epr.study.criterion import Criterion, Sampling
+from kmc_epr.summary.aggregate import aggregate
+from kmc_epr.summary.source import Outline, SetUp, Source
 from kmc_epr.verdict.judge import judge
 from kmc_epr.verdict.needs import needs_of
 

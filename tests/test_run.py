@@ -18,10 +18,10 @@ from support import ROOT, command, environment, plan, save, started, study, wait
 from kmc_epr.cli import main
 from kmc_epr.cli.run import arguments, gauge
 from kmc_epr.cli.run.failures import failure
-from kmc_epr.execution import status
-from kmc_epr.execution.forecast import Forecast
-from kmc_epr.execution.run_folder import RUN_VARIABLE
+from kmc_epr.run import status
+from kmc_epr.run.run_folder import RUN_VARIABLE
 from kmc_epr.study.cost import Cost
+from kmc_epr.summary.forecast import Forecast
 
 SMALL = study("ising", methods=["exact"], width=4) | {"figures": {"dpi": 30}}
 # One call of the kernel, which no signal handler can interrupt, takes minutes.

@@ -18,8 +18,8 @@ from support import (
 )
 
 import kmc_epr
+from kmc_epr.lattice.schemes import SCHEMES, find_fault, scheme_named
 from kmc_epr.methods.exact.series import PowerSeries
-from kmc_epr.splitting.schemes import SCHEMES, find_fault, scheme_named
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.readback import read_back
 

@@ -21,13 +21,13 @@ from support import (
 )
 
 import kmc_epr
-from kmc_epr.kernels.bits import MIRRORED, STATE
-from kmc_epr.kernels.grid import grid_for
-from kmc_epr.kernels.random import next_word
 from kmc_epr.methods.exact.solver import splitting_step
 from kmc_epr.models.tabled import TabledRates
 from kmc_epr.simulator import attempts, chain, tuning
 from kmc_epr.simulator.engine import Simulation
+from kmc_epr.simulator.kernels.bits import MIRRORED, STATE
+from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.simulator.kernels.random import next_word
 from kmc_epr.simulator.poisson import poisson_table
 from kmc_epr.simulator.selection import Selection
 

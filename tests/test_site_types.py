@@ -32,17 +32,17 @@ from test_simulator import ENGINES, allow_only, chi_square_p, transition_counts
 
 import kmc_epr
 from kmc_epr.cli import main
-from kmc_epr.execution import pilot
-from kmc_epr.geometry.catalogue import CATALOGUE
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.site_types import SiteTypes
+from kmc_epr.lattice.catalogue import CATALOGUE
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.site_types import SiteTypes
 from kmc_epr.methods.direct.entropy import DirectEstimator
 from kmc_epr.methods.exact.series import PowerSeries
 from kmc_epr.methods.expansion import paths, tabled_estimator
-from kmc_epr.rates.transitions import transitions
-from kmc_epr.results.rate_tables import rebuild_system
+from kmc_epr.run import pilot
+from kmc_epr.simulator.transitions import transitions
 from kmc_epr.snapshots.hypothesis import PROPENSITY, Hypothesis
 from kmc_epr.study.point import Point
+from kmc_epr.summary.rate_tables import rebuild_system
 
 DT = 0.7
 BINDING, PULL, SPEED = (

@@ -16,8 +16,8 @@ from kmc_epr.cli import main
 from kmc_epr.formats.evidence import Evidence
 from kmc_epr.formats.pieces import FileSet
 from kmc_epr.formats.reading import Reader, last_frame
-from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.catalogue import UNIT_CELLS, default_unit_cell
+from kmc_epr.lattice.geometry import Lattice
 
 DUMP = (DATA / "spparks" / "ising8x4.dump").read_text()
 SITES = (DATA / "spparks" / "ising8x4.1.sites").read_text()

@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 
 import kmc_epr
-from kmc_epr.present.figures.catalogue import Contents, figures_of
-from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.present.report.writing import write_report
-from kmc_epr.results.aggregate import aggregate
-from kmc_epr.results.output import save_summary
-from kmc_epr.results.source import Outline, SetUp, Source
+from kmc_epr.report.figures.catalogue import Contents, figures_of
+from kmc_epr.report.settings import ReportSettings
+from kmc_epr.report.writing import write_report
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.summary.aggregate import aggregate
+from kmc_epr.summary.output import save_summary
+from kmc_epr.summary.source import Outline, SetUp, Source
 
 STEPS = [0.01, 0.5]
 PARTICLES, RUNS = 1000, 50

@@ -13,12 +13,12 @@ from support import DATA, custom_model, job_of, plan, ranked, run_to_report, sav
 
 import kmc_epr
 from kmc_epr.cli import main
-from kmc_epr.present.advice.rates_wording import rates_verdict
-from kmc_epr.present.figures.catalogue import list_figures
-from kmc_epr.present.figures.drawing import draw
-from kmc_epr.results.tables import estimates_table
+from kmc_epr.report.advice.rates_wording import rates_verdict
+from kmc_epr.report.figures.catalogue import list_figures
+from kmc_epr.report.figures.drawing import draw
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import LATER_NAMES, RESERVED_NAMES
+from kmc_epr.summary.tables import estimates_table
 
 FROZEN = study({"kind": "ising", "temperature": 0.2}, [16, 16], decomposition="blocks")
 SPARSE = study({"kind": "exclusion", "particles": 2}, [2000], width=500)

@@ -21,11 +21,11 @@ import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.base.version import FORMAT_VERSION
 from kmc_epr.cli import main
-from kmc_epr.execution import progress
-from kmc_epr.execution.sampling_job import run_sampling_job
-from kmc_epr.results.store import load_arrays, new_store, staging_path
-from kmc_epr.results.tables import estimates_table
+from kmc_epr.run import progress
+from kmc_epr.run.sampling_job import run_sampling_job
+from kmc_epr.run.store import load_arrays, new_store, staging_path
 from kmc_epr.simulator.chain import Chain
+from kmc_epr.summary.tables import estimates_table
 
 SETTINGS = study(
     "ising", [12], ["expansion", "printed", "direct"],
@@ -109,7 +109,8 @@ def test_a_killed_job_resumes_bit_for_bit(tmp_path, monkeypatch):
     run_sampling_job(job, tmp_path / "clean.zarr", 2)
     code = f"""from pathlib import Path
 from kmc_epr.study.jobs import Job
-from kmc_epr.execution import checkpoints, sampling_job
+from kmc_epr.run import checkpoints
+from kmc_epr.run import sampling_job
 checkpoints.LONGEST_INTERVAL = 0
 sampling_job.run_sampling_job(Job.from_json({job.to_json()!r}), Path({str(path)!r}), 2)"""
     with subprocess.Popen([sys.executable, "-c", code]) as process:

@@ -8,7 +8,7 @@ import pytest
 from support import REACTION, study, summarise, write_results
 
 from kmc_epr.cli import main
-from kmc_epr.results.tables import convergence_warnings, estimates_table
+from kmc_epr.summary.tables import convergence_warnings, estimates_table
 
 SCHEMES = ["lie", "strang", "random_lie"]
 

@@ -11,9 +11,9 @@ from support import study, verdict
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.formats.run_table import RunTable
-from kmc_epr.results.aggregate import aggregate
-from kmc_epr.results.program_source import ProgramSource, SetUpRuns
 from kmc_epr.study.criterion import Criterion, OwnProgram, Sampling
+from kmc_epr.summary.aggregate import aggregate
+from kmc_epr.summary.program_source import ProgramSource, SetUpRuns
 from kmc_epr.verdict.needs import needs_of
 
 TIMES = np.arange(11.0)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import matplotlib.figure
     import xarray as xr
 
-    from kmc_epr.present.advice.answers import Advice
+    from kmc_epr.report.advice.answers import Advice
 
 __all__ = [
     "KmcEprError",
@@ -50,7 +50,7 @@ def simulate(
     Raises:
         KmcEprError: If the study or its model has a mistake, is too large, or sweeps anything.
     """
-    from kmc_epr.execution.memory import simulate_study
+    from kmc_epr.notebook.simulating import simulate_study
 
     return simulate_study(study, force)
 
@@ -162,6 +162,6 @@ def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
     Raises:
         KmcEprError: If the store is missing, damaged, or from a later release.
     """
-    from kmc_epr.results.datasets import load_dataset
+    from kmc_epr.summary.datasets import load_dataset
 
     return load_dataset(path)

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.workers import die_at_ctrl_c, share_cores
-from kmc_epr.execution.any_job import is_sound, run_any_job, runner_of
-from kmc_epr.execution.job_log import job_log
-from kmc_epr.execution.run_folder import frozen, with_inputs
+from kmc_epr.run.any_job import is_sound, run_any_job, runner_of
+from kmc_epr.run.job_log import job_log
+from kmc_epr.run.run_folder import frozen, with_inputs
 from kmc_epr.study.jobs import Job
 
 

@@ -10,10 +10,10 @@ from kmc_epr.base.garbage import collect_seldom
 from kmc_epr.cli.decisions import Decisions
 from kmc_epr.cli.frozen_study import MARKER
 from kmc_epr.cli.workflow import begin_round, begin_run, export_interpreter, open_study
-from kmc_epr.execution.run_folder import RUN_VARIABLE
-from kmc_epr.present.figures.catalogue import FORMATS
-from kmc_epr.present.report.outcome import OUTCOME_FILE
-from kmc_epr.results.ownership import check_studys_folder
+from kmc_epr.run.run_folder import RUN_VARIABLE
+from kmc_epr.report.figures.catalogue import FORMATS
+from kmc_epr.report.outcome import OUTCOME_FILE
+from kmc_epr.summary.ownership import check_studys_folder
 from kmc_epr.study.cost import batch_cost
 
 CLUSTER_WORKERS = 8  # the most for a batch of short jobs

@@ -1,8 +1,8 @@
 from pathlib import Path
 
 from kmc_epr.cli.decisions import Decisions
-from kmc_epr.execution.job_log import job_log
-from kmc_epr.execution.run_folder import frozen
+from kmc_epr.run.job_log import job_log
+from kmc_epr.run.run_folder import frozen
 
 with job_log(snakemake.log[0]):
     results = Path(snakemake.output[0]).parent.parent

@@ -1,11 +1,11 @@
 import json
 from pathlib import Path
 
-from kmc_epr.execution.job_log import job_log
-from kmc_epr.present.figures.catalogue import Figure
-from kmc_epr.present.report.outcome import Outcome
-from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.present.report.writing import write_report
+from kmc_epr.report.figures.catalogue import Figure
+from kmc_epr.report.outcome import Outcome
+from kmc_epr.report.settings import ReportSettings
+from kmc_epr.report.writing import write_report
+from kmc_epr.run.job_log import job_log
 
 results = Path(snakemake.output.page).parent
 

@@ -1,9 +1,9 @@
 from pathlib import Path
 
-from kmc_epr.execution.job_log import job_log
-from kmc_epr.execution.run_folder import frozen
-from kmc_epr.results.any_study import read_request
-from kmc_epr.results.output import write_summary
+from kmc_epr.run.job_log import job_log
+from kmc_epr.run.run_folder import frozen
+from kmc_epr.summary.any_study import read_request
+from kmc_epr.summary.output import write_summary
 
 with job_log(snakemake.log[0]):
     results = Path(snakemake.output.store).parent

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.present.advice.answers import advice_on
-from kmc_epr.results.datasets import SUMMARY, load_dataset
+from kmc_epr.report.advice.answers import advice_on
+from kmc_epr.summary.datasets import SUMMARY, load_dataset
 
 
 def advise(results: Path, json: bool, **flags: Any) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from kmc_epr.results.tables import notes_table
 from kmc_epr.snapshots.analysis import Analysis, analyse
+from kmc_epr.summary.tables import notes_table
 
 log = logging.getLogger(__name__)
 

@@ -10,18 +10,18 @@ from pathlib import Path
 from kmc_epr.base.amounts import duration, size
 from kmc_epr.base.machine import core_count
 from kmc_epr.base.workers import die_at_ctrl_c
-from kmc_epr.execution.forecast import Forecast, measured, rough_forecast
 from kmc_epr.programs.loading import AnyPlan, plan_any
 from kmc_epr.programs.readback import read_back_program
-from kmc_epr.results.any_study import (
+from kmc_epr.study.plan import Plan
+from kmc_epr.study.readback import read_back
+from kmc_epr.summary.any_study import (
     request_of,
     rounds_of,
     simulated,
     stage_at,
     with_measured_costs,
 )
-from kmc_epr.study.plan import Plan
-from kmc_epr.study.readback import read_back
+from kmc_epr.summary.forecast import Forecast, measured, rough_forecast
 
 CHECKED = "Detailed balance holds on small patches; longer cycles are not checked."
 ASSUMED = "The built-in rates derive from an energy, so their detailed balance needs no check."

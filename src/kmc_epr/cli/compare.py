@@ -8,16 +8,16 @@ from typing import Any
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import core_count
 from kmc_epr.formats.run_table import telling_variety
-from kmc_epr.present.advice.answers import advice_on
-from kmc_epr.present.report.settings import ReportSettings
-from kmc_epr.present.report.writing import write_report
-from kmc_epr.results.aggregate import aggregate
-from kmc_epr.results.output import save_summary
-from kmc_epr.results.ownership import check_output, new_output
-from kmc_epr.results.program_source import ProgramSource, SetUpRuns
+from kmc_epr.report.advice.answers import advice_on
+from kmc_epr.report.settings import ReportSettings
+from kmc_epr.report.writing import write_report
 from kmc_epr.snapshots.folders import Folder, read_folder
 from kmc_epr.study.criterion import Criterion, OwnProgram
 from kmc_epr.study.names import COMPARED, FOLDER, Label
+from kmc_epr.summary.aggregate import aggregate
+from kmc_epr.summary.output import save_summary
+from kmc_epr.summary.ownership import check_output, new_output
+from kmc_epr.summary.program_source import ProgramSource, SetUpRuns
 
 log = logging.getLogger(__name__)
 

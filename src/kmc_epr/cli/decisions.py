@@ -8,7 +8,7 @@ import json
 from pathlib import Path
 
 from kmc_epr.cli.frozen_study import FrozenStudy
-from kmc_epr.results.any_study import AnyJobs, read_request
+from kmc_epr.summary.any_study import AnyJobs, read_request
 
 DECISION = ".rounds/{stamp}-{round}.json"  # in the study's results
 
@@ -43,7 +43,7 @@ class Decisions:
     def decide(self, number: int) -> None:
         """Ends a round, whose jobs have run."""
         # The Snakefile is spared these imports.
-        from kmc_epr.results.store import write_text
+        from kmc_epr.run.store import write_text
         from kmc_epr.verdict.needs import needs_after
 
         self.catch_up()

@@ -6,7 +6,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.methods.exact.series import PowerSeries
 from kmc_epr.methods.exact.solver import solve
 from kmc_epr.methods.exact.state_space import colour_rates
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.system import System
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
 

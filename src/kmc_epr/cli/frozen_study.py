@@ -11,11 +11,15 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from kmc_epr.base.version import __version__
-from kmc_epr.present.figures.catalogue import Figure, list_figures
-from kmc_epr.present.report.settings import ReportSettings
 from kmc_epr.programs.jobs import AnyJob, ProgramJob
 from kmc_epr.programs.loading import AnyPlan
-from kmc_epr.results.any_study import (
+from kmc_epr.report.figures.catalogue import Figure, list_figures
+from kmc_epr.report.settings import ReportSettings
+from kmc_epr.study.cost import Cost
+from kmc_epr.study.jobs import Job
+from kmc_epr.study.point import digest
+from kmc_epr.study.rounds import Tally
+from kmc_epr.summary.any_study import (
     AnyJobs,
     AnyRounds,
     read_request,
@@ -25,10 +29,6 @@ from kmc_epr.results.any_study import (
     stage_at,
     with_measured_costs,
 )
-from kmc_epr.study.cost import Cost
-from kmc_epr.study.jobs import Job
-from kmc_epr.study.point import digest
-from kmc_epr.study.rounds import Tally
 
 BATCH_SECONDS = 3600.0  # of one core
 MARKER = ".batches/{batch}.done"  # in the study's results

@@ -9,7 +9,6 @@ from typing import Any
 from kmc_epr.base.amounts import MINUTE, duration
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.home import expanded
-from kmc_epr.execution.trial import LONGEST_SECONDS, TrialRun, trial
 from kmc_epr.formats.run_table import EVENTS, STEPS_TAKEN
 from kmc_epr.formats.script.stepping import Stepping
 from kmc_epr.methods.observables import ALL
@@ -19,6 +18,7 @@ from kmc_epr.programs.plan import LAUNCH_SECONDS
 from kmc_epr.programs.program import Splitting
 from kmc_epr.programs.schema import SMALL_STEP, SpparksSection
 from kmc_epr.programs.spparks import ROWS, Spparks
+from kmc_epr.run.trial import LONGEST_SECONDS, TrialRun, trial
 from kmc_epr.study.names import SPPARKS
 from kmc_epr.study.writing import (
     SCATTER,

@@ -16,10 +16,10 @@ from kmc_epr.base.bundled_files import EXAMPLES, PACKAGE
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.locks import Busy, locked
 from kmc_epr.cli.frozen_study import FrozenStudy
-from kmc_epr.execution.forecast import guard
-from kmc_epr.execution.run_folder import RUN_VARIABLE, freeze, frozen, is_frozen, run_folder
 from kmc_epr.programs.loading import AnyPlan, plan_any
+from kmc_epr.run.run_folder import RUN_VARIABLE, freeze, frozen, is_frozen, run_folder
 from kmc_epr.study.loading import program_kind
+from kmc_epr.summary.forecast import guard
 
 # Keys of Snakemake's config that are not a study's.
 STUDY_FILE_KEY, FROZEN_KEY, FORCE_KEY = "study_file", "frozen_in", "force"

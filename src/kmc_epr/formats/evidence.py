@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.lattice import Lattice, shape_label
+from kmc_epr.lattice.geometry import Lattice, shape_label
 
 
 class Topic(StrEnum):

@@ -11,7 +11,7 @@ from numpy.lib import format as npy
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.evidence import wrong_shape
-from kmc_epr.geometry.lattice import Lattice, shape_label, unpadded
+from kmc_epr.lattice.geometry import Lattice, shape_label, unpadded
 
 
 def is_array(file: IO[bytes]) -> bool:

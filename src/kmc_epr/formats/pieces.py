@@ -14,7 +14,7 @@ from kmc_epr.formats.file_names import grouped, grouped_along, numbers_in, with_
 from kmc_epr.formats.lines import Lines, open_snapshots
 from kmc_epr.formats.npy import is_array
 from kmc_epr.formats.spparks import LOCATING, Header, Listing, Rows, wrong_count
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 
 SHARED_FIELDS = {"step": "frame", "time": "time", "box": "box", "names": "columns"}  # and in words
 

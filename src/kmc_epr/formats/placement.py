@@ -8,8 +8,8 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.evidence import Evidence, Topic, wrong_lattice, wrong_shape
 from kmc_epr.formats.spparks import AXES, COORDINATE_FORMS, Header, Rows
-from kmc_epr.geometry.lattice import Lattice, shape_label
-from kmc_epr.geometry.unit_cell import UnitCell
+from kmc_epr.lattice.geometry import Lattice, shape_label
+from kmc_epr.lattice.unit_cell import UnitCell
 
 TOLERANCE = 0.02  # of a lattice constant; coordinates are printed with few digits
 PRINTED = 2e-5  # what two numbers can lose to `%g`, as a share of the larger

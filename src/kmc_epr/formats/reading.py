@@ -21,7 +21,7 @@ from kmc_epr.formats.pieces import FileSet, read_text_frames
 from kmc_epr.formats.placement import Placed, place_rows, sites_of_section
 from kmc_epr.formats.spparks import DERIVED, LOCATING, Header, Listing
 from kmc_epr.formats.stated_geometry import check_geometry
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 
 log = logging.getLogger(__name__)
 

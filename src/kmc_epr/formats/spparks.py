@@ -12,7 +12,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.evidence import wrong_shape
 from kmc_epr.formats.lines import Lines
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 
 AXES = "xyz"
 # What follows an axis in a column's name: nothing, or "unwrapped", "scaled" by the box, or both.

@@ -11,9 +11,9 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.formats.evidence import Evidence, Topic, wrong_lattice, wrong_shape
 from kmc_epr.formats.placement import PRINTED, Placed, sites_of_section, sites_with_ids
 from kmc_epr.formats.spparks import AXES, NO_NEIGHBOUR, Header, Listing
-from kmc_epr.geometry.catalogue import CATALOGUE
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.unit_cell import MISSING
+from kmc_epr.lattice.catalogue import CATALOGUE
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.unit_cell import MISSING
 
 SLACK = 0.1  # of a unit cell, on a periodic side
 

@@ -1,11 +1,11 @@
 """Each observable under the splitting, less its value in the unsplit process.
 
-It adds the observables that show a splitting most; results/comparison.py takes the differences.
+It adds the observables that show a splitting most; summary/comparison.py takes the differences.
 """
 
 from kmc_epr.methods.observables import ENERGY_PROFILE, profile_traces
 from kmc_epr.methods.protocol import Effort, Observer, Quantity, Sampler, Task, Trace
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.system import System
 
 
 class Bias(Sampler):

@@ -2,8 +2,8 @@
 
 from kmc_epr.methods.expansion import cluster_effort, with_their_rates
 from kmc_epr.methods.protocol import Effort, Observer, Quantity, Role, Sampler, Section, Task
-from kmc_epr.splitting.symmetry import Symmetry
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.symmetry import Symmetry
+from kmc_epr.simulator.system import System
 
 
 class Printed(Sampler):

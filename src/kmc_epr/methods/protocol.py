@@ -17,10 +17,10 @@ from typing import NamedTuple
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.estimates.estimate import Estimate
-from kmc_epr.rates.protocol import Conserved
-from kmc_epr.rates.tables import RateTables
-from kmc_epr.splitting.symmetry import Symmetry
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.rate_tables import RateTables
+from kmc_epr.simulator.rates import Conserved
+from kmc_epr.simulator.symmetry import Symmetry
+from kmc_epr.simulator.system import System
 
 Samples = dict[str, Array]  # by trace, each with time as its first axis
 Observer = Callable[[Array], Samples]  # takes frames as [time, position]; see kernels/grid.py
@@ -68,7 +68,7 @@ class Trace:
     """An array over chain and time."""
 
     name: str
-    bins: str = ""  # a further dimension, if it has one; see results/layout.py
+    bins: str = ""  # a further dimension, if it has one; see run/layout.py
 
 
 def name_in_view(name: str, view: int) -> str:

@@ -9,8 +9,8 @@ from kmc_epr.methods.observables import Observables
 from kmc_epr.methods.observables.islands import Islands
 from kmc_epr.methods.observables.own import OwnFunctions
 from kmc_epr.methods.protocol import Method, Role, Sampler, Solver, Surveyor
-from kmc_epr.splitting.extras import Extras
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.extras import Extras
+from kmc_epr.simulator.system import System
 
 
 def _discover() -> dict[str, Method]:

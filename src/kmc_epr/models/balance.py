@@ -13,10 +13,10 @@ import numpy as np
 import scipy  # it loads `sparse` at the first use, which most jobs never make
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.patches import Patch, host_of, patches
-from kmc_epr.rates.tables import RateTables
-from kmc_epr.rates.transitions import transitions
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.patches import Patch, host_of, patches
+from kmc_epr.simulator.rate_tables import RateTables
+from kmc_epr.simulator.transitions import transitions
 
 LOG_TOLERANCE = 1e-8
 PATCH_STATES = 1024

@@ -11,14 +11,14 @@ import numpy as np
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.unit_cell import direction_of
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.unit_cell import direction_of
 from kmc_epr.models.coding import Coding, Layout
 from kmc_epr.models.definition import DeclaredMove
 from kmc_epr.models.model_file import ModelFile, describe_failure
 from kmc_epr.models.site import ReadsMore, Site
 from kmc_epr.models.state_names import Watch, compares_identities
-from kmc_epr.rates.tables import ON_SITE
+from kmc_epr.simulator.rate_tables import ON_SITE
 
 
 class TooLarge(KmcEprError):

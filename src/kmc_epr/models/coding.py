@@ -16,9 +16,9 @@ import numpy as np
 
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.lattice import Lattice, SiteKind
-from kmc_epr.geometry.unit_cell import MISSING, direction_of
-from kmc_epr.rates.tables import NO_MOVE, ON_SITE
+from kmc_epr.lattice.geometry import Lattice, SiteKind
+from kmc_epr.lattice.unit_cell import MISSING, direction_of
+from kmc_epr.simulator.rate_tables import NO_MOVE, ON_SITE
 
 
 @dataclass(frozen=True)

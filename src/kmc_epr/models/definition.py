@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError, suggestion
-from kmc_epr.geometry.site_types import SiteTypes
+from kmc_epr.lattice.site_types import SiteTypes
 
 RateFunction = TypeVar("RateFunction", bound=Callable[..., float])
 

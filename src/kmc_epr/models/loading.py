@@ -9,7 +9,7 @@ from types import ModuleType
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.text_files import read_text
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.models import potts
 from kmc_epr.models.definition import Model
 from kmc_epr.models.model_file import ModelFile, Parameters, describe_failure

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.site_types import SiteTypes
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.site_types import SiteTypes
 from kmc_epr.models.definition import DeclaredMove
-from kmc_epr.rates.protocol import Conserved, MoveGroups, Rates
+from kmc_epr.simulator.rates import Conserved, MoveGroups, Rates
 
 Parameters = tuple[tuple[str, Any], ...]
 

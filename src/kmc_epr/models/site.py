@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.lattice import SiteKind
-from kmc_epr.geometry.site_types import EXAMPLE
-from kmc_epr.geometry.unit_cell import UnitCell, Vector
+from kmc_epr.lattice.geometry import SiteKind
+from kmc_epr.lattice.site_types import EXAMPLE
+from kmc_epr.lattice.unit_cell import UnitCell, Vector
 from kmc_epr.models.coding import Coding
 from kmc_epr.models.state_names import SITE_TYPE, StateName, Watch
 

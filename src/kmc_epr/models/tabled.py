@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.methods import expansion
 from kmc_epr.methods.observables.occupancy import Occupancy
 from kmc_epr.methods.protocol import Effort, Observer, Task
 from kmc_epr.models.balance import find_violation
-from kmc_epr.rates.protocol import Balance, Transitions
-from kmc_epr.rates.tables import RateTables
-from kmc_epr.rates.transitions import transitions
+from kmc_epr.simulator.rate_tables import RateTables
+from kmc_epr.simulator.rates import Balance, Transitions
+from kmc_epr.simulator.system import System
+from kmc_epr.simulator.transitions import transitions
 from kmc_epr.simulator.tuning import seconds_per_time
-from kmc_epr.splitting.system import System
 
 if TYPE_CHECKING:
-    from kmc_epr.kernels.grid import Grid
     from kmc_epr.methods.boxes.generator import BoxMoves
     from kmc_epr.simulator.engine import Dynamics
+    from kmc_epr.simulator.kernels.grid import Grid
 
 
 class TabledRates(RateTables):

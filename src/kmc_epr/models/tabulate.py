@@ -9,13 +9,13 @@ import numpy as np
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.models.blocks import Block, BlockFiller
 from kmc_epr.models.coding import Layout
 from kmc_epr.models.model_file import ModelFile, Parameters
 from kmc_epr.models.tabled import TabledRates
-from kmc_epr.rates.ownership import owner_table
-from kmc_epr.rates.tables import ON_SITE, Channels
+from kmc_epr.simulator.hop_owners import owner_table
+from kmc_epr.simulator.rate_tables import ON_SITE, Channels
 
 
 def _assign_channels(blocks: list[Block]) -> tuple[list[Layout], list[int]]:

@@ -10,13 +10,13 @@ import matplotlib.figure
 import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError, suggestion
-from kmc_epr.present.advice.answers import Advice, advice_on
-from kmc_epr.present.figures.drawing import draw
-from kmc_epr.present.figures.panels import use_style
-from kmc_epr.present.figures.selection import figures_of_summary, figures_to_show
-from kmc_epr.results.criteria import criterion_of
-from kmc_epr.results.datasets import SUMMARY, load_dataset
-from kmc_epr.results.tables import estimates_table
+from kmc_epr.report.advice.answers import Advice, advice_on
+from kmc_epr.report.figures.drawing import draw
+from kmc_epr.report.figures.panels import use_style
+from kmc_epr.report.figures.selection import figures_of_summary, figures_to_show
+from kmc_epr.summary.criteria import criterion_of
+from kmc_epr.summary.datasets import SUMMARY, load_dataset
+from kmc_epr.summary.tables import estimates_table
 
 SCREEN_DPI = 130
 UNNAMED_STATES = ["empty", "occupied"]  # format 1 kept no names, and its figures spoke of coverage

@@ -16,12 +16,12 @@ import xarray as xr
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import core_count
 from kmc_epr.base.workers import share_cores
-from kmc_epr.execution.any_job import run_any_job
-from kmc_epr.execution.forecast import guard
-from kmc_epr.execution.status import listening
 from kmc_epr.notebook.bar import SweepBar
 from kmc_epr.programs.loading import AnyPlan, plan_any
-from kmc_epr.results.any_study import (
+from kmc_epr.run.any_job import run_any_job
+from kmc_epr.run.status import listening
+from kmc_epr.study.rounds import Tally
+from kmc_epr.summary.any_study import (
     AnyJobs,
     AnyRequest,
     request_of,
@@ -29,11 +29,11 @@ from kmc_epr.results.any_study import (
     simulated,
     stage_at,
 )
-from kmc_epr.results.datasets import load_dataset
-from kmc_epr.results.output import write_summary
-from kmc_epr.results.ownership import check_studys_folder
-from kmc_epr.results.tables import convergence_warnings, estimates_table
-from kmc_epr.study.rounds import Tally
+from kmc_epr.summary.datasets import load_dataset
+from kmc_epr.summary.forecast import guard
+from kmc_epr.summary.output import write_summary
+from kmc_epr.summary.ownership import check_studys_folder
+from kmc_epr.summary.tables import convergence_warnings, estimates_table
 from kmc_epr.verdict.needs import needs_after
 
 log = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.jit import helper, kernel
-from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.simulator.kernels.jit import helper, kernel
+from kmc_epr.simulator.kernels.machine import i64, u64
 from kmc_epr.simulator.propensity import (
     Readings,
     begin_following,

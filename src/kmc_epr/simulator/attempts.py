@@ -3,13 +3,13 @@
 from typing import Any
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels import bits
-from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import i64, item, prefetch, u64
-from kmc_epr.kernels.moves import owner_from
-from kmc_epr.kernels.random import bernoulli, open_stream, save_stream
-from kmc_epr.kernels.sites import Geometry, change_images
 from kmc_epr.simulator import queues
+from kmc_epr.simulator.kernels import bits
+from kmc_epr.simulator.kernels.jit import helper
+from kmc_epr.simulator.kernels.machine import i64, item, prefetch, u64
+from kmc_epr.simulator.kernels.moves import owner_from
+from kmc_epr.simulator.kernels.random import bernoulli, open_stream, save_stream
+from kmc_epr.simulator.kernels.sites import Geometry, change_images
 from kmc_epr.simulator.lanes import Lanes
 from kmc_epr.simulator.outcomes import Outcomes, look_up
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import grid_for
 from kmc_epr.simulator.engine import Counts, Engine, Simulation
+from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.simulator.system import System
 from kmc_epr.simulator.tuning import least_cost
-from kmc_epr.splitting.system import System
 
 BATCH_BYTES = 2**20
 LEG_SECONDS = 0.5

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import Grid
 from kmc_epr.simulator.adaptive_steps import Rule, StepClock, make_adaptive_steps
+from kmc_epr.simulator.kernels.grid import Grid
 from kmc_epr.simulator.propensity import fill_propensities
 from kmc_epr.simulator.steps import Windows, make_steps
+from kmc_epr.simulator.system import System
 from kmc_epr.simulator.team import Teammate, run_team
-from kmc_epr.splitting.system import System
 
 
 class Counts(NamedTuple):

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import grid_for
 from kmc_epr.simulator.chain import Bookmark, Chain
+from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.simulator.system import System
 from kmc_epr.simulator.timed import timed_chain
 from kmc_epr.simulator.tuning import RUNS, least_cost
-from kmc_epr.splitting.system import System
 
 MOST_BYTES = 2**25
 SHARE_OF_BUDGET = 0.04

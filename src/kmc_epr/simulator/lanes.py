@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.partition import Partition
-from kmc_epr.geometry.unit_cell import MISSING, direction_of
-from kmc_epr.kernels.bits import DRAW, PLACE_BITS, ROW_BITS, pack_slots
-from kmc_epr.kernels.grid import Grid
-from kmc_epr.rates.tables import ON_SITE
+from kmc_epr.lattice.partition import Partition
+from kmc_epr.lattice.unit_cell import MISSING, direction_of
+from kmc_epr.simulator.kernels.bits import DRAW, PLACE_BITS, ROW_BITS, pack_slots
+from kmc_epr.simulator.kernels.grid import Grid
+from kmc_epr.simulator.rate_tables import ON_SITE
+from kmc_epr.simulator.system import System
 from kmc_epr.simulator.tuning import lane_count
-from kmc_epr.splitting.system import System
 
 LONGEST_ROW = 2**PLACE_BITS // 128  # so that few choices of a place are unfair
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array, untouched_zeros
-from kmc_epr.kernels.bits import COLOURS
-from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import i64, u64
-from kmc_epr.kernels.random import Stream, below, uniform
+from kmc_epr.simulator.kernels.bits import COLOURS
+from kmc_epr.simulator.kernels.jit import helper
+from kmc_epr.simulator.kernels.machine import i64, u64
+from kmc_epr.simulator.kernels.random import Stream, below, uniform
 from kmc_epr.simulator.team import SPACING
 
 MOST_GROUPS = 31

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.unit_cell import direction_of
-from kmc_epr.kernels import bits
-from kmc_epr.kernels.bits import ACCEPT_BITS, COLOURS, HALO, STATE, STATE_BITS, STATES
-from kmc_epr.kernels.grid import Grid
-from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import i64, item, u64
-from kmc_epr.kernels.moves import entry_of, index_from, neighbour_code
-from kmc_epr.kernels.sites import Geometry, direction_count, forwards, kind_at
-from kmc_epr.rates.ownership import owner_table
-from kmc_epr.rates.tables import ON_SITE, Channels, RateTables
+from kmc_epr.lattice.unit_cell import direction_of
+from kmc_epr.simulator.hop_owners import owner_table
+from kmc_epr.simulator.kernels import bits
+from kmc_epr.simulator.kernels.bits import ACCEPT_BITS, COLOURS, HALO, STATE, STATE_BITS, STATES
+from kmc_epr.simulator.kernels.grid import Grid
+from kmc_epr.simulator.kernels.jit import helper
+from kmc_epr.simulator.kernels.machine import i64, item, u64
+from kmc_epr.simulator.kernels.moves import entry_of, index_from, neighbour_code
+from kmc_epr.simulator.kernels.sites import Geometry, direction_count, forwards, kind_at
+from kmc_epr.simulator.rate_tables import ON_SITE, Channels, RateTables
 
 CODE_DIGITS = (2, 2, 2, 2)  # if the window's colour owns a move from each end; each end's state
 CODES, OWNED_CODE = 16, 0b1100
@@ -31,7 +31,7 @@ class Outcomes(NamedTuple):
 
     geometry: Geometry
     channels: Channels
-    packed: Array  # see kernels/bits.py
+    packed: Array  # see simulator/kernels/bits.py
     remainders: Array
     move_of: Array  # the declared move; empty if they are not counted
     # `look_up` takes these as arguments too, since a None there compiles code away.

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels import bits
-from kmc_epr.kernels.bits import ACCEPT_BITS, NEVER, PLACE_BITS, ROW_BITS
-from kmc_epr.kernels.hashing import GOLDEN_RATIO, mix
-from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import i64, prefetch, u64
-from kmc_epr.kernels.random import next_word, open_stream, save_stream
-from kmc_epr.kernels.sites import Geometry, is_uniform
+from kmc_epr.simulator.kernels import bits
+from kmc_epr.simulator.kernels.bits import ACCEPT_BITS, NEVER, PLACE_BITS, ROW_BITS
+from kmc_epr.simulator.kernels.hashing import GOLDEN_RATIO, mix
+from kmc_epr.simulator.kernels.jit import helper
+from kmc_epr.simulator.kernels.machine import i64, prefetch, u64
+from kmc_epr.simulator.kernels.random import next_word, open_stream, save_stream
+from kmc_epr.simulator.kernels.sites import Geometry, is_uniform
 from kmc_epr.simulator.lanes import Lanes
 
 QUEUE_LENGTH = 128

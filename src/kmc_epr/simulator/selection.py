@@ -6,12 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import HALO
-from kmc_epr.kernels.dispatch import polymorphic
-from kmc_epr.kernels.jit import kernel
-from kmc_epr.kernels.machine import u64
-from kmc_epr.kernels.random import Stream, hazards_from, new_streams, open_stream, save_stream
 from kmc_epr.simulator.engine import Engine, Simulation
+from kmc_epr.simulator.kernels.bits import HALO
+from kmc_epr.simulator.kernels.dispatch import polymorphic
+from kmc_epr.simulator.kernels.jit import kernel
+from kmc_epr.simulator.kernels.machine import u64
+from kmc_epr.simulator.kernels.random import (
+    Stream,
+    hazards_from,
+    new_streams,
+    open_stream,
+    save_stream,
+)
 from kmc_epr.simulator.lists import Lists, empty_lists, home_of, new_lists, total_rate
 from kmc_epr.simulator.slabs import NO_COLOUR, Scope, Slabs, new_slabs, scope_of, whole_scope
 from kmc_epr.simulator.steps import Windows, finish_window, run_lane, skip_quiet_steps, spend_hazard

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array, untouched_zeros
-from kmc_epr.kernels.bits import colour_at
-from kmc_epr.kernels.grid import Grid
-from kmc_epr.kernels.jit import helper, subroutine
-from kmc_epr.kernels.machine import u64
+from kmc_epr.simulator.kernels.bits import colour_at
+from kmc_epr.simulator.kernels.grid import Grid
+from kmc_epr.simulator.kernels.jit import helper, subroutine
+from kmc_epr.simulator.kernels.machine import u64
 from kmc_epr.simulator.lists import Lists, home_of, is_misplaced, put_in_list
+from kmc_epr.simulator.system import System
 from kmc_epr.simulator.team import SPACING
-from kmc_epr.splitting.system import System
 
 NO_COLOUR = -1
 MARGINS_PUT_OFF = 6  # at most: at each face the lane's own, the one beyond, and their anchors

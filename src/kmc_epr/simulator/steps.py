@@ -6,10 +6,10 @@ An engine hands it a `state`: a NamedTuple that serves the three polymorphic hel
 from typing import Any, NamedTuple
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.dispatch import polymorphic
-from kmc_epr.kernels.jit import helper, kernel
-from kmc_epr.kernels.machine import i64, u64
-from kmc_epr.kernels.random import below, open_stream, save_stream
+from kmc_epr.simulator.kernels.dispatch import polymorphic
+from kmc_epr.simulator.kernels.jit import helper, kernel
+from kmc_epr.simulator.kernels.machine import i64, u64
+from kmc_epr.simulator.kernels.random import below, open_stream, save_stream
 from kmc_epr.simulator.team import Teammate, claim_lane, end_window, wait_for_all
 
 

@@ -7,16 +7,16 @@ each end, since a hop that its origin owns changes colour with its direction.
 from typing import NamedTuple
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels import sites
-from kmc_epr.kernels.bits import colour_at, state_at
-from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import item, prefetch, u64
-from kmc_epr.kernels.moves import entry_of, owner, partner_of, rate_index
-from kmc_epr.kernels.random import Stream, bernoulli, exponential
-from kmc_epr.kernels.sites import Geometry, direction_count, neighbour
-from kmc_epr.rates.tables import ON_SITE, Channels
+from kmc_epr.simulator.kernels import sites
+from kmc_epr.simulator.kernels.bits import colour_at, state_at
+from kmc_epr.simulator.kernels.jit import helper
+from kmc_epr.simulator.kernels.machine import item, prefetch, u64
+from kmc_epr.simulator.kernels.moves import entry_of, owner, partner_of, rate_index
+from kmc_epr.simulator.kernels.random import Stream, bernoulli, exponential
+from kmc_epr.simulator.kernels.sites import Geometry, direction_count, neighbour
 from kmc_epr.simulator.lists import PREFETCH_ABOVE_SITES, Lists, draw_ticket, home_of
 from kmc_epr.simulator.propensity import propensity_at
+from kmc_epr.simulator.rate_tables import ON_SITE, Channels
 from kmc_epr.simulator.selection import attempt_moves, list_slot
 from kmc_epr.simulator.slabs import Scope, is_within, list_ticket, put_off
 

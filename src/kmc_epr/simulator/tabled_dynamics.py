@@ -3,14 +3,14 @@
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import HALO
-from kmc_epr.kernels.grid import SPARE_BYTES, Grid
-from kmc_epr.kernels.jit import kernel
-from kmc_epr.kernels.moves import partner_of, rate_index
-from kmc_epr.kernels.sites import Geometry
-from kmc_epr.rates.tables import Channels, RateTables
 from kmc_epr.simulator.engine import Dynamics, Engine, Simulation
+from kmc_epr.simulator.kernels.bits import HALO
+from kmc_epr.simulator.kernels.grid import SPARE_BYTES, Grid
+from kmc_epr.simulator.kernels.jit import kernel
+from kmc_epr.simulator.kernels.moves import partner_of, rate_index
+from kmc_epr.simulator.kernels.sites import Geometry
 from kmc_epr.simulator.lists import TICKET
+from kmc_epr.simulator.rate_tables import Channels, RateTables
 from kmc_epr.simulator.selection import Selection
 from kmc_epr.simulator.tabled import TabledMoves
 from kmc_epr.simulator.thinning import Thinning

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.jit import helper, subroutine
-from kmc_epr.kernels.machine import atomic_increment, atomic_load, u64, yield_processor
+from kmc_epr.simulator.kernels.jit import helper, subroutine
+from kmc_epr.simulator.kernels.machine import atomic_increment, atomic_load, u64, yield_processor
 
 SPINS_BEFORE_YIELD = 2000
 SPACING = 16  # words between counters, so that no two share a cache line

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels import random
-from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import i64, u64
 from kmc_epr.simulator.attempts import make_attempts
 from kmc_epr.simulator.engine import Engine, Simulation
+from kmc_epr.simulator.kernels import random
+from kmc_epr.simulator.kernels.jit import helper
+from kmc_epr.simulator.kernels.machine import i64, u64
 from kmc_epr.simulator.lanes import Lanes, build_lanes, lane_choices
 from kmc_epr.simulator.outcomes import Outcomes, tabulate_outcomes
 from kmc_epr.simulator.poisson import PoissonTable, poisson, poisson_table

@@ -14,7 +14,7 @@ from kmc_epr.simulator.adaptive_steps import READER, Rule, StepClock
 from kmc_epr.simulator.chain import Batch, Bookmark, Chain
 from kmc_epr.simulator.engine import Engine
 from kmc_epr.simulator.propensity import Readings, largest_mean_of_all, new_readings
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.system import System
 
 SAME_TIME = 1e-12  # as a share of the time
 LONG_STEP = 8  # legs

@@ -6,7 +6,7 @@ numerics: changing one changes which trajectory a seed gives.
 
 from math import ceil
 
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.system import System
 
 LARGE_SLOTS = 2**20  # beyond this the move lists leave the cache, and threads pay
 FEWEST_SHARED_SLOTS = 2**17  # of rejection-free selection

@@ -11,6 +11,7 @@ from kmc_epr.formats.evidence import Evidence
 from kmc_epr.formats.file_kinds import Kind, kind_of
 from kmc_epr.formats.frame_sample import FrameSample
 from kmc_epr.formats.pieces import find_file_sets
+from kmc_epr.lattice.schemes import SCHEMES, SERIAL
 from kmc_epr.methods.registry import DEFAULT_METHOD, surveyors
 from kmc_epr.snapshots.audit import audit, doubts_of_a_sweep, first_of_each
 from kmc_epr.snapshots.conservation import check_conservation
@@ -18,7 +19,6 @@ from kmc_epr.snapshots.measuring import Measurer, reader_for
 from kmc_epr.snapshots.results import Record, Results, after_burn_in
 from kmc_epr.snapshots.runs import Run, find_runs
 from kmc_epr.snapshots.steps import different_steps
-from kmc_epr.splitting.schemes import SCHEMES, SERIAL
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import Plan, plan_study
 

@@ -14,12 +14,12 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.script.applications import mistakable_models, site_energies
 from kmc_epr.formats.spparks import ENERGY, PROPENSITY
 from kmc_epr.formats.stated_geometry import look_alikes, settings_of
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.partition import Partition
-from kmc_epr.kernels.grid import Grid
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.partition import Partition
 from kmc_epr.models.loading import load_model
 from kmc_epr.models.model_file import ModelFile
-from kmc_epr.rates.protocol import Rates
+from kmc_epr.simulator.kernels.grid import Grid
+from kmc_epr.simulator.rates import Rates
 from kmc_epr.snapshots.ranks import ranks_explaining
 
 AGREEMENT = 1e-3  # it forgives a temperature that was typed with fewer digits

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.execution.sampling import observer_of_all
 from kmc_epr.formats.evidence import Evidence
 from kmc_epr.formats.frame_sample import FrameSample
 from kmc_epr.formats.pieces import FileSet
 from kmc_epr.formats.reading import Reader
-from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.observables.own import ObservableFault
 from kmc_epr.methods.registry import watchers
+from kmc_epr.run.sampling import observer_of_all
+from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.simulator.system import System
 from kmc_epr.snapshots.conservation import state_counts
 from kmc_epr.snapshots.runs import Measured
 from kmc_epr.snapshots.variants import ColumnChecks, Variants
-from kmc_epr.splitting.system import System
 from kmc_epr.study.plan import Plan
 
 MOST_ROWS_IN_VAIN = 2**22  # a file that will be refused is read on, to say how far the fault goes

@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 
 MOST_RANKS_ALONG = 128
 PROBES = 64  # as many as a word has bits

@@ -15,7 +15,7 @@ from kmc_epr.formats.reading import Snapshot
 from kmc_epr.formats.script.applications import TIME_UNITS
 from kmc_epr.formats.spparks import PROPENSITY
 from kmc_epr.formats.stated_geometry import look_alikes
-from kmc_epr.geometry.lattice import shape_label
+from kmc_epr.lattice.geometry import shape_label
 from kmc_epr.snapshots.hypothesis import AGREEMENT, Hypothesis, common_factor, differs
 from kmc_epr.snapshots.ranks import at_edges, at_sides, ranks_explaining
 

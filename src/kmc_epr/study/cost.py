@@ -1,7 +1,7 @@
 """Predicts a job's time, memory and disk, for `kmc-epr check` and for cluster requests.
 
 The constants are rough fits to a recent x86 core. A chain's time assumes thinning, which is far too
-long for stiff models; execution/pilot.py replaces it with a measured one.
+long for stiff models; run/pilot.py replaces it with a measured one.
 """
 
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ import numpy as np
 
 from kmc_epr.methods.protocol import Effort, Solver, Surveyor, Task
 from kmc_epr.methods.registry import watchers
+from kmc_epr.simulator.system import System
 from kmc_epr.simulator.tuning import RUNS, least_cost
-from kmc_epr.splitting.system import System
 from kmc_epr.study.jobs import Job
 
 START_UP_SECONDS = 0.25  # of a job in a batch: mostly to write its store

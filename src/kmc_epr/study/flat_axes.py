@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from kmc_epr.geometry.catalogue import UNIT_CELLS
+from kmc_epr.lattice.catalogue import UNIT_CELLS
 from kmc_epr.study.schema import LatticeSection, Study
 
 

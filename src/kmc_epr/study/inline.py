@@ -8,7 +8,7 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.reading import to_states
-from kmc_epr.geometry.lattice import Lattice, shape_label, unpadded
+from kmc_epr.lattice.geometry import Lattice, shape_label, unpadded
 from kmc_epr.models.definition import Model
 
 

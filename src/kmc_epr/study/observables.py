@@ -19,8 +19,8 @@ from kmc_epr.methods.observables import (
 from kmc_epr.methods.protocol import Quantity
 from kmc_epr.methods.registry import METHODS, extra_observables, solvers
 from kmc_epr.models.model_file import ModelFile
-from kmc_epr.rates.protocol import Rates
-from kmc_epr.splitting.extras import Extras
+from kmc_epr.simulator.extras import Extras
+from kmc_epr.simulator.rates import Rates
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.schema import Study
 from kmc_epr.study.timing import common_multiple, is_whole

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, FiniteFloat
 
-from kmc_epr.splitting.schemes import SCHEMES, SERIAL, Window, find_fault, scheme_named
+from kmc_epr.lattice.schemes import SCHEMES, SERIAL, Window, find_fault, scheme_named
 from kmc_epr.study.values import SHARE, WHOLE, Several, as_words, is_list, plain_word
 
 OUR_SCHEMES = (*SCHEMES, SERIAL.name)

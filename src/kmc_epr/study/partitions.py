@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
-from kmc_epr.geometry.lattice import Lattice, shape_label
-from kmc_epr.geometry.partition import Partition, divided_axes, divisors
-from kmc_epr.geometry.site_types import SiteTypes
+from kmc_epr.lattice.catalogue import UNIT_CELLS, default_unit_cell
+from kmc_epr.lattice.geometry import Lattice, shape_label
+from kmc_epr.lattice.partition import Partition, divided_axes, divisors
+from kmc_epr.lattice.site_types import SiteTypes
 from kmc_epr.study.schema import LatticeSection, SweepSection
 
 WIDEST_DEFAULT = 10

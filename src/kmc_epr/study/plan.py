@@ -9,14 +9,14 @@ from typing import Any
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.lattice import shape_label
+from kmc_epr.lattice.geometry import shape_label
+from kmc_epr.lattice.schemes import SERIAL
 from kmc_epr.methods.observables import ALL, EDGES, ENERGY, proper_names
 from kmc_epr.methods.protocol import Quantity
 from kmc_epr.methods.registry import comparing, only_compare, solvers
 from kmc_epr.models.loading import has_empty_state
 from kmc_epr.models.model_file import ModelFile
-from kmc_epr.splitting.extras import Extras
-from kmc_epr.splitting.schemes import SERIAL
+from kmc_epr.simulator.extras import Extras
 from kmc_epr.study.cost import Cost, advice_cost
 from kmc_epr.study.jobs import Job
 from kmc_epr.study.loading import LoadedStudy

@@ -6,15 +6,15 @@ from typing import Self
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.partition import Partition
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.partition import Partition
+from kmc_epr.lattice.schemes import SERIAL, find_fault
 from kmc_epr.methods.protocol import Task
 from kmc_epr.methods.registry import METHODS, comparing, samplers, solvers, surveyors
 from kmc_epr.models.model_file import ModelFile
-from kmc_epr.splitting.extras import Extras
-from kmc_epr.splitting.schemes import SERIAL, find_fault
-from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.extras import Extras
+from kmc_epr.simulator.symmetry import Symmetry, symmetries_of
+from kmc_epr.simulator.system import System
 from kmc_epr.study.cost import Cost, sampling_cost, solving_cost, summary_cost, surveying_cost
 from kmc_epr.study.jobs import Job, SurveyPlan
 from kmc_epr.study.names import Label

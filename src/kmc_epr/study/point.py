@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.catalogue import UNIT_CELLS, default_unit_cell
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.partition import Partition, divided_axes
-from kmc_epr.geometry.site_types import SiteTypes
+from kmc_epr.lattice.catalogue import UNIT_CELLS, default_unit_cell
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.partition import Partition, divided_axes
+from kmc_epr.lattice.schemes import SERIAL, Scheme, Window, scheme_named
+from kmc_epr.lattice.site_types import SiteTypes
 from kmc_epr.models.loading import load_model
 from kmc_epr.models.model_file import Parameters
-from kmc_epr.rates.protocol import Rates
-from kmc_epr.splitting.extras import Extras
-from kmc_epr.splitting.schemes import SERIAL, Scheme, Window, scheme_named
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.extras import Extras
+from kmc_epr.simulator.rates import Rates
+from kmc_epr.simulator.system import System
 
 
 def digest(content: Any) -> str:

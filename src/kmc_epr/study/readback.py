@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from math import prod
 
-from kmc_epr.geometry.lattice import Lattice, shape_label
+from kmc_epr.lattice.geometry import Lattice, shape_label
 from kmc_epr.study.observables import asked_observables
 from kmc_epr.study.partitions import wider_than_default
 from kmc_epr.study.plan import Plan, step_axis

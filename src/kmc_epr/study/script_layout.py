@@ -7,8 +7,8 @@ from math import ceil, prod
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.script.run import ScriptRun
-from kmc_epr.geometry.lattice import shape_label
-from kmc_epr.geometry.partition import Partition, divisors
+from kmc_epr.lattice.geometry import shape_label
+from kmc_epr.lattice.partition import Partition, divisors
 
 MOST_RANKS = 2**24
 COMFORTABLE_SITES = 2**18  # ranks are left out until the box is this small, or none can go

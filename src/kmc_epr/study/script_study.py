@@ -11,8 +11,8 @@ from kmc_epr.formats.script import steps
 from kmc_epr.formats.script.applications import Keys, model_keys, sweeps_per_time
 from kmc_epr.formats.script.filling import Filling
 from kmc_epr.formats.script.run import ScriptRun
-from kmc_epr.geometry.lattice import Lattice, shape_label
-from kmc_epr.geometry.partition import Partition
+from kmc_epr.lattice.geometry import Lattice, shape_label
+from kmc_epr.lattice.partition import Partition
 from kmc_epr.methods.observables import ALL
 from kmc_epr.methods.registry import comparing
 from kmc_epr.models.loading import load_model

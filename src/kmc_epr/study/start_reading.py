@@ -6,7 +6,7 @@ import numpy as np
 
 from kmc_epr.base.errors import KmcEprError, suggestion
 from kmc_epr.formats.reading import last_frame
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.models.model_file import ModelFile
 from kmc_epr.study.inline import states_of_array
 from kmc_epr.study.loading import LoadedStudy

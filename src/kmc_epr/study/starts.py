@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.rates.protocol import Rates
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.simulator.rates import Rates
 from kmc_epr.study.point import Point, digest
 
 NAMED_STARTS = ("full", "empty", "random")

@@ -12,7 +12,7 @@ import numpy as np
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.splitting.extras import Extras
+from kmc_epr.simulator.extras import Extras
 
 if TYPE_CHECKING:  # a job is spared the import of the schema
     from kmc_epr.study.schema import RunSection

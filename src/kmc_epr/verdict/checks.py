@@ -15,10 +15,10 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.estimates.estimate import NO_DATA, NOT_EQUILIBRATED, Status
 from kmc_epr.methods.observables import BIAS_PREFIX
 from kmc_epr.methods.registry import METHODS, solvers
-from kmc_epr.results.matching import NEARLY, SAME_TIME
-from kmc_epr.results.tables import is_transient, measures_bias
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import BIAS, CHAINS, END, REFERENCE, REFERENCE_CHAINS
+from kmc_epr.summary.matching import NEARLY, SAME_TIME
+from kmc_epr.summary.tables import is_transient, measures_bias
 from kmc_epr.verdict.question import Question
 from kmc_epr.verdict.record import Alarm, Judgement
 

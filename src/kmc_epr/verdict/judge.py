@@ -14,10 +14,10 @@ from kmc_epr.formats.script.stepping import read_sector
 from kmc_epr.methods.observables import ENERGY, is_headline
 from kmc_epr.programs.program import Splitting
 from kmc_epr.programs.spparks import sector_command
-from kmc_epr.results.tables import STEP, points_table, step_axis
 from kmc_epr.study import names
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.point import Point
+from kmc_epr.summary.tables import STEP, points_table, step_axis
 from kmc_epr.verdict.checks import checks_of
 from kmc_epr.verdict.question import Question
 from kmc_epr.verdict.record import (

@@ -7,12 +7,12 @@ import xarray as xr
 
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
 from kmc_epr.programs.plan import ProgramRequest
-from kmc_epr.results.any_study import AnyRequest
-from kmc_epr.results.criteria import criterion_of
-from kmc_epr.results.output import summary_of
-from kmc_epr.results.program_summary import ProgramStores
 from kmc_epr.study.criterion import Objection
 from kmc_epr.study.rounds import Needs
+from kmc_epr.summary.any_study import AnyRequest
+from kmc_epr.summary.criteria import criterion_of
+from kmc_epr.summary.output import summary_of
+from kmc_epr.summary.program_summary import ProgramStores
 from kmc_epr.verdict.judge import judge
 from kmc_epr.verdict.record import Judgement, StepVerdict, SystemVerdict, Team, by_step
 

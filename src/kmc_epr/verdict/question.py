@@ -8,12 +8,12 @@ import xarray as xr
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.run_table import EVENTS
 from kmc_epr.methods.observables import ALL, EXPONENT, observables_named, proper_names
-from kmc_epr.results.criteria import criterion_of
-from kmc_epr.results.tables import is_transient, measures_bias
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import END, REFERENCE
 from kmc_epr.study.timing import fault_in_times
 from kmc_epr.study.writing import round_down
+from kmc_epr.summary.criteria import criterion_of
+from kmc_epr.summary.tables import is_transient, measures_bias
 
 FIRST_SHARE = 0.1  # of the run: by default it is judged from there on
 

@@ -6,7 +6,9 @@ import pandas as pd
 import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.results.tables import (
+from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.names import FOLDER, RANKS, SPPARKS
+from kmc_epr.summary.tables import (
     groups,
     is_of_a_program,
     physical_axes,
@@ -14,8 +16,6 @@ from kmc_epr.results.tables import (
     those_in,
     varying_axes,
 )
-from kmc_epr.study.criterion import Criterion
-from kmc_epr.study.names import FOLDER, RANKS, SPPARKS
 
 Labels = dict[str, Any]  # by axis
 SetUpRows = tuple[Labels, pd.DataFrame]

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from math import isclose, prod
 
 from kmc_epr.formats.script.applications import KINDS, sweeps_per_time
-from kmc_epr.geometry.lattice import shape_label
-from kmc_epr.geometry.partition import Partition
+from kmc_epr.lattice.geometry import shape_label
+from kmc_epr.lattice.partition import Partition
 from kmc_epr.study.point import Point
 
 WITH_A_SOLVER = "sweep none\nsolve_style tree\n"

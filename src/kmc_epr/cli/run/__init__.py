@@ -18,6 +18,7 @@ from kmc_epr.cli.run.failures import failure
 from kmc_epr.cli.run.gauge import Gauge
 from kmc_epr.cli.run.queues import Submissions
 from kmc_epr.cli.run.snakemake_process import ends_within, running_snakemake
+from kmc_epr.cli.warm_up import warming_up
 from kmc_epr.cli.workflow import (
     FORCE_KEY,
     FROZEN_KEY,
@@ -27,13 +28,12 @@ from kmc_epr.cli.workflow import (
     plan_from_config,
     study_lock,
 )
-from kmc_epr.execution.forecast import Forecast, rough_forecast
-from kmc_epr.execution.status import STATUS_FOLDER
-from kmc_epr.execution.warm_up import warming_up
-from kmc_epr.present.report.outcome import Outcome
 from kmc_epr.programs.loading import AnyPlan
-from kmc_epr.results.any_study import simulated
-from kmc_epr.results.ownership import check_studys_folder
+from kmc_epr.report.outcome import Outcome
+from kmc_epr.run.status import STATUS_FOLDER
+from kmc_epr.summary.any_study import simulated
+from kmc_epr.summary.forecast import Forecast, rough_forecast
+from kmc_epr.summary.ownership import check_studys_folder
 
 RESUMES = "The same command resumes the run; finished work is kept."
 LONG_RUN = 5 * MINUTE  # its warnings are worth knowing before it ends

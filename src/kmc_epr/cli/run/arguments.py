@@ -13,7 +13,7 @@ from snakemake_interface_executor_plugins.settings import SharedFSUsage
 
 from kmc_epr.base.bundled_files import WORKFLOW
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.execution.forecast import CLUSTER_CORES
+from kmc_epr.summary.forecast import CLUSTER_CORES
 
 SNAKEFILE = WORKFLOW / "Snakefile"
 # With any of these options, Snakemake runs no job, and what it prints is the point.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import free_disk_mb
-from kmc_epr.execution.status import JobStatus, refresh
+from kmc_epr.run.status import JobStatus, refresh
 
 CAUSES_SHOWN, LAST_LINES = 3, 12
 KILLED = "it ended without a word, as when it is killed for lack of memory or time"

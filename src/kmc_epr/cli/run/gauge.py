@@ -8,9 +8,9 @@ from pathlib import Path
 from tqdm import tqdm
 
 from kmc_epr.base.amounts import duration
-from kmc_epr.execution.forecast import Forecast, side_by_side
-from kmc_epr.execution.status import JobStatus, refresh
-from kmc_epr.results.any_study import AnyJobs
+from kmc_epr.run.status import JobStatus, refresh
+from kmc_epr.summary.any_study import AnyJobs
+from kmc_epr.summary.forecast import Forecast, side_by_side
 
 STAGES = ("summary", "report")  # after the jobs
 DECIDING = "decide-"  # in the names of the jobs between rounds

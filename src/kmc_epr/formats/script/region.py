@@ -4,9 +4,9 @@ from math import ceil, floor, prod
 from typing import NamedTuple
 
 from kmc_epr.formats.script.commands import Command
-from kmc_epr.geometry.catalogue import UNIT_CELLS
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.unit_cell import UnitCell
+from kmc_epr.lattice.catalogue import UNIT_CELLS
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.unit_cell import UnitCell
 
 LATTICES = [name for name in UNIT_CELLS if name != "honeycomb"]
 TOLERANCE = 1e-4  # of a unit cell, as in SPPARKS

@@ -17,7 +17,7 @@ from kmc_epr.formats.script.region import Region, Scale, read_scale
 from kmc_epr.formats.script.solvers import check_solver, check_sweep, read_solver, read_sweep
 from kmc_epr.formats.script.steps import CLOCK_RESOLUTION, RunCommand
 from kmc_epr.formats.script.walk import Walk
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 
 log = logging.getLogger(__name__)
 

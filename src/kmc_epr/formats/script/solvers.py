@@ -1,7 +1,7 @@
 """`solve_style` and `sweep`: which of their settings give the dynamics of our models."""
 
 from kmc_epr.formats.script.commands import Command
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 
 SOLVERS = ("linear", "tree", "group")
 SWEEPS = ("none", "random", "raster", "color", "color/strict")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.formats.script.commands import Command
-from kmc_epr.geometry.partition import Partition
+from kmc_epr.lattice.partition import Partition
 
 TOLERANCE = 0.01  # the share by which a study's times and rates may differ from SPPARKS's
 # A sweep's attempts in a sector are a fixed number, and ours a Poisson number. That changed the

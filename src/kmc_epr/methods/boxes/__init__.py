@@ -2,8 +2,8 @@
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.protocol import Effort, Finding, Goal, Quantity, Role, Section, Surveyor, Task
-from kmc_epr.splitting.symmetry import Symmetry
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.symmetry import Symmetry
+from kmc_epr.simulator.system import System
 
 SCRATCH_BYTES = 100e6
 

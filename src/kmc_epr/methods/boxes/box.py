@@ -5,13 +5,26 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.unit_cell import MISSING
-from kmc_epr.kernels.bits import STATE_BITS, colour_at, content_at, first_of, without_first
-from kmc_epr.kernels.grid import Grid
-from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import count_bits, i64, u64
-from kmc_epr.kernels.sites import Geometry, direction_count, is_bond, kind_at, neighbour, offset_of
+from kmc_epr.lattice.unit_cell import MISSING
 from kmc_epr.methods.boxes.shapes import AXES, Layers, along_all_axes
+from kmc_epr.simulator.kernels.bits import (
+    STATE_BITS,
+    colour_at,
+    content_at,
+    first_of,
+    without_first,
+)
+from kmc_epr.simulator.kernels.grid import Grid
+from kmc_epr.simulator.kernels.jit import helper
+from kmc_epr.simulator.kernels.machine import count_bits, i64, u64
+from kmc_epr.simulator.kernels.sites import (
+    Geometry,
+    direction_count,
+    is_bond,
+    kind_at,
+    neighbour,
+    offset_of,
+)
 
 MOST_SITES = 63 // STATE_BITS  # a box's state is one word
 MOST_LAYERS = 62  # along an axis: a set of them is one word too

@@ -12,8 +12,8 @@ from kmc_epr.methods.boxes.stratum import BATCHES
 from kmc_epr.methods.boxes.survey import Survey
 from kmc_epr.methods.boxes.weights import BoxWeights
 from kmc_epr.methods.protocol import Finding, Goal
-from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.symmetry import Symmetry, symmetries_of
+from kmc_epr.simulator.system import System
 
 FEWEST_EFFECTIVE_BATCHES = 5
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import STATES
-from kmc_epr.kernels.dispatch import polymorphic
-from kmc_epr.kernels.hashing import mix
-from kmc_epr.kernels.jit import helper, subroutine
-from kmc_epr.kernels.machine import i64, u64
 from kmc_epr.methods.boxes.box import MOST_SITES, Box, has
 from kmc_epr.methods.boxes.work import DIAGONAL_FLOW, LISTED_FLOW
+from kmc_epr.simulator.kernels.bits import STATES
+from kmc_epr.simulator.kernels.dispatch import polymorphic
+from kmc_epr.simulator.kernels.hashing import mix
+from kmc_epr.simulator.kernels.jit import helper, subroutine
+from kmc_epr.simulator.kernels.machine import i64, u64
 
 MOST_STATES = 2**16
 MOST_ENTRIES = 2**21  # listed moves of one colour, or places on the diagonals of one side

@@ -5,7 +5,7 @@ from math import prod
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.partition import Partition
+from kmc_epr.lattice.partition import Partition
 from kmc_epr.methods.boxes.shapes import Layers, Shape
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.unit_cell import MISSING
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.unit_cell import MISSING
 
 Shape = tuple[int, ...]  # layers along each axis
 Place = tuple[int, ...]  # a site's layer along each axis

@@ -9,9 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.divergence import divergence
-from kmc_epr.kernels.jit import helper, subroutine
-from kmc_epr.kernels.machine import count_bits, i64, u64
 from kmc_epr.methods.boxes.box import has
 from kmc_epr.methods.boxes.generator import (
     EVERY_COLOUR,
@@ -26,8 +23,11 @@ from kmc_epr.methods.boxes.generator import (
     work_of_flows,
 )
 from kmc_epr.methods.boxes.work import STATE_IN_TERM, TERM
-from kmc_epr.splitting.symmetry import Symmetry, symmetries_of
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.divergence import divergence
+from kmc_epr.simulator.kernels.jit import helper, subroutine
+from kmc_epr.simulator.kernels.machine import count_bits, i64, u64
+from kmc_epr.simulator.symmetry import Symmetry, symmetries_of
+from kmc_epr.simulator.system import System
 
 LONGEST_SERIES_MEAN = 500.0  # exp(−mean) must not underflow
 # The probability at which series are cut off, where a step has about one move or more. A finer

@@ -7,7 +7,6 @@ from math import ceil, inf, sqrt
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import grid_for
 from kmc_epr.methods.boxes.box import MOST_LAYERS, MOST_SITES
 from kmc_epr.methods.boxes.placements import Placements
 from kmc_epr.methods.boxes.series import Level, Sum, sum_levels
@@ -16,7 +15,8 @@ from kmc_epr.methods.boxes.step import RER
 from kmc_epr.methods.boxes.stratum import BATCHES, MOST_AT_ONCE, Stratum
 from kmc_epr.methods.boxes.weights import BoxWeights
 from kmc_epr.methods.protocol import Goal
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.simulator.system import System
 
 WHOLE_STATES = 1024  # a lattice with no more is one box
 LEVEL_SHARE = 0.4  # of the budget that is left, for a level's first samples

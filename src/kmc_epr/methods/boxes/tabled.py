@@ -8,12 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.unit_cell import MISSING
-from kmc_epr.kernels.bits import COLOURS, STATE, STATE_BITS, STATES, first_of, without_first
-from kmc_epr.kernels.hashing import mix
-from kmc_epr.kernels.jit import helper, subroutine
-from kmc_epr.kernels.machine import count_bits, i64, u64
-from kmc_epr.kernels.sites import forwards
+from kmc_epr.lattice.unit_cell import MISSING
 from kmc_epr.methods.boxes.box import MOST_SITES, Box, has, is_in, rank_in
 from kmc_epr.methods.boxes.generator import (
     EVERY_COLOUR,
@@ -29,8 +24,20 @@ from kmc_epr.methods.boxes.generator import (
     size_of,
 )
 from kmc_epr.methods.boxes.work import DIAGONAL_RATE, LISTED_RATE
-from kmc_epr.rates.tables import ON_SITE, Channels
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.bits import (
+    COLOURS,
+    STATE,
+    STATE_BITS,
+    STATES,
+    first_of,
+    without_first,
+)
+from kmc_epr.simulator.kernels.hashing import mix
+from kmc_epr.simulator.kernels.jit import helper, subroutine
+from kmc_epr.simulator.kernels.machine import count_bits, i64, u64
+from kmc_epr.simulator.kernels.sites import forwards
+from kmc_epr.simulator.rate_tables import ON_SITE, Channels
+from kmc_epr.simulator.system import System
 
 
 class TabledPart(NamedTuple):

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import grid_for
-from kmc_epr.kernels.jit import kernel
-from kmc_epr.kernels.machine import count_bits, u64
 from kmc_epr.methods.boxes.box import Box, copy_box, has_two_colours, new_box, part_in, place_box
 from kmc_epr.methods.boxes.generator import TOO_MANY, build_generator, part_key
 from kmc_epr.methods.boxes.shapes import Layers, SignedParts, along_all_axes
 from kmc_epr.methods.boxes.step import Step, find_divergences, new_step
 from kmc_epr.methods.boxes.work import KEY_READ, SAMPLE
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.simulator.kernels.jit import kernel
+from kmc_epr.simulator.kernels.machine import count_bits, u64
+from kmc_epr.simulator.system import System
 
 FITTED, TOO_COSTLY, TOO_LARGE = range(3)
 MEMO_BUCKETS = 2**19

@@ -6,9 +6,9 @@ import numpy as np
 
 from kmc_epr.methods.protocol import Effort, Observer, Quantity, Role, Sampler, Section, Task
 from kmc_epr.methods.stationary import stationary_law
-from kmc_epr.rates.tables import RateTables
-from kmc_epr.splitting.symmetry import Symmetry
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.rate_tables import RateTables
+from kmc_epr.simulator.symmetry import Symmetry
+from kmc_epr.simulator.system import System
 
 MOST_CELL_STATES = 4096
 MOST_CELL_EVENTS = 500

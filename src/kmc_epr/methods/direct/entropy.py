@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import HALO, colour_at, state_at
-from kmc_epr.kernels.grid import SPARE_BYTES, grid_for
-from kmc_epr.kernels.hashing import mix
-from kmc_epr.kernels.jit import helper, kernel, subroutine
-from kmc_epr.kernels.machine import i64, load_word, u64
-from kmc_epr.kernels.sites import direction_count, is_bond, kind_at, neighbour, offset_of
 from kmc_epr.methods.boxes.box import Box, copy_box, is_in, new_box
 from kmc_epr.methods.boxes.step import Step, exact_step, new_step
 from kmc_epr.methods.boxes.tabled import TabledPart, fill_diagonals, list_slots, tabled_box_moves
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.bits import HALO, colour_at, state_at
+from kmc_epr.simulator.kernels.grid import SPARE_BYTES, grid_for
+from kmc_epr.simulator.kernels.hashing import mix
+from kmc_epr.simulator.kernels.jit import helper, kernel, subroutine
+from kmc_epr.simulator.kernels.machine import i64, load_word, u64
+from kmc_epr.simulator.kernels.sites import direction_count, is_bond, kind_at, neighbour, offset_of
+from kmc_epr.simulator.system import System
 
 MEMO_BUCKETS = 2**20
 RELATIVE_ERROR = 1e-12

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.splitting.schemes import Scheme
+from kmc_epr.lattice.schemes import Scheme
 
 Matrix = Any  # dense or sparse
 

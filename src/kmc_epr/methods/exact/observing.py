@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.profile import unit_cell_bins
+from kmc_epr.lattice.profile import unit_cell_bins
 from kmc_epr.methods.exact.matrices import gathered
 from kmc_epr.methods.exact.state_space import StateSpace
 from kmc_epr.methods.observables import (
@@ -20,7 +20,7 @@ from kmc_epr.methods.observables import (
 )
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.methods.registry import extra_observables
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.system import System
 
 
 def state_values(system: System, states: Array) -> Samples:

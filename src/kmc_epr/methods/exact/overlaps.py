@@ -12,7 +12,7 @@ from kmc_epr.methods.exact.matrices import gathered
 from kmc_epr.methods.exact.observing import with_biases
 from kmc_epr.methods.exact.state_space import StateSpace
 from kmc_epr.methods.observables import overlap_name
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.system import System
 
 # Of a time and [state, column]: by start state, what each column is expected to be so much later.
 Expectation = Callable[[float, Array], Array]

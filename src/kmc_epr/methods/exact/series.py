@@ -12,10 +12,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.lattice.schemes import Scheme
 from kmc_epr.methods.exact.matrices import Matrix
 from kmc_epr.methods.exact.solver import divergence
 from kmc_epr.methods.stationary import stationary_law
-from kmc_epr.splitting.schemes import Scheme
 
 
 class PowerSeries:

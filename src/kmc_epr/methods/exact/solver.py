@@ -10,7 +10,7 @@ from kmc_epr.methods.exact.observing import moves_in_split_step, observed
 from kmc_epr.methods.exact.overlaps import overlaps
 from kmc_epr.methods.exact.state_space import reachable_space, recurrent_space
 from kmc_epr.methods.stationary import stationary_law
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.system import System
 
 ROW_BLOCK = 64
 # Stands in for a possible step too unlikely to be resolved, which must not look one-way.

@@ -8,8 +8,8 @@ from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.protocol import OutOfReach
-from kmc_epr.rates.ownership import owner_table
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.hop_owners import owner_table
+from kmc_epr.simulator.system import System
 
 
 class StateSpace(NamedTuple):

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.conflicts import Place
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.kernels.bits import COLOURS
-from kmc_epr.kernels.grid import Grid
+from kmc_epr.lattice.conflicts import Place
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.simulator.kernels.bits import COLOURS
+from kmc_epr.simulator.kernels.grid import Grid
 
 MEMBERS = 3
 NO_MEMBER = -1  # the colour of a pair's third

@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import state_at
-from kmc_epr.kernels.divergence import divergence
-from kmc_epr.kernels.grid import grid_for
-from kmc_epr.kernels.hashing import GOLDEN_RATIO
-from kmc_epr.kernels.jit import helper, kernel, subroutine
-from kmc_epr.kernels.machine import count_bits, i64, u64, wide_multiply
-from kmc_epr.kernels.moves import neighbour_code
-from kmc_epr.kernels.sites import Geometry
 from kmc_epr.methods.expansion.cluster_list import MEMBERS, NO_MEMBER, list_clusters
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.rates.tables import Channels, RateTables
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.bits import state_at
+from kmc_epr.simulator.kernels.divergence import divergence
+from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.simulator.kernels.hashing import GOLDEN_RATIO
+from kmc_epr.simulator.kernels.jit import helper, kernel, subroutine
+from kmc_epr.simulator.kernels.machine import count_bits, i64, u64, wide_multiply
+from kmc_epr.simulator.kernels.moves import neighbour_code
+from kmc_epr.simulator.kernels.sites import Geometry
+from kmc_epr.simulator.rate_tables import Channels, RateTables
+from kmc_epr.simulator.system import System
 
 MEMO_BUCKETS = 2**20
 

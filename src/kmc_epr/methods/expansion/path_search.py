@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.conflicts import places_within
-from kmc_epr.kernels.bits import colour_at, state_at
-from kmc_epr.kernels.grid import Grid
-from kmc_epr.kernels.jit import helper, subroutine
-from kmc_epr.kernels.machine import i64, item, u64
-from kmc_epr.kernels.moves import entry_of, owner, owner_from, rate_index
-from kmc_epr.kernels.sites import (
+from kmc_epr.lattice.conflicts import places_within
+from kmc_epr.simulator.kernels.bits import colour_at, state_at
+from kmc_epr.simulator.kernels.grid import Grid
+from kmc_epr.simulator.kernels.jit import helper, subroutine
+from kmc_epr.simulator.kernels.machine import i64, item, u64
+from kmc_epr.simulator.kernels.moves import entry_of, owner, owner_from, rate_index
+from kmc_epr.simulator.kernels.sites import (
     Geometry,
     backwards,
     change_site,
@@ -23,8 +23,8 @@ from kmc_epr.kernels.sites import (
     forwards,
     neighbour,
 )
-from kmc_epr.rates.tables import ON_SITE, Channels
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.rate_tables import ON_SITE, Channels
+from kmc_epr.simulator.system import System
 
 LARGEST_RADIUS = 2  # of `gather`, in bonds
 

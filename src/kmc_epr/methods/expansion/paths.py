@@ -11,14 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import STATES, colour_at, without_first
-from kmc_epr.kernels.divergence import divergence
-from kmc_epr.kernels.grid import grid_for
-from kmc_epr.kernels.hashing import mix
-from kmc_epr.kernels.jit import helper, kernel, subroutine
-from kmc_epr.kernels.machine import i64, u64
-from kmc_epr.kernels.moves import partner_of
-from kmc_epr.kernels.sites import change_site
 from kmc_epr.methods.expansion.path_search import (
     Walker,
     add_near,
@@ -32,7 +24,15 @@ from kmc_epr.methods.expansion.path_search import (
     toggle,
 )
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.bits import STATES, colour_at, without_first
+from kmc_epr.simulator.kernels.divergence import divergence
+from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.simulator.kernels.hashing import mix
+from kmc_epr.simulator.kernels.jit import helper, kernel, subroutine
+from kmc_epr.simulator.kernels.machine import i64, u64
+from kmc_epr.simulator.kernels.moves import partner_of
+from kmc_epr.simulator.kernels.sites import change_site
+from kmc_epr.simulator.system import System
 
 MARGIN = 3  # planes between a centre and the furthest site of its targets
 CENTRES_PER_SLAB = 20_000

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import colour_at, state_at, without_first
-from kmc_epr.kernels.divergence import divergence
-from kmc_epr.kernels.grid import grid_for
-from kmc_epr.kernels.jit import helper, kernel
-from kmc_epr.kernels.machine import i64, u64
-from kmc_epr.kernels.moves import neighbour_code, owner_from, partner_of
-from kmc_epr.kernels.sites import Geometry
 from kmc_epr.methods.expansion.route_tables import RouteTables, tabulate_routes
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.rates.tables import Channels
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.bits import colour_at, state_at, without_first
+from kmc_epr.simulator.kernels.divergence import divergence
+from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.simulator.kernels.jit import helper, kernel
+from kmc_epr.simulator.kernels.machine import i64, u64
+from kmc_epr.simulator.kernels.moves import neighbour_code, owner_from, partner_of
+from kmc_epr.simulator.kernels.sites import Geometry
+from kmc_epr.simulator.rate_tables import Channels
+from kmc_epr.simulator.system import System
 
 NO_SITE = 255
 

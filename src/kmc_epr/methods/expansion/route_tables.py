@@ -8,7 +8,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.expansion.routes import Route, Routes, Target
-from kmc_epr.rates.tables import RateTables
+from kmc_epr.simulator.rate_tables import RateTables
 
 MOST_HELPERS = 2  # sites that a route of three moves changes, and changes back
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmc_epr.geometry.unit_cell import direction_of
-from kmc_epr.rates.tables import ON_SITE, RateTables
+from kmc_epr.lattice.unit_cell import direction_of
+from kmc_epr.simulator.rate_tables import ON_SITE, RateTables
 
 Change = tuple[int, int, int]  # a site, its old state and its new one
 Target = tuple[Change, ...]  # ascending

@@ -7,13 +7,13 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError, suggestion
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.partition import Partition
-from kmc_epr.geometry.profile import at_edges
-from kmc_epr.geometry.unit_cell import MISSING
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.partition import Partition
+from kmc_epr.lattice.profile import at_edges
+from kmc_epr.lattice.unit_cell import MISSING
 from kmc_epr.methods.protocol import Quantity, Sampler, Samples, Trace, name_in_view
-from kmc_epr.rates.protocol import Rates
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.rates import Rates
+from kmc_epr.simulator.system import System
 
 ENERGY = "unlike_neighbours"
 DENSITY_PROFILE, ENERGY_PROFILE = "profile", "energy_profile"

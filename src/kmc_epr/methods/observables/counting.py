@@ -5,18 +5,19 @@ from functools import lru_cache
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.profile import layer_bins, sites_in_bins
-from kmc_epr.kernels.bits import (
+from kmc_epr.lattice.profile import layer_bins, sites_in_bins
+from kmc_epr.methods.protocol import Samples
+from kmc_epr.simulator.kernels.bits import (
     state_at,
     tally_filled,
     tally_odd_colour,
     tally_sites,
     tally_state,
 )
-from kmc_epr.kernels.grid import Grid, grid_for
-from kmc_epr.kernels.jit import helper, kernel
-from kmc_epr.kernels.machine import count_bits, i64, load_word, u64
-from kmc_epr.kernels.sites import (
+from kmc_epr.simulator.kernels.grid import Grid, grid_for
+from kmc_epr.simulator.kernels.jit import helper, kernel
+from kmc_epr.simulator.kernels.machine import count_bits, i64, load_word, u64
+from kmc_epr.simulator.kernels.sites import (
     Geometry,
     direction_count,
     forwards,
@@ -24,8 +25,7 @@ from kmc_epr.kernels.sites import (
     kind_at,
     offset_of,
 )
-from kmc_epr.methods.protocol import Samples
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.system import System
 
 
 @helper

@@ -3,10 +3,6 @@
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import HALO, content_at
-from kmc_epr.kernels.bonds import Bonds, bond_count, bonds_of, far_end, kind_of, original
-from kmc_epr.kernels.grid import SPARE_BYTES, grid_for
-from kmc_epr.kernels.jit import kernel
 from kmc_epr.methods.observables import SIZES, size_bins
 from kmc_epr.methods.observables.union_find import (
     Forest,
@@ -16,7 +12,11 @@ from kmc_epr.methods.observables.union_find import (
     root_of,
 )
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.bits import HALO, content_at
+from kmc_epr.simulator.kernels.bonds import Bonds, bond_count, bonds_of, far_end, kind_of, original
+from kmc_epr.simulator.kernels.grid import SPARE_BYTES, grid_for
+from kmc_epr.simulator.kernels.jit import kernel
+from kmc_epr.simulator.system import System
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The observables of a model with named states, of which the first counts as empty."""
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.methods.observables import (
     DENSITY_PROFILE,
     ENERGY,
@@ -10,7 +10,7 @@ from kmc_epr.methods.observables import (
     profile_traces,
 )
 from kmc_epr.methods.protocol import Effort, Observer, Quantity, Samples, Task, Trace
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.system import System
 
 
 class Occupancy(Observables):

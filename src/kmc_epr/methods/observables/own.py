@@ -16,11 +16,11 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.methods.observables import Observables
 from kmc_epr.methods.protocol import Effort, Observer, Quantity, Samples, Task
-from kmc_epr.splitting.extras import Extras
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.extras import Extras
+from kmc_epr.simulator.system import System
 
 Functions = dict[str, Callable[[Array], Any]]
 
@@ -104,7 +104,7 @@ class OwnFunctions(Observables):
         return Effort(task.samples * len(self._names) * (30e-6 + 5e-9 * sites), 16 * sites)
 
     def observer(self, system: System) -> Observer:
-        from kmc_epr.kernels.grid import grid_for
+        from kmc_epr.simulator.kernels.grid import grid_for
 
         functions, grid = pickle.loads(self._extras.pickled), grid_for(system)
         return lambda frames: _measure(functions, frames, grid.unpack)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.profile import sites_in_bins, unit_cell_bins
-from kmc_epr.kernels.bits import HALO, content_at
-from kmc_epr.kernels.bonds import Bonds, bond_count, bonds_of, kind_of, like_bonds
-from kmc_epr.kernels.grid import SPARE_BYTES, grid_for
-from kmc_epr.kernels.jit import kernel
-from kmc_epr.kernels.machine import count_bits, i64, u64
+from kmc_epr.lattice.profile import sites_in_bins, unit_cell_bins
 from kmc_epr.methods.protocol import Samples, name_in_view
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.bits import HALO, content_at
+from kmc_epr.simulator.kernels.bonds import Bonds, bond_count, bonds_of, kind_of, like_bonds
+from kmc_epr.simulator.kernels.grid import SPARE_BYTES, grid_for
+from kmc_epr.simulator.kernels.jit import kernel
+from kmc_epr.simulator.kernels.machine import count_bits, i64, u64
+from kmc_epr.simulator.system import System
 
 
 @kernel

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.grid import Grid
-from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import i64, u64
+from kmc_epr.simulator.kernels.grid import Grid
+from kmc_epr.simulator.kernels.jit import helper
+from kmc_epr.simulator.kernels.machine import i64, u64
 
 
 class Forest(NamedTuple):

@@ -11,10 +11,10 @@ from typing import Any
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.text_files import read_text
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.models.model_file import ModelFile, Parameters
 from kmc_epr.models.potts import rates
-from kmc_epr.rates.protocol import Conserved
+from kmc_epr.simulator.rates import Conserved
 
 POTTS = "potts"
 MOVES = ("neighbour", "any")

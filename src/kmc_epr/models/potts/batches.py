@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bonds import fetch_neighbours
-from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import i64, prefetch, u64
-from kmc_epr.kernels.random import Stream, exponential, uniform
 from kmc_epr.models.potts.engine import NO_MOVE, PottsMoves, move_site, propose
+from kmc_epr.simulator.kernels.bonds import fetch_neighbours
+from kmc_epr.simulator.kernels.jit import helper
+from kmc_epr.simulator.kernels.machine import i64, prefetch, u64
+from kmc_epr.simulator.kernels.random import Stream, exponential, uniform
 from kmc_epr.simulator.lists import MOST_GROUPS, Home, Lists, home_of
 from kmc_epr.simulator.selection import attempt_moves
 from kmc_epr.simulator.slabs import Scope

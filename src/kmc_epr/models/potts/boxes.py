@@ -10,11 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.unit_cell import MISSING
-from kmc_epr.kernels.bits import COLOURS, first_of, without_first
-from kmc_epr.kernels.hashing import mix
-from kmc_epr.kernels.jit import helper, subroutine
-from kmc_epr.kernels.machine import count_bits, u64
+from kmc_epr.lattice.unit_cell import MISSING
 from kmc_epr.methods.boxes.box import MOST_SITES, Box, is_in, rank_in
 from kmc_epr.methods.boxes.generator import (
     EVERY_COLOUR,
@@ -27,7 +23,11 @@ from kmc_epr.methods.boxes.generator import (
     part_key,
     size_of,
 )
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.bits import COLOURS, first_of, without_first
+from kmc_epr.simulator.kernels.hashing import mix
+from kmc_epr.simulator.kernels.jit import helper, subroutine
+from kmc_epr.simulator.kernels.machine import count_bits, u64
+from kmc_epr.simulator.system import System
 
 if TYPE_CHECKING:
     from kmc_epr.models.potts.rates import PottsRates

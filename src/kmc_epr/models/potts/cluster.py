@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import colour_at, label_at
-from kmc_epr.kernels.bonds import Bonds, bond_count, far_end, kind_of, original
-from kmc_epr.kernels.divergence import divergence
-from kmc_epr.kernels.jit import helper, subroutine
-from kmc_epr.kernels.machine import i64
 from kmc_epr.methods.expansion.cluster_list import MEMBERS
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.bits import colour_at, label_at
+from kmc_epr.simulator.kernels.bonds import Bonds, bond_count, far_end, kind_of, original
+from kmc_epr.simulator.kernels.divergence import divergence
+from kmc_epr.simulator.kernels.jit import helper, subroutine
+from kmc_epr.simulator.kernels.machine import i64
+from kmc_epr.simulator.system import System
 
 if TYPE_CHECKING:
     from kmc_epr.models.potts.rates import PottsRates

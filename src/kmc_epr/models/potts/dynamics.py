@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bonds import bonds_of
-from kmc_epr.kernels.grid import Grid
 from kmc_epr.models.potts.batches import PACE, new_batches
 from kmc_epr.models.potts.engine import POTTS_TICKET, PottsMoves, tabulate_proposals
 from kmc_epr.simulator.engine import Dynamics, Engine, Simulation
+from kmc_epr.simulator.kernels.bonds import bonds_of
+from kmc_epr.simulator.kernels.grid import Grid
 from kmc_epr.simulator.selection import Selection
 
 if TYPE_CHECKING:

@@ -12,8 +12,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import first_of, is_in, label_at, label_change, nth_of, without_first
-from kmc_epr.kernels.bonds import (
+from kmc_epr.simulator.kernels.bits import (
+    first_of,
+    is_in,
+    label_at,
+    label_change,
+    nth_of,
+    without_first,
+)
+from kmc_epr.simulator.kernels.bonds import (
     Bonds,
     count_label,
     end_of,
@@ -22,10 +29,10 @@ from kmc_epr.kernels.bonds import (
     original,
     with_label,
 )
-from kmc_epr.kernels.jit import helper
-from kmc_epr.kernels.machine import count_bits, i64, u64
-from kmc_epr.kernels.random import Stream, below
-from kmc_epr.kernels.sites import change_site
+from kmc_epr.simulator.kernels.jit import helper
+from kmc_epr.simulator.kernels.machine import count_bits, i64, u64
+from kmc_epr.simulator.kernels.random import Stream, below
+from kmc_epr.simulator.kernels.sites import change_site
 from kmc_epr.simulator.lists import TICKET
 from kmc_epr.simulator.propensity import propensity_at
 from kmc_epr.simulator.selection import list_slot

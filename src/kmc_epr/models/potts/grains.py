@@ -3,20 +3,6 @@
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import HALO, first_of
-from kmc_epr.kernels.bonds import (
-    Bonds,
-    bond_count,
-    bonds_of,
-    end_of,
-    kind_of,
-    like_bonds,
-    original,
-    with_value,
-)
-from kmc_epr.kernels.grid import SPARE_BYTES, grid_for
-from kmc_epr.kernels.jit import kernel
-from kmc_epr.kernels.machine import count_bits, item, u64
 from kmc_epr.methods.observables import ENERGY, RADIUS, SIZES, size_bins
 from kmc_epr.methods.observables.union_find import (
     Forest,
@@ -26,7 +12,21 @@ from kmc_epr.methods.observables.union_find import (
     root_of,
 )
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.bits import HALO, first_of
+from kmc_epr.simulator.kernels.bonds import (
+    Bonds,
+    bond_count,
+    bonds_of,
+    end_of,
+    kind_of,
+    like_bonds,
+    original,
+    with_value,
+)
+from kmc_epr.simulator.kernels.grid import SPARE_BYTES, grid_for
+from kmc_epr.simulator.kernels.jit import kernel
+from kmc_epr.simulator.kernels.machine import count_bits, item, u64
+from kmc_epr.simulator.system import System
 
 UNLIKE_ENDS, RADII = range(2)
 ALL_BITS = -1

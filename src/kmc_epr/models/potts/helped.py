@@ -1,12 +1,19 @@
 """The Potts targets that differ at one site, and take three moves: a neighbour goes and returns."""
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import colour_at, label_at
-from kmc_epr.kernels.bonds import Bonds, bond_count, count_label, far_end, kind_of, original
-from kmc_epr.kernels.divergence import divergence
-from kmc_epr.kernels.jit import helper, subroutine
-from kmc_epr.kernels.machine import i64
 from kmc_epr.models.potts.cluster import Cluster, number_in
+from kmc_epr.simulator.kernels.bits import colour_at, label_at
+from kmc_epr.simulator.kernels.bonds import (
+    Bonds,
+    bond_count,
+    count_label,
+    far_end,
+    kind_of,
+    original,
+)
+from kmc_epr.simulator.kernels.divergence import divergence
+from kmc_epr.simulator.kernels.jit import helper, subroutine
+from kmc_epr.simulator.kernels.machine import i64
 
 FAR, OTHER_FAR = -1, -2  # stand for labels that no site nearby has
 

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.kernels.bits import label_at
-from kmc_epr.kernels.bonds import Bonds, bond_count, bonds_of, count_label, kind_of
-from kmc_epr.kernels.grid import Grid, grid_for
-from kmc_epr.kernels.jit import kernel
-from kmc_epr.kernels.machine import i64
 from kmc_epr.methods.expansion.cluster_list import clusters_by_shape
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.models.potts.cluster import Cluster, cluster_terms, new_cluster
 from kmc_epr.models.potts.helped import helped_term
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.kernels.bits import label_at
+from kmc_epr.simulator.kernels.bonds import Bonds, bond_count, bonds_of, count_label, kind_of
+from kmc_epr.simulator.kernels.grid import Grid, grid_for
+from kmc_epr.simulator.kernels.jit import kernel
+from kmc_epr.simulator.kernels.machine import i64
+from kmc_epr.simulator.system import System
 
 if TYPE_CHECKING:
     from kmc_epr.models.potts.rates import PottsRates

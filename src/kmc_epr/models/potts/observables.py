@@ -1,10 +1,10 @@
 """The energy of the Potts model, and the sizes of its grains."""
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.lattice import Lattice
+from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.methods.observables import ENERGY, RADIUS, SIZE_TRACE, Observables, cluster_sizes
 from kmc_epr.methods.protocol import Effort, Observer, Quantity, Samples, Task, Trace
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.system import System
 
 
 class Grains(Observables):

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.geometry.lattice import Lattice
-from kmc_epr.geometry.unit_cell import MISSING
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.lattice.unit_cell import MISSING
 from kmc_epr.methods.protocol import Effort, Observer, Task
 from kmc_epr.models.potts.observables import Grains
-from kmc_epr.rates.protocol import Balance, Rates, Transitions
-from kmc_epr.splitting.system import System
+from kmc_epr.simulator.rates import Balance, Rates, Transitions
+from kmc_epr.simulator.system import System
 
 if TYPE_CHECKING:
-    from kmc_epr.kernels.grid import Grid
     from kmc_epr.methods.boxes.generator import BoxMoves
     from kmc_epr.simulator.engine import Dynamics
+    from kmc_epr.simulator.kernels.grid import Grid
 
 
 class PottsRates(Rates):

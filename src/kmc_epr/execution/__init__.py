@@ -1,1 +1,0 @@
-"""Runs jobs, into memory or into stores."""

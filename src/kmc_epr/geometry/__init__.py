@@ -1,1 +1,0 @@
-"""Lattices as data, their boundaries, and their division into coloured cells."""

@@ -1,0 +1,1 @@
+"""Lattices as data, their division into coloured cells, and the order in which colours run."""

@@ -1,0 +1,178 @@
+"""A lattice's division into coloured cells."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from math import isqrt, prod
+
+import numpy as np
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.lattice.geometry import Lattice, shape_label
+
+DECOMPOSITIONS = ("blocks", "stripes", "sectors")
+
+# What lies one unit cell further along an axis.
+SAME_CELL, OTHER_CELL, NOTHING = range(3)
+
+
+def divided_axes(decomposition: str, dimension: int) -> range:
+    """Stripes can cut only axis 0, and the other decompositions any axis."""
+    return range(1 if decomposition == "stripes" else dimension)
+
+
+def divisors(number: int) -> list[int]:
+    small = [n for n in range(1, isqrt(number) + 1) if number % n == 0]
+    return sorted({*small, *(number // n for n in small)})
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Along each axis, unit cell x lies in cell ⌊x · cells / side⌋.
+
+    An axis with one cell is not cut. A periodic axis that is cut has an even number of them.
+    """
+
+    lattice: Lattice
+    decomposition: str
+    cells: tuple[int, ...]
+
+    @classmethod
+    def uncut(cls, lattice: Lattice) -> "Partition":
+        """The uncut lattice is one cell, of one colour."""
+        return cls(lattice, "sectors", (1,) * lattice.dimension)
+
+    @cached_property
+    def cut_axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis, count in enumerate(self.cells) if count > 1)
+
+    @property
+    def colour_count(self) -> int:
+        return 2 ** len(self.cut_axes) if self.decomposition == "sectors" else 2
+
+    @property
+    def is_even(self) -> bool:
+        """Whether all cells have one shape."""
+        return all(side % n == 0 for side, n in zip(self.lattice.shape, self.cells, strict=True))
+
+    @cached_property
+    def narrowest(self) -> tuple[int, ...]:
+        """The least width of a cell along each axis, in unit cells. Others are 1 wider."""
+        return tuple(side // n for side, n in zip(self.lattice.shape, self.cells, strict=True))
+
+    @cached_property
+    def mean_widths(self) -> tuple[float, ...]:
+        """A cell has these mean widths along the axes that the decomposition can cut."""
+        axes = divided_axes(self.decomposition, self.lattice.dimension)
+        return tuple(self.lattice.shape[axis] / self.cells[axis] for axis in axes)
+
+    @cached_property
+    def width(self) -> int | str:
+        """The width as outputs give it: a number if one says it all, or else such as 16x12.5."""
+        if self.is_even and len(set(self.mean_widths)) == 1:
+            return self.narrowest[0]
+        return shape_label(self.mean_widths)
+
+    def __str__(self) -> str:
+        return f"{self.decomposition} of width {self.width}"
+
+    def edges(self, axis: int) -> Array:
+        """The first unit cell of each cell along an axis, and then the side."""
+        return -(-np.arange(self.cells[axis] + 1) * self.lattice.shape[axis] // self.cells[axis])
+
+    def cell_index(self, axis: int, x: Array) -> Array:
+        return x * self.cells[axis] // self.lattice.shape[axis]
+
+    def colour_of(self, indices: Sequence[Array]) -> Array:
+        """The colours of the cells with these broadcastable indices.
+
+        Of a difference of indices, it is 0 just if the two cells share their colour.
+        """
+        colour = np.zeros(np.broadcast_shapes(*map(np.shape, indices)), np.uint8)
+        for rank, axis in enumerate(self.cut_axes):
+            parity = np.asarray(indices[axis] % 2, np.uint8)
+            colour ^= parity << rank if self.decomposition == "sectors" else parity
+        return colour
+
+    def colour_at(self, coordinates: Sequence[Array]) -> Array:
+        """The colours of unit cells at broadcastable coordinates, also outside the lattice."""
+        return self.colour_of([self.cell_index(axis, x) for axis, x in enumerate(coordinates)])
+
+    def colours(self) -> Array:
+        """Lists the colour of each site."""
+        by_unit_cell = self.colour_at(np.indices(self.lattice.shape, sparse=True))
+        return np.repeat(by_unit_cell.ravel(), self.lattice.basis)
+
+    def cell_boxes(self) -> tuple[Array, Array, Array]:
+        """Each cell's colour, and its lowest corner and widths as [cell, axis]."""
+        indices = np.indices(self.cells).reshape(len(self.cells), -1)
+        edges = [self.edges(axis) for axis in range(len(self.cells))]
+        corners = np.stack([edge[i] for edge, i in zip(edges, indices, strict=True)], axis=1)
+        ends = np.stack([edge[i + 1] for edge, i in zip(edges, indices, strict=True)], axis=1)
+        return self.colour_of(tuple(indices)), corners, ends - corners
+
+    @cached_property
+    def fewest_cells_of_a_colour(self) -> int:
+        if self.decomposition == "sectors":
+            return prod(self.cells[axis] // 2 for axis in self.cut_axes)
+        return prod(self.cells) // 2
+
+    @cached_property
+    def most_sites_of_a_colour(self) -> int:
+        by_parity = []
+        for axis in range(len(self.cells)):
+            widths = np.diff(self.edges(axis))
+            by_parity.append(np.array([widths[0::2].sum(), widths[1::2].sum()]))
+        colours = self.colour_of(np.indices((2,) * len(self.cells), sparse=True))
+        unit_cells = np.bincount(colours.ravel(), np.ravel(prod(np.ix_(*by_parity))))
+        return int(unit_cells.max()) * self.lattice.basis
+
+    def near_a_cut(self, distance: int) -> Array:
+        """A mask over unit cells that holds all those within `distance` bonds of another cell."""
+        mask = np.zeros(self.lattice.shape, bool)
+        coordinates = np.indices(self.lattice.shape, sparse=True)
+        for axis in self.cut_axes:
+            x = coordinates[axis]
+            mask |= self.cell_index(axis, x - distance) != self.cell_index(axis, x + distance)
+        return mask
+
+    def _surroundings(self, axis: int) -> Counter[tuple[int, int, int]]:
+        """How many layers across an axis have each kind of layer (before, itself, after)."""
+        side, edges = self.lattice.shape[axis], self.edges(axis)
+        outermost = np.union1d(edges[:-1], edges[1:] - 1)
+        beyond = []
+        for x in (outermost - 1, outermost + 1):
+            crosses = self.cell_index(axis, x) != self.cell_index(axis, outermost)
+            found = np.where(crosses & (axis in self.cut_axes), OTHER_CELL, SAME_CELL)
+            if not self.lattice.periodic[axis]:
+                found[(x < 0) | (x >= side)] = NOTHING
+            beyond.append(found.tolist())
+        counts = Counter((before, SAME_CELL, after) for before, after in zip(*beyond, strict=True))
+        counts[SAME_CELL, SAME_CELL, SAME_CELL] += side - len(outermost)
+        return counts
+
+    @cached_property
+    def _sites_by_cut_bonds(self) -> Counter[int]:
+        """How many sites have each number of neighbours in other cells."""
+        sites: Counter[int] = Counter()
+        for layers in product(*(self._surroundings(a).items() for a in range(len(self.cells)))):
+            for bonds in self.lattice.unit_cell.bonds:
+                reached = (
+                    {beside[step + 1] for (beside, _), step in zip(layers, shift, strict=True)}
+                    for _, shift, _ in bonds
+                )
+                cut = sum(OTHER_CELL in ends and NOTHING not in ends for ends in reached)
+                sites[cut] += prod(count for _, count in layers)
+        return sites
+
+    @property
+    def cut_bonds(self) -> int:
+        """Counts the bonds that join two cells."""
+        return sum(bonds * sites for bonds, sites in self._sites_by_cut_bonds.items()) // 2
+
+    @property
+    def boundary_sites(self) -> int:
+        """Counts the sites with a neighbour in another cell."""
+        return self.lattice.sites - self._sites_by_cut_bonds[0]

@@ -1,1 +1,0 @@
-"""What is made of a summary: advice, figures and the report."""

@@ -1,0 +1,1 @@
+"""What a reader gets of a summary: the verdict in words, the figures and the page."""

@@ -1,0 +1,268 @@
+"""Fills bias.j2 with the judge's record. This file writes its numbers, names and commands."""
+
+import re
+import shlex
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from math import ceil, inf, isfinite, log2
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from kmc_epr.base import limits
+from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
+from kmc_epr.report.advice import wording
+from kmc_epr.report.advice.wording import Ending, Verdict, time_name, two_digits
+from kmc_epr.report.vocabulary import Vocabulary
+from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.writing import round_down, tidy
+from kmc_epr.summary.tables import describe
+from kmc_epr.verdict.record import (
+    FEWEST_RUNS,
+    Check,
+    Judgement,
+    SetUpVerdict,
+    StepVerdict,
+    SystemVerdict,
+    Team,
+)
+
+MOST_LINES, ASIDE = 8, "~ "  # see bias.j2
+
+
+@dataclass(frozen=True)
+class Say:
+    verdict: SystemVerdict
+    criterion: Criterion
+    vocabulary: Vocabulary
+
+    time = staticmethod(time_name)
+
+    @property
+    def limit(self) -> str:
+        return wording.limit_name(self.criterion)
+
+    @property
+    def system(self) -> str:
+        return describe(self.verdict.system)
+
+    @property
+    def stand_in(self) -> str:
+        program, vocabulary = self.criterion.program, self.vocabulary
+        assert program and program.stand_in
+        if program.stand_in_key not in ("", self.verdict.step_key):
+            vocabulary = vocabulary._replace(step_key="tstop")
+        return vocabulary.step(program.stand_in)
+
+    @property
+    def is_one_check(self) -> bool:
+        first, last = self.verdict.during or (0, 0)
+        return len(self.verdict.observables) == 1 and first == last
+
+    @property
+    def is_all_proved(self) -> bool:
+        return all(step.is_proved for option in self.verdict.teams[0] for step in option.steps)
+
+    @property
+    def folders(self) -> list[StepVerdict]:
+        """In the order in which they were given."""
+        assert self.criterion.program
+        steps = {option.steps[0].step: option.steps[0] for option in self.verdict.options}
+        return [steps[name] for name in self.criterion.program.folders if name in steps]
+
+    def word(self, name: str) -> str:
+        return self.vocabulary.word(name)
+
+    def words(self, names: Iterable[str]) -> list[str]:
+        return list(map(self.word, names))
+
+    def step(self, step: StepVerdict) -> str:
+        return self.vocabulary.step(step.step)
+
+    def advised(self, step: StepVerdict) -> str:
+        """The step as the command has it."""
+        command = None if self.criterion.program else next(reversed(self.command), None)
+        if command and self.criterion.script:
+            return " ".join(command.split()[-2:])
+        return wording.as_in_command(self.step(step), command)
+
+    def ranks(self, team: Team) -> str:
+        return wording.ranks_name(sorted(count for option in team for count in option.ranks))
+
+    def setup(self, option: SetUpVerdict) -> str:
+        return wording.setup_name(option.setup)
+
+    def option_of(self, step: StepVerdict) -> SetUpVerdict:
+        return next(o for o in self.verdict.options if any(own is step for own in o.steps))
+
+    def size(self, amount: float, found: Check, sign: str = "", as_share: bool = False) -> str:
+        if (as_share or self.criterion.limit.is_relative) and found.serial:
+            return f"{two_digits(100 * amount / abs(found.serial), sign)}%"
+        return two_digits(amount, sign)
+
+    def bias(self, found: Check, as_share: bool = False) -> str:
+        text, half_width = self.size(found.bias, found, "+", as_share), found.ci_high - found.bias
+        return (
+            f"{text} ± {self.size(half_width, found, '', as_share)}"
+            if 0 < half_width < inf
+            else text
+        )
+
+    def applied_limit(self, step: StepVerdict) -> str:
+        is_floor = step.limit > self.criterion.limit.amount(step.serial)
+        return self.size(step.limit, step) if is_floor else str(self.criterion.limit)
+
+    def told_apart(self, *numbers: float) -> list[str]:
+        short = list(map(two_digits, numbers))
+        return short if len(set(short)) > 1 else [f"{number:.4g}" for number in numbers]
+
+    def lacking(self, step: StepVerdict) -> list[tuple[list[str], tuple[float, ...]]]:
+        """The observables that lack the same times go together."""
+        names: dict[tuple[float, ...], list[str]] = {}
+        for name, times in step.not_judged.items():
+            names.setdefault(tuple(times), []).append(name)
+        return [(own, times) for times, own in names.items()]
+
+    def narrower(self, step: StepVerdict) -> str:
+        if names := step.with_data.get("observable"):
+            return " ".join(f"--observable {shlex.quote(name)}" for name in names)
+        # Rounded down, or else the next row would count.
+        first, last = (round_down(time, 4) for time in step.with_data["during"])
+        return f"--during {first:g} {last:g}"
+
+    def runs_needed(self, step: StepVerdict) -> str:
+        return f"{float(f'{ceil((step.more_samples or 1) * step.chains):.2g}'):,.0f}"
+
+    def way_on(self, step: StepVerdict) -> str:
+        """What would lead to advice, if this is the smallest step. The template has the words."""
+        program, has_rounds = self.criterion.program, bool(self.criterion.sampling.max_chains)
+        is_constant, is_drifting = step.flag == Status.UNOBSERVED, step.flag == NOT_EQUILIBRATED
+        ways = {  # the first that applies counts
+            # Rounds give no more chains to a step that is too near the limit.
+            "smaller": step.judgement == Judgement.BEYOND or (step.is_near and has_rounds),
+            "narrower": step.not_judged,
+            "rows": step.is_blurred,
+            "other observables": is_constant and program and not step.stopped,
+            "transient": (is_constant or is_drifting) and step.stopped > 0 and not program,
+            "longer": is_constant or is_drifting,
+            "amount": not (step.limit or step.flag),  # too few runs may give 0 by chance
+        }
+        way = next((way for way, applies in ways.items() if applies), "runs")
+        could_search = step.chains and not has_rounds and (not program or program.has_smaller_steps)
+        return "rounds" if way == "smaller" and could_search else way
+
+    def _going_on(self, step: StepVerdict) -> list[str]:
+        way, sampling = self.way_on(step), self.criterion.sampling
+        if way == "longer" and sampling.time:
+            return [self.criterion.invocation.going_on(run={"time": 10 * sampling.time})]
+        if way not in ("runs", "rounds"):
+            return []
+        # Its rounds can reach the chains that this step needs, with some to spare.
+        needed = max(2 * (step.more_samples or 1) * step.chains, FEWEST_RUNS) / sampling.seeds
+        needed = max(needed, 2 * (sampling.max_chains or 0), sampling.chains)
+        most = min(
+            sampling.chains * 2 ** ceil(log2(needed / sampling.chains)), limits.CHAINS_IN_ROUNDS
+        )
+        return [self.criterion.invocation.going_on(run={"max_chains": most})]
+
+    @property
+    def _commanding(self) -> SetUpVerdict:
+        """Narrow sectors may need a solver for a short step, which then serves wide ones too."""
+        return max(self.verdict.teams[0], key=lambda option: len(option.spparks or ""))
+
+    @property
+    def spparks_setting(self) -> str:
+        return wording.spparks_setting(self._commanding)
+
+    @property
+    def command(self) -> list[str]:
+        """The verdict's last lines, to paste."""
+        advised, program, script = (
+            self.verdict.advised,
+            self.criterion.program,
+            self.criterion.script,
+        )
+        if program and program.folders:
+            return [program.folders[advised.step]] if advised else []
+        if not advised:
+            return self._going_on(self.verdict.steps[0])
+        if self.is_all_proved or not all(
+            o.spparks and not o.conflict for o in self.verdict.teams[0]
+        ):
+            return []
+        lines = (self._commanding.spparks or "").splitlines()
+        if script and script.sweeps and (nstop := self._commanding.spparks_nstop):
+            return [nstop]
+        return lines[-1:] if script and not script.sweeps else lines
+
+
+@cache
+def _template() -> jinja2.Template:
+    """Its text is plain: the page escapes it."""
+    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent))
+    environment.globals |= {
+        "CELLS_CONFLICT": wording.CELLS_CONFLICT,
+        "NOT_COVERED": wording.NOT_COVERED,
+    }
+    environment.tests["finite"] = isfinite
+    environment.filters |= {
+        "listed": lambda words: wording.listed(list(words)),
+        "percent": "{:.0%}".format,
+        "thousands": "{:,}".format,
+        "time": time_name,
+        "bound": lambda time: f"{tidy(time, 4):g}",
+        "two_digits": two_digits,
+        "step": jinja2.pass_context(lambda context, step: context["say"].step(step)),
+    }
+    return environment.get_template("bias.j2")
+
+
+def _lines(text: str) -> list[str]:
+    lines = (" ".join(line.split()) for line in re.split(r"(?m)^ *-(?=\s)", text))
+    return list(dict.fromkeys(re.sub(r" ([.,:;](?= |$))", r"\1", line) for line in lines if line))
+
+
+def _row(option: SetUpVerdict, step: StepVerdict, say: Say) -> dict[str, Any]:
+    row = {"set-up": say.ranks([option]) if option.ranks else say.setup(option)}
+    key, factor = say.vocabulary.step_key, say.vocabulary.step_factor
+    if not isinstance(step.step, str):
+        row["Δt" if key == "dt" else key] = f"{step.step * factor:g}"
+    if say.verdict.step_key != "dt" and isfinite(step.dt):
+        row["mean Δt"] = two_digits(step.dt)
+    if isfinite(step.synchronisations):
+        row["syncs/time"] = two_digits(step.synchronisations)
+    row["runs"] = f"{step.chains:,}" if step.chains else "solved"
+    if not say.is_one_check:
+        row["worst"] = say.vocabulary.title(step.observable)
+    if step.time is not None:
+        row["at time"] = time_name(step.time)
+    return row | {
+        "bias (95%)": say.bias(step) if isfinite(step.bias) else "–",
+        "scatter": say.size(step.scatter, step) if isfinite(step.scatter) else "–",
+        "limit": say.applied_limit(step),
+        "verdict": "no bias" if step.is_proved else step.judgement.value,
+    }
+
+
+def _cost(step: StepVerdict) -> tuple[float, float]:
+    size = 0 if isinstance(step.step, str) else step.step
+    return step.synchronisations if isfinite(step.synchronisations) else inf, -size
+
+
+def bias_verdict(verdict: SystemVerdict, criterion: Criterion, vocabulary: Vocabulary) -> Verdict:
+    say = Say(verdict, criterion, vocabulary)
+    text: Any = _template().make_module({"verdict": verdict, "asked": criterion, "say": say})
+    every, rows = [(option, step) for option in verdict.options for step in option.steps], []
+    for option, step in sorted(every, key=lambda pair: _cost(pair[1])):
+        notes = _lines(text.notes(option, step))
+        if step is option.chosen and not (criterion.script or criterion.program):
+            notes += wording.spparks_notes(option)
+        rows.append(_row(option, step, say) | {"notes": notes})
+    lines, (methods,), command = _lines(text.headline()), _lines(text.methods()), say.command
+    asides = [line for line in lines if line.startswith(ASIDE)]
+    asides = asides[: max(len(lines) + len(command) - MOST_LINES, 0)]
+    lines = [line.removeprefix(ASIDE) for line in lines if line not in asides]
+    found = Verdict.of({}, lines, Ending(command=command), rows, methods, is_about_bias=True)
+    return found._replace(footnotes=[line.removeprefix(ASIDE) for line in asides] + found.footnotes)

@@ -1,0 +1,100 @@
+"""The figure of kept lattices: split beside serial, with the cuts drawn."""
+
+from math import ceil
+from pathlib import Path
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.lattice.partition import Partition
+from kmc_epr.report.figures.observables import View
+from kmc_epr.report.figures.panels import as_text
+from kmc_epr.run.ends import traces_by_point
+from kmc_epr.run.layout import FRAME_TIME, FRAMES
+from kmc_epr.study.point import Point
+from kmc_epr.summary.datasets import load_dataset
+from kmc_epr.summary.tables import STEP, describe, groups, split_only
+
+MOST_SETUPS = 4
+SIDE_SHOWN, FRAMES_SHOWN = 128, 200  # unit cells; and of a line, which is drawn against time
+CUT: dict[str, Any] = {"color": "red", "linewidth": 0.7, "linestyle": "--"}
+COLOUR_STEPS = np.sqrt([2, 3, 5])  # their multiples give each label an unlike red, green and blue
+
+
+def _colours(states: Array, names: list[str]) -> Array:
+    if not names:
+        return 0.25 + 0.7 * (states[..., None] * COLOUR_STEPS % 1)
+    return np.array([(0.93, 0.93, 0.93), *sns.color_palette("deep", len(names) - 1)])[states]
+
+
+def _shown(partition: Partition, axis: int) -> slice:
+    """The unit cells round the first cut."""
+    side, cut = partition.lattice.shape[axis], partition.edges(axis)[1]
+    first = max(min(cut - SIDE_SHOWN // 2, side - SIDE_SHOWN), 0)
+    return slice(first, min(first + SIDE_SHOWN, side))
+
+
+def _draw(plot: Axes, traces: xr.Dataset, partition: Partition, time: float) -> float:
+    """Draws the first chain's frame that is nearest to a time. Returns that frame's time."""
+    lattice, names = partition.lattice, traces.attrs["states"]
+    shown = {name: _shown(partition, axis) for axis, name in enumerate("xy"[: lattice.dimension])}
+    frames = traces[FRAMES].isel(shown | {"chain": 0, "z": 0}, missing_dims="ignore")
+    frame, x = frames.sel({FRAME_TIME: time}, method="nearest"), shown["x"]
+    if lattice.dimension == 1:
+        frames = frames.isel({FRAME_TIME: slice(-FRAMES_SHOWN, None)})
+        places, colours = np.arange(x.start, x.stop) + 0.5, _colours(frames.to_numpy(), names)
+        plot.pcolormesh(places, frames[FRAME_TIME], colours, shading="nearest", rasterized=True)
+        plot.set_ylabel("time")
+    else:
+        # The sites of a unit cell lie side by side in it.
+        rows = frame.transpose("y", "x", ...).to_numpy().reshape(frame.sizes["y"], -1)
+        extent = (x.start, x.stop, shown["y"].start, shown["y"].stop)
+        plot.imshow(_colours(rows, names), origin="lower", extent=extent, interpolation="nearest")
+        plot.set_ylabel("unit cell along axis 1")
+    for axis, cells in enumerate(shown.values()):
+        for cut in partition.edges(axis) if axis in partition.cut_axes else ():
+            if cells.start < cut < cells.stop:
+                (plot.axvline, plot.axhline)[axis](cut, **CUT)
+    plot.set_xlabel("unit cell along axis 0")
+    plot.locator_params(axis="x", integer=True)
+    return float(frame[FRAME_TIME])
+
+
+def lattices_figure(view: View, table: pd.DataFrame, folder: Path | None) -> Figure:
+    """Shows each set-up at its longest step, where an artefact is plainest."""
+    split, serial = (
+        traces_by_point(folder, view.summary, of_reference) if folder else {}
+        for of_reference in (False, True)
+    )
+    table = split_only(table)
+    table = table[table["point"].map(lambda point: bool(split.get(point) and serial.get(point)))]
+    if table.empty:
+        raise KmcEprError("this figure needs the whole summary, with its traces beside it")
+    table, keys = view.keys(table[table[STEP] == table[STEP].max()], "decomposition", "scheme")
+    setups = list(groups(table, keys))
+    setups = setups[:: ceil(len(setups) / MOST_SETUPS)]
+    figure = Figure((7.2, 3.8 * len(setups) + 0.4), layout="constrained")
+    plots = figure.subplots(len(setups), 2, squeeze=False)
+    for (setup, rows), (left, right) in zip(setups, plots, strict=True):
+        point, step = rows["point"].iloc[0], view.vocabulary.step(rows[STEP].iloc[0])
+        partition, traces = Point.from_json(point).partition, load_dataset(split[point][0])
+        time = _draw(left, traces, partition, float(traces[FRAME_TIME][-1]))
+        left.set_title(fill(f"{describe(setup)}, {step}, at time {time:.6g}", 44), parse_math=False)
+        time = _draw(right, load_dataset(serial[point][0]), partition, time)
+        right.set_title(f"serial, at time {time:.6g}")
+    names = view.summary.attrs["states"]
+    colours = zip(names, _colours(np.arange(len(names)), names), strict=True)
+    patches = [Patch(color=colour, label=as_text(name)) for name, colour in colours]
+    handles = [*patches, Line2D([], [], label="cut (the serial process has none)", **CUT)]
+    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
+    return figure

@@ -1,1 +1,0 @@
-"""What is kept: stores, and the summary that is built from them."""

@@ -1,0 +1,1 @@
+"""Runs a job into its store, by our simulator or by the user's program."""

@@ -1,0 +1,85 @@
+"""The coordinates and attributes of a job's traces, the same in memory and on disk."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.base.version import FORMAT_VERSION, NUMERICS_VERSION, __version__
+from kmc_epr.lattice.profile import profile_positions
+from kmc_epr.methods.observables import SIZE, SIZE_TRACE, overlap_name, size_bins
+from kmc_epr.methods.protocol import Trace, name_in_view
+from kmc_epr.methods.registry import watchers
+from kmc_epr.study.jobs import Job
+
+Variable = tuple[tuple[str, ...], Array]
+
+# Traces of the steps that SPPARKS's rule gave.
+STEP_LENGTH, STEPS_TAKEN = STEP_TRACES = ("step_length", "steps_taken")
+FRAMES, FRAME_TIME = "frames", "frame_time"
+
+
+def traces(job: Job) -> list[Trace]:
+    system = job.point.system()
+    methods = watchers(job.methods, system)
+    found = [trace for method in methods for trace in method.traces(system)]
+    found += [Trace(overlap_name(lag)) for lag in system.extras.lags]
+    return found + [Trace(name) for name in STEP_TRACES if system.nstop]
+
+
+def sample_dimensions(trace: Trace) -> tuple[str, ...]:
+    return ("chain", "time", trace.bins) if trace.bins else ("chain", "time")
+
+
+def lattice_dimensions(job: Job) -> dict[str, tuple[str, ...]]:
+    """Those of each variable that holds whole lattices."""
+    lattice = job.point.lattice
+    axes = (*"xyz"[: lattice.dimension], *(["basis"] if lattice.basis > 1 else []))
+    kept = {FRAMES: ("chain", FRAME_TIME, *axes)} if job.point.extras.keep_frames else {}
+    return {"final_state": ("chain", *axes)} | kept
+
+
+def coordinates(job: Job) -> dict[str, Variable]:
+    values = {"chain": np.array(job.chain_numbers), "time": job.sample_times}
+    for view, partition in enumerate(job.point.views or (job.point.partition,)):
+        values[name_in_view("position", view)] = profile_positions(partition)
+    if SIZE_TRACE in traces(job):
+        values[SIZE] = size_bins(job.point.lattice.sites)
+    if job.point.extras.keep_frames:
+        values[FRAME_TIME] = job.sample_times[job.kept_samples]
+    return {name: ((name,), array) for name, array in values.items()}
+
+
+def versions() -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "numerics_version": NUMERICS_VERSION,
+        "package_version": __version__,
+    }
+
+
+def attributes(job: Job, events: int) -> dict[str, Any]:
+    described = json.loads(job.to_json())
+    point = described["point"]
+    return {
+        **versions(),
+        "numerics_version": job.numerics_version,
+        "job": job.name,
+        "model": point["kind"],
+        "model_file": point["file"] or "",
+        "states": list(job.point.rates().states),
+        "parameters": dict(point["parameters"]),
+        **{key: point[key] for key in ("hop_owner", "particles", "reversible", "shape")},
+        "lattice": job.point.lattice.unit_cell.name,
+        "periodic": list(job.point.lattice.periodic),
+        "cells": list(job.point.partition.cells),
+        **{key: point[key] for key in ("decomposition", "width", "scheme", "dt")},
+        **{key: described[key] for key in ("methods", "seed", "steps", "stride")},
+        **({"nstop": job.point.nstop} if job.point.nstop else {}),
+        **({"functions": list(names)} if (names := job.point.extras.functions) else {}),
+        "regime": "transient" if job.is_transient else "stationary",
+        "duration": job.duration,
+        "start": [job.start_of(chain).label for chain in range(job.chain_count)],
+        "events": events,
+    }

@@ -1,0 +1,103 @@
+"""A workflow job that runs the user's program again and again, into a store."""
+
+import logging
+import pickle
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kmc_epr.base.amounts import MINUTE
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.formats.run_table import EVENTS, RunTable
+from kmc_epr.programs.jobs import ProgramJob
+from kmc_epr.run.program_run import Crashed, Refused, failure, run_once, table_of
+from kmc_epr.run.run_stores import BY_INTERVAL, REFUSAL, save_runs
+from kmc_epr.run.status import tell
+from kmc_epr.run.store import staging_path
+
+log = logging.getLogger(__name__)
+
+LAST_RUN = "last"  # its folder
+# Without model.timeout, a run hangs if it takes so many times what others have taken.
+PATIENCE, SHORTEST_WAIT = 20, 30.0
+FIRST_PATIENCE, FIRST_WAIT = 200, 5 * MINUTE  # a job's first run may be at a much smaller step
+
+
+def _timeout(job: ProgramJob, longest: float) -> float:
+    if longest:
+        return job.timeout or max(PATIENCE * longest, SHORTEST_WAIT)
+    return job.timeout or max(FIRST_PATIENCE * job.seconds, FIRST_WAIT)
+
+
+def _columns_by_interval(job: ProgramJob, folder: Path) -> list[str]:
+    """Finds columns such as a count since the last row, which the reference's rows would bias.
+
+    One seed is run with its rows and with a split run's. That changes no other column's last value.
+    """
+    lasts, plain = [], job.launch(0)._replace(is_exact=False, overshoot=0)
+    for launch in (plain, plain._replace(every=job.program.every)):
+        table = table_of(
+            run_once(job.program, launch, folder, _timeout(job, 0)), job.program, launch
+        )
+        lasts.append(table.values(table.observables)[-1])
+    differs = ~np.isclose(lasts[0], lasts[1], rtol=1e-5, atol=0, equal_nan=True)
+    names = [name for name, is_other in zip(table.observables, differs, strict=True) if is_other]
+    return [] if EVENTS in names else names  # then the seed does not fix the run
+
+
+def _runs(job: ProgramJob, work: Path) -> list[RunTable]:
+    """Each is kept as it ends, so that no failure loses another."""
+    runs, longest = list[RunTable](), 0.0
+    for chain in job.chains:
+        if (kept := work / f"{chain}.pickle").exists():
+            runs.append(pickle.loads(kept.read_bytes()))
+            continue
+        launch = job.launch(chain)
+        ended = run_once(job.program, launch, work / LAST_RUN, _timeout(job, longest))
+        try:
+            runs.append(table_of(ended, job.program, launch))
+        except Refused as refusal:
+            if runs:  # it has run with other seeds, and to leave this one out would bias them
+                raise failure(ended, f"the run with seed {launch.seed} failed: {refusal}") from None
+            raise
+        if runs[-1].columns != runs[0].columns:
+            raise failure(ended, f"{runs[-1].name} printed other columns than {runs[0].name}")
+        (fresh := work / "fresh").write_bytes(pickle.dumps(runs[-1]))
+        fresh.replace(kept)
+        longest = max(longest, ended.seconds)
+        tell(len(runs) / len(job.chains))
+    return runs
+
+
+def _way_round(job: ProgramJob) -> list[str]:
+    if not job.is_reference:
+        return [
+            "If the program fails only at this step or these ranks, take them out of the sweep."
+        ]
+    if job.program.sector_word and not job.splitting.is_split:
+        return ["If the box is too large for one rank, set `model.reference: small_step`."]
+    return []
+
+
+def run_program_job(job: ProgramJob, path: Path, cores: int) -> None:
+    work, launch = staging_path(path).with_suffix(".runs"), job.launch(job.chains.start)
+    attributes: dict[str, Any] = {"job": job.name, "command": job.program.command(launch)}
+    attributes |= {"seed": job.seed, **launch.splitting._asdict()}
+    log.info("the first run: %s", attributes["command"])
+    try:
+        runs = _runs(job, work)
+    except Refused as refusal:
+        runs, attributes[REFUSAL] = [], str(refusal)
+        log.info("the program refuses this set-up: %s", refusal)
+    except OSError:
+        shutil.rmtree(work / LAST_RUN, ignore_errors=True)  # it may be what has filled the disk
+        raise
+    except Crashed as error:
+        raise KmcEprError("\n".join([str(error), *_way_round(job)])) from None
+    if runs and job.chains.start == 0 and launch.every != job.program.every:
+        attributes[BY_INTERVAL] = _columns_by_interval(job, work / LAST_RUN)
+    save_runs(path, runs, job.chains, [job.launch(chain).seed for chain in job.chains], attributes)
+    shutil.rmtree(work)
+    log.info("done: %d runs", len(runs))

@@ -1,0 +1,115 @@
+"""A declared model as data, for the simulator, the estimators and the exact solver."""
+
+import hashlib
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.simulator.rates import MoveGroups, Rates
+
+ON_SITE = -1  # the axis of a single-site move
+EITHER_END = -1
+NO_MOVE = -(2**30)  # outweighs every other part of a rate index
+
+
+class Channels(NamedTuple):
+    """The moves that can happen at a site (the anchor), or on a bond forwards from it.
+
+    Moves that exclude each other share a channel. With states `a` on the anchor and `b` on its
+    partner (a single-site move is its own partner), a channel's rate is
+
+        rates[base[c, a, b] + Σ kind_codes[c, end, kind] + Σ weights[c, end, direction, state]]
+
+    summed over end 0 (the anchor) and end 1 (the partner), and over their neighbours. An index
+    below 0 counts as 0.
+    """
+
+    axis: Array  # [channel]: the bond axis, or ON_SITE
+    base: Array  # [channel, a, b]: 0, a block of zero rates, where no move applies
+    change: Array  # [channel, a, b, end]: old state XOR new state
+    origin: Array  # [channel, a, b]: the end that starts the move
+    weights: Array  # [channel, end, direction, state]
+    rates: Array
+    # [channel, end, kind]: NO_MOVE for an anchor without the bond, and in a last column for no site
+    kind_codes: Array
+    owners: Array  # see ownership.py
+
+
+@dataclass(eq=False)
+class RateTables(Rates):
+    states: tuple[str, ...]
+    lattice: Lattice  # the miniature of every lattice that the tables serve
+    hop_owner: str
+    channels: Channels
+    site_block: int | None  # table entries per single-site move, if all share one layout
+    unconstrained: bool  # no neighbourhood switches a move off
+    complete: bool  # the parameters switch no move off
+    sites_interact: bool
+    # [channel, a, b]: the move's place among those that the model declares. Saved tables lack it.
+    declared: Array | None = None
+    move_groups: MoveGroups = ()
+
+    def __post_init__(self) -> None:
+        channels, on_bonds = self.channels, self.channels.axis != ON_SITE
+        self.state_count, self.slots_per_site = len(self.states), len(channels.axis)
+        self.has_pair_moves = bool(on_bonds.any())
+        self.reads_neighbours = bool(channels.weights.any())
+        self.pair_reads_neighbours = bool(channels.weights[on_bonds].any())
+        self.moves_in_any_order = self.unconstrained and not self.has_pair_moves
+        self.conflict_bonds = 1 if self.reads_neighbours else 0
+        if self.has_pair_moves:  # each cell changes sites one bond outside it
+            self.conflict_bonds = 3 if self.pair_reads_neighbours else 2
+        self.largest_rate = self.fastest_move = float(channels.rates.max())
+        self.smallest_rate = float(channels.rates[channels.rates > 0].min())
+        self.most_site_rate = self.largest_rate * self.slots_per_site
+        self.fingerprint = self._fingerprint()
+
+    def by_rate_index(self, values: Array) -> Array:
+        """Spreads values, one for each of the flattened bases, over their moves' rates.
+
+        Each move has a block of rates to itself, which begins at its base.
+        """
+        bases, entries = np.unique(self.channels.base, return_index=True)
+        sizes = np.diff(bases, append=len(self.channels.rates))
+        return np.repeat(values[entries], sizes, axis=0)
+
+    def move_by_rate_index(self) -> Array:
+        assert self.declared is not None
+        return self.by_rate_index(self.declared.ravel())
+
+    @cached_property
+    def reverse_origins(self) -> Array:
+        """[channel, a, b]: the end that starts the move which undoes this one, or EITHER_END."""
+        c = self.channels
+        found = np.zeros_like(c.base)
+        for channel, a, b in np.argwhere(c.base):
+            change = c.change[channel, a, b]
+            after = np.s_[:, a ^ change[0], b ^ change[1]]
+            undoes = (c.axis == c.axis[channel]) & (c.change[after] == change).all(axis=-1)
+            ends = set(c.origin[after][undoes & (c.base[after] > 0)])
+            found[channel, a, b] = EITHER_END if len(ends) > 1 else max(ends, default=0)
+        return found
+
+    @property
+    def splits_into_clusters(self) -> bool:
+        """Whether shortest paths touch only the sites that they change, all coded alike."""
+        return self.moves_in_any_order and self.site_block is not None
+
+    @cached_property
+    def rates_checksum(self) -> int:
+        return zlib.crc32(self.channels.rates.tobytes())
+
+    def _fingerprint(self) -> str:
+        """Rates count in single precision, so that rounding does not tell two models apart."""
+        c, digest = self.channels, hashlib.sha256()
+        rates, by_bond = c.rates.astype(np.float32), np.array(self.hop_owner == "bond")
+        for table in (c.axis, c.base, c.change, c.origin, c.weights, rates, by_bond):
+            digest.update(table.tobytes())
+        if not self.lattice.is_uniform:
+            digest.update(c.kind_codes.tobytes())
+        return digest.hexdigest()

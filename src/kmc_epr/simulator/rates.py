@@ -1,0 +1,110 @@
+"""What all code may ask of a model at given parameters. Each kind in models/ answers for itself.
+
+Planning asks the cheap questions, so a kind imports its kernels only when one of the others comes.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.lattice.geometry import Lattice
+
+if TYPE_CHECKING:  # each layer above describes the answer that it needs
+    from kmc_epr.methods.boxes.generator import BoxMoves
+    from kmc_epr.methods.observables import Observables
+    from kmc_epr.methods.protocol import Effort, Observer, Task
+    from kmc_epr.simulator.engine import Dynamics
+    from kmc_epr.simulator.kernels.grid import Grid
+    from kmc_epr.simulator.system import System
+
+MoveGroups = tuple[tuple[str, tuple[int, ...]], ...]  # a name, and the declared moves under it
+
+
+class Conserved(NamedTuple):
+    """What no move changes the number of."""
+
+    particles: bool
+    every_state: bool
+
+
+class Balance(NamedTuple):
+    was_searched: bool  # small patches of the lattice were searched for a violation
+    violation: str | None  # how the model breaks detailed balance, if it does
+
+
+class Transitions(NamedTuple):
+    """What one move at one place does to the configurations in which its rate is not zero."""
+
+    rows: Array
+    rates: Array
+    targets: Array  # [row, site among the active ones]
+    anchor: int
+    partner: int
+    origins: Array  # the end that starts the move
+    moves: Array  # its place among the declared ones
+
+
+class Rates(ABC):
+    states: tuple[str, ...]  # their names, unless they are labels
+    has_labels = False  # the states are interchangeable numbers, too many to name or to count
+    state_type: type  # the NumPy type of a stored state
+    working_bytes: float  # of the simulator, for each site
+    stored_bytes: float  # of a compressed state
+    hop_owner: str
+    move_groups: MoveGroups
+    sites_interact: bool  # some move has two sites, or a rate that its neighbours change
+    has_pair_moves: bool
+    pair_reads_neighbours: bool  # the rate of a two-site move depends on further sites
+    moves_in_any_order: bool  # all moves have one site, and no neighbourhood switches one off
+    conflict_bonds: int  # the moves of cells at most so many bonds apart can interfere
+    state_count: int
+    slots_per_site: int  # the places, for each site, at which a move can happen
+    largest_rate: float  # one over the model's shortest time
+    fastest_move: float  # the same, unless that counts several moves as one
+    smallest_rate: float  # of those above 0
+    most_site_rate: float  # a bound on the rate of all moves that are anchored at one site
+    fingerprint: str  # equal for two declarations of one process; seeds depend on it
+
+    @property
+    def move_count(self) -> int:
+        """The number of moves that the model declares."""
+        return len({move for _, moves in self.move_groups for move in moves})
+
+    @abstractmethod
+    def balance(self, lattice: Lattice, is_custom: bool) -> Balance:
+        """Whether the unsplit process is in detailed balance."""
+
+    @abstractmethod
+    def dynamics(self, grid: Grid) -> Dynamics:
+        """The engines that make its moves."""
+
+    @abstractmethod
+    def engine_costs(self, system: System, mean_rate: float) -> dict[str, float]:
+        """Each engine's seconds per unit of simulated time, at this mean rate per slot."""
+
+    @abstractmethod
+    def expected_rate(self, duration: float) -> float:
+        """A guess at the mean rate per slot over a run of this length, for its cost."""
+
+    @abstractmethod
+    def observables(self) -> Observables:
+        """The sampler that watches each of its chains, whatever the methods."""
+
+    @abstractmethod
+    def transitions(self, lattice: Lattice, configurations: Array) -> Iterator[Transitions]:
+        """Every move out of the configurations [row, site], for the exact solver."""
+
+    @abstractmethod
+    def box_moves(self, system: System) -> BoxMoves:
+        """Its moves within a small box."""
+
+    @abstractmethod
+    def leading_terms(self, system: System) -> Observer:
+        """An observer of the coefficients A, E and W."""
+
+    @abstractmethod
+    def leading_terms_cost(self, task: Task) -> Effort:
+        """What that observer costs."""

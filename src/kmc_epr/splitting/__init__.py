@@ -1,1 +1,0 @@
-"""The schemes, and the system that a model, a partition and a scheme make together."""

@@ -1,0 +1,1 @@
+"""Turns stores into one dataset of estimates with their intervals."""

@@ -1,0 +1,104 @@
+"""Writes summary.zarr and the CSV files."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from kmc_epr.base.arrays import Array
+from kmc_epr.base.errors import KmcEprError
+from kmc_epr.programs.plan import ProgramRequest
+from kmc_epr.run.layout import FRAMES, versions
+from kmc_epr.run.store import load_arrays, new_store, write_text
+from kmc_epr.simulator.rates import Rates
+from kmc_epr.study.names import BOUNDS, CURVE_KINDS, ESTIMATE_COLUMNS, TEXT_COLUMNS
+from kmc_epr.study.point import Point
+from kmc_epr.summary.aggregate import aggregate
+from kmc_epr.summary.any_study import AnyRequest
+from kmc_epr.summary.datasets import SUMMARY
+from kmc_epr.summary.program_summary import ProgramStores
+from kmc_epr.summary.rate_tables import save_tables
+from kmc_epr.summary.request import SummaryRequest
+from kmc_epr.summary.simulated import Simulator
+from kmc_epr.summary.tables import (
+    axis_columns,
+    curves_table,
+    estimates_table,
+    measures_rates,
+    profile_table,
+)
+
+
+def _no_formula(cell: object) -> object:
+    """A spreadsheet would run a column's or a folder's name that begins like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell
+
+
+def _write_csv(path: Path, table: pd.DataFrame, plain_names: dict[str, str]) -> None:
+    """A column gets its plain name unless a swept parameter has that."""
+    names = {old: new for old, new in plain_names.items() if new not in table}
+    texts = {name: table[name].map(_no_formula) for name in table.select_dtypes(exclude="number")}
+    write_text(path, table.assign(**texts).rename(columns=names).to_csv(index=False))
+
+
+def save_summary(summary: xr.Dataset, folder: Path) -> None:
+    with new_store(folder / SUMMARY, versions()) as staged:
+        encoding = {name: {"chunks": array.shape} for name, array in summary.variables.items()}
+        summary.to_zarr(
+            staged, zarr_format=2, consolidated=False, write_empty_chunks=True, encoding=encoding
+        )
+    axes = axis_columns(summary)
+    columns = [*axes, "method", "quantity", *ESTIMATE_COLUMNS, *TEXT_COLUMNS]
+    _write_csv(folder / "summary.csv", estimates_table(summary)[columns], {})
+    columns = [*axes, "profile_position", *BOUNDS]
+    profile = profile_table(summary) if "profile" in summary else pd.DataFrame(columns=columns)
+    _write_csv(folder / "profile.csv", profile[columns], {"profile_position": "position"})
+    columns = [*axes, "quantity", "curve.part", "curve.x", *BOUNDS]
+    for kind, (x, file) in CURVE_KINDS.items():
+        (folder / file).unlink(missing_ok=True)
+        if f"{kind}.value" in summary:
+            curves = curves_table(summary, kind)[columns]
+            _write_csv(folder / file, curves, {"curve.part": "part", "curve.x": x})
+
+
+def summary_of(request: AnyRequest, paths: list[Path]) -> xr.Dataset:
+    if isinstance(request, ProgramRequest):
+        return ProgramStores(request, paths).summary()
+    stores = {path.stem: path for path in paths}
+
+    def load(job: str) -> tuple[dict[str, Array], dict[str, Any]]:
+        arrays, attributes = load_arrays(stores[job], skip=("final_state", FRAMES, "chain"))
+        if attributes["job"] != job:
+            raise KmcEprError(
+                f"{stores[job]} holds the job {attributes['job']}; give it that name again, or "
+                "move it away, and run the study again"
+            )
+        return arrays, attributes
+
+    return aggregate(Simulator(request, load))
+
+
+def write_summary(
+    request: AnyRequest, paths: list[Path], folder: Path, custom_rates: Callable[[str], Rates]
+) -> None:
+    """`custom_rates` looks up a point's `rates_key`."""
+    summary, stores = summary_of(request, paths), {path.stem: path for path in paths}
+    if isinstance(request, SummaryRequest) and request.model == "custom":
+        points = (Point.from_json(point.point) for point in request.points)
+        for point in {point.content: point for point in points}.values():
+            rates = custom_rates(point.rates_key)
+            save_tables(folder, replace(point, planned_rates=rates), request.conserved)
+    jobs = [
+        point.coordinates | {"store": stores[job].relative_to(folder).as_posix()}
+        for point in request.points
+        for job in point.jobs
+    ]
+    _write_csv(folder / "jobs.csv", pd.DataFrame(jobs), {})
+    if request.criterion.rate_limit.is_per_event and measures_rates(summary):
+        from kmc_epr.summary.move_rates import with_move_rates  # it loads the simulator
+
+        summary = with_move_rates(summary, folder)
+    save_summary(summary, folder)
