@@ -8,12 +8,14 @@ dependencies:
   - pip
   - arviz-stats>=0.8
   - cloudpickle>=3
+  - humanfriendly>=10
   - jinja2>=3.1
   - matplotlib>=3.10
   - numba>=0.68
   - numcodecs>=0.14
   - numpy>=2.2
   - pandas>=2.2
+  - platformdirs>=4.3
   - psutil>=6
   - pydantic>=2.10
   - pygments>=2.18

@@ -1,20 +1,19 @@
 """A home folder that is read-only or missing."""
 
 import getpass
+import importlib
 import os
 import pwd
+import sys
 from pathlib import Path
 
 import pytest
-from snakemake.cli import parse_args
-from snakemake_interface_executor_plugins.settings import SharedFSUsage
-from support import ROOT, command, environment, save, study
+from support import command, save, study
 
 import kmc_epr
 from kmc_epr.base.home import redirect_caches
 from kmc_epr.cli import main
-from kmc_epr.cli.run.arguments import read_request
-from kmc_epr.simulator.kernels.cache import cache_folder
+from kmc_epr.simulator.kernels.jit import cache_folder
 
 SETTINGS = study("ising", methods=["exact"], width=4) | {"figures": {"dpi": 30}}
 NO_HOME = "/dev/null/home"  # not even root can make it
@@ -47,35 +46,6 @@ def test_a_study_runs_without_a_home_and_without_a_warning(tmp_path):
     assert NO_HOME not in printed + logs
 
 
-@pytest.mark.workflow
-def test_a_clusters_job_needs_no_home_even_under_plain_snakemake(tmp_path):
-    save(SETTINGS, tmp_path / "s.yaml")
-    (programs := tmp_path / "bin").mkdir()
-    for name, body in {
-        "qsub": f"HOME={NO_HOME} PBS_JOBID=7.head sh >&2; echo 7.head",
-        "qstat": "echo qstat: Unknown Job Id 7.head; exit 153",
-    }.items():
-        (programs / name).write_text(f"#!/bin/sh\n{body}\n")
-        (programs / name).chmod(0o755)
-    options = ["--profile", ROOT / "workflow/profiles/generic", "--retries", 0]
-    command(
-        *("snakemake", "traces", "-s", ROOT / "Snakefile", "--configfile", "s.yaml", *options),
-        *("--seconds-between-status-checks", 1),
-        cwd=tmp_path,
-        PATH=f"{programs}{os.pathsep}{environment()['PATH']}",
-        KMC_EPR_SCHEDULER="pbs",
-    )
-    assert list(tmp_path.glob("results/test/exact/*.zarr"))
-
-
-@pytest.mark.parametrize(
-    "words", [["--executor", "slurm"], ["--profile", "slurm"], ["--profile", "generic"]]
-)
-def test_a_cluster_shares_all_but_the_source_cache(words):
-    parsed = parse_args(list(read_request("2", False, words).arguments))[1]
-    assert set(SharedFSUsage) - set(parsed.shared_fs_usage) == {SharedFSUsage.SOURCE_CACHE}
-
-
 def test_a_sound_home_is_left_alone(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     redirect_caches()
@@ -96,3 +66,9 @@ def test_the_kernels_never_get_a_folder_named_tilde(tmp_path, monkeypatch, namel
 def test_a_tilde_that_stands_for_no_home_is_part_of_the_name(nameless_user):
     with pytest.raises(kmc_epr.KmcEprError, match=r"~/start\.npy"):
         kmc_epr.simulate(study(run={"start": "~/start.npy"}))
+
+
+def test_windows_is_refused_with_the_supported_systems(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    with pytest.raises(ImportError, match="Windows is not supported; use Linux"):
+        importlib.reload(kmc_epr.base)

@@ -1,5 +1,9 @@
 """What every layer uses: errors, limits, versions, files and worker processes."""
 
-from kmc_epr.base.systems import refuse_windows
+import sys
 
-refuse_windows()  # here, since the package imports this before anything that could fail there
+# Here, since the package imports this before anything that could fail there.
+if sys.platform == "win32":
+    raise ImportError(
+        "kmc-epr: Windows is not supported; use Linux, macOS, or Linux within Windows (WSL)"
+    )

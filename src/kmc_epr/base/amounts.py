@@ -1,21 +1,13 @@
 """Times and sizes as people read them."""
 
-MINUTE, HOUR, DAY, YEAR = 60, 3600, 86400, 31_557_600
+from humanfriendly import format_size, format_timespan
 
-
-def _rounded(number: float) -> str:
-    return f"{number:,.0f}" if 10 <= number < 1e9 else f"{number:.2g}"
+MINUTE, HOUR, DAY = 60, 3600, 86400
 
 
 def duration(seconds: float) -> str:
-    for unit, length in (("years", YEAR), ("days", DAY), ("h", HOUR), ("min", MINUTE)):
-        if seconds >= 2 * length:
-            return f"{_rounded(seconds / length)} {unit}"
-    return f"{_rounded(seconds)} s"
+    return format_timespan(round(seconds, 1 if seconds < 10 else 0), max_units=2)
 
 
 def size(mb: float) -> str:
-    for unit, length in (("TB", 1e6), ("GB", 1e3)):
-        if mb >= 10 * length:
-            return f"{_rounded(mb / length)} {unit}"
-    return f"{mb:,.0f} MB"
+    return format_size(round(mb * 1e6))

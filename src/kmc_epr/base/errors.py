@@ -1,9 +1,9 @@
 """Failures that the user can mend, and helpers to word them."""
 
-import difflib
 import errno
 import re
 from collections.abc import Iterable
+from difflib import get_close_matches
 
 from kmc_epr.base.false_friends import false_friends
 
@@ -12,23 +12,14 @@ class KmcEprError(ValueError):
     """Bad input or a damaged result. The message names the cause."""
 
 
-def _is_slip(word: str, choice: str) -> bool:
-    """A prefix makes another word, as in unlike; so does any change to a code such as sq/4n."""
-    return (
-        abs(len(word) - len(choice)) <= 1
-        and not (word.endswith(choice) or choice.endswith(word))
-        and not re.search(r"\d", choice)
-        and difflib.SequenceMatcher(None, word, choice).ratio() >= 0.8
-    )
-
-
 def meant_choice(word: str, choices: Iterable[str]) -> str | None:
     """The one choice that differs from the word by its case, or else by a slip of the keys."""
     word, choices = word.strip().lower(), list(choices)
-    close = [choice for choice in choices if choice.lower() == word] or [
-        choice for choice in choices if _is_slip(word, choice.lower())
-    ]
-    return close[0] if len(close) == 1 else None
+    lowered = [choice.lower() for choice in choices]
+    # More letters make another word, as in unlike; so does any change to a code such as sq/4n.
+    words = [c for c in lowered if abs(len(c) - len(word)) <= 1 and not re.search(r"\d", c)]
+    close = [c for c in lowered if c == word] or get_close_matches(word, words, cutoff=0.8)
+    return choices[lowered.index(close[0])] if len(close) == 1 else None
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

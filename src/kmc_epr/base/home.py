@@ -3,10 +3,10 @@
 import getpass
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
-# Beside the results: cached code must not come from a shared /tmp.
-SPARE_CACHE = ".snakemake"
+from platformdirs import user_cache_path, user_config_path
 
 
 def expanded(name: str) -> Path:
@@ -14,35 +14,34 @@ def expanded(name: str) -> Path:
     return Path(os.path.expanduser(name))  # noqa: PTH111
 
 
-def _user_folder(variable: str, default: str) -> Path | None:
-    folders = (Path(os.environ.get(variable, "")), expanded(default))
-    return next(filter(Path.is_absolute, folders), None)
-
-
-def user_cache() -> Path | None:
-    return _user_folder("XDG_CACHE_HOME", "~/.cache")
-
-
-def _can_write(folder: Path | None, name: str) -> bool:
-    """Whether a folder of that name can be written there, or made."""
-    if not folder:
+def _can_write(root: Callable[[], Path], name: str) -> bool:
+    """Whether a folder of that name can be written within the root, or made."""
+    try:
+        folder = root() / name
+    except RuntimeError:  # there is no home
         return False
-    nearest = next(filter(os.path.lexists, (folder / name, folder, *folder.parents)))
-    return os.access(nearest, os.W_OK | os.X_OK) and nearest.is_dir()
+    nearest = next(filter(os.path.lexists, (folder, *folder.parents)))
+    return folder.is_absolute() and nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
+
+
+def cache_root(name: str) -> Path:
+    """The place for a cache of that name: the user's own, or else beside the results."""
+    if _can_write(user_cache_path, name):
+        return user_cache_path()
+    if _can_write(Path.cwd, ".snakemake"):
+        return Path.cwd() / ".snakemake"
+    return Path(tempfile.mkdtemp(prefix="kmc-epr-"))  # cached code must not come from others
 
 
 def redirect_caches() -> None:
     """Gives Snakemake, matplotlib and fontconfig another place, if they cannot write to theirs."""
-    cache, settings = user_cache(), _user_folder("XDG_CONFIG_HOME", "~/.config")
-    if not _can_write(cache, "snakemake"):
-        is_usable = _can_write(Path.cwd(), SPARE_CACHE)
-        cache = Path(SPARE_CACHE if is_usable else tempfile.mkdtemp(prefix="kmc-epr-")).absolute()
+    cache = cache_root("snakemake")
+    if not _can_write(user_cache_path, "snakemake"):
         os.environ["XDG_CACHE_HOME"] = str(cache)
-    assert cache
-    if not _can_write(settings, "matplotlib"):  # it would warn, and list the fonts anew each time
+    if not _can_write(user_config_path, "matplotlib"):  # it would warn, and list the fonts anew
         os.environ.setdefault("MPLCONFIGDIR", str(cache / "matplotlib"))
-    if not settings:  # Snakemake stops if it has nowhere to look for profiles
-        os.environ["XDG_CONFIG_HOME"] = str(cache)
+    if not expanded("~").is_absolute():  # Snakemake stops if it has nowhere to look for profiles
+        os.environ.setdefault("XDG_CONFIG_HOME", str(cache))
 
 
 def name_the_user() -> None:
