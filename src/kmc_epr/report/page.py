@@ -97,6 +97,10 @@ def _notes(table: pd.DataFrame, step: str) -> pd.DataFrame:
     return steps.reset_index()[notes.columns].sort_values(keys)
 
 
+def _cells(table: pd.DataFrame) -> list[list[Any]]:
+    return [list(table.columns), *map(list, table.itertuples(index=False))]
+
+
 def table_in_words(summary: xr.Dataset) -> pd.DataFrame:
     """The estimates, with quantities under the names that their reader knows."""
     table, unnamed = estimates_table(summary), summary.attrs.get("unnamed", {})
@@ -125,8 +129,8 @@ def filled_page(
         criterion=criterion_of(summary),
         verdicts=verdicts,
         pictures=pictures,
-        tables=_tables(summary, table),
-        notes=_notes(table, step_axis(summary)),
+        tables=[(heading, _cells(own)) for heading, own in _tables(summary, table)],
+        notes=_cells(_notes(table, step_axis(summary))),
         warnings=convergence_warnings(summary, table),
         most_rows=MOST_ROWS,
         versions={"kmc-epr": __version__, "Python": platform.python_version()}

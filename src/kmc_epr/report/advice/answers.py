@@ -17,7 +17,6 @@ from kmc_epr.report.advice.bias_wording import bias_verdict
 from kmc_epr.report.advice.rates_wording import rates_verdict
 from kmc_epr.report.advice.wording import Verdict
 from kmc_epr.report.vocabulary import Vocabulary
-from kmc_epr.study.cost import REPORT_WORKERS
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.summary.criteria import criterion_of
 from kmc_epr.summary.tables import is_split, measures_bias, measures_rates
@@ -25,6 +24,7 @@ from kmc_epr.verdict.judge import judge
 from kmc_epr.verdict.rates.ranking import rank_options
 from kmc_epr.verdict.record import SystemVerdict
 
+MOST_WORKERS = 2  # that confirm steps side by side, each with its own frames in memory
 OF_RATES, OF_BIAS = {"tolerance", "per_event"}, {"observable", "within", "scatter", "during"}
 
 
@@ -126,7 +126,7 @@ def advice_on(summary: xr.Dataset, folder: Path | None, **flags: Any) -> Advice:
             "and the limit that its bias must be within"
         )
     criterion = _with_flags(criterion_of(summary, folder), flags)
-    cores = min(core_count(), REPORT_WORKERS)
+    cores = min(core_count(), MOST_WORKERS)
     if flags.keys() & OF_BIAS or (not flags and judges_bias(summary, criterion)):
         answer = by_bias(summary, criterion)
     elif criterion.program:

@@ -30,11 +30,11 @@ class Ending(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The advice for one physical system."""
+    """The advice for one physical system, as plain data that goes through JSON and back."""
 
     lines: list[str]  # the answer first
     command: list[str]  # the last lines, to paste
-    table: pd.DataFrame
+    table: list[list[str]]  # the headings first
     footnotes: list[str]
     methods: str  # a paragraph for a paper
     is_about_bias: bool
@@ -58,14 +58,15 @@ class Verdict(NamedTuple):
             lines = [f"{lines[0].removesuffix('.')} ({describe(system)}).", *lines[1:]]
         lines = [*lines, ending.lead_in] if ending.lead_in else lines
         footnotes, methods = [f"{marks[n]} {n}" for n in notes], f"{CHECKED_WITH} {methods}"
-        return cls(lines, list(ending.command), table, footnotes, methods, is_about_bias)
+        cells = [table.columns.tolist(), *table.to_numpy().tolist()]
+        return cls(lines, list(ending.command), cells, footnotes, methods, is_about_bias)
 
     @property
     def headline(self) -> str:
         return "\n".join([*self.lines, *self.command])
 
     def __str__(self) -> str:
-        table = self.table.to_string(index=False)
+        table = pd.DataFrame(self.table[1:], columns=self.table[0]).to_string(index=False)
         return "\n".join([self.headline, "", table, "", *self.footnotes]).rstrip()
 
 

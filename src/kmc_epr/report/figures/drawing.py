@@ -1,70 +1,15 @@
 """Draws and saves the figures of a catalogue."""
 
 from pathlib import Path
-from typing import Any
-
-import matplotlib.figure
-import pandas as pd
-import xarray as xr
 
 from kmc_epr.base.workers import share_cores
-from kmc_epr.estimates.limit import DEFAULT_LIMIT
-from kmc_epr.methods.observables import ALL
-from kmc_epr.report.figures import observables
-from kmc_epr.report.figures.catalogue import COMPARISONS, FORMATS, Figure
-from kmc_epr.report.figures.decomposition import decomposition_figure
-from kmc_epr.report.figures.lattices import lattices_figure
+from kmc_epr.report.figures.catalogue import FORMATS, Figure
+from kmc_epr.report.figures.draw import draw
 from kmc_epr.report.figures.panels import use_style
-from kmc_epr.report.figures.rates import coefficients_figure, rates_figure
 from kmc_epr.report.figures.selection import completed
-from kmc_epr.report.vocabulary import Vocabulary
-from kmc_epr.study.criterion import Criterion
 from kmc_epr.summary.criteria import criterion_of
 from kmc_epr.summary.datasets import load_dataset
-from kmc_epr.summary.tables import estimates_table, measures_bias, split_only, varying_axes
-from kmc_epr.verdict.checks import ALARM_SHARE, checks_of
-
-
-def draw(
-    figure: Figure,
-    summary: xr.Dataset,
-    table: pd.DataFrame,
-    criterion: Criterion,
-    folder: Path | None = None,
-) -> matplotlib.figure.Figure:
-    """`folder` holds the results, whose traces one figure needs."""
-    varying = varying_axes(summary)
-    if figure.kind in COMPARISONS and figure.subject:
-        judged = [word.casefold() for word in criterion.observable or [ALL]]
-        is_judged = figure.name == figure.kind or ALL in judged or len(judged) > 1
-        # An amount is in another observable's units.
-        limit: dict[str, Any] = (
-            {} if is_judged or criterion.limit.is_relative else {"within": DEFAULT_LIMIT}
-        )
-        if measures_bias(summary) and figure.subject == checks_of(summary, criterion)[1].events:
-            limit = {"within": f"{ALARM_SHARE:.0%}", "scatter": 0}
-        criterion = criterion.changed(observable=figure.subject, **limit)
-    view = observables.View(summary, criterion, Vocabulary.of(summary, criterion))
-    match figure.kind:
-        case "bias_by_step":
-            return observables.bias_figure(view, table, figure.subject)
-        case "course":
-            return observables.course_figure(view, figure.subject)
-        case "bias_profile":
-            return observables.bias_profile_figure(view)
-        case "sizes":
-            return observables.sizes_figure(view)
-        case "lattices":
-            return lattices_figure(view, table, folder)
-        case "coefficients":
-            return coefficients_figure(split_only(table), varying, figure.subject)
-        case "history":
-            return observables.history_figure(view)
-        case "profile":
-            return observables.profile_figure(view)
-        case "decomposition":
-            return decomposition_figure(table, figure.subject)
-    return rates_figure(figure, split_only(table), varying, criterion.rate_limit)
+from kmc_epr.summary.tables import estimates_table
 
 
 def _remove_outdated(folder: Path, names: list[str]) -> None:
