@@ -300,12 +300,12 @@ def test_a_lattice_beyond_the_caches_relaxes_as_it_must(engine, shape):
 
 def test_large_lattices_change_the_choice_of_engine(monkeypatch):
     system = job_of(study("ising", [1100, 1100])).point.system()
-    large = tuning.seconds_per_time(system, 0.02)
+    large = system.rates.engine_costs(system.lattice, system.dt, 0.02)
     monkeypatch.setattr(tuning, "LARGE_SLOTS", 2**30)
-    small = tuning.seconds_per_time(system, 0.02)
+    small = system.rates.engine_costs(system.lattice, system.dt, 0.02)
     assert (min(small, key=small.get), min(large, key=large.get)) == ("rejection_free", "thinning")
     monkeypatch.setattr(tuning, "MOST_LISTED_SLOTS", system.slots)
-    assert list(tuning.seconds_per_time(system, 0)) == ["thinning"]
+    assert list(system.rates.engine_costs(system.lattice, system.dt, 0)) == ["thinning"]
 
 
 def test_rates_below_the_resolution_of_a_draw_keep_their_accuracy(engine):

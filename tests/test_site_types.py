@@ -353,7 +353,6 @@ def test_an_unbalanced_pair_is_found_wherever_it_lies(tmp_path, name):
         ([["cus"]], "{'cuss': 2}.get(site.type, 1)", [4, 4], "no site type is called 'cuss'"),
         (ROWS, "1 + (site.type == 'empty')", [4, 4], "no site type is called 'empty'"),
         (ROWS, "site.count('A', on='c')", [4, 4], "no site type is called 'c'"),
-        (ROWS, "site.at(1, 0).type", [4, 4], "site.type_at"),
         (ROWS, "-(site.type == 'b')", [4, 4], "at A on b"),
     ],
 )

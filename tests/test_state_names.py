@@ -3,10 +3,10 @@
 import pytest
 from support import custom_model, lattice, plan, study
 
-from kmc_epr import KmcEprError
+from kmc_epr import KmcEprError, Model
 
 MODEL = """\
-import collections, copy, enum, functools, json, pathlib, pickle
+import collections, enum
 {head}
 model = Model(states={states}, parameters=dict(full=2, empty=1, fall=3))
 
@@ -45,17 +45,16 @@ def rates_of(folder, body, head="", states="['empty', 'full']"):
         ("[site.at(x) for x in site.offsets].count('Full')", 0),
         ("(site.state, n) == ('empty', 'Full')", 0),
         ("n in {'Full', 'empty'}", 0),
-        ("n not in TABLE", 0),
-        ("return TABLE.get(n, 1)", 0),
-        ("return TABLE[site.becomes]", 0),
+        ("k = {'Full': 2}\nreturn k[site.becomes]", 0),
         ("return {'Full': exp(p.full)}.get(n, 1)", 0),
-        ("return {\n'Full': 2,\n}.get(n, 1)", 2),
-        ("k = {('full', 'full'): 3, ('empty', 'Full'): 2}\nreturn k.get((site.state, n), 1)", 1),
+        ("return {\n'Full': 2,\n}.get(n, 1)", 1),
+        ("k = {('full', 'full'): 3, ('empty', 'Full'): 2}\nreturn k.get((site.state, n), 1)", 0),
         ("match n:\n  case 'Full': return 2\nreturn 1", 1),
-        ("try: return 1 + (n == 'Full')\nexcept Exception: return 1", 0),
-        ("try: return 1 + (site.at(-1) == 'Full')\nexcept: return 1", 0),
         ("try: return 1 + site.count('Full')\nexcept ValueError: return 1 / 0", 0),
-        ("n is site.state or n == 'Full'", 0),
+        ("if p.full > 5: return 1 + (n == 'Full')\nreturn 1", 0),
+        ("is_full = lambda name: name == 'Full'\nreturn 1 + is_full(n)", 0),
+        ("FULL = 'Full'\nreturn 1 + (n is FULL)", 0),
+        ("k = {}\nk['Full'] = 2\nreturn k.get(n, 1)", 1),
     ],
 )
 def test_a_misspelt_state_is_refused_with_its_line(tmp_path, body, lines_down):
@@ -63,11 +62,15 @@ def test_a_misspelt_state_is_refused_with_its_line(tmp_path, body, lines_down):
     with pytest.raises(
         KmcEprError, match=f"{place}: no state is called 'Full'; did you mean 'full'"
     ):
-        rates_of(tmp_path, body, head="TABLE = {'Full': 2}")
+        rates_of(tmp_path, body)
 
 
 @pytest.mark.parametrize(
-    "body", ["n == 1", "n != 0.0", "n == True", "n == ['full']", "n == ''", "n in {'occupied'}"]
+    "body",
+    [
+        *("n == 1", "n == ''", "n != 'occupied'", "n in {'empty', 'occupied'}"),
+        *("return {'occupied': 2}.get(n, 1)", "X = 'occupied'\nreturn 1 + (n == X)"),
+    ],
 )
 def test_what_resembles_no_state_is_refused_with_the_states(tmp_path, body):
     with pytest.raises(KmcEprError, match=r"no state is called .*; use one of: empty, full"):
@@ -80,19 +83,18 @@ def test_what_resembles_no_state_is_refused_with_the_states(tmp_path, body):
         ("n != None and n != site.state", ""),
         ("n not in (None, 'empty')", ""),
         ("n in {'full'}", ""),
-        ("return {'full': 2, 'empty': 1, 'wall': 1, 'Full': 7}[n or 'wall']", ""),
+        ("n and 'u' in n", ""),
+        ("n == 'full' and LABELS[n] and P['Full']", "LABELS, P = {'full': 'Full'}, {'Full': 1}"),
+        ("return {'full': 2, 'empty': 1, 'wall': 1}[n or 'wall']", ""),
         ("return vars(p).get(n, 1)", ""),
         ("return getattr(p, n or 'empty')", ""),
         (
             "return MEMO.setdefault(n, 1 + (n == 'full')) if n not in MEMO else MEMO[n]",
             "MEMO = {'a': 0}",
         ),
-        ("f'{n}!' == 'full!' and n.upper() == 'FULL' and repr(n) == repr('full')", ""),
+        ("n and n.upper() == 'FULL'", ""),
         ("str(n) != 'wall' and isinstance(n, str) and n > 'empty'", ""),
-        ("n and pathlib.Path(n).name == 'full'", ""),
-        ("pickle.loads(pickle.dumps(copy.deepcopy(n))) == json.loads(json.dumps(n)) == 'full'", ""),
         ("collections.Counter([n])['full']", ""),
-        ("is_full(n)", "is_full = functools.cache(lambda name: name == 'full')"),
         ("n is FULL", "FULL = 'full'"),
         (
             "if n is None or n is EMPTY: return 1\nif n is FULL: return 2",
@@ -107,7 +109,7 @@ def test_a_correct_model_keeps_its_rates(tmp_path, body, head):
 
 def test_states_of_the_users_own_class_stay_so(tmp_path):
     head = "S = enum.StrEnum('S', 'EMPTY FULL')"
-    by_enum = rates_of(tmp_path, "n and n.name == 'FULL'", head, states="list(S)")
+    by_enum = rates_of(tmp_path, "n is S.FULL", head, states="list(S)")
     assert by_enum == rates_of(tmp_path, "n == 'full'") != rates_of(tmp_path, "n == 'empty'")
 
 
@@ -116,8 +118,23 @@ def test_a_bare_except_does_not_hide_what_a_rate_reads(tmp_path):
     assert caught == rates_of(tmp_path, "return 1 + site.count('full')")
 
 
-def test_identity_holds_in_an_imported_helper_too(tmp_path, monkeypatch):
-    (tmp_path / "identity_helper.py").write_text("FULL = 'full'\nis_full = lambda n: n is FULL")
-    monkeypatch.syspath_prepend(tmp_path)
-    helped = rates_of(tmp_path, "is_full(n)", head="from identity_helper import is_full")
-    assert helped == rates_of(tmp_path, "n == 'full'")
+def test_a_module_beside_the_file_is_searched_too(tmp_path):
+    (tmp_path / "helper.py").write_text("\nis_full = lambda name: name == 'Full'")
+    with pytest.raises(KmcEprError, match=r"helper\.py, line 2: no state is called 'Full'"):
+        rates_of(tmp_path, "is_full(n)", head="from helper import is_full")
+
+
+MISSPELT = {"Full": 2}
+
+
+@pytest.mark.parametrize(
+    "rate", [lambda site, p: 1 + (site.at(1) == "Full"), lambda s, p: MISSPELT.get(s.at(1), 1)]
+)
+def test_an_inline_model_is_searched_but_not_the_program_round_it(rate):
+    model = Model(states=["empty", "full"])
+    model.move("full", "empty")(lambda site, p: 1)
+    settings = study({"kind": model}, [8], methods=[])
+    assert plan(settings).model.states == ("empty", "full")
+    model.move("empty", "full")(rate)
+    with pytest.raises(KmcEprError, match="no state is called 'Full'"):
+        plan(settings)

@@ -1,4 +1,4 @@
-"""The 95% interval of the mean of a few consecutive batches. It needs no slow import."""
+"""The 95% interval of the mean of a few consecutive batches."""
 
 from typing import NamedTuple
 

@@ -34,7 +34,7 @@ def _around(lattice: Lattice, place: Place) -> dict[int, Place]:
     return found
 
 
-def _route(
+def _ring_route(
     lattice: Lattice, start: Place, goal: Place, most: int, avoid: Place | None = None
 ) -> list[Place] | None:
     """The sites of a shortest route, both ends included, if it has at most so many."""
@@ -71,7 +71,7 @@ def _plaquette(host: Lattice, centre: Place, first: int, second: int, most: int)
     """The shortest cycle through two of a site's bonds, drawn out along the first."""
     around = _around(host, centre)
     ends = [around[first], around[second]]
-    places = [centre, *(_route(host, ends[0], ends[1], most - 1, centre) or ends)]
+    places = [centre, *(_ring_route(host, ends[0], ends[1], most - 1, centre) or ends)]
     for place in list(places):
         further = _around(host, place).get(first)
         if further and further not in places and len(places) < most:
@@ -87,7 +87,7 @@ def _rings(host: Lattice, centre: Place, most: int) -> Iterator[Patch]:
             image = ((*centre[0][:axis], centre[0][axis] + side, *centre[0][axis + 1 :]), centre[1])
             if torus.has_double_bonds:
                 break
-            if route := _route(torus, centre, image, most + 1):
+            if route := _ring_route(torus, centre, image, most + 1):
                 yield _patch(torus, route[:-1], f"a ring of {len(route) - 1} round axis {axis}")
                 break
 
@@ -100,7 +100,7 @@ def _typed_rings(host: Lattice, centres: list[Place]) -> Iterator[Patch]:
     seen = set()
     for axis, (cell, basis) in product(np.flatnonzero(host.periodic), centres):
         step = np.eye(host.dimension, dtype=int)[axis]
-        across = _route(host, (cell, basis), (tuple(cell + step), basis), 2 * host.basis)
+        across = _ring_route(host, (cell, basis), (tuple(cell + step), basis), 2 * host.basis)
         if across:
             repeats = product(range(host.shape[axis]), across[:-1])
             places = [(tuple(first + n * step), site) for n, (first, site) in repeats]

@@ -1,4 +1,4 @@
-"""What a method declares. Planning, execution, the summary and the report know nothing else of it.
+"""What a method declares, which is all that other code knows of it; and what it asks of a model.
 
 A `Sampler` watches simulated chains. A `Solver` has a job to itself. So has a `Surveyor`, after the
 chains: it gets many frames at once, and decides how closely to look at them.
@@ -12,19 +12,21 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 from math import log
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.estimates.estimate import Estimate
+from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.simulator.rate_tables import RateTables
-from kmc_epr.simulator.rates import Conserved
+from kmc_epr.simulator.rates import Conserved, Rates
 from kmc_epr.simulator.symmetry import Symmetry
 from kmc_epr.simulator.system import System
 
 Samples = dict[str, Array]  # by trace, each with time as its first axis
 Observer = Callable[[Array], Samples]  # takes frames as [time, position]; see kernels/grid.py
 
+ENERGY = "unlike_neighbours"  # the observable that every model has
 NOT_LOCAL = "the RER per site of {} grows with the lattice; judge it by the method `bias`"
 ROUGH = 0.2  # an accuracy that is enough to steer a search by
 
@@ -181,6 +183,20 @@ class Sampler(Method):
         return estimate_after_burn_in(draws, max(skip, 1) if self.sees_every_step else skip)
 
 
+class Observables(Sampler):
+    """Functions of one lattice. Each kind of model has its own, with ENERGY among them."""
+
+    name = "simulation"
+    decides_burn_in = ("coverage", ENERGY)
+
+    @abstractmethod
+    def of_states(self, lattice: Lattice, states: Array) -> Samples:
+        """All but ENERGY, for each of [lattice, site].
+
+        The exact solver uses it. It is plain NumPy, so that it also checks the observer's kernel.
+        """
+
+
 class Solver(Method):
     @abstractmethod
     def solve(self, system: System, start: Array, observes: bool = False) -> dict[str, float]:
@@ -208,3 +224,37 @@ class Surveyor(Method):
         self, system: System, frames: Array, goal: Goal, entropy: list[int]
     ) -> dict[str, Finding]:
         """Each quantity's estimate, from frames in the order of their chains and of time."""
+
+
+class BoxMoves(NamedTuple):
+    """All that `boxes` knows of a model."""
+
+    model: Any  # a NamedTuple whose class serves `part_key` and `build_generator`
+    random_states: int  # how many states a random frame should have
+    size_varies: bool  # a box's number of states depends on the states round it
+
+
+class Measurable(Rates):
+    """What the methods ask of a model, beyond what the simulator does."""
+
+    @abstractmethod
+    def observables(self) -> Observables:
+        """The sampler that watches each of its chains, whatever the methods."""
+
+    @abstractmethod
+    def box_moves(self, system: System) -> BoxMoves:
+        """Its moves within a small box."""
+
+    @abstractmethod
+    def leading_terms(self, system: System) -> Observer:
+        """An observer of the coefficients A, E and W."""
+
+    @abstractmethod
+    def leading_terms_cost(self, task: Task) -> Effort:
+        """What that observer costs."""
+
+
+def measurable(rates: Rates) -> Measurable:
+    """The same rates, for a method's questions. Every kind of model answers those."""
+    assert isinstance(rates, Measurable)
+    return rates

@@ -5,10 +5,17 @@ from collections.abc import Collection, Iterable
 from importlib import import_module
 from pathlib import Path
 
-from kmc_epr.methods.observables import Observables
 from kmc_epr.methods.observables.islands import Islands
 from kmc_epr.methods.observables.own import OwnFunctions
-from kmc_epr.methods.protocol import Method, Role, Sampler, Solver, Surveyor
+from kmc_epr.methods.protocol import (
+    Method,
+    Observables,
+    Role,
+    Sampler,
+    Solver,
+    Surveyor,
+    measurable,
+)
 from kmc_epr.simulator.extras import Extras
 from kmc_epr.simulator.system import System
 
@@ -53,7 +60,11 @@ def extra_observables(extras: Extras) -> list[Observables]:
 
 def watchers(names: Iterable[str], system: System) -> list[Sampler]:
     """All that watch the chains of a job with these methods."""
-    return [system.rates.observables(), *extra_observables(system.extras), *samplers(names)]
+    return [
+        measurable(system.rates).observables(),
+        *extra_observables(system.extras),
+        *samplers(names),
+    ]
 
 
 def solvers(names: Iterable[str]) -> list[Solver]:

@@ -16,8 +16,7 @@ from kmc_epr.lattice.unit_cell import direction_of
 from kmc_epr.models.coding import Coding, Layout
 from kmc_epr.models.definition import DeclaredMove
 from kmc_epr.models.model_file import ModelFile, describe_failure
-from kmc_epr.models.site import ReadsMore, Site
-from kmc_epr.models.state_names import Watch, compares_identities
+from kmc_epr.models.site import ReadsMore, Site, Watch
 from kmc_epr.simulator.rate_tables import ON_SITE
 
 
@@ -50,7 +49,7 @@ def _sites(
     coding, move = layout.codings[end], placement.move
     before, after = placement.by_end(move.before), placement.by_end(move.after)
     other_end = {} if coding.towards is None else {coding.towards: before[1 - end]}
-    state, becomes = watch.names[before[end]], watch.names[after[end]]
+    state, becomes = before[end], after[end]
     kind, place_value = coding.example(variant), layout.place_value(end)
     return [
         (code * place_value, Site(state, becomes, around | other_end, kind, coding, watch))
@@ -91,22 +90,13 @@ class BlockFiller:
         axis, states = placements[0].axis, self.model.states
         ends = [None] if axis == ON_SITE else [direction_of(axis, ahead) for ahead in (True, False)]
         codings = {towards: Coding(states, self.lattice, towards) for towards in ends}
-        # `site.state is FULL` holds for the model's own string alone, so such a file's rates come
-        # from those.
-        needs_plain_strings = compares_identities(self.model)
         while True:
-            watch = Watch(self.model, checks_names=not needs_plain_strings)
             layout = Layout(axis, tuple(codings.values()))
             self._check_size(layout, placements[0].move, rivals)
             try:
-                blocks = [self._fill(layout, laid, watch) for laid in placements]
-                break
+                return [self._fill(layout, laid) for laid in placements]
             except ReadsMore as more:
                 codings[more.coding.towards] = more.coding
-        if needs_plain_strings:
-            for placement in placements:
-                self._check_names(layout, placement)
-        return blocks
 
     def _check_size(self, layout: Layout, move: DeclaredMove, rivals: int) -> None:
         entries, calls = layout.size * rivals, layout.calls * rivals
@@ -118,17 +108,8 @@ class BlockFiller:
                 "fewer single neighbours, or use a lattice with fewer neighbours."
             )
 
-    def _check_names(self, layout: Layout, placement: Placement) -> None:
-        """Calls a rate function only to find a misspelt state or type."""
-        watch = Watch(self.model, checks_names=True)
-        try:
-            self._fill(layout, placement, watch)
-        except (KmcEprError, ReadsMore):
-            if isinstance(watch.stopped_by, KmcEprError):
-                raise
-
-    def _fill(self, layout: Layout, placement: Placement, watch: Watch) -> Block:
-        rates = np.full(layout.size, np.nan)
+    def _fill(self, layout: Layout, placement: Placement) -> Block:
+        rates, watch = np.full(layout.size, np.nan), Watch()
         for variants in layout.variants:
             by_end = (_sites(layout, placement, watch, *end) for end in enumerate(variants))
             for ends in product(*by_end):

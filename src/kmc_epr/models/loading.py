@@ -1,9 +1,11 @@
 """Runs a model file, built-in or the user's, and gives back what it declares."""
 
+import ast
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from types import ModuleType
 
@@ -14,6 +16,7 @@ from kmc_epr.models import potts
 from kmc_epr.models.definition import Model
 from kmc_epr.models.model_file import ModelFile, Parameters, describe_failure
 from kmc_epr.models.siblings import Siblings
+from kmc_epr.models.state_names import code_of_rates, names_in, refuse_typos
 from kmc_epr.models.tabled import TabledRates
 from kmc_epr.models.tabulate import tabulate
 
@@ -39,7 +42,9 @@ def load_model(kind: str, file: str | None = None) -> ModelFile:
 def inline_model(model: Model) -> ModelFile:
     """Takes a model that the calling program defines. Only its tables tell its rates."""
     outline = [f"states: {', '.join(model._states)}", *map(str, model._moves)]
-    return _declared(model, Path("the inline model"), "\n".join(outline))
+    declared = _declared(model, Path("the inline model"), "\n".join(outline))
+    refuse_typos(declared, code_of_rates(declared))
+    return declared
 
 
 @cache
@@ -54,11 +59,14 @@ def _users_file(path: Path) -> ModelFile:
     source, siblings = read_text(path, is_python=True), Siblings(path.resolve().parent)
     with siblings.importable():
         model = _execute(path, source)
-    if garbled := [state for state in model.states if "\N{REPLACEMENT CHARACTER}" in state]:
+    names = chain(*names_in(model).values())
+    if garbled := [name for name in names if "\N{REPLACEMENT CHARACTER}" in name]:
         raise KmcEprError(
-            f"{path}: the state {garbled[0]!r} is not in UTF-8; save the file as UTF-8, or begin "
+            f"{path}: the name {garbled[0]!r} is not in UTF-8; save the file as UTF-8, or begin "
             "it with a line that names its encoding, such as `# coding: latin-1`"
         )
+    texts = {path: source} | {path.parent / name: text for name, text in siblings.sources().items()}
+    refuse_typos(model, {str(file): [ast.parse(text)] for file, text in texts.items()})
     source += "".join(f"\n# ---- {name}\n{text}" for name, text in siblings.sources().items())
     return replace(model, source=source, surroundings=siblings.importable)
 

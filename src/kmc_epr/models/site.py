@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cache
+from typing import NoReturn
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from kmc_epr.lattice.geometry import SiteKind
 from kmc_epr.lattice.site_types import EXAMPLE
 from kmc_epr.lattice.unit_cell import UnitCell, Vector
 from kmc_epr.models.coding import Coding
-from kmc_epr.models.state_names import SITE_TYPE, StateName, Watch
+from kmc_epr.models.state_names import SITE_TYPE, STATE, unknown_name
 
 OFFSET_TOLERANCE = 0.02  # so that a sixth may be written 0.167
 
@@ -20,6 +21,16 @@ class ReadsMore(BaseException):
 
     def __init__(self, coding: Coding) -> None:
         self.coding = coding
+
+
+class Watch:
+    """Keeps what stopped a rate function, since the function might catch it."""
+
+    stopped_by: BaseException | None = None
+
+    def stop(self, cause: BaseException) -> NoReturn:
+        self.stopped_by = self.stopped_by or cause
+        raise cause
 
 
 def _show(offset: Vector) -> str:
@@ -60,8 +71,6 @@ def _axes_and_steps(unit_cell: UnitCell) -> list[tuple[int, int]]:
 class Site:
     """A site just before a move.
 
-    The states and types that it gives are strings that refuse comparison with an unknown name.
-
     Attributes:
         state: Its state before the move.
         becomes: Its state afterwards.
@@ -78,7 +87,7 @@ class Site:
     def type(self) -> str:
         """Its entry in the model's `site_types`."""
         self._need_types()
-        return self._watch.type_names[self._coding.lattice.type_of(self._kind) or ""]
+        return self._coding.lattice.type_of(self._kind) or ""
 
     @property
     def coordination(self) -> int:
@@ -110,11 +119,8 @@ class Site:
             state: The state to count.
             on: If given, only the neighbours of this site type count.
         """
-        states = self._watch.states
-        if type(state) is StateName:
-            state = str(state)  # which compares faster
-        if state not in states:
-            self._watch.refuse(state)
+        if state not in (states := self._coding.states):
+            self._watch.stop(KmcEprError(unknown_name(state, STATE, states)))
         if on is not None:
             return [self._read(direction) for direction in self._directions_to(on)].count(state)
         if state not in self._coding.counted_states:
@@ -138,8 +144,7 @@ class Site:
 
     def type_at(self, *offset: float | Vector) -> str | None:
         """Like `at`, for the neighbour's type."""
-        name = self._types_around().get(self._direction_at(offset))
-        return None if name is None else self._watch.type_names[name]
+        return self._types_around().get(self._direction_at(offset))
 
     def neighbour(self, axis: int, step: int) -> str | None:
         """Like `at`, for the neighbour at `step` (−1 or +1) along `axis`."""
@@ -159,7 +164,7 @@ class Site:
             self._watch.stop(ReadsMore(replace(self._coding, reads_offsets=True)))
 
     def _need_types(self) -> None:
-        if not self._watch.type_names:
+        if not self._type_names:
             mend = f"give it a pattern, such as Model(..., site_types={EXAMPLE})"
             self._watch.stop(KmcEprError(f"the model's sites have no types; {mend}"))
 
@@ -170,23 +175,27 @@ class Site:
 
     def _directions_to(self, site_type: str) -> list[int]:
         around = self._types_around()
-        if site_type not in self._watch.choices[SITE_TYPE]:
-            self._watch.refuse(site_type, SITE_TYPE)
+        if site_type not in self._type_names:
+            self._watch.stop(KmcEprError(unknown_name(site_type, SITE_TYPE, self._type_names)))
         return [direction for direction, name in around.items() if name == site_type]
 
     def _read(self, direction: int) -> str | None:
         if direction not in self._coding.read_directions and direction != self._coding.towards:
             directions = self._coding.read_directions | {direction}
             self._watch.stop(ReadsMore(replace(self._coding, read_directions=directions)))
-        state = self._neighbours.get(direction)
-        return None if state is None else self._watch.names[state]
+        return self._neighbours.get(direction)
+
+    @property
+    def _type_names(self) -> tuple[str, ...]:
+        types = self._coding.lattice.site_types
+        return types.names if types else ()
 
     @property
     def _unit_cell(self) -> UnitCell:
         return self._coding.lattice.unit_cell
 
     def __str__(self) -> str:
-        here = f"{self.state} on {self.type}" if self._watch.type_names else self.state
+        here = f"{self.state} on {self.type}" if self._type_names else self.state
         if not (self._coding.counted_states or self._coding.read_directions):
             return f"{here} with any {self.coordination} neighbours"
         around = ", ".join(state for _, state in sorted(self._neighbours.items()))

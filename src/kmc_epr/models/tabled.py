@@ -11,21 +11,19 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.methods import expansion
 from kmc_epr.methods.observables.occupancy import Occupancy
-from kmc_epr.methods.protocol import Effort, Observer, Task
+from kmc_epr.methods.protocol import BoxMoves, Effort, Measurable, Observer, Task
 from kmc_epr.models.balance import find_violation
 from kmc_epr.simulator.rate_tables import RateTables
-from kmc_epr.simulator.rates import Balance, Transitions
+from kmc_epr.simulator.rates import Balance, Dynamics, Transitions
 from kmc_epr.simulator.system import System
 from kmc_epr.simulator.transitions import transitions
 from kmc_epr.simulator.tuning import seconds_per_time
 
-if TYPE_CHECKING:
-    from kmc_epr.methods.boxes.generator import BoxMoves
-    from kmc_epr.simulator.engine import Dynamics
+if TYPE_CHECKING:  # it imports Numba
     from kmc_epr.simulator.kernels.grid import Grid
 
 
-class TabledRates(RateTables):
+class TabledRates(RateTables, Measurable):
     state_type, working_bytes, stored_bytes = np.uint8, 12, 0.25
 
     def balance(self, lattice: Lattice, is_custom: bool) -> Balance:
@@ -39,8 +37,8 @@ class TabledRates(RateTables):
 
         return TabledDynamics(self, grid)
 
-    def engine_costs(self, system: System, mean_rate: float) -> dict[str, float]:
-        return seconds_per_time(system, mean_rate)
+    def engine_costs(self, lattice: Lattice, dt: float, mean_rate: float) -> dict[str, float]:
+        return seconds_per_time(self, lattice, dt, mean_rate)
 
     def expected_rate(self, duration: float) -> float:
         return self.largest_rate

@@ -14,9 +14,12 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.simulator.engine import Counts, Engine, Simulation
 from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.simulator.selection import Selection
 from kmc_epr.simulator.system import System
+from kmc_epr.simulator.thinning import Thinning
 from kmc_epr.simulator.tuning import least_cost
 
+ENGINES: dict[str, type[Engine]] = {"thinning": Thinning, "rejection_free": Selection}
 BATCH_BYTES = 2**20
 LEG_SECONDS = 0.5
 LEG_SECONDS_PER_SLOT = 100e-9  # ten times the cost of listing the moves
@@ -83,8 +86,13 @@ class Chain:
 
     def begin_engine(self) -> tuple[Engine, float]:
         """The engine for this leg, ready to run, and the mean rate per slot that it meets."""
-        frame, seed = self.bookmark.frame, self._seed_of_leg(0)
-        return self._dynamics.begin_engine(self._simulation, frame, seed)
+        system, frame, seed = self._system, self.bookmark.frame, self._seed_of_leg(0)
+        if (mean_rate := self._dynamics.mean_rate(frame)) is None:
+            selection = self._simulation.begin(Selection, frame, seed)
+            return selection, selection.draw_rate / system.slots
+        costs = system.rates.engine_costs(system.lattice, system.dt, mean_rate)
+        cheapest = ENGINES[min(costs, key=costs.__getitem__)]
+        return self._simulation.begin(cheapest, frame, seed), mean_rate
 
     def _begin_leg(self, elapsed: float) -> tuple[Engine, float]:
         """The engine, and the time after which to choose again."""

@@ -1,4 +1,4 @@
-"""What a chain asks of an engine, and what the simulator asks of a kind of model."""
+"""What a chain asks of an engine."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,7 +11,6 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.simulator.adaptive_steps import Rule, StepClock, make_adaptive_steps
 from kmc_epr.simulator.kernels.grid import Grid
-from kmc_epr.simulator.propensity import fill_propensities
 from kmc_epr.simulator.steps import Windows, make_steps
 from kmc_epr.simulator.system import System
 from kmc_epr.simulator.team import Teammate, run_team
@@ -110,26 +109,3 @@ class Engine(ABC):
 
 
 Kind = TypeVar("Kind", bound=Engine)
-
-
-class Dynamics(ABC):
-    """A model's moves on one grid. Its attributes describe them to rejection-free selection."""
-
-    listed_rates: Array  # [rate index]: the rate at which a ticket is to be drawn, at least
-    ticket: np.dtype[Any]  # the record of a ticket: lists.TICKET, with any further fields
-    pace = 1.0  # above 1 if some draws are to find nothing
-
-    @abstractmethod
-    def listed_moves(self, lanes: int) -> Any:
-        """A NamedTuple that serves `propensity_at`, and selection.py's two helpers."""
-
-    @abstractmethod
-    def begin_engine(
-        self, simulation: Simulation, frame: Array, seed: np.random.SeedSequence
-    ) -> tuple[Engine, float]:
-        """The best engine for the frame, ready to run, and the mean rate per slot that it meets."""
-
-    def propensities(self, frame: Array, sites: Array) -> Array:
-        """The total rate of the moves that start at each of these positions."""
-        fill_propensities(self.listed_moves(1), frame, sites, each := np.empty(len(sites)))
-        return each

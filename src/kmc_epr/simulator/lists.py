@@ -1,4 +1,4 @@
-"""The lists of rejection-free selection (the n-fold way), with rates grouped by their power of two.
+"""The lists of the n-fold way, with rates grouped by their power of two.
 
 A ticket is drawn from a group at the group's largest rate and accepted in proportion to its own
 (composition and rejection, Slepoy, Thompson and Plimpton 2008), so any rates need few groups.

@@ -54,6 +54,11 @@ def fill_propensities(moves: Any, frame: Array, sites: Array, out: Array) -> Non
         out[number] = propensity_at(moves, frame, i64(sites[number]))
 
 
+def propensities(moves: Any, frame: Array, sites: Array) -> Array:
+    fill_propensities(moves, frame, sites, each := np.empty(len(sites)))
+    return each
+
+
 def new_readings(system: System, grid: Grid) -> Readings:
     partition, lattice, rates = system.partition, system.lattice, system.rates
     colours, _, widths = partition.cell_boxes()

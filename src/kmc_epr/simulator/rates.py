@@ -1,4 +1,4 @@
-"""What all code may ask of a model at given parameters. Each kind in models/ answers for itself.
+"""What the simulator asks of a model at given parameters. Each kind in models/ answers for itself.
 
 Planning asks the cheap questions, so a kind imports its kernels only when one of the others comes.
 """
@@ -7,18 +7,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.geometry import Lattice
 
-if TYPE_CHECKING:  # each layer above describes the answer that it needs
-    from kmc_epr.methods.boxes.generator import BoxMoves
-    from kmc_epr.methods.observables import Observables
-    from kmc_epr.methods.protocol import Effort, Observer, Task
-    from kmc_epr.simulator.engine import Dynamics
+if TYPE_CHECKING:  # it imports Numba
     from kmc_epr.simulator.kernels.grid import Grid
-    from kmc_epr.simulator.system import System
 
 MoveGroups = tuple[tuple[str, tuple[int, ...]], ...]  # a name, and the declared moves under it
 
@@ -45,6 +42,26 @@ class Transitions(NamedTuple):
     partner: int
     origins: Array  # the end that starts the move
     moves: Array  # its place among the declared ones
+
+
+class Dynamics(ABC):
+    """A model's moves on one grid. Its attributes describe them to rejection-free selection."""
+
+    listed_rates: Array  # [rate index]: the rate at which a ticket is to be drawn, at least
+    ticket: np.dtype[Any]  # the record of a ticket: selection.TICKET, with any further fields
+    pace = 1.0  # above 1 if some draws are to find nothing
+
+    @abstractmethod
+    def listed_moves(self, lanes: int) -> Any:
+        """A NamedTuple that serves `propensity_at`, and selection.py's two helpers."""
+
+    @abstractmethod
+    def propensities(self, frame: Array, sites: Array) -> Array:
+        """The total rate of the moves that start at each of these positions."""
+
+    def mean_rate(self, frame: Array) -> float | None:
+        """The mean rate per slot, to choose an engine by. Without it, moves are always listed."""
+        return None
 
 
 class Rates(ABC):
@@ -79,10 +96,10 @@ class Rates(ABC):
 
     @abstractmethod
     def dynamics(self, grid: Grid) -> Dynamics:
-        """The engines that make its moves."""
+        """Its moves, as the engines make them."""
 
     @abstractmethod
-    def engine_costs(self, system: System, mean_rate: float) -> dict[str, float]:
+    def engine_costs(self, lattice: Lattice, dt: float, mean_rate: float) -> dict[str, float]:
         """Each engine's seconds per unit of simulated time, at this mean rate per slot."""
 
     @abstractmethod
@@ -90,21 +107,5 @@ class Rates(ABC):
         """A guess at the mean rate per slot over a run of this length, for its cost."""
 
     @abstractmethod
-    def observables(self) -> Observables:
-        """The sampler that watches each of its chains, whatever the methods."""
-
-    @abstractmethod
     def transitions(self, lattice: Lattice, configurations: Array) -> Iterator[Transitions]:
         """Every move out of the configurations [row, site], for the exact solver."""
-
-    @abstractmethod
-    def box_moves(self, system: System) -> BoxMoves:
-        """Its moves within a small box."""
-
-    @abstractmethod
-    def leading_terms(self, system: System) -> Observer:
-        """An observer of the coefficients A, E and W."""
-
-    @abstractmethod
-    def leading_terms_cost(self, task: Task) -> Effort:
-        """What that observer costs."""

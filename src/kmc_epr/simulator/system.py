@@ -45,6 +45,15 @@ class System:
         return self.partition.lattice
 
     @property
+    def halo(self) -> int:
+        """A bond that enters a cell is anchored outside it, and reads one unit cell further."""
+        return 2 if self.rates.has_pair_moves else 1
+
+    @property
+    def has_labels(self) -> bool:
+        return self.rates.has_labels
+
+    @property
     def word_weights(self) -> Array:
         return word_weights(self.scheme, self.partition.colour_count)
 

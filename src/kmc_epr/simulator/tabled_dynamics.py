@@ -1,21 +1,19 @@
-"""How the simulator runs a model with rate tables."""
+"""The tables as the chain and the engines see them."""
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.simulator.engine import Dynamics, Engine, Simulation
 from kmc_epr.simulator.kernels.bits import HALO
 from kmc_epr.simulator.kernels.grid import SPARE_BYTES, Grid
 from kmc_epr.simulator.kernels.jit import kernel
 from kmc_epr.simulator.kernels.moves import partner_of, rate_index
 from kmc_epr.simulator.kernels.sites import Geometry
 from kmc_epr.simulator.lists import TICKET
+from kmc_epr.simulator.propensity import propensities
 from kmc_epr.simulator.rate_tables import Channels, RateTables
-from kmc_epr.simulator.selection import Selection
+from kmc_epr.simulator.rates import Dynamics
 from kmc_epr.simulator.tabled import TabledMoves
-from kmc_epr.simulator.thinning import Thinning
 
-ENGINES: dict[str, type[Engine]] = {"thinning": Thinning, "rejection_free": Selection}
 PROBED_SITES = 4099  # a prime, so that the probes do not line up with the lattice
 
 
@@ -47,10 +45,8 @@ class TabledDynamics(Dynamics):
         pair_reach = tables.reads_neighbours if tables.has_pair_moves else None
         return TabledMoves(self._grid.geometry, tables.channels, declared, pair_reach)
 
-    def begin_engine(
-        self, simulation: Simulation, frame: Array, seed: np.random.SeedSequence
-    ) -> tuple[Engine, float]:
-        mean_rate = probe_mean_rate(frame, self._grid.geometry, self._tables.channels)
-        costs = self._tables.engine_costs(simulation.system, mean_rate)
-        cheapest = ENGINES[min(costs, key=costs.__getitem__)]
-        return simulation.begin(cheapest, frame, seed), mean_rate
+    def propensities(self, frame: Array, sites: Array) -> Array:
+        return propensities(self.listed_moves(1), frame, sites)
+
+    def mean_rate(self, frame: Array) -> float:
+        return probe_mean_rate(frame, self._grid.geometry, self._tables.channels)

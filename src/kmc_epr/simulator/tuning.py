@@ -6,6 +6,8 @@ numerics: changing one changes which trajectory a seed gives.
 
 from math import ceil
 
+from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.simulator.rate_tables import RateTables
 from kmc_epr.simulator.system import System
 
 LARGE_SLOTS = 2**20  # beyond this the move lists leave the cache, and threads pay
@@ -19,30 +21,32 @@ THINNEST_SLAB = 32  # in unit cells; a thinner one would put too much off
 RUNS = 32  # of a transient, for a surveyor's frames; as many as a survey has batches
 
 
-def seconds_per_time(system: System, mean_rate: float) -> dict[str, float]:
+def seconds_per_time(
+    tables: RateTables, lattice: Lattice, dt: float, mean_rate: float
+) -> dict[str, float]:
     """Each engine's cost per unit of simulated time, at this mean rate per slot."""
-    directions = len(system.lattice.unit_cell.offsets)
-    tables = system.tables
+    directions = len(lattice.unit_cell.offsets)
+    slots = tables.slots_per_site * lattice.sites
     attempt = 9e-9 if tables.has_pair_moves else 5e-9
     relisted = (directions + 1) * len(tables.channels.axis)
     event = 30e-9 + 10e-9 * relisted * (4 if tables.has_pair_moves else 1)
-    if system.lattice.is_uniform and len(tables.states) == 2:  # it usually has keys
+    if lattice.is_uniform and len(tables.states) == 2:  # it usually has keys
         attempt *= 0.65
-    if not system.lattice.is_uniform:  # a rate then takes a loop over the directions
+    if not lattice.is_uniform:  # a rate then takes a loop over the directions
         attempt, event = (cost * (1 + directions / 8) for cost in (attempt, event))
-    if system.slots > LARGE_SLOTS:
+    if slots > LARGE_SLOTS:
         event *= 5
-    costs = {"thinning": system.slots * tables.largest_rate * attempt}
-    if system.slots < MOST_LISTED_SLOTS:
-        costs["rejection_free"] = system.slots * mean_rate * event
-        if system.slots * tables.largest_rate * system.dt > MOST_ATTEMPTS_PER_STEP:
+    costs = {"thinning": slots * tables.largest_rate * attempt}
+    if slots < MOST_LISTED_SLOTS:
+        costs["rejection_free"] = slots * mean_rate * event
+        if slots * tables.largest_rate * dt > MOST_ATTEMPTS_PER_STEP:
             del costs["thinning"]
     return costs
 
 
 def least_cost(system: System, mean_rate: float) -> float:
     """The cost per unit of simulated time of the engine which would be chosen."""
-    return min(system.rates.engine_costs(system, mean_rate).values())
+    return min(system.rates.engine_costs(system.lattice, system.dt, mean_rate).values())
 
 
 def _power_of_two_below(most: float) -> int:

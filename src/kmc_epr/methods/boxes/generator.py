@@ -23,14 +23,6 @@ TOO_MANY = 0  # in place of a number of states
 EVERY_COLOUR = -1  # as a mask
 
 
-class BoxMoves(NamedTuple):
-    """All that `boxes` knows of a model."""
-
-    model: Any  # a NamedTuple whose class serves `part_key` and `build_generator`
-    random_states: int  # how many states a random frame should have
-    size_varies: bool  # a box's number of states depends on the states round it
-
-
 class Generator(NamedTuple):
     words: Array  # [state]: its sites' states, packed as the model likes
     start: Array  # [1]: the state that the part is in

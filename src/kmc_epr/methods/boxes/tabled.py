@@ -15,7 +15,6 @@ from kmc_epr.methods.boxes.generator import (
     MOST_ENTRIES,
     MOST_STATES,
     TOO_MANY,
-    BoxMoves,
     Generator,
     add_move,
     begin_list,
@@ -24,6 +23,7 @@ from kmc_epr.methods.boxes.generator import (
     size_of,
 )
 from kmc_epr.methods.boxes.work import DIAGONAL_RATE, LISTED_RATE
+from kmc_epr.methods.protocol import BoxMoves
 from kmc_epr.simulator.kernels.bits import (
     COLOURS,
     STATE,

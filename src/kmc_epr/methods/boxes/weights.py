@@ -10,6 +10,7 @@ from kmc_epr.methods.boxes.generator import TOO_MANY, build_generator, part_key
 from kmc_epr.methods.boxes.shapes import Layers, SignedParts, along_all_axes
 from kmc_epr.methods.boxes.step import Step, find_divergences, new_step
 from kmc_epr.methods.boxes.work import KEY_READ, SAMPLE
+from kmc_epr.methods.protocol import measurable
 from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.simulator.kernels.jit import kernel
 from kmc_epr.simulator.kernels.machine import count_bits, u64
@@ -84,7 +85,7 @@ class BoxWeights:
     """Computes the weights of boxes of one system, and keeps account of the work."""
 
     def __init__(self, system: System, with_entropy: bool) -> None:
-        self.layers, self.moves = Layers(system.lattice), system.rates.box_moves(system)
+        self.layers, self.moves = Layers(system.lattice), measurable(system.rates).box_moves(system)
         self._step = new_step(system, with_entropy)
         solved = SolvedParts(np.zeros(MEMO_BUCKETS, np.uint64), np.zeros((MEMO_BUCKETS, 2)))
         self._arguments = (self.moves.model, new_box(grid_for(system)), self._step, solved)

@@ -18,7 +18,7 @@ from kmc_epr.methods.observables import (
     bond_ends,
     edge_values,
 )
-from kmc_epr.methods.protocol import Samples
+from kmc_epr.methods.protocol import Samples, measurable
 from kmc_epr.methods.registry import extra_observables
 from kmc_epr.simulator.system import System
 
@@ -30,7 +30,7 @@ def state_values(system: System, states: Array) -> Samples:
     in_bin = np.repeat(unit_cell_bins(partition).ravel(), lattice.basis)
     averaging = np.eye(in_bin.max() + 1)[in_bin] / np.bincount(in_bin)
     values = {ENERGY: unlike.mean(axis=1)}
-    for observables in (system.rates.observables(), *extra_observables(system.extras)):
+    for observables in (measurable(system.rates).observables(), *extra_observables(system.extras)):
         values |= observables.of_states(lattice, states)
     profiles = {ENERGY_PROFILE: unlike @ averaging}
     if PROFILES[DENSITY_PROFILE] in values:

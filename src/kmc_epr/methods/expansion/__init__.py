@@ -15,6 +15,7 @@ from kmc_epr.methods.protocol import (
     Section,
     Task,
     Trace,
+    measurable,
 )
 from kmc_epr.simulator.rate_tables import EITHER_END
 from kmc_epr.simulator.symmetry import Symmetry
@@ -121,13 +122,13 @@ class Expansion(Sampler):
         return super().traces(system) if system.reversible else [Trace("A")]
 
     def cost(self, task: Task) -> Effort:
-        return task.system.rates.leading_terms_cost(task)
+        return measurable(task.system.rates).leading_terms_cost(task)
 
     def caveat(self, quantity: Quantity, symmetries: frozenset[Symmetry]) -> str:
         return MAY_HIDE if quantity.trace == "E" and Symmetry.TWO_WAY not in symmetries else ""
 
     def observer(self, system: System) -> Observer:
-        estimator = system.rates.leading_terms(system)
+        estimator = measurable(system.rates).leading_terms(system)
         names = [trace.name for trace in self.traces(system)]
 
         def observe(frames: Array) -> Samples:

@@ -1,4 +1,4 @@
-"""The path formula by looking routes up, where paths.py would search for them in every sample."""
+"""The sums over the routes, in each sample."""
 
 from math import factorial, prod
 from typing import Any, NamedTuple

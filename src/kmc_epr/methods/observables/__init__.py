@@ -1,6 +1,5 @@
 """What is measured on every chain, whatever the methods; and the names of all observables."""
 
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,11 +10,18 @@ from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.lattice.partition import Partition
 from kmc_epr.lattice.profile import at_edges
 from kmc_epr.lattice.unit_cell import MISSING
-from kmc_epr.methods.protocol import Quantity, Sampler, Samples, Trace, name_in_view
+from kmc_epr.methods.protocol import (
+    ENERGY,
+    Quantity,
+    Samples,
+    Trace,
+    measurable,
+    name_in_view,
+)
+from kmc_epr.methods.protocol import Observables as Observables
 from kmc_epr.simulator.rates import Rates
 from kmc_epr.simulator.system import System
 
-ENERGY = "unlike_neighbours"
 DENSITY_PROFILE, ENERGY_PROFILE = "profile", "energy_profile"
 PROFILES = {DENSITY_PROFILE: "coverage", ENERGY_PROFILE: ENERGY}  # what each resolves
 EDGES = ("even_edge", "odd_edge")
@@ -85,20 +91,6 @@ def edge_values(profiles: Samples, partition: Partition) -> Samples:
     }
 
 
-class Observables(Sampler):
-    """Functions of one lattice. Each kind of model has its own, with ENERGY among them."""
-
-    name = "simulation"
-    decides_burn_in = ("coverage", ENERGY)
-
-    @abstractmethod
-    def of_states(self, lattice: Lattice, states: Array) -> Samples:
-        """All but ENERGY, for each of [lattice, site].
-
-        The exact solver uses it. It is plain NumPy, so that it also checks the observer's kernel.
-        """
-
-
 def is_headline(name: str) -> bool:
     """Whether a percentage of it speaks for the whole lattice. A correlation is often near 0."""
     return name not in ("correlation", EXPONENT) and not name.endswith(EDGES)
@@ -147,7 +139,7 @@ def observables_named(wanted: Sequence[str], names: Sequence[str]) -> list[str]:
 
 def every_observable(rates: Rates) -> list[Quantity]:
     """A model's observables, with the rates of its moves and the values next to the cuts."""
-    plain = rates.observables().quantities()
+    plain = measurable(rates).observables().quantities()
     resolved = [quantity.name for quantity in plain if quantity.name in PROFILES.values()]
     edges = [f"{name}_{edge}" for name in resolved for edge in EDGES]
     moves = [name for name, _ in rates.move_groups]

@@ -4,8 +4,8 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.geometry import Lattice
-from kmc_epr.methods.observables import SIZE_TRACE, Observables, cluster_sizes
-from kmc_epr.methods.protocol import Effort, Observer, Quantity, Samples, Task, Trace
+from kmc_epr.methods.observables import SIZE_TRACE, cluster_sizes
+from kmc_epr.methods.protocol import Effort, Observables, Observer, Quantity, Samples, Task, Trace
 from kmc_epr.simulator.system import System
 
 

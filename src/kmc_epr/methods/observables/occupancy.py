@@ -5,11 +5,10 @@ from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.methods.observables import (
     DENSITY_PROFILE,
     ENERGY,
-    Observables,
     bond_ends,
     profile_traces,
 )
-from kmc_epr.methods.protocol import Effort, Observer, Quantity, Samples, Task, Trace
+from kmc_epr.methods.protocol import Effort, Observables, Observer, Quantity, Samples, Task, Trace
 from kmc_epr.simulator.system import System
 
 

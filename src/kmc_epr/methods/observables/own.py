@@ -17,8 +17,7 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.lattice.geometry import Lattice
-from kmc_epr.methods.observables import Observables
-from kmc_epr.methods.protocol import Effort, Observer, Quantity, Samples, Task
+from kmc_epr.methods.protocol import Effort, Observables, Observer, Quantity, Samples, Task
 from kmc_epr.simulator.extras import Extras
 from kmc_epr.simulator.system import System
 

@@ -5,20 +5,57 @@ states are interchangeable, so a rate depends on two counts alone: the site's ne
 state, and those in the old one.
 """
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.text_files import read_text
 from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.methods.protocol import BoxMoves, Effort, Measurable, Observer, Task
 from kmc_epr.models.model_file import ModelFile, Parameters
-from kmc_epr.models.potts import rates
-from kmc_epr.simulator.rates import Conserved
+from kmc_epr.models.potts.observables import Grains
+from kmc_epr.models.potts.rates import PottsRates
+from kmc_epr.simulator.rates import Conserved, Dynamics
+from kmc_epr.simulator.system import System
+
+if TYPE_CHECKING:  # it imports Numba
+    from kmc_epr.simulator.kernels.grid import Grid
 
 POTTS = "potts"
 MOVES = ("neighbour", "any")
 DEFAULTS: dict[str, float | str | None] = {"states": 100, "temperature": 0.0, "moves": "neighbour"}
+
+
+class Potts(PottsRates, Measurable):
+    """The rates with their kernels, each of which is imported only when it is needed."""
+
+    def dynamics(self, grid: Grid) -> Dynamics:
+        from kmc_epr.models.potts.dynamics import PottsDynamics
+
+        return PottsDynamics(self, grid)
+
+    def observables(self) -> Grains:
+        return Grains()
+
+    def box_moves(self, system: System) -> BoxMoves:
+        from kmc_epr.models.potts.boxes import potts_box_moves
+
+        return potts_box_moves(self, system)
+
+    def leading_terms(self, system: System) -> Observer:
+        from kmc_epr.models.potts.leading_terms import PottsEstimator
+
+        return PottsEstimator(self, system)
+
+    def leading_terms_cost(self, task: Task) -> Effort:
+        clusters, solving = task.system.partition.cut_bonds, 0.01
+        if task.system.scheme.order == 3:
+            clusters, solving = clusters * 2 * self.coordination, 0.03
+        per_sample = clusters * 5e-9 + min(clusters * 1e-6, solving)
+        return Effort(task.samples * per_sample, 30 * clusters)
 
 
 class PottsModel(ModelFile):
@@ -38,12 +75,12 @@ class PottsModel(ModelFile):
     def state_count(self, parameters: Parameters) -> int:
         return int(dict(parameters)["states"])
 
-    def rates(self, parameters: Parameters, lattice: Lattice, hop_owner: str) -> rates.PottsRates:
+    def rates(self, parameters: Parameters, lattice: Lattice, hop_owner: str) -> Potts:
         values, count = dict(parameters), self.state_count(parameters)
         coordination = lattice.unit_cell.coordination
-        return rates.PottsRates(count, values["temperature"], values["moves"], coordination)
+        return Potts(count, values["temperature"], values["moves"], coordination)
 
 
 def potts_model() -> PottsModel:
-    path = Path(rates.__file__)
+    path = Path(__file__).with_name("rates.py")
     return PottsModel(path, read_text(path), (), DEFAULTS, non_negative=("temperature",))

@@ -5,7 +5,7 @@ the foreign ones. These are interchangeable, so states that differ only by a ren
 as one, which changes no divergence.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from kmc_epr.methods.boxes.box import MOST_SITES, Box, is_in, rank_in
 from kmc_epr.methods.boxes.generator import (
     EVERY_COLOUR,
     TOO_MANY,
-    BoxMoves,
     Generator,
     add_move,
     begin_list,
@@ -23,14 +22,13 @@ from kmc_epr.methods.boxes.generator import (
     part_key,
     size_of,
 )
+from kmc_epr.methods.protocol import BoxMoves
+from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.simulator.kernels.bits import COLOURS, first_of, without_first
 from kmc_epr.simulator.kernels.hashing import mix
 from kmc_epr.simulator.kernels.jit import helper, subroutine
 from kmc_epr.simulator.kernels.machine import count_bits, u64
 from kmc_epr.simulator.system import System
-
-if TYPE_CHECKING:
-    from kmc_epr.models.potts.rates import PottsRates
 
 RANDOM_LABELS = 3  # with more, few boxes of a random frame would fit
 MOVE_WORK = 50e-9  # to list one move; see methods/boxes/work.py
@@ -54,7 +52,7 @@ class PottsPart(NamedTuple):
     renamed: Array  # scratch [foreign letter]
 
 
-def potts_box_moves(rates: "PottsRates", system: System) -> BoxMoves:
+def potts_box_moves(rates: PottsRates, system: System) -> BoxMoves:
     letters = MOST_SITES * (rates.coordination + 2)
     part = PottsPart(
         states=rates.state_count,

@@ -4,21 +4,19 @@ Labels that no member has, and that the members' surroundings hold equally often
 stands for them all, with their number as its weight, so the work does not grow with the states.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.expansion.cluster_list import MEMBERS
+from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.simulator.kernels.bits import colour_at, label_at
 from kmc_epr.simulator.kernels.bonds import Bonds, bond_count, far_end, kind_of, original
 from kmc_epr.simulator.kernels.divergence import divergence
 from kmc_epr.simulator.kernels.jit import helper, subroutine
 from kmc_epr.simulator.kernels.machine import i64
 from kmc_epr.simulator.system import System
-
-if TYPE_CHECKING:
-    from kmc_epr.models.potts.rates import PottsRates
 
 ORDERS = np.array([(0, 1, 2), (1, 0, 2), (0, 2, 1), (2, 0, 1), (1, 2, 0), (2, 1, 0)])
 COPIES = MEMBERS  # letters of one class: a path can tell so many of its labels apart
@@ -43,7 +41,7 @@ class Cluster(NamedTuple):
     now: Array  # [member]
 
 
-def new_cluster(potts: "PottsRates", system: System) -> Cluster:
+def new_cluster(potts: PottsRates, system: System) -> Cluster:
     most, cube = MEMBERS * (potts.coordination + 1) + 1, (system.partition.colour_count,) * 3
     return Cluster(
         states=potts.state_count,

@@ -1,21 +1,13 @@
-"""How the simulator runs the Potts model."""
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-import numpy as np
+"""The moves as the chain and the engine see them."""
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.models.potts.batches import PACE, new_batches
 from kmc_epr.models.potts.engine import POTTS_TICKET, PottsMoves, tabulate_proposals
-from kmc_epr.simulator.engine import Dynamics, Engine, Simulation
+from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.simulator.kernels.bonds import bonds_of
 from kmc_epr.simulator.kernels.grid import Grid
-from kmc_epr.simulator.selection import Selection
-
-if TYPE_CHECKING:
-    from kmc_epr.models.potts.rates import PottsRates
+from kmc_epr.simulator.propensity import propensities
+from kmc_epr.simulator.rates import Dynamics
 
 
 class PottsDynamics(Dynamics):
@@ -29,8 +21,5 @@ class PottsDynamics(Dynamics):
     def listed_moves(self, lanes: int) -> PottsMoves:
         return PottsMoves(self._bonds, self._rates.state_count, self._proposals, new_batches(lanes))
 
-    def begin_engine(
-        self, simulation: Simulation, frame: Array, seed: np.random.SeedSequence
-    ) -> tuple[Engine, float]:
-        engine = simulation.begin(Selection, frame, seed)
-        return engine, engine.draw_rate / simulation.system.slots
+    def propensities(self, frame: Array, sites: Array) -> Array:
+        return propensities(self.listed_moves(1), frame, sites)

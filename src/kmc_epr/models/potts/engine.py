@@ -5,13 +5,12 @@ neighbours. An attempt there proposes the label of a random unlike neighbour, or
 *foreign* label, which no neighbour may have. It is accepted so that each move gets its exact rate.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.simulator.kernels.bits import (
     first_of,
     is_in,
@@ -37,9 +36,6 @@ from kmc_epr.simulator.lists import TICKET
 from kmc_epr.simulator.propensity import propensity_at
 from kmc_epr.simulator.selection import list_slot
 from kmc_epr.simulator.slabs import Scope, is_within, list_ticket, put_off
-
-if TYPE_CHECKING:
-    from kmc_epr.models.potts.rates import PottsRates
 
 NO_MOVE = -1
 POTTS_TICKET = np.dtype([*TICKET.descr, ("rate_index", np.uint16)])

@@ -6,7 +6,6 @@ itself seeds the choice, so that the number of threads cannot change it.
 
 import zlib
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,15 +14,13 @@ from kmc_epr.methods.expansion.cluster_list import clusters_by_shape
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.models.potts.cluster import Cluster, cluster_terms, new_cluster
 from kmc_epr.models.potts.helped import helped_term
+from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.simulator.kernels.bits import label_at
 from kmc_epr.simulator.kernels.bonds import Bonds, bond_count, bonds_of, count_label, kind_of
 from kmc_epr.simulator.kernels.grid import Grid, grid_for
 from kmc_epr.simulator.kernels.jit import kernel
 from kmc_epr.simulator.kernels.machine import i64
 from kmc_epr.simulator.system import System
-
-if TYPE_CHECKING:
-    from kmc_epr.models.potts.rates import PottsRates
 
 MOST_CLUSTERS = {2: 2**14, 3: 2**12}  # in one frame, by the scheme's order
 MOST_HELPED_SITES = 2**8
@@ -65,7 +62,7 @@ def _some(items: Array, most: int, random: np.random.Generator) -> tuple[Array, 
 
 
 class PottsEstimator:
-    def __init__(self, potts: "PottsRates", system: System) -> None:
+    def __init__(self, potts: PottsRates, system: System) -> None:
         grid, self._order = grid_for(system), system.scheme.order
         self._bonds, self._cluster = bonds_of(grid), new_cluster(potts, system)
         self._clusters = _across_cuts(grid, self._order)

@@ -1,26 +1,15 @@
 """The rates of the Potts model: min(1, exp(−ΔE/T)), with one unit of energy per unlike bond."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterator
 from math import exp, log
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.lattice.unit_cell import MISSING
-from kmc_epr.methods.protocol import Effort, Observer, Task
-from kmc_epr.models.potts.observables import Grains
 from kmc_epr.simulator.rates import Balance, Rates, Transitions
-from kmc_epr.simulator.system import System
-
-if TYPE_CHECKING:
-    from kmc_epr.methods.boxes.generator import BoxMoves
-    from kmc_epr.simulator.engine import Dynamics
-    from kmc_epr.simulator.kernels.grid import Grid
 
 
 class PottsRates(Rates):
@@ -59,14 +48,9 @@ class PottsRates(Rates):
             return Balance(False, "a move that lowers the energy is never undone")
         return Balance(False, None)
 
-    def dynamics(self, grid: Grid) -> Dynamics:
-        from kmc_epr.models.potts.dynamics import PottsDynamics
-
-        return PottsDynamics(self, grid)
-
-    def engine_costs(self, system: System, mean_rate: float) -> dict[str, float]:
-        directions = len(system.lattice.unit_cell.offsets)
-        return {"rejection_free": system.slots * mean_rate * (35e-9 + 1e-9 * directions)}
+    def engine_costs(self, lattice: Lattice, dt: float, mean_rate: float) -> dict[str, float]:
+        directions = len(lattice.unit_cell.offsets)
+        return {"rejection_free": lattice.sites * mean_rate * (35e-9 + 1e-9 * directions)}
 
     def expected_rate(self, duration: float) -> float:
         """From a random start there is a burst while grains form; then their boundaries move."""
@@ -78,9 +62,6 @@ class PottsRates(Rates):
         burst = (6 + 3 * foreign / z) * z / (2 + z * duration)  # it fades as lone sites join
         return burst + (1.5 + z * heat) / duration**0.5 + (foreign + 0.7 * z) * heat**3
 
-    def observables(self) -> Grains:
-        return Grains()
-
     def transitions(self, lattice: Lattice, configurations: Array) -> Iterator[Transitions]:
         for site, others in enumerate(lattice.neighbour_table()):
             around, old = configurations[:, others[others != MISSING]], configurations[:, site]
@@ -91,20 +72,3 @@ class PottsRates(Rates):
                 targets, zeros = configurations[rows], np.zeros_like(rows)
                 targets[:, site] = new
                 yield Transitions(rows, rates[rows], targets, site, site, zeros, zeros)
-
-    def box_moves(self, system: System) -> BoxMoves:
-        from kmc_epr.models.potts.boxes import potts_box_moves
-
-        return potts_box_moves(self, system)
-
-    def leading_terms(self, system: System) -> Observer:
-        from kmc_epr.models.potts.leading_terms import PottsEstimator
-
-        return PottsEstimator(self, system)
-
-    def leading_terms_cost(self, task: Task) -> Effort:
-        clusters, solving = task.system.partition.cut_bonds, 0.01
-        if task.system.scheme.order == 3:
-            clusters, solving = clusters * 2 * self.coordination, 0.03
-        per_sample = clusters * 5e-9 + min(clusters * 1e-6, solving)
-        return Effort(task.samples * per_sample, 30 * clusters)

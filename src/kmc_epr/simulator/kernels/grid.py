@@ -5,6 +5,7 @@ Beyond a periodic side the halo holds images of sites, so that neighbours lie at
 
 from functools import lru_cache
 from math import prod
+from typing import Protocol
 
 import numpy as np
 
@@ -22,7 +23,6 @@ from kmc_epr.simulator.kernels.bits import (
 )
 from kmc_epr.simulator.kernels.machine import BLOCK
 from kmc_epr.simulator.kernels.sites import Geometry
-from kmc_epr.simulator.system import System
 
 SPARE_BYTES = BLOCK  # lets a word or a block be loaded at the last site
 
@@ -162,8 +162,18 @@ class Grid:
 _cached_grid = lru_cache(maxsize=1)(Grid)
 
 
-def grid_for(system: System) -> Grid:
-    # A bond that enters a cell is anchored outside it, and reads one unit cell further.
-    return _cached_grid(
-        system.partition, 2 if system.rates.has_pair_moves else 1, system.rates.has_labels
-    )
+class HasCells(Protocol):
+    """What a grid needs of a `System`."""
+
+    @property
+    def partition(self) -> Partition: ...
+
+    @property
+    def halo(self) -> int: ...
+
+    @property
+    def has_labels(self) -> bool: ...
+
+
+def grid_for(system: HasCells) -> Grid:
+    return _cached_grid(system.partition, system.halo, system.has_labels)
