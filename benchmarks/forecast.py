@@ -3,7 +3,7 @@
 import sys
 import time
 
-from kmc_epr.methods.expansion.route_tables import tabulate_routes
+from kmc_epr.methods.expansion.routes import tabulate_routes
 from kmc_epr.run.pilot import piloted
 from kmc_epr.run.sampling import sample_in_memory
 from kmc_epr.study.loading import load_study

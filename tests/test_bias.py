@@ -20,7 +20,7 @@ from support import (
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.methods.exact.matrices import dense, exponential
-from kmc_epr.methods.exact.observing import state_values
+from kmc_epr.methods.exact.solver import state_values
 from kmc_epr.methods.exact.state_space import reachable_space
 from kmc_epr.models.tabled import TabledRates
 from kmc_epr.run import bundles

@@ -15,11 +15,10 @@ from support import REACTION, custom_model, frames_of, job_of, lattice, start_of
 
 from kmc_epr.lattice.catalogue import CATALOGUE
 from kmc_epr.lattice.schemes import Scheme
-from kmc_epr.methods.boxes.placements import Placements
-from kmc_epr.methods.boxes.shapes import Layers
-from kmc_epr.methods.boxes.weights import BoxWeights
+from kmc_epr.methods.boxes.box import Layers
+from kmc_epr.methods.boxes.stratum import BoxWeights, Placements
+from kmc_epr.simulator.rate_tables import transitions
 from kmc_epr.simulator.symmetry import Symmetry, symmetries_of
-from kmc_epr.simulator.transitions import transitions
 
 SCHEMES = ["lie", "strang", "random_lie"]
 # Hops go one way more often than the other, and one state only ever turns into the next.

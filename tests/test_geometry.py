@@ -11,14 +11,13 @@ from scipy.sparse import csgraph
 
 from kmc_epr.base import limits
 from kmc_epr.lattice.catalogue import CATALOGUE, UNIT_CELLS
-from kmc_epr.lattice.conflicts import find_conflict
 from kmc_epr.lattice.geometry import Lattice
-from kmc_epr.lattice.partition import DECOMPOSITIONS, Partition, divided_axes
+from kmc_epr.lattice.partition import DECOMPOSITIONS, Partition, divided_axes, find_conflict
 from kmc_epr.lattice.schemes import SCHEMES
 from kmc_epr.models.loading import load_model
 from kmc_epr.simulator.kernels import bits
 from kmc_epr.simulator.kernels.grid import grid_for
-from kmc_epr.simulator.lanes import build_lanes
+from kmc_epr.simulator.queues import build_lanes
 from kmc_epr.simulator.system import System
 
 SEEDED = settings(max_examples=200, derandomize=True, deadline=None, database=None)

@@ -9,7 +9,7 @@ from support import POTTS, REACTION, custom_model, job_of, lattice, plan, study
 from kmc_epr import KmcEprError
 from kmc_epr.lattice.catalogue import CATALOGUE
 from kmc_epr.models.balance import find_violation
-from kmc_epr.simulator.transitions import transitions
+from kmc_epr.simulator.rate_tables import transitions
 
 TWO_STATES = 'model = Model(states=["a", "b"])\nmodel.move("b", "a")(lambda site, p: 1)\n'
 FILL = TWO_STATES + '@model.move("a", "b")\ndef fill(site, p):\n    return {}\n'

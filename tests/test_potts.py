@@ -9,13 +9,12 @@ from support import custom_model, frames_of, job_of, lattice, measure_states, st
 
 import kmc_epr
 from kmc_epr import KmcEprError
-from kmc_epr.methods.boxes.placements import Placements
-from kmc_epr.methods.boxes.shapes import Layers
-from kmc_epr.methods.boxes.weights import BoxWeights
+from kmc_epr.methods.boxes.box import Layers
+from kmc_epr.methods.boxes.stratum import BoxWeights, Placements
 from kmc_epr.methods.exact.matrices import dense, exponential
 from kmc_epr.methods.exact.state_space import reachable_space
 from kmc_epr.models.potts import leading_terms
-from kmc_epr.models.potts.dynamics import PottsDynamics
+from kmc_epr.models.potts.engine import PottsDynamics
 from kmc_epr.simulator import tuning
 from kmc_epr.simulator.engine import Simulation
 from kmc_epr.simulator.kernels.grid import grid_for

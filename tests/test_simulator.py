@@ -28,8 +28,8 @@ from kmc_epr.simulator.engine import Simulation
 from kmc_epr.simulator.kernels.bits import MIRRORED, STATE
 from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.simulator.kernels.random import next_word
-from kmc_epr.simulator.poisson import poisson_table
 from kmc_epr.simulator.selection import Selection
+from kmc_epr.simulator.thinning import poisson_table
 
 SCHEMES = ["lie", "strang", "random_lie"]
 ENGINES = ["thinning", "rejection_free"]

@@ -27,7 +27,7 @@ class Bias(Sampler):
         )
 
     def observer(self, system: System) -> Observer:
-        from kmc_epr.methods.observables.profiles import ProfileCounter
+        from kmc_epr.methods.observables.counting import ProfileCounter
 
         return ProfileCounter(system, ENERGY_PROFILE, of_energy=True)
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from importlib import import_module
 from pathlib import Path
 
-from kmc_epr.methods.observables.islands import Islands
+from kmc_epr.methods.observables.occupancy import Islands
 from kmc_epr.methods.observables.own import OwnFunctions
 from kmc_epr.methods.protocol import (
     Method,

@@ -46,7 +46,7 @@ def code_of_rates(model: ModelFile) -> Code:
 
 def _defines_function_at(node: ast.AST, line: int) -> bool:
     if isinstance(node, ast.FunctionDef):
-        return line == min(part.lineno for part in (node, *node.decorator_list))
+        return line == (node.decorator_list[0].lineno if node.decorator_list else node.lineno)
     return isinstance(node, ast.Lambda) and line == node.lineno
 
 

@@ -13,10 +13,9 @@ from kmc_epr.methods import expansion
 from kmc_epr.methods.observables.occupancy import Occupancy
 from kmc_epr.methods.protocol import BoxMoves, Effort, Measurable, Observer, Task
 from kmc_epr.models.balance import find_violation
-from kmc_epr.simulator.rate_tables import RateTables
+from kmc_epr.simulator.rate_tables import RateTables, transitions
 from kmc_epr.simulator.rates import Balance, Dynamics, Transitions
 from kmc_epr.simulator.system import System
-from kmc_epr.simulator.transitions import transitions
 from kmc_epr.simulator.tuning import seconds_per_time
 
 if TYPE_CHECKING:  # it imports Numba
@@ -33,7 +32,7 @@ class TabledRates(RateTables, Measurable):
         return Balance(True, find_violation(self, lattice))
 
     def dynamics(self, grid: Grid) -> Dynamics:
-        from kmc_epr.simulator.tabled_dynamics import TabledDynamics
+        from kmc_epr.simulator.tabled import TabledDynamics
 
         return TabledDynamics(self, grid)
 

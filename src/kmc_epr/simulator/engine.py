@@ -9,11 +9,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.simulator.adaptive_steps import Rule, StepClock, make_adaptive_steps
 from kmc_epr.simulator.kernels.grid import Grid
-from kmc_epr.simulator.steps import Windows, make_steps
+from kmc_epr.simulator.steps import (
+    Rule,
+    StepClock,
+    Teammate,
+    Windows,
+    make_adaptive_steps,
+    make_steps,
+    run_team,
+)
 from kmc_epr.simulator.system import System
-from kmc_epr.simulator.team import Teammate, run_team
 
 
 class Counts(NamedTuple):

@@ -12,9 +12,8 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.simulator.kernels.bits import HALO, first_of, without_first
 from kmc_epr.simulator.kernels.bonds import Bonds, bond_count, bonds_of, far_end, kind_of, original
-from kmc_epr.simulator.kernels.dispatch import polymorphic
 from kmc_epr.simulator.kernels.grid import SPARE_BYTES, Grid
-from kmc_epr.simulator.kernels.jit import helper, kernel, subroutine
+from kmc_epr.simulator.kernels.jit import helper, kernel, polymorphic, subroutine
 from kmc_epr.simulator.kernels.machine import BLOCK, differences, i64, u64
 from kmc_epr.simulator.system import System
 

@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.lattice.conflicts import find_conflict
 from kmc_epr.lattice.geometry import Lattice
-from kmc_epr.lattice.partition import Partition
+from kmc_epr.lattice.partition import Partition, find_conflict
 from kmc_epr.lattice.schemes import SERIAL, Scheme, word_weights
 from kmc_epr.simulator.extras import Extras
 from kmc_epr.simulator.rate_tables import RateTables

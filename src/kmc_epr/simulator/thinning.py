@@ -1,21 +1,60 @@
 """Thinning: attempt every move at the largest rate, and accept it in proportion to its own."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.simulator.attempts import make_attempts
+from kmc_epr.simulator.attempts import Outcomes, make_attempts, tabulate_outcomes
 from kmc_epr.simulator.engine import Engine, Simulation
 from kmc_epr.simulator.kernels import random
 from kmc_epr.simulator.kernels.jit import helper
 from kmc_epr.simulator.kernels.machine import i64, u64
-from kmc_epr.simulator.lanes import Lanes, build_lanes, lane_choices
-from kmc_epr.simulator.outcomes import Outcomes, tabulate_outcomes
-from kmc_epr.simulator.poisson import PoissonTable, poisson, poisson_table
-from kmc_epr.simulator.queues import new_queues
-from kmc_epr.simulator.steps import Windows, finish_window, run_lane, skip_quiet_steps, spend_hazard
-from kmc_epr.simulator.team import Teammate
+from kmc_epr.simulator.kernels.random import Stream, uniform
+from kmc_epr.simulator.queues import Lanes, build_lanes, lane_choices, new_queues
+from kmc_epr.simulator.steps import (
+    Teammate,
+    Windows,
+    finish_window,
+    run_lane,
+    skip_quiet_steps,
+    spend_hazard,
+)
+
+# ── Poisson variates of one fixed mean, by table inversion (Chen and Asau's guide table).
+
+GUIDE_SIZE = 1024
+
+
+class PoissonTable(NamedTuple):
+    lowest: int
+    cumulative: Array
+    guide: Array
+
+
+@lru_cache(maxsize=64)
+def poisson_table(mean: float) -> PoissonTable:
+    spread = 10 * mean**0.5 + 30  # the tails beyond weigh less than one 53-bit step
+    lowest = int(max(mean - spread, 0))
+    ratios = mean / np.arange(lowest + 1, int(mean + spread))
+    log_weights = np.append(0.0, np.log(ratios).cumsum())
+    cumulative = np.exp(log_weights - log_weights.max()).cumsum()
+    cumulative /= cumulative[-1]
+    guide = np.searchsorted(cumulative, np.arange(GUIDE_SIZE) / GUIDE_SIZE, side="right")
+    return PoissonTable(lowest, cumulative, guide.astype(np.int32))
+
+
+@helper
+def poisson(table: PoissonTable, stream: Stream) -> tuple[int, Stream]:
+    u, stream = uniform(stream)
+    index = i64(table.guide[u64(i64(u * GUIDE_SIZE))])
+    while table.cumulative[u64(index)] <= u:
+        index += 1
+    return table.lowest + index, stream
+
+
+# ── The engine.
 
 SPARSE_ATTEMPTS_PER_STEP = 1.0
 ATTEMPTS_PER_UNIT = 32  # under nstop, where windows have any length

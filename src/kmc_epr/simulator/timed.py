@@ -10,10 +10,10 @@ from math import inf
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.simulator.adaptive_steps import READER, Rule, StepClock
 from kmc_epr.simulator.chain import Batch, Bookmark, Chain
 from kmc_epr.simulator.engine import Engine
 from kmc_epr.simulator.propensity import Readings, largest_mean_of_all, new_readings
+from kmc_epr.simulator.steps import READER, Rule, StepClock
 from kmc_epr.simulator.system import System
 
 SAME_TIME = 1e-12  # as a share of the time

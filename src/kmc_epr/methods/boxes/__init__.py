@@ -27,7 +27,7 @@ class Boxes(Surveyor):
     def survey(
         self, system: System, frames: Array, goal: Goal, entropy: list[int]
     ) -> dict[str, Finding]:
-        from kmc_epr.methods.boxes.findings import survey_boxes
+        from kmc_epr.methods.boxes.survey import survey_boxes
 
         return survey_boxes(system, frames, goal, entropy)
 

@@ -10,12 +10,24 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.boxes.box import MOST_SITES, Box, has
-from kmc_epr.methods.boxes.work import DIAGONAL_FLOW, LISTED_FLOW
 from kmc_epr.simulator.kernels.bits import STATES
-from kmc_epr.simulator.kernels.dispatch import polymorphic
-from kmc_epr.simulator.kernels.hashing import mix
-from kmc_epr.simulator.kernels.jit import helper, subroutine
+from kmc_epr.simulator.kernels.jit import helper, polymorphic, subroutine
 from kmc_epr.simulator.kernels.machine import i64, u64
+from kmc_epr.simulator.kernels.random import mix
+
+# ── What each operation costs, in seconds of a recent x86 core.
+#
+# Work is counted with these and never timed, so that a budget gives the same numbers on every
+# machine. Changing one changes which boxes a seed samples.
+
+SAMPLE = 300e-9  # choosing and copying a box
+KEY_READ = 2e-9  # one neighbour of one site, in the key of a part
+LISTED_RATE, DIAGONAL_RATE = 22e-9, 8e-9  # one move of a generator, while that is built
+LISTED_FLOW, DIAGONAL_FLOW = 0.9e-9, 0.3e-9  # the same, in one term of a series
+TERM, STATE_IN_TERM = 80e-9, 0.4e-9
+
+
+# ── The generator.
 
 MOST_STATES = 2**16
 MOST_ENTRIES = 2**21  # listed moves of one colour, or places on the diagonals of one side
@@ -26,7 +38,7 @@ EVERY_COLOUR = -1  # as a mask
 class Generator(NamedTuple):
     words: Array  # [state]: its sites' states, packed as the model likes
     start: Array  # [1]: the state that the part is in
-    work: Array  # [1]: a running total, as work.py counts it
+    work: Array  # [1]: a running total, of the costs above
 
     # The list of moves. States are numbered as they are found, so the start is state 0.
     state_count: Array  # [1]

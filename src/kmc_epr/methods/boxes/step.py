@@ -13,6 +13,8 @@ from kmc_epr.methods.boxes.box import has
 from kmc_epr.methods.boxes.generator import (
     EVERY_COLOUR,
     MOST_STATES,
+    STATE_IN_TERM,
+    TERM,
     Generator,
     add_flows,
     fastest_exit,
@@ -22,10 +24,8 @@ from kmc_epr.methods.boxes.generator import (
     spread_marks,
     work_of_flows,
 )
-from kmc_epr.methods.boxes.work import STATE_IN_TERM, TERM
-from kmc_epr.simulator.kernels.divergence import divergence
 from kmc_epr.simulator.kernels.jit import helper, subroutine
-from kmc_epr.simulator.kernels.machine import count_bits, i64, u64
+from kmc_epr.simulator.kernels.machine import count_bits, divergence, i64, u64
 from kmc_epr.simulator.symmetry import Symmetry, symmetries_of
 from kmc_epr.simulator.system import System
 

@@ -11,7 +11,9 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.unit_cell import MISSING
 from kmc_epr.methods.boxes.box import MOST_SITES, Box, has, is_in, rank_in
 from kmc_epr.methods.boxes.generator import (
+    DIAGONAL_RATE,
     EVERY_COLOUR,
+    LISTED_RATE,
     MOST_ENTRIES,
     MOST_STATES,
     TOO_MANY,
@@ -22,7 +24,6 @@ from kmc_epr.methods.boxes.generator import (
     part_key,
     size_of,
 )
-from kmc_epr.methods.boxes.work import DIAGONAL_RATE, LISTED_RATE
 from kmc_epr.methods.protocol import BoxMoves
 from kmc_epr.simulator.kernels.bits import (
     COLOURS,
@@ -32,9 +33,9 @@ from kmc_epr.simulator.kernels.bits import (
     first_of,
     without_first,
 )
-from kmc_epr.simulator.kernels.hashing import mix
 from kmc_epr.simulator.kernels.jit import helper, subroutine
 from kmc_epr.simulator.kernels.machine import count_bits, i64, u64
+from kmc_epr.simulator.kernels.random import mix
 from kmc_epr.simulator.kernels.sites import forwards
 from kmc_epr.simulator.rate_tables import ON_SITE, Channels
 from kmc_epr.simulator.system import System

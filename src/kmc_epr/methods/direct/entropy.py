@@ -16,9 +16,9 @@ from kmc_epr.methods.boxes.tabled import TabledPart, fill_diagonals, list_slots,
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.simulator.kernels.bits import HALO, colour_at, state_at
 from kmc_epr.simulator.kernels.grid import SPARE_BYTES, grid_for
-from kmc_epr.simulator.kernels.hashing import mix
 from kmc_epr.simulator.kernels.jit import helper, kernel, subroutine
 from kmc_epr.simulator.kernels.machine import i64, load_word, u64
+from kmc_epr.simulator.kernels.random import mix
 from kmc_epr.simulator.kernels.sites import direction_count, is_bond, kind_at, neighbour, offset_of
 from kmc_epr.simulator.system import System
 

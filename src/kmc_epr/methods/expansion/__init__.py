@@ -88,7 +88,7 @@ def _route_effort(task: Task) -> Effort:
 def tabled_estimator(system: System) -> Observer:
     from kmc_epr.methods.expansion.clusters import ClusterEstimator
     from kmc_epr.methods.expansion.paths import PathEstimator
-    from kmc_epr.methods.expansion.route_sums import RouteEstimator
+    from kmc_epr.methods.expansion.routes import RouteEstimator
 
     if system.tables.splits_into_clusters:
         return ClusterEstimator(system, printed=False)

@@ -11,28 +11,233 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.methods.expansion.path_search import (
-    Walker,
-    add_near,
-    add_paths,
-    changes_of,
-    gather,
-    list_owed,
-    make_move,
-    new_walker,
-    rate_of,
-    toggle,
-)
+from kmc_epr.lattice.partition import places_within
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.simulator.kernels.bits import STATES, colour_at, without_first
-from kmc_epr.simulator.kernels.divergence import divergence
-from kmc_epr.simulator.kernels.grid import grid_for
-from kmc_epr.simulator.kernels.hashing import mix
+from kmc_epr.simulator.kernels.bits import STATES, colour_at, state_at, without_first
+from kmc_epr.simulator.kernels.grid import Grid, grid_for
 from kmc_epr.simulator.kernels.jit import helper, kernel, subroutine
-from kmc_epr.simulator.kernels.machine import i64, u64
-from kmc_epr.simulator.kernels.moves import partner_of
-from kmc_epr.simulator.kernels.sites import change_site
+from kmc_epr.simulator.kernels.machine import divergence, i64, item, u64
+from kmc_epr.simulator.kernels.random import mix
+from kmc_epr.simulator.kernels.sites import (
+    Geometry,
+    backwards,
+    change_site,
+    direction_count,
+    forwards,
+    neighbour,
+)
+from kmc_epr.simulator.moves import entry_of, owner, owner_from, partner_of, rate_index
+from kmc_epr.simulator.rate_tables import ON_SITE, Channels
 from kmc_epr.simulator.system import System
+
+# ── Finds every path of p moves from a sample to one target, and sums P_p, Q_p and R_p.
+#
+# The walker makes moves on the frame itself, and unmakes them. Its first p levels hold the moves
+# that led to the target, and the next p those of the path that it is trying.
+
+LARGEST_RADIUS = 2  # of `gather`, in bonds
+
+Slot = tuple[int, int, int]  # anchor, partner, channel
+Changes = tuple[int, int]  # what a move XORs its anchor and its partner with
+
+
+class Walker(NamedTuple):
+    geometry: Geometry
+    channels: Channels
+    order: int
+    sites_per_move: int
+    word_weights: Array  # flat; the word's colours are the digits of the index
+    colour_count: int
+    owed: Array  # [position]: the state XOR the target's; all 0 between searches
+    near: Array  # the sites that `gather` starts from and grows
+    is_near: Array  # [position]: all False between calls of `gather`
+    slots: Array  # [level, n]: the Slots to try
+    made_sites: Array  # [level, end]
+    made_changes: Array  # [level, end]
+    sums: Array  # p! P_p, Q_p and R_p
+
+
+def new_walker(system: System, grid: Grid) -> Walker:
+    tables, levels = system.tables, 2 * system.scheme.order
+    cell, bases = system.lattice.unit_cell, range(system.lattice.basis)
+    most_near = levels * max(len(places_within(cell, basis, LARGEST_RADIUS)) for basis in bases)
+    return Walker(
+        geometry=grid.general_geometry,
+        channels=tables.channels,
+        order=system.scheme.order,
+        sites_per_move=2 if tables.has_pair_moves else 1,
+        word_weights=system.word_weights.ravel(),
+        colour_count=system.partition.colour_count,
+        owed=np.zeros(grid.size, np.uint8),
+        near=np.zeros(most_near, np.int64),
+        is_near=np.zeros(grid.size, bool),
+        slots=np.zeros((levels, 2 * most_near * len(tables.channels.axis), 3), np.int64),
+        made_sites=np.zeros((levels, 2), np.int64),
+        made_changes=np.zeros((levels, 2), np.int64),
+        sums=np.zeros(3),
+    )
+
+
+@helper
+def add_near(walker: Walker, count: int, site: int) -> int:
+    if not walker.is_near[u64(site)]:
+        walker.is_near[u64(site)], walker.near[u64(count)] = True, site
+        count += 1
+    return count
+
+
+@helper
+def list_owed(walker: Walker, levels: int) -> int:
+    """Makes the near sites those that are owed after the moves of so many levels; counts them."""
+    count = 0
+    for level in range(levels):
+        for end in range(2):
+            site = walker.made_sites[u64(level), end]
+            if walker.owed[u64(site)]:
+                count = add_near(walker, count, site)
+    return count
+
+
+@helper
+def _add_slot_if(wanted: bool, slots: Array, count: int, slot: Slot) -> int:
+    """Writes the slot either way, which spares a branch. Returns the new count."""
+    slots[u64(count), 0], slots[u64(count), 1], slots[u64(count), 2] = slot
+    return count + i64(wanted)
+
+
+@subroutine
+def gather(frame: Array, walker: Walker, count: int, radius: int, slots: Array) -> int:
+    """Lists and counts the slots with a site within `radius` of the first `count` near sites."""
+    geometry, found = walker.geometry, 0
+    for _ in range(radius):
+        for number in range(count):
+            for direction in range(direction_count(geometry)):
+                other = neighbour(frame, geometry, walker.near[u64(number)], direction)
+                count = add_near(walker, count, other)
+    for number in range(count):
+        for channel in range(len(walker.channels.axis)):
+            site, axis = walker.near[u64(number)], walker.channels.axis[u64(channel)]
+            if axis == ON_SITE:
+                found = _add_slot_if(True, slots, found, (site, site, channel))
+                continue
+            ahead = neighbour(frame, geometry, site, forwards(axis))
+            found = _add_slot_if(ahead != site, slots, found, (site, ahead, channel))
+            # A near site lists its forward bonds. That also skips a bond that the lattice lacks.
+            behind = neighbour(frame, geometry, site, backwards(axis))
+            is_far = not walker.is_near[u64(behind)]
+            found = _add_slot_if(is_far, slots, found, (behind, site, channel))
+    for number in range(count):
+        walker.is_near[u64(walker.near[u64(number)])] = False
+    return found
+
+
+@helper
+def changes_of(frame: Array, walker: Walker, slot: Slot) -> Changes:
+    """The anchor's change is 0 if no move fits, and the partner's if it is the anchor."""
+    anchor, partner, channel = slot
+    first, change = 2 * entry_of(frame, channel, anchor, partner), walker.channels.change
+    return i64(item(change, first)), i64(item(change, first + 1)) if partner != anchor else 0
+
+
+@helper
+def rate_of(frame: Array, walker: Walker, slot: Slot) -> float:
+    (anchor, partner, channel), channels = slot, walker.channels
+    return channels.rates[rate_index(frame, walker.geometry, channels, channel, anchor, partner)]
+
+
+@helper
+def toggle(frame: Array, walker: Walker, level: int) -> None:
+    """Makes the move of a level if it is unmade, and the other way round."""
+    for end in range(2):
+        site, change = walker.made_sites[u64(level), end], walker.made_changes[u64(level), end]
+        change_site(frame, walker.geometry, site, change)
+        walker.owed[u64(site)] ^= change
+
+
+@helper
+def make_move(frame: Array, walker: Walker, level: int, slot: Slot) -> None:
+    for end, change in enumerate(changes_of(frame, walker, slot)):
+        walker.made_sites[u64(level), end], walker.made_changes[u64(level), end] = slot[end], change
+    toggle(frame, walker, level)
+
+
+@subroutine
+def _anchor_share_of_reverse(frame: Array, walker: Walker, level: int) -> float:
+    """Of the rate that undoes the two-site move just made, the share that starts at its anchor."""
+    geometry, sites, changes = walker.geometry, walker.made_sites[level], walker.made_changes[level]
+    from_anchor = total = 0.0
+    for channel, axis in enumerate(walker.channels.axis):
+        for end in range(2):  # a side of 2 joins the sites both ways round
+            first, second = sites[end], sites[1 - end]
+            slot = (first, second, channel)
+            if axis == ON_SITE or neighbour(frame, geometry, first, forwards(axis)) != second:
+                continue
+            if changes_of(frame, walker, slot) == (changes[end], changes[1 - end]):
+                rate = rate_of(frame, walker, slot)
+                total += rate
+                origins = walker.channels.origin[channel]
+                if origins[state_at(frame, first), state_at(frame, second)] == end:
+                    from_anchor += rate
+    return from_anchor / total if total > 0.0 else 1.0
+
+
+@helper
+def _owed_after(walker: Walker, owed: int, slot: Slot, changes: Changes) -> int:
+    """The sites that would differ from the target after a move, if `owed` do before it."""
+    for end in range(2):
+        debt = i64(walker.owed[u64(slot[end])])
+        owed += i64(debt != changes[end]) - i64(debt != 0)
+    return owed
+
+
+@subroutine
+def add_paths(
+    frame: Array, walker: Walker, depth: int, rate: float, word: int, reverse_word: int
+) -> bool:
+    """Adds to `walker.sums` every way to finish a path of `depth` moves, with this rate and words.
+
+    Returns False, with the sums unfinished, if fewer than p moves reach the target.
+    """
+    level, channels, base = walker.order + depth, walker.channels, walker.colour_count
+    owed, payable = list_owed(walker, level), walker.sites_per_move * (walker.order - depth - 1)
+    # A move away from the owed sites helps only if the later moves have sites to spare for it.
+    radius = LARGEST_RADIUS if payable - owed >= 3 else min(max(payable - owed, 0), 1)
+    slots = walker.slots[level]
+    for number in range(u64(gather(frame, walker, owed, radius, slots))):
+        anchor, partner, channel = slot = slots[number, 0], slots[number, 1], slots[number, 2]
+        changes = changes_of(frame, walker, slot)
+        left = _owed_after(walker, owed, slot, changes)
+        if (changes[0] == 0) | (left > payable):
+            continue
+        move_rate = rate_of(frame, walker, slot)
+        if move_rate == 0.0:
+            continue
+        if left == 0 and payable > 0:
+            return False
+        longer = word * base + owner(frame, channels, channel, anchor, partner)
+        make_move(frame, walker, level, slot)
+        # Where either end can start the reverse, the path splits into one for each end's owner.
+        from_anchor, is_shortest = 1.0, True
+        if colour_at(frame, anchor) != colour_at(frame, partner):
+            from_anchor = _anchor_share_of_reverse(frame, walker, level)
+        for end, share in enumerate((from_anchor, 1.0 - from_anchor)):
+            if share > 0.0:
+                reverse_owner = owner_from(frame, channels, end, anchor, partner)
+                reverse = reverse_word + base**depth * reverse_owner
+                product = rate * move_rate * share
+                if payable:
+                    is_shortest &= add_paths(frame, walker, depth + 1, product, longer, reverse)
+                else:
+                    walker.sums[0] += product
+                    walker.sums[1] += product * walker.word_weights[longer]
+                    walker.sums[2] += product * walker.word_weights[reverse]
+        toggle(frame, walker, level)
+        if not is_shortest:
+            return False
+    return True
+
+
+# ── The targets, and the sum over them.
 
 MARGIN = 3  # planes between a centre and the furthest site of its targets
 CENTRES_PER_SLAB = 20_000

@@ -1,20 +1,33 @@
-"""Coverage, nearest-neighbour statistics and the density profile, eight sites at a time."""
+"""The kernels that count the built-in observables in frames."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.lattice.profile import layer_bins, sites_in_bins
-from kmc_epr.methods.protocol import Samples
+from kmc_epr.lattice.profile import layer_bins, sites_in_bins, unit_cell_bins
+from kmc_epr.methods.observables import SIZES, size_bins
+from kmc_epr.methods.protocol import Samples, name_in_view
 from kmc_epr.simulator.kernels.bits import (
+    HALO,
+    content_at,
     state_at,
     tally_filled,
     tally_odd_colour,
     tally_sites,
     tally_state,
 )
-from kmc_epr.simulator.kernels.grid import Grid, grid_for
+from kmc_epr.simulator.kernels.bonds import (
+    Bonds,
+    bond_count,
+    bonds_of,
+    far_end,
+    kind_of,
+    like_bonds,
+    original,
+)
+from kmc_epr.simulator.kernels.grid import SPARE_BYTES, Grid, grid_for
 from kmc_epr.simulator.kernels.jit import helper, kernel
 from kmc_epr.simulator.kernels.machine import count_bits, i64, load_word, u64
 from kmc_epr.simulator.kernels.sites import (
@@ -26,6 +39,8 @@ from kmc_epr.simulator.kernels.sites import (
     offset_of,
 )
 from kmc_epr.simulator.system import System
+
+# ── Coverage, nearest-neighbour statistics and the density profile, eight sites at a time.
 
 
 @helper
@@ -112,3 +127,125 @@ class Counter:
         if self._grid.partition.cut_axes:
             samples["profile"] = (profile / self._bin_sites).reshape(count, -1).astype(np.float32)
         return samples
+
+
+# ── The density or the energy across the cells of any partitions of a system's lattice.
+
+
+@kernel
+def sum_in_bins(frames: Array, bonds: Bonds, of_energy: bool, bins: Array, sums: Array) -> None:
+    """Add each site's value to `sums` [frame, view, bin], by `bins` [view, position]."""
+    for row in range(len(frames)):
+        frame = frames[row]
+        for site in range(len(frame) - SPARE_BYTES):
+            if frame[site] & HALO:
+                continue
+            if of_energy:
+                alike = count_bits(u64(like_bonds(frame, bonds, site)))
+                value = bond_count(bonds, kind_of(bonds, site)) - alike
+            else:
+                value = i64(content_at(frame, site) != 0)
+            for view in range(len(bins)):
+                sums[row, view, u64(bins[view, site])] += value
+
+
+class ProfileCounter:
+    def __init__(self, system: System, name: str, of_energy: bool) -> None:
+        grid, self._name = grid_for(system), name
+        bins = np.stack([grid.spread(unit_cell_bins(view)) for view in system.profiled])
+        self._arguments = (bonds_of(grid), of_energy, bins)
+        self._sites = [sites_in_bins(view).ravel() for view in system.profiled]
+
+    def __call__(self, frames: Array) -> Samples:
+        sums = np.zeros((len(frames), len(self._sites), max(map(len, self._sites))), np.int64)
+        sum_in_bins(frames, *self._arguments, sums)
+        return {
+            name_in_view(self._name, view): (sums[:, view, : len(sites)] / sites).astype(np.float32)
+            for view, sites in enumerate(self._sites)
+        }
+
+
+# ── Finds clusters in frames by union-find, and counts them by size.
+
+
+class Forest(NamedTuple):
+    """A tree for each cluster. A site's parent lies before it, or is the site itself."""
+
+    parents: Array  # [position]
+    sizes: Array  # [position]: the caller sets 1 for each site of a cluster
+
+
+def new_forest(grid: Grid) -> Forest:
+    return Forest(np.arange(grid.size, dtype=np.int32), np.zeros(grid.size, np.int32))
+
+
+@helper
+def root_of(forest: Forest, site: int) -> int:
+    """The site that stands for a site's cluster. The way there is halved for the next time."""
+    parents = forest.parents
+    while parents[u64(site)] != site:
+        parents[u64(site)] = parents[u64(parents[u64(site)])]
+        site = i64(parents[u64(site)])
+    return site
+
+
+@helper
+def joined(forest: Forest, root: int, site: int) -> int:
+    """Joins a site's cluster to that of a root. Returns the root of both."""
+    other = root_of(forest, site)
+    forest.parents[u64(max(root, other))] = min(root, other)
+    return min(root, other)
+
+
+@helper
+def count_and_clear(forest: Forest, by_size: Array, power: float) -> float:
+    """Counts the clusters in `size_bins`. Returns the sum of a power of their sizes."""
+    parents, sizes, total = forest.parents, forest.sizes, 0.0
+    for site in range(len(parents) - 1, -1, -1):
+        size, parent = sizes[u64(site)], parents[u64(site)]
+        sizes[u64(site)], parents[u64(site)] = 0, site
+        if parent != site:
+            sizes[u64(parent)] += size
+        elif size:
+            total += size**power if size > 1 else 1.0
+            doublings = 0
+            while size >> (doublings + 1):
+                doublings += 1
+            by_size[doublings] += 1
+    return total
+
+
+# ── Counts the islands of frames.
+
+
+@kernel
+def count_islands(
+    frames: Array, bonds: Bonds, forest: Forest, by_size: Array, occupied: Array
+) -> None:
+    for row in range(len(frames)):
+        frame = frames[row]
+        for site in range(len(frame) - SPARE_BYTES):
+            if frame[site] & HALO or not content_at(frame, site):
+                continue
+            kind, root, forest.sizes[site] = kind_of(bonds, site), root_of(forest, site), 1
+            for bond in range(bond_count(bonds, kind)):
+                far = far_end(bonds, site, kind, bond)
+                if far < site and content_at(frame, far):
+                    root = joined(forest, root, original(frame, bonds, far))
+        occupied[row] = count_and_clear(forest, by_size[row], 1.0)
+
+
+class IslandCounter:
+    def __init__(self, system: System) -> None:
+        grid, self._sites = grid_for(system), system.lattice.sites
+        self._arguments = (bonds_of(grid), new_forest(grid))
+
+    def __call__(self, frames: Array) -> Samples:
+        by_size = np.zeros((len(frames), len(size_bins(self._sites))), np.int64)
+        count_islands(frames, *self._arguments, by_size, occupied := np.zeros(len(frames)))
+        islands = by_size.sum(axis=1)
+        return {
+            "islands": islands / self._sites,
+            "island_size": occupied / np.maximum(islands, 1),
+            SIZES: (by_size / self._sites).astype(np.float32),
+        }

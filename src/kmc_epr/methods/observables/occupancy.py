@@ -1,11 +1,15 @@
 """The observables of a model with named states, of which the first counts as empty."""
 
+import numpy as np
+
 from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.methods.observables import (
     DENSITY_PROFILE,
     ENERGY,
+    SIZE_TRACE,
     bond_ends,
+    cluster_sizes,
     profile_traces,
 )
 from kmc_epr.methods.protocol import Effort, Observables, Observer, Quantity, Samples, Task, Trace
@@ -30,8 +34,7 @@ class Occupancy(Observables):
         return Effort(task.samples * per_sample)
 
     def observer(self, system: System) -> Observer:
-        from kmc_epr.methods.observables.counting import Counter
-        from kmc_epr.methods.observables.profiles import ProfileCounter
+        from kmc_epr.methods.observables.counting import Counter, ProfileCounter
 
         count = Counter(system)
         if not system.is_serial:
@@ -44,3 +47,31 @@ class Occupancy(Observables):
         coverage, both = filled.mean(axis=1), (filled[:, near] & filled[:, far]).mean(axis=1)
         fractions = {f"fraction_{n}": (states == n).mean(axis=1) for n in range(len(self._counted))}
         return {"coverage": coverage, "correlation": both - coverage**2} | fractions
+
+
+# ── Islands: the sets of occupied sites that bonds connect. A lone site is one too.
+
+
+class Islands(Observables):
+    """An empty lattice has an `island_size` of 0."""
+
+    def quantities(self) -> list[Quantity]:
+        return [Quantity(name, name) for name in ("islands", "island_size")]
+
+    def traces(self, system: System) -> list[Trace]:
+        return [*super().traces(system), SIZE_TRACE]
+
+    def cost(self, task: Task) -> Effort:
+        lattice = task.system.lattice
+        return Effort(task.samples * lattice.bonds * 8e-9, 8 * lattice.sites)
+
+    def observer(self, system: System) -> Observer:
+        from kmc_epr.methods.observables.counting import IslandCounter
+
+        return IslandCounter(system)
+
+    def of_states(self, lattice: Lattice, states: Array) -> Samples:
+        filled = states != 0
+        islands = (filled / cluster_sizes(lattice, filled)).sum(axis=1)
+        sizes = filled.sum(axis=1) / np.maximum(islands, 1)
+        return {"islands": islands / lattice.sites, "island_size": sizes}

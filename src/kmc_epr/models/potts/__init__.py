@@ -11,15 +11,52 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kmc_epr.base import limits
+from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.text_files import read_text
 from kmc_epr.lattice.geometry import Lattice
-from kmc_epr.methods.protocol import BoxMoves, Effort, Measurable, Observer, Task
+from kmc_epr.methods.observables import ENERGY, RADIUS, SIZE_TRACE, cluster_sizes
+from kmc_epr.methods.protocol import (
+    BoxMoves,
+    Effort,
+    Measurable,
+    Observables,
+    Observer,
+    Quantity,
+    Samples,
+    Task,
+    Trace,
+)
 from kmc_epr.models.model_file import ModelFile, Parameters
-from kmc_epr.models.potts.observables import Grains
 from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.simulator.rates import Conserved, Dynamics
 from kmc_epr.simulator.system import System
+
+# ── The energy of the Potts model, and the sizes of its grains.
+
+
+class Grains(Observables):
+    def quantities(self) -> list[Quantity]:
+        return [Quantity(name, name) for name in (ENERGY, "grain_size", RADIUS)]
+
+    def traces(self, system: System) -> list[Trace]:
+        return [*super().traces(system), SIZE_TRACE]
+
+    def cost(self, task: Task) -> Effort:
+        lattice = task.system.lattice
+        return Effort(task.samples * lattice.bonds * 5e-9, 8 * lattice.sites)
+
+    def observer(self, system: System) -> Observer:
+        from kmc_epr.models.potts.grains import GrainCounter
+
+        return GrainCounter(system)
+
+    def of_states(self, lattice: Lattice, states: Array) -> Samples:
+        sizes = cluster_sizes(lattice, states)
+        # A sum over the sites, each divided by the size of its grain, is a sum over the grains.
+        grains, radii = ((sizes ** (p - 1)).sum(axis=1) for p in (0.0, 1 / lattice.dimension))
+        return {"grain_size": lattice.sites / grains, RADIUS: radii / grains}
+
 
 if TYPE_CHECKING:  # it imports Numba
     from kmc_epr.simulator.kernels.grid import Grid
@@ -33,7 +70,7 @@ class Potts(PottsRates, Measurable):
     """The rates with their kernels, each of which is imported only when it is needed."""
 
     def dynamics(self, grid: Grid) -> Dynamics:
-        from kmc_epr.models.potts.dynamics import PottsDynamics
+        from kmc_epr.models.potts.engine import PottsDynamics
 
         return PottsDynamics(self, grid)
 

@@ -25,13 +25,13 @@ from kmc_epr.methods.boxes.generator import (
 from kmc_epr.methods.protocol import BoxMoves
 from kmc_epr.models.potts.rates import PottsRates
 from kmc_epr.simulator.kernels.bits import COLOURS, first_of, without_first
-from kmc_epr.simulator.kernels.hashing import mix
 from kmc_epr.simulator.kernels.jit import helper, subroutine
 from kmc_epr.simulator.kernels.machine import count_bits, u64
+from kmc_epr.simulator.kernels.random import mix
 from kmc_epr.simulator.system import System
 
 RANDOM_LABELS = 3  # with more, few boxes of a random frame would fit
-MOVE_WORK = 50e-9  # to list one move; see methods/boxes/work.py
+MOVE_WORK = 50e-9  # to list one move; see methods/boxes/generator.py
 SITES, LETTERS = range(2)
 WORD_BITS, MOST_LETTER_BITS = 63, 10
 

@@ -5,7 +5,8 @@ neighbours. An attempt there proposes the label of a random unlike neighbour, or
 *foreign* label, which no neighbour may have. It is accepted so that each move gets its exact rate.
 """
 
-from typing import NamedTuple
+from math import exp, log
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,21 +22,35 @@ from kmc_epr.simulator.kernels.bits import (
 )
 from kmc_epr.simulator.kernels.bonds import (
     Bonds,
+    bonds_of,
     count_label,
     end_of,
+    fetch_neighbours,
     kind_of,
     like_bonds,
     original,
     with_label,
 )
+from kmc_epr.simulator.kernels.grid import Grid
 from kmc_epr.simulator.kernels.jit import helper
-from kmc_epr.simulator.kernels.machine import count_bits, i64, u64
-from kmc_epr.simulator.kernels.random import Stream, below
+from kmc_epr.simulator.kernels.machine import count_bits, i64, prefetch, u64
+from kmc_epr.simulator.kernels.random import Stream, below, exponential, uniform
 from kmc_epr.simulator.kernels.sites import change_site
-from kmc_epr.simulator.lists import TICKET
-from kmc_epr.simulator.propensity import propensity_at
-from kmc_epr.simulator.selection import list_slot
-from kmc_epr.simulator.slabs import Scope, is_within, list_ticket, put_off
+from kmc_epr.simulator.propensity import propensities, propensity_at
+from kmc_epr.simulator.rates import Dynamics
+from kmc_epr.simulator.selection import (
+    MOST_GROUPS,
+    TICKET,
+    Home,
+    Lists,
+    Scope,
+    attempt_moves,
+    home_of,
+    is_within,
+    list_slot,
+    list_ticket,
+    put_off,
+)
 
 NO_MOVE = -1
 POTTS_TICKET = np.dtype([*TICKET.descr, ("rate_index", np.uint16)])
@@ -57,7 +72,7 @@ class PottsMoves(NamedTuple):
     bonds: Bonds
     states: int
     proposals: Proposals
-    batches: Array  # [lane]: a BATCH of batches.py
+    batches: Array  # [lane]: a BATCH
 
 
 def tabulate_proposals(potts: PottsRates, bonds: Bonds) -> Proposals:
@@ -165,3 +180,148 @@ def move_site(bonds: Bonds, frame: Array, scope: Scope, site: int, new: int) -> 
             _list_site(frame, scope, other, _index_of(scope, other) + gain)
         else:
             put_off(scope.slabs, scope.lane, other)
+
+
+# ── Most attempts of the Potts model fail, so they are drawn in batches.
+#
+# Each list gets a little spare room, where an attempt finds nothing. The rate of attempts then
+# stays the same while the lists change, and a batch holds until one of them outgrows its room.
+
+PACE = 1 + 1 / 16  # what is beyond 1 pays for the spare room
+LONGEST_BATCH = 64
+LOOK_AHEAD = 3
+
+BATCH = np.dtype(
+    [
+        ("length", np.int64),  # the most attempts that the next batch may have
+        # For each group of rates:
+        ("rooms", float, MOST_GROUPS),  # its tickets and its spare room
+        ("rates_below", float, MOST_GROUPS + 1),  # the rate of attempts in all slower groups
+        # For each attempt:
+        ("shares", float, LONGEST_BATCH),  # of the rate of all attempts, at which it lies
+        ("groups", np.uint64, LONGEST_BATCH + LOOK_AHEAD),
+        ("places", np.uint64, LONGEST_BATCH + LOOK_AHEAD),  # in the group's list
+        ("draws", float, LONGEST_BATCH),  # uniform below the group's bound
+        ("survivals", float, LONGEST_BATCH),  # exp(−hazard) since the batch's first attempt
+    ],
+    align=True,
+)
+
+
+def new_batches(lanes: int) -> Array:
+    batches = np.zeros(lanes, BATCH)
+    batches["length"] = 1
+    return batches
+
+
+@helper
+def _make_room(batch: Any, lists: Lists, home: Home) -> None:
+    """Share the spare rate equally among the groups."""
+    spare_rate = lists.totals[home] * (1 - 1 / lists.pace) / len(lists.bounds)
+    for group in range(len(lists.bounds)):
+        batch.rooms[group] = room = lists.sizes[home][group] + spare_rate / lists.bounds[group]
+        batch.rates_below[group + 1] = batch.rates_below[group] + room * lists.bounds[group]
+
+
+@helper
+def _has_outgrown(batch: Any, lists: Lists, home: Home) -> bool:
+    sizes, found = lists.sizes[home], False
+    for group in range(len(lists.bounds)):
+        found |= sizes[group] > batch.rooms[group]
+    return found
+
+
+@helper
+def _draw_batch(batch: Any, least_survival: float, stream: Stream) -> tuple[int, bool, Stream]:
+    """Draw attempts. Returns their number, and whether the window ends before another.
+
+    Multiplying survivals adds up the exponential waiting times without a logarithm for each.
+    """
+    count, survival = 0, 1.0
+    while survival >= least_survival:
+        number = u64(count)
+        batch.shares[number], stream = uniform(stream)
+        batch.draws[number], stream = uniform(stream)
+        batch.survivals[number] = survival
+        count += 1
+        if count == batch.length:
+            return count, False, stream
+        share, stream = uniform(stream)
+        survival *= 1.0 - share
+    return count, True, stream
+
+
+@helper
+def _locate(batch: Any, lists: Lists, home: Home, count: int) -> None:
+    """Find each attempt's group, and its place in that list, in loops that become vector code."""
+    groups, last_place = len(lists.bounds), lists.members.shape[3] - 1
+    total, shares = batch.rates_below[groups], batch.shares
+    for number in range(count):
+        batch.groups[number] = 0
+    for faster in range(1, groups):
+        rate_below = batch.rates_below[faster]
+        for number in range(count):
+            batch.groups[number] += u64(shares[number] * total >= rate_below)
+    for number in range(count):
+        group = batch.groups[number]
+        within = (shares[number] * total - batch.rates_below[group]) / lists.bounds[group]
+        batch.places[number] = place = i64(min(within, last_place))
+        batch.draws[number] *= lists.bounds[group]
+        prefetch(lists.members[home][group], place)
+
+
+@helper
+def _site_of(batch: Any, lists: Lists, home: Home, number: int) -> int:
+    return i64(lists.members[home][batch.groups[u64(number)], batch.places[u64(number)]])
+
+
+@attempt_moves.serves(PottsMoves)
+def _attempt_a_batch(
+    moves: PottsMoves, frame: Array, scope: Scope, tally: Array, time_left: float, stream: Stream
+) -> tuple[int, float, float, Stream]:
+    lists, home = scope.lists, home_of(scope.lane, scope.colour)
+    batch, rate = moves.batches[u64(scope.lane)], lists.totals[home]
+    _make_room(batch, lists, home)
+    count, reaches_end, stream = _draw_batch(batch, exp(-rate * time_left), stream)
+    _locate(batch, lists, home, count)
+    events = 0
+    for number in range(count):
+        coming = _site_of(batch, lists, home, number + LOOK_AHEAD)
+        fetch_neighbours(frame, moves.bonds, coming)
+        prefetch(lists.tickets, coming)
+        if i64(batch.places[number]) >= lists.sizes[home][batch.groups[number]]:
+            continue  # in the spare room
+        site = _site_of(batch, lists, home, number)
+        label, stream = propose(moves, frame, scope, site, batch.draws[number], stream)
+        if label == NO_MOVE:
+            continue
+        fetch_neighbours(lists.tickets, moves.bonds, site)
+        move_site(moves.bonds, frame, scope, site, label)
+        events += 1
+        if _has_outgrown(batch, lists, home):  # the rest of the batch is void
+            count, reaches_end = number + 1, False
+            break
+    batch.length = min(2 * count + 2, LONGEST_BATCH)
+    if len(tally):
+        tally[0] += events
+    elapsed = time_left if reaches_end else -log(batch.survivals[count - 1]) / rate
+    hazard, stream = exponential(stream)
+    return events, max(time_left - elapsed, 0.0), hazard, stream
+
+
+# ── The moves as the chain and the engine see them.
+
+
+class PottsDynamics(Dynamics):
+    ticket, pace = POTTS_TICKET, PACE
+
+    def __init__(self, rates: PottsRates, grid: Grid) -> None:
+        self._rates, self._bonds = rates, bonds_of(grid)
+        self._proposals = tabulate_proposals(rates, self._bonds)
+        self.listed_rates = self._proposals.totals
+
+    def listed_moves(self, lanes: int) -> PottsMoves:
+        return PottsMoves(self._bonds, self._rates.state_count, self._proposals, new_batches(lanes))
+
+    def propensities(self, frame: Array, sites: Array) -> Array:
+        return propensities(self.listed_moves(1), frame, sites)

@@ -4,7 +4,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.observables import ENERGY, RADIUS, SIZES, size_bins
-from kmc_epr.methods.observables.union_find import (
+from kmc_epr.methods.observables.counting import (
     Forest,
     count_and_clear,
     joined,

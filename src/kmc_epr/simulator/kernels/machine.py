@@ -1,5 +1,6 @@
-"""Single machine operations that Numba has no name for."""
+"""Small operations on numbers and memory that Numba has no name for."""
 
+from math import inf, log
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from kmc_epr.simulator.kernels.jit import subroutine
 
 # Numba turns int64 ∘ uint64 into a float, so unsigned arithmetic is spelt out. As an index,
 # an unsigned number also skips the check for a negative one.
@@ -153,3 +156,24 @@ def atomic_load(typing: Any, array: Any, index: Any) -> Any:
         )
 
     return types.int64(array, types.int64), build
+
+
+# ── f(a, b) = a log(a/b) − a + b, the summand of the coefficients A and E.
+
+# Two sums of the same paths differ by this much. That noise must not pass for something seen.
+ROUNDING = 1e-14
+
+
+@subroutine
+def divergence(a: float, b: float) -> float:
+    if a == 0.0:
+        return b
+    if b == 0.0:
+        return inf
+    m = (a - b) / (a + b)
+    if abs(m) < ROUNDING:
+        return 0.0
+    if abs(m) > 0.01:
+        return a * (log(a) - log(b)) - a + b
+    # log(a/b) = 2 atanh m, whose first term cancels against a − b.
+    return (a - b) * m + 2.0 * a * m**3 * (1 / 3 + m**2 * (1 / 5 + m**2 * (1 / 7 + m**2 / 9)))
