@@ -1,20 +1,25 @@
 """The copy of a script that the user's program runs differs only where it must."""
 
+import shutil
+import subprocess
+
 import pytest
-from program_support import decay
 
 from kmc_epr import KmcEprError
-from kmc_epr.programs.loading import plan_any
 from kmc_epr.programs.program import Launch, Splitting
+from kmc_epr.programs.schema import SpparksSection
+from kmc_epr.programs.spparks import Spparks
 
 
-def program_of(folder, script):
-    return plan_any(decay(folder, script=script, ranks=1, nstop=1)).programs[0][1]
+def program_of(folder, script, binary="true"):
+    (folder / "in.decay").write_text(script)
+    model = SpparksSection(kind="spparks", script="in.decay", program=binary)
+    return Spparks(model, {}, None, folder.joinpath)
 
 
-def copy_of(folder, script, ranks=1, name="in.decay"):
-    text = program_of(folder, script).scripts(Launch(Splitting(ranks, "dt", 0.5), 77))[name]
-    return [line for line in text.splitlines() if line and not line.startswith("#")]
+def copy_of(folder, script, ranks=1, name="in.decay", launch=None):
+    text = program_of(folder, script).scripts(launch or Launch(Splitting(ranks, "dt", 0.5), 77))
+    return [line for line in text[name].splitlines() if not line.startswith("#")]
 
 
 def test_only_the_seed_the_sectors_and_the_output_change(tmp_path):
@@ -63,6 +68,20 @@ def test_each_simulation_of_a_loop_gets_a_seed_of_its_own(tmp_path):
 def test_the_rank_grid_changes_only_where_it_must(tmp_path, sector, grid, ranks, written):
     lines = copy_of(tmp_path, f"processors {grid}\napp_style a\nsector {sector}\nrun 1", ranks)
     assert [line for line in lines if line.startswith("processors")] == written
+
+
+def test_a_solvers_reference_is_cut_into_exact_pieces_and_goes_on(tmp_path):
+    launch = Launch(Splitting(1, "dt", 0, is_split=False), 77, 0.5, is_exact=True, overshoot=0.75)
+
+    def runs(script):
+        lines = copy_of(tmp_path, f"app_style a\n{script}", launch=launch)
+        return [line.removesuffix(" post no") for line in lines if line.startswith("run")]
+
+    assert runs("reset_time 2\nrun 3 upto pre yes") == [
+        *("run 0.5 pre yes", "run 0.5 pre no", "run 0.375 pre no", "run 0.375 pre no")
+    ]
+    assert runs("sweep random\nrun 1") == ["run 1", "run 0.75 pre no"]
+    assert runs("variable t index 1 2\nlabel a\nrun $t\nnext t\njump in.decay a")[0] == "run $t"
 
 
 def test_a_dump_that_is_read_back_stays(tmp_path):
@@ -128,3 +147,21 @@ def test_a_loop_on_the_time_is_followed_and_an_endless_one_is_refused(tmp_path, 
     monkeypatch.setattr("kmc_epr.formats.script.walk.MOST_COMMANDS", 100)
     with pytest.raises(KmcEprError, match="still loops"):
         program_of(tmp_path, "label a\nrun 1\njump in.decay a")
+
+
+def test_a_branch_may_end_a_scripts_includes_of_itself(tmp_path):
+    script = 'variable n loop 9\nnext n\nif $n < 4 then "include in.decay"\nrun 1'
+    assert program_of(tmp_path, script).duration == 3
+
+
+@pytest.mark.skipif(not (shutil.which("cc") and shutil.which("ldd")), reason="it needs cc and ldd")
+def test_the_users_own_shared_libraries_are_watched(tmp_path):
+    (tmp_path / "rate.c").write_text("int rate(void) { return 1; }")
+    (tmp_path / "main.c").write_text("int rate(void); int main(void) { return rate(); }")
+    for words in ("-shared -o librate.so rate.c", "-o spk main.c -L. -lrate -Wl,-rpath,$ORIGIN"):
+        subprocess.run(["cc", *words.split()], cwd=tmp_path, check=True)
+    inputs = program_of(tmp_path, "run 1", "./spk").inputs
+    assert [(file.source.name, file.is_copied) for file in inputs] == [
+        ("spk", False),
+        ("librate.so", False),
+    ]

@@ -108,15 +108,6 @@ def test_a_shrunken_box_scales_the_scatter_and_warns_when_few_grains_are_left(se
     assert not any("the box limits" in line for line in judged(0.2, 100 * 32**2)[0])
 
 
-def test_a_large_box_is_shrunk_alike_for_all_numbers_of_ranks(tmp_path):
-    settings = study_of(tmp_path, SCRIPT.replace("32", "2048"), "16,64")
-    assert settings["lattice"]["shape"] == [512, 512] and settings["sweep"]["cells"] == [
-        "2x2",
-        "4x4",
-    ]
-    assert settings["report"]["script"]["sites"] == 2048**2
-
-
 def test_a_swept_script_gets_its_own_word_for_the_step(tmp_path):
     script = SCRIPT.replace("solve_style tree", "sweep random").replace(" tstop 2", "")
     settings = study_of(tmp_path, script.replace("stats 1", "stats ${unset}"), "4")

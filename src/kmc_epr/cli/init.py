@@ -1,6 +1,7 @@
 """`kmc-epr init`: copies an example study and its model file, or writes the study of a script."""
 
 import json
+import logging
 import re
 import shlex
 from pathlib import Path
@@ -9,6 +10,8 @@ import yaml
 
 from kmc_epr.base.bundled_files import EXAMPLES
 from kmc_epr.base.errors import KmcEprError, suggestion
+
+log = logging.getLogger(__name__)
 
 
 def _refuse_to_replace(target: Path) -> None:
@@ -56,29 +59,19 @@ def _with_own_program(script: Path, ranks: list[int] | None, variables: dict[str
     return shlex.join([*words, *(word for pair in variables.items() for word in ("--var", *pair))])
 
 
-def _can_be_followed(script: Path, variables: dict[str, str]) -> bool:
-    """A study of the user's own program needs this much too."""
-    from kmc_epr.formats.script.walk import Walk
-
-    try:
-        list(Walk(script, variables).commands())
-    except KmcEprError:
-        return False
-    return True
-
-
 def _simulated_study(
-    script: Path, ranks: list[int] | None, variables: dict[str, str], name: str, folder: Path
+    path: Path, ranks: list[int] | None, variables: dict[str, str], name: str, folder: Path
 ) -> tuple[str, list[str]]:
-    from kmc_epr.formats.script.run import read_script
+    from kmc_epr.formats.script.walk import Script
     from kmc_epr.study.script_study import script_study
 
+    script = Script(path, variables)  # the user's own program would need this much too
+    for unused in script.unused_variables():
+        log.warning("--var %s: %s does not use this variable", unused, path)
     try:
-        return script_study(read_script(script, variables), script, ranks, name, folder)
+        return script_study(script, ranks, name, folder)
     except KmcEprError as error:
-        if not _can_be_followed(script, variables):
-            raise
-        command = _with_own_program(script, ranks, variables)
+        command = _with_own_program(path, ranks, variables)
         raise KmcEprError(f"{error}\nTo measure your own SPPARKS instead:\n{command}") from error
 
 

@@ -5,17 +5,15 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
+from kmc_epr.formats.script.stepping import Sector
+from kmc_epr.formats.script.walk import CONTROL, OUTPUT
 from kmc_epr.formats.spparks_log import numbers_in
 
 RUN = re.compile(r"Setting up run \.\.\..*?Loop time of [^\n]*", re.S)
 COMMAND = re.compile(r"\s*[a-z][\w/]*(\s|$)")  # what SPPARKS itself says begins otherwise
 VARIABLE = re.compile(r'"[^"]*"|(\$\{[^}]*\}|\$\w)')  # none is filled in between quotes
 EXACT_SOLVERS = (["tree"], ["linear"])
-NO_PHYSICS = {
-    *("seed", "sector", "processors"),
-    *("stats", "diag_style", "dump", "dump_modify", "dump_one", "undump", "echo", "log", "print"),
-    *("variable", "next", "jump", "label", "if", "include", "shell"),
-}
+NO_PHYSICS = (*OUTPUT, *CONTROL, "shell", "seed", "sector", "processors")
 
 
 class Echo(NamedTuple):
@@ -67,11 +65,6 @@ def _plain(words: list[str]) -> str:
     return " ".join(f"{number[0]:.12g}" if (number := numbers_in([w])) else w for w in words)
 
 
-def _sector(arguments: list[str]) -> str:
-    count, *step = arguments
-    return "no" if count == "no" else _plain([count, *(step[-2:] or ["nstop", "1"])])
-
-
 def read_echo(log: str) -> Echo:
     sector, sectors, seeds, starts = None, [], [], []
     physics: list[str] = []
@@ -79,8 +72,8 @@ def read_echo(log: str) -> Echo:
     for name, *arguments in commands_in(log):
         if name == "app_style":
             sector = "no"
-        elif name == "sector" and arguments:
-            sector = _sector(arguments)
+        elif name == "sector":
+            sector = str(Sector.parse(arguments) or "")
         elif name == "seed":
             seeds += arguments[:1]
         elif name == "read_sites":  # each run may have a numbered start of its own

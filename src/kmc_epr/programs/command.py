@@ -9,8 +9,16 @@ from pathlib import Path
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.run_table import RunTable
 from kmc_epr.formats.text_table import read_text_table
-from kmc_epr.programs.code import code_behind, hides_its_program, is_binary
-from kmc_epr.programs.inputs import InputFile, Locate, find_executable, listed_files, split_words
+from kmc_epr.programs.inputs import (
+    InputFile,
+    Locate,
+    code_behind,
+    find_executable,
+    hides_its_program,
+    is_binary,
+    listed_files,
+    split_words,
+)
 from kmc_epr.programs.program import MUCH_SMALLER, Launch, Program, Splitting, fill_in
 from kmc_epr.programs.schema import CommandSection
 from kmc_epr.study.planned_point import part_of
@@ -49,7 +57,7 @@ class AnyCode(Program):
         return name
 
     def _copy_of(self, word: str, key: str) -> str:
-        """The word for a run, which must not lead to a file of the user's."""
+        """Gives the word that a run gets, which must not lead to a file of the user's."""
         source, start = self._locate(word), self._locate(".")
         if not word.startswith(("/", "~")):
             self.folders += [os.path.dirname(word) or word] if ".." in word.split("/") else []

@@ -1,17 +1,30 @@
-"""The user's files that a program's runs depend on."""
+"""The user's files that a program's runs depend on, so that a change runs the jobs again."""
 
+import ast
 import hashlib
 import os
+import re
 import shlex
 import shutil
+import subprocess
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.formats.script.footprint import is_outside
+from kmc_epr.base.home import expanded
+from kmc_epr.formats.script.copies import is_outside
+
+SCRIPTS = (".py", ".sh", ".bash", ".jl", ".r", ".pl", ".pm", ".rb", ".js", ".m", ".awk", ".lua")
+COMMENT_OR_VARIABLE = re.compile(r"^\s*#.*|\$\w+", re.M)
+PROGRAM_MARKS = (b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe", b"#!")  # Linux, macOS
+SYSTEM_FOLDERS = ("/bin", "/sbin", "/usr/bin", "/usr/sbin")
+SYSTEM_LIBRARIES = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/")
 
 Locate = Callable[[str], Path]  # finds a path that the study names
 
@@ -57,7 +70,7 @@ class InputFile(NamedTuple):
 
 
 def listed_files(names: Iterable[str], locate: Locate) -> Iterator[InputFile]:
-    """Those of `model.files`. One from outside the study's folder also goes by its last name."""
+    """Yields `model.files`. One from outside the study's folder also goes by its last name."""
     for name in names:
         if not (source := locate(name)).exists():
             raise KmcEprError(f"model.files: there is no {source}")
@@ -99,3 +112,94 @@ def split_words(text: str, key: str) -> list[str]:
             f"{key}: no shell runs it, so `{signs[0]}` would mean nothing; put that in a script"
         )
     return words
+
+
+def _script_text(path: Path) -> str | None:
+    """Gives None for a file that is no script."""
+    with path.open("rb") as file:
+        raw = file.read(limits.TEXT_FILE_BYTES)
+    is_script = (raw.startswith(b"#!") or path.suffix.lower() in SCRIPTS) and b"\0" not in raw
+    return raw.decode(errors="replace") if is_script else None
+
+
+def is_binary(path: Path) -> bool:
+    """Whether it is a compiled program, or an image that starts itself."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    return head.startswith(PROGRAM_MARKS) and b"\0" in head
+
+
+def _is_shell_script(path: Path) -> bool:
+    first_line = (_script_text(path) or "").partition("\n")[0]
+    return path.suffix in (".sh", ".bash") or bool(re.match(r"#!.*\b\w{0,2}sh\b", first_line))
+
+
+def _paths_in(text: str, folders: list[Path]) -> Iterator[tuple[Path, bool]]:
+    """Yields each word as a path, and whether it is relative. After a variable it may be either."""
+    for word in set(re.findall(r"[\w./~+-]*[./][\w./+-]*", COMMENT_OR_VARIABLE.sub(" ", text))):
+        if word.startswith(("/", "~")):
+            yield expanded(word), False
+        yield from ((folder / word.lstrip("/"), True) for folder in folders)
+
+
+def _imported(text: str) -> Iterator[str]:
+    with suppress(SyntaxError, ValueError):  # then it is no Python
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.partition(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.module:
+                yield node.module.partition(".")[0]
+
+
+def _is_code(path: Path) -> bool:
+    is_readable = path.is_file() and os.access(path, os.R_OK)
+    is_users = is_readable and str(path.parent) not in SYSTEM_FOLDERS
+    return is_users and (is_binary(path) or _script_text(path) is not None)
+
+
+def _used_by(script: Path, start: Path, beside: list[Path]) -> Iterator[tuple[Path, bool]]:
+    if (text := _script_text(script)) is None:
+        return
+    # Any word is tried as a path, and pathlib would raise for one that is too long.
+    words = _paths_in(text, [script.parent, start])
+    named = [pair for pair in words if os.path.exists(pair[0])]  # noqa: PTH110
+    yield from (pair for pair in named if _is_code(pair[0]))
+    # PYTHONPATH and editable installations, but not Python's own library and packages.
+    pythons = (Path(sys.prefix), Path(sys.base_prefix))
+    added = [Path(p) for p in sys.path if p and not any(map(Path(p).is_relative_to, pythons))]
+    folders = [*((folder, True) for folder in beside), *((path, False) for path in added)]
+    folders += [pair for pair in named if "sys.path" in text and pair[0] != Path("/")]
+    for name, (folder, is_relative) in product(set(_imported(text)), folders):
+        modules = [folder / f"{name}.py", *(folder / name).rglob("*.py")]
+        yield from ((module, is_relative) for module in modules if module.is_file())
+
+
+def _libraries_of(path: Path) -> list[Path]:
+    """Lists a binary's shared libraries, but not the system's, which differ from node to node."""
+    if not (shutil.which("ldd") and is_binary(path)):
+        return []
+    listed = subprocess.run(["ldd", path.resolve()], capture_output=True, check=False).stdout
+    names = re.findall(r"=> (/.*) \(0x", os.fsdecode(listed))
+    return [Path(name) for name in names if not name.startswith(SYSTEM_LIBRARIES)]
+
+
+def code_behind(script: Path, start: Path) -> dict[Path, bool]:
+    """Finds the programs and scripts that its text names, its modules and libraries, and theirs.
+
+    Tells for each whether it is found by where the script lies, so that a copy needs it too.
+    `start` is the folder in which the user would run the script.
+    """
+    found = {(first := Path(os.path.normpath(script))): True}
+    for path in (queue := [first]):
+        beside = list({own.parent for own in found if found[own]})
+        used = {Path(os.path.normpath(p)): how for p, how in sorted(_used_by(path, start, beside))}
+        for other in sorted(used.keys() - found.keys()):
+            found[other] = used[other] and found[path]
+            queue.append(other)
+    found |= {library: False for path in queue for library in _libraries_of(path)}
+    return {path: found[path] for path in sorted(found) if path != first}
+
+
+def hides_its_program(path: Path, start: Path) -> bool:
+    """Whether it is a shell script whose text does not show what it starts."""
+    return _is_shell_script(path) and all(map(_is_shell_script, code_behind(path, start)))

@@ -2,18 +2,17 @@
 
 import os
 from collections.abc import Mapping
-from math import isfinite
+from math import isnan
 from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.run_table import RunTable
-from kmc_epr.formats.script.footprint import Footprint
-from kmc_epr.formats.script.stepping import SOLVER, stepping_of
-from kmc_epr.formats.script.template import Editor, filled, going_on
-from kmc_epr.formats.script.walk import Walk
+from kmc_epr.formats.script.copies import Changes, Copier, Footprint
+from kmc_epr.formats.script.stepping import SOLVER, Stepping
+from kmc_epr.formats.script.walk import Script
 from kmc_epr.formats.spparks_log import read_log
-from kmc_epr.programs.code import code_behind, hides_its_program
-from kmc_epr.programs.inputs import InputFile, Locate, find_executable, listed_files, split_words
+from kmc_epr.programs import inputs
+from kmc_epr.programs.inputs import InputFile, Locate
 from kmc_epr.programs.program import MUCH_SMALLER, Launch, Program, Splitting, fill_in
 from kmc_epr.programs.schema import SMALL_STEP, SpparksSection
 from kmc_epr.study.planned_point import part_of
@@ -40,41 +39,40 @@ class Spparks(Program):
         every: float | None,
         locate: Locate,
     ) -> None:
-        script, self._variables = locate(model.script), dict(variables)
-        self._binary = find_executable(model.program, locate, "model.program")
-        self._launcher = split_words(model.launcher, "model.launcher") if model.launcher else []
-        if self._launcher and os.sep in self._launcher[0]:  # a run starts in another folder
-            self._launcher[0] = str(locate(self._launcher[0]))
-        self._has_unsplit = model.reference != SMALL_STEP
-        walk = Walk(script, variables, elsewhere=locate("."))
-        commands = list(walk.commands())
-        self.stepping = stepping_of(commands)
-        if not self.stepping.durations:
-            raise KmcEprError(f"{script} has no `run` command, so there is nothing to compare")
-        self.unused_variables = walk.unused_variables()
-        indices = (c for c in commands if c.name == "variable" and c.word(1) == "index")
-        self.settable_variables = list(dict.fromkeys([*variables, *(c.word(0) for c in indices)]))
-        footprint = Footprint.of(commands)
-        editor = Editor(commands, self.stepping, footprint.reads_dumps, model.diagnostics)
-        self._main, self._templates = script.name, editor.templates(walk.lines)
-        self._runs, self.can_go_on = editor.runs, editor.can_go_on
+        self._binary = inputs.find_executable(model.program, locate, "model.program")
+        launcher = inputs.split_words(model.launcher, "model.launcher") if model.launcher else []
+        if launcher and os.sep in launcher[0]:  # a run starts in another folder
+            launcher[0] = str(locate(launcher[0]))
+        self._launcher, self._has_unsplit = launcher, model.reference != SMALL_STEP
+
+        script = Script(locate(model.script), variables, elsewhere=locate("."))
+        self._main, self._variables = script.path.name, script.variables
+        self.unused_variables = script.unused_variables()
+        indices = (c.word(0) for c in script.named("variable") if c.word(1) == "index")
+        self.settable_variables = list(dict.fromkeys([*variables, *indices]))
+
+        self.stepping = Stepping(script)
+        self.sector_word, self.sectors = self.stepping.word, self.stepping.sectors
+        duration = sum(run.duration for run in self.stepping.runs)
+        self.duration = 0.0 if isnan(duration) or script.guesses else duration  # 0 if unknown
+        self.every = every or part_of(self.duration, ROWS) or None
+
+        footprint = Footprint(script)
+        self._copier = Copier(script, self.stepping, footprint.reads_dumps, model.diagnostics)
+        self.folders, self.can_go_on = footprint.folders, self._copier.can_go_on
+        self._plain_copy = self._copier.texts(Changes(seed=1, sector="sector no"))
 
         files = [InputFile.of(*pair) for pair in footprint.files.items()]
-        files += [*listed_files(model.files, locate)]
-        code = (self._binary, *code_behind(self._binary, locate(".")))
+        files += inputs.listed_files(model.files, locate)
+        code = (self._binary, *inputs.code_behind(self._binary, locate(".")))
         files += [InputFile.of(str(path), path) for path in code]
-        if hides_its_program(self._binary, locate(".")):
+        self.inputs = [*{f.name: f for f in files if f.name not in self._plain_copy}.values()]
+        if inputs.hides_its_program(self._binary, locate(".")):
             self.unwatched = f"what the shell script {self._binary} starts"
-        self.inputs = [*{f.name: f for f in files if f.name not in self._templates}.values()]
-        self.folders, self.sector_word = footprint.folders, self.stepping.word
-        self.sectors = self.stepping.sectors
-        duration = sum(self.stepping.durations)
-        self.duration = duration if isfinite(duration) and not walk.guesses else 0.0  # if unknown
-        self.every = every or part_of(self.duration, ROWS) or None
 
     @property
     def identity(self) -> object:
-        return self._templates, self._runs, self._variables, self.stepping.word, self.stepping.grid
+        return self._plain_copy, self._variables, self.stepping.word, self.stepping.grid
 
     def command(self, launch: Launch) -> list[str]:
         ranks = launch.splitting.ranks
@@ -83,21 +81,16 @@ class Spparks(Program):
         return [*launcher, str(self._binary), "-in", self._main, *variables]
 
     def scripts(self, launch: Launch) -> dict[str, str]:
-        grid = self.stepping.grid_for(launch.splitting.ranks)
-        blanks = {
-            "seed": launch.seed,
-            "sector": sector_command(self.sector_word, launch.splitting),
-            "grid": " ".join(map(str, ["processors", *grid])) if grid else "",
-            "stats": f"stats {launch.every:.13g}" if launch.every else "",
-        }
-        # If only the run can tell its length, the walk has had to guess at the clock.
-        exact_every = launch.every if launch.is_exact and self.duration else None
-        for name, run in self._runs.items():
-            blanks[name] = run.in_pieces(exact_every) if exact_every else run.text
-        if launch.overshoot:
-            every = exact_every if self.stepping.sweeps[-1] == SOLVER else None
-            blanks["end"] = "\n".join(going_on(launch.overshoot, every))
-        return {name: filled(text, **blanks) for name, text in self._templates.items()}
+        changes = Changes(
+            launch.seed,
+            sector_command(self.sector_word, launch.splitting),
+            self.stepping.grid_for(launch.splitting.ranks),
+            launch.every,
+            # If only the run can tell its length, the walk has had to guess at the clock.
+            has_exact_rows=bool(launch.is_exact and launch.every and self.duration),
+            overshoot=launch.overshoot,
+        )
+        return self._copier.texts(changes)
 
     def read(self, output: Path, launch: Launch, name: str) -> RunTable:
         table, ranks = read_log(output.read_text("utf-8", errors="replace"), name)
@@ -109,12 +102,12 @@ class Spparks(Program):
         return table
 
     def _short_steps(self, smallest: Splitting) -> list[Splitting]:
-        """Steps with next to no error, to be tried in turn until the runs of one are fair."""
+        """Lists steps with next to no error, to be tried until the runs of one are fair."""
         by_time = self.duration / FEWEST_SHORT_STEPS
         short = SHORT_NSTOP if smallest.key == "nstop" else by_time
         first = min(smallest.step / MUCH_SMALLER, short or smallest.step)
         steps = [(smallest.key, first)]
-        if not self.stepping.has_solver:  # a sweep rounds away much of a short step's attempts
+        if SOLVER not in self.stepping.sweeps:  # a sweep rounds away many attempts of a short step
             whole = [1.0] if smallest.key == "nstop" else []
             longer = sorted([*whole, *(first * 5**power for power in range(1, 5))])
             steps += [(smallest.key, s) for s in longer if s <= smallest.step / FINER_SWEEPS]
@@ -129,7 +122,7 @@ class Spparks(Program):
         # `sweep random` has steps even without sectors. They do not change its law, but no row
         # falls between them, and an application may act once in each.
         step = 0.0
-        if set(self.stepping.sweeps) == {"random"} and not self.stepping.is_off_lattice:
+        if self.stepping.sweeps == {"random"} and not self.stepping.is_off_lattice:
             step = part_of(smallest.step, FINER_SWEEPS)
             step = min(step, 1.0) if smallest.key == "nstop" else step
         unsplit = Splitting(1, smallest.key, step, is_split=False)
@@ -137,7 +130,7 @@ class Spparks(Program):
 
     def probes(self, smallest: Splitting) -> list[Splitting]:
         """Only under a solver does `sector no` lose what an application does once in each step."""
-        if set(self.stepping.sweeps) != {SOLVER} or self.stepping.is_off_lattice:
+        if self.stepping.sweeps != {SOLVER} or self.stepping.is_off_lattice:
             return []
         by_rates = [] if smallest.key == "nstop" else [Splitting(1, "nstop", SHORT_NSTOP)]
         return by_rates + self._short_steps(smallest._replace(ranks=1))

@@ -1,34 +1,38 @@
-"""Writes the study of a SPPARKS script's run, as a short file with comments."""
+"""Writes the built-in simulator's study of a SPPARKS script.
+
+Its steps and its time are those that SPPARKS really makes, which rounds a sweep's attempts down,
+and overshoots the end of each run.
+"""
 
 import os
 from collections.abc import Collection, Iterator, Sequence
-from math import isclose, prod
+from itertools import product
+from math import ceil, floor, isclose, prod
 from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.formats.script import steps
 from kmc_epr.formats.script.applications import Keys, model_keys, sweeps_per_time
-from kmc_epr.formats.script.filling import Filling
-from kmc_epr.formats.script.run import ScriptRun
+from kmc_epr.formats.script.physics import CLOCK_RESOLUTION, Physics, Start
+from kmc_epr.formats.script.walk import Command, Script
 from kmc_epr.lattice.geometry import Lattice, shape_label
 from kmc_epr.lattice.partition import Partition
 from kmc_epr.methods.observables import ALL
 from kmc_epr.methods.registry import comparing
 from kmc_epr.models.loading import load_model
-from kmc_epr.study import script_layout
+from kmc_epr.study import script_layout, writing
 from kmc_epr.study.loading import load_study
 from kmc_epr.study.plan import plan_study
-from kmc_epr.study.writing import (
-    SCATTER,
-    SEEDS,
-    STEP_FACTORS,
-    chain_keys,
-    printable,
-    study_text,
-    tidy,
-)
+from kmc_epr.study.writing import STEP_FACTORS, tidy
 
+TOLERANCE = 0.01  # the share by which a study's times and rates may differ from SPPARKS's
+# A sweep's attempts in a sector are a fixed number, and ours a Poisson number. That changed the
+# energy of an Ising quench by 20% with 1 site in a sector, by 2% with 4, and by nothing with 9.
+FEWEST_SWEPT_SITES = 8
 MOST_SHARES = 32
 SAMPLES = {"dt": 20, "nstop": 10}  # under nstop, each costs a step of its own
 COMMENTS = {
@@ -50,130 +54,32 @@ COMMENTS = {
 }
 
 
-def _start(model: Keys, filling: Filling) -> tuple[Keys, Keys]:
+def _start_keys(model: Keys, start: Start) -> tuple[Keys, Keys]:
     """Returns the keys that the start sets under `model`, and those under `run`."""
-    if filling.file:
-        return {}, {"start": str(filling.file.absolute())}
-    if filling.is_unique:
+    if start.file:
+        return {}, {"start": str(start.file.absolute())}
+    if start.is_unique:
         return {}, {"start": "unique"}
-    declared, drawn = load_model(model["kind"]), sum(len(values) for values, _ in filling.shares)
-    if declared.has_labels and len(filling.shares) == 1:
+    declared, drawn = load_model(model["kind"]), sum(len(values) for values, _ in start.shares)
+    if declared.has_labels and len(start.shares) == 1:
         # With moves to a neighbour's state, one that the start lacks never appears.
         has_all_states = drawn == model["states"] or (model["moves"] == "neighbour" and drawn > 1)
         if has_all_states:
             return {"states": drawn}, {"start": "random"}
     if drawn > MOST_SHARES:
         problem = "a start from many of the states, but not all alike, is not supported"
-        raise filling.command.refusal(problem)
-    chances = filling.chances()
+        raise start.command.refusal(problem)
+    chances = {
+        state: sum(chance / len(values) for values, chance in start.shares if state in values)
+        for state in sorted({state for values, _ in start.shares for state in values})
+    }
     if declared.conserved.particles:
         if len(chances) == 1:
-            raise filling.command.refusal("it leaves every site alike, so nothing can hop")
+            raise start.command.refusal("it leaves every site alike, so nothing can hop")
         return {"density": tidy(chances[2])}, {"start": "random"}
     if len(chances) == 1:
         return {}, {"start": "empty" if 1 in chances else "full"}
     return {}, {"start": "independent", "start_shares": list(map(tidy, chances.values()))}
-
-
-def _studied_partitions(
-    run: ScriptRun, wholes: dict[int, Partition], remarks: list[str]
-) -> dict[int, Partition]:
-    """The study has one box for all numbers of ranks, which the widest cells decide."""
-    whole = wholes[min(wholes)]
-    is_even = all(partition.is_even for partition in wholes.values())
-    if not run.is_aligned or (whole.lattice.basis > 1 and not is_even):
-        remarks.append("Cuts follow whole unit cells, so some lie one layer from SPPARKS's.")
-    fewer = script_layout.with_fewer_cells(whole)
-    smaller = script_layout.with_narrower_cells(fewer)
-    if smaller == whole or (run.filling and run.filling.file):
-        return wholes
-    found = {ranks: script_layout.in_box_of(smaller, whole, own) for ranks, own in wholes.items()}
-    are_as_wide = all(
-        ours >= theirs - 1  # uneven cells may round either way
-        for ranks, own in wholes.items()
-        for ours, theirs, count in zip(
-            found[ranks].narrowest, own.narrowest, own.cells, strict=True
-        )
-        if count > 1
-    )
-    narrower = "narrower cells, which overstates the error at the cuts"
-    remarks.append(
-        f"The script's box of {shape_label(whole.lattice.shape)} is very large, so the study has a "
-        f"smaller one, of {shape_label(smaller.lattice.shape)}, with "
-        f"{'the same cells' if are_as_wide else narrower}. It tells nothing of grains or domains "
-        "that outgrow it."
-    )
-    if not all(whole.lattice.periodic):
-        remarks.append("A larger share of its sites lie at a surface.")
-    return found
-
-
-def _check_sectors(run: ScriptRun, whole: Partition, sweeps: float) -> None:
-    """Refuses a sweep whose fixed number of attempts in a sector changes the dynamics."""
-    assert run.sweep
-    command = run.sectors.command if run.sectors else run.sweep
-    made, sites = steps.Rounded.of(whole, sweeps), steps.sector_sizes(whole)[0]
-    where = f"with {prod(whole.cells):,} sectors in all"
-    if not made.most:
-        raise command.refusal("`sweep` rounds so short a step to nothing, and SPPARKS stops")
-    if not made.is_fair:
-        raise command.refusal(
-            f"{where}, their sizes differ, and `sweep` rounds each one's attempts down, so some "
-            f"run {1 - made.fewest / made.most:.0%} slower than others; use a whole nstop"
-        )
-    if sites < steps.FEWEST_SWEPT_SITES:
-        raise command.refusal(
-            f"{where}, some have only {sites} site(s), where the fixed number of attempts of "
-            "`sweep` gives other dynamics than kinetic Monte Carlo"
-        )
-
-
-def _end(run: ScriptRun, dt: float, made: float) -> float:
-    """The time of a study with steps of `dt` that ends with SPPARKS, whose steps are `made`."""
-    if short := steps.too_short(run.runs, made, bool(run.sweep)):
-        effect = "`sweep` still makes all its attempts" if run.sweep else "the steps would differ"
-        raise short.refusal(f"one step, of {dt:.4g}, is longer than the whole run; {effect}")
-    total, theirs = sum(run.durations), sum(span.taken for span in steps.spans(run.runs, made))
-    ours = steps.in_whole_steps(total, dt)  # a study overshoots too
-    return total if isclose(ours, theirs, rel_tol=2 * steps.TOLERANCE) else theirs
-
-
-def _scripts_step(
-    run: ScriptRun, per_time: float | None, wholes: Collection[Partition]
-) -> tuple[str, float, float]:
-    """Returns the study's key that sets the script's step, its value, and the study's time."""
-    (key, value), total = run.step, sum(run.durations)
-    if per_time:
-        dt = value / per_time if key == "nstop" else value
-        sweeps = value if key == "nstop" else tidy(value * per_time)
-        for whole in wholes:
-            _check_sectors(run, whole, sweeps)
-        made = (steps.Rounded.of(whole, sweeps).mean * (1 / per_time) for whole in wholes)
-        return "dt", dt, max(_end(run, dt, own) for own in made)
-    if key == "tstop":
-        dt = min(value, max(run.durations))
-        return "dt", dt, _end(run, dt, dt)
-    # A site that can move has a rate of about 1, so a step lasts about nstop.
-    if run.sectors and len(run.durations) > 1 and total / len(run.durations) < value / 2:
-        raise run.sectors.command.refusal(
-            "the runs are so short that their ends set the steps, more than nstop does; join them"
-        )
-    return "nstop", value, total
-
-
-def _studied_steps(
-    run: ScriptRun, dt: float, per_time: float | None, wholes: Collection[Partition]
-) -> Iterator[float]:
-    """Leaves out the fixed steps that SPPARKS could not make in this script."""
-    for factor in STEP_FACTORS:
-        step = dt * factor
-        if factor > 1 and steps.too_short(run.runs, step, bool(run.sweep)):
-            continue
-        if factor < 1 and per_time:
-            sweeps = tidy(step * per_time)
-            if not all(steps.Rounded.of(whole, sweeps).is_fair for whole in wholes):
-                continue
-        yield step
 
 
 def _lattice_keys(lattice: Lattice, model: Keys) -> Keys:
@@ -192,95 +98,225 @@ def _lattice_keys(lattice: Lattice, model: Keys) -> Keys:
     }
 
 
-def _other_remarks(run: ScriptRun, ranks: int, time: float) -> Iterator[str]:
-    if not run.sectors:
+def _sector_sizes(partition: Partition) -> Sequence[int]:
+    """Lists the numbers of sites that SPPARKS's sectors can have, in ascending order."""
+    lattice = partition.lattice
+    widths = [
+        {floor(side / count), ceil(side / count)}
+        for side, count in zip(lattice.shape, partition.cells, strict=True)
+    ]
+    sizes = sorted({prod(sides) * lattice.basis for sides in product(*widths)})
+    if lattice.basis == 1:
+        return sizes
+    # Its cuts through unit cells give sizes in between, of which a sample shows the rounding.
+    return range(sizes[0], sizes[-1] + 1, 1 + (sizes[-1] - sizes[0]) // 1000)
+
+
+def _sweeps_made(partition: Partition, sweeps: float) -> list[float]:
+    """Gives the sweeps of each size of sector in a step, once its attempts are rounded down."""
+    return [floor(sweeps * size) / size for size in _sector_sizes(partition)]
+
+
+def _are_fair(sweeps: list[float]) -> bool:
+    """Whether all sectors move, and at nearly one speed."""
+    return min(sweeps) > 0 and max(sweeps) - min(sweeps) <= 2 * TOLERANCE * max(sweeps)
+
+
+def _mean_sweeps(physics: Physics, partition: Partition, sweeps: float) -> float:
+    """Gives the sweeps that a step really makes, or refuses if their rounding changes the law."""
+    command = physics.settings["sector" if physics.sector.is_split else "sweep"]
+    made, sites = _sweeps_made(partition, sweeps), _sector_sizes(partition)[0]
+    where = f"with {prod(partition.cells):,} sectors in all"
+    if not max(made):
+        raise command.refusal("`sweep` rounds so short a step to nothing, and SPPARKS stops")
+    if not _are_fair(made):
+        raise command.refusal(
+            f"{where}, their sizes differ, and `sweep` rounds each one's attempts down, so some "
+            f"run {1 - min(made) / max(made):.0%} slower than others; use a whole nstop"
+        )
+    if sites < FEWEST_SWEPT_SITES:
+        raise command.refusal(
+            f"{where}, some have only {sites} site(s), where the fixed number of attempts of "
+            "`sweep` gives other dynamics than kinetic Monte Carlo"
+        )
+    return fmean(made)
+
+
+def _in_whole_steps(time: float, dt: float) -> float:
+    return dt * float(np.ceil(time / dt * (1 - 1e-12)))
+
+
+def _clock_after(clock: float, end: float, dt: float) -> float:
+    """SPPARKS adds up its steps, so ten of 0.1 fall short of 1. Among many, one more is nothing."""
+    step = min(dt, end - clock)
+    if end - clock > step / TOLERANCE:
+        return clock + _in_whole_steps(end - clock, step)
+    while clock < end:
+        clock += step
+    return clock
+
+
+class _Outcome(NamedTuple):
+    """What becomes of a script's runs at a fixed step."""
+
+    time: float  # that they take in all
+    too_short: Command | None  # a run that is shorter than the step, unless such runs hardly count
+
+
+def _outcome(physics: Physics, dt: float) -> _Outcome:
+    """A fixed step overshoots a run's end, and the next run begins there."""
+    clock = time = time_in_short = 0.0
+    short = []
+    for run in physics.runs:
+        clock = clock if run.reset is None else run.reset
+        if (given := run.time_from(clock)) <= CLOCK_RESOLUTION * abs(clock):
+            continue
+        start, clock = clock, _clock_after(clock, clock + given, dt)
+        time += clock - start
+        if given < dt * (1 - TOLERANCE):
+            short.append(run.command)
+            # A solver cuts its step to such a run. A sweep cuts only its clock.
+            time_in_short += dt if physics.is_swept else given
+    return _Outcome(time, short[0] if time_in_short > TOLERANCE * time else None)
+
+
+def _study_time(physics: Physics, dt: float, made: float) -> float:
+    """Gives the time at which steps of `dt` end with SPPARKS, whose own are `made`."""
+    theirs, too_short = _outcome(physics, made)
+    if too_short:
+        swept = "`sweep` still makes all its attempts"
+        effect = swept if physics.is_swept else "the steps would differ"
+        raise too_short.refusal(f"one step, of {dt:.4g}, is longer than the whole run; {effect}")
+    total = sum(physics.durations)
+    ours = _in_whole_steps(total, dt)  # a study overshoots too
+    return total if isclose(ours, theirs, rel_tol=2 * TOLERANCE) else theirs
+
+
+def _own_step(
+    physics: Physics, per_time: float | None, wholes: Collection[Partition]
+) -> tuple[str, float, float]:
+    """Returns the study's key that sets the script's step, its value, and the study's time."""
+    (_, key, step), durations = physics.sector, physics.durations
+    if per_time:
+        dt, sweeps = (step / per_time, step) if key == "nstop" else (step, tidy(step * per_time))
+        made = [_mean_sweeps(physics, whole, sweeps) * (1 / per_time) for whole in wholes]
+        return "dt", dt, max(_study_time(physics, dt, own) for own in made)
+    if not physics.sector.is_split:  # then a solver has no step
+        return "nstop", 1.0, sum(durations)
+    if key == "tstop":
+        dt = min(step, max(durations))
+        return "dt", dt, _study_time(physics, dt, dt)
+    # A site that can move has a rate of about 1, so a step lasts about nstop.
+    if len(durations) > 1 and fmean(durations) < step / 2:
+        raise physics.settings["sector"].refusal(
+            "the runs are so short that their ends set the steps, more than nstop does; join them"
+        )
+    return "nstop", step, sum(durations)
+
+
+def _possible_steps(
+    physics: Physics, dt: float, per_time: float | None, wholes: Collection[Partition]
+) -> Iterator[float]:
+    """Yields the fixed steps around its own that SPPARKS could make in this script."""
+    for factor in STEP_FACTORS:
+        step = dt * factor
+        if factor > 1 and _outcome(physics, step).too_short:
+            continue
+        if factor < 1 and per_time:
+            sweeps = tidy(step * per_time)
+            if not all(_are_fair(_sweeps_made(whole, sweeps)) for whole in wholes):
+                continue
+        yield step
+
+
+def _remarks(physics: Physics, ranks: int, time: float) -> Iterator[str]:
+    if not physics.sector.is_split:
         alone = "so on one rank it has no splitting error"
         effect = alone if ranks == 1 else "without which SPPARKS cannot use several ranks"
         yield f"The script has no sectors, {effect}; the study shows what `sector yes` would do."
-    if run.solver and run.solver.word(0) == "group":
+    if physics.solver == "group":
         yield (
             "The study is of an exact solver. `solve_style group` has been seen to sample another "
             "law; prefer `tree`."
         )
-    if (runs := len(run.durations)) > 1:
+    if (runs := len(physics.durations)) > 1:
         yield f"Its {runs} runs are studied as one, with no shortened step between them."
-    if not isclose(time, sum(run.durations)):
+    if not isclose(time, sum(physics.durations)):
         yield f"SPPARKS ends each run on a whole step, and so simulates a time of {time:g}."
 
 
-def _script_keys(run: ScriptRun, per_time: float | None, partitions: dict[int, Partition]) -> Keys:
-    assert run.lattice
-    keys: Keys = {"ranks": {ranks: shape_label(own.cells) for ranks, own in partitions.items()}}
-    if any(own.lattice != run.lattice for own in partitions.values()):
-        keys["sites"] = run.lattice.sites
-    if run.stats:
-        keys["stats"] = tidy(run.stats)
-    if per_time:
-        keys["sweeps"] = per_time
-    return keys
-
-
 def script_study(
-    run: ScriptRun, script: Path, ranks: list[int] | None, name: str, folder: Path
+    script: Script, ranks: list[int] | None, name: str, folder: Path
 ) -> tuple[str, list[str]]:
     """Returns the text of a study that will lie in `folder`, and the remarks in it."""
-    assert run.filling
-    counts: Sequence[int | None] = sorted(set(ranks)) if ranks else [None]
-    grids = [script_layout.rank_grid(run, count) for count in counts]
-    file = run.filling.file
-    places = (f"on {prod(grid)} rank(s) in a grid of {shape_label(grid)}" for grid in grids)
-    remarks = [f"From {printable(script.name)}, {' and '.join(places)}."]
-    model = model_keys(run.app, run.states, tidy(run.temperature), bool(run.sweep))
-    of_model, start = _start(model, run.filling)
+    physics = Physics(script)
+    model = model_keys(physics.app, physics.states, tidy(physics.temperature), physics.is_swept)
+    of_model, start = _start_keys(model, physics.start)
     model |= of_model
-    wholes = {prod(grid): script_layout.script_partition(run, grid) for grid in grids}
-    partitions = _studied_partitions(run, wholes, remarks)
-    partition, cells = partitions[min(wholes)], [shape_label(p.cells) for p in partitions.values()]
-    coordination = partition.lattice.unit_cell.coordination
-    per_time = sweeps_per_time(model["kind"], model, coordination) if run.sweep else None
-    key, step, time = _scripts_step(run, per_time, wholes.values())
-    if model.get("moves") == "neighbour" and model["states"] > limits.POTTS_STATES and not file:
+
+    counts: Sequence[int | None] = sorted(set(ranks)) if ranks else [None]
+    grids = [script_layout.rank_grid(physics, count) for count in counts]
+    wholes = {prod(grid): script_layout.script_partition(physics, grid) for grid in grids}
+    studied = wholes if physics.start.file else script_layout.in_smaller_box(wholes)
+    partition = studied[min(studied)]
+    cells = {count: shape_label(own.cells) for count, own in studied.items()}
+    places = (f"on {prod(grid)} rank(s) in a grid of {shape_label(grid)}" for grid in grids)
+    remarks = [f"From {writing.printable(script.path.name)}, {' and '.join(places)}."]
+    remarks += script_layout.layout_remarks(physics, wholes, studied)
+
+    coordination = physics.lattice.unit_cell.coordination
+    per_time = sweeps_per_time(model["kind"], model, coordination) if physics.is_swept else None
+    key, step, time = _own_step(physics, per_time, wholes.values())
+    time, steps = tidy(time), [step * factor for factor in STEP_FACTORS]
+    if key == "dt":
+        # Where a sweep rounds unfairly the advice turns to a solver, if that has the same moves
+        # and the study's box has the script's sectors.
+        has_way_out = model.get("moves") != "any" and studied == wholes
+        steps = [*_possible_steps(physics, step, per_time, () if has_way_out else wholes.values())]
+
+    has_too_many = model.get("moves") == "neighbour" and model["states"] > limits.POTTS_STATES
+    if has_too_many and not physics.start.file:
         model["states"] = limits.POTTS_STATES
         remarks.append(
             f"The study has {limits.POTTS_STATES:,} states, the most that it can; neighbours "
             "almost never start alike."
         )
-    time = tidy(time)
-    remarks += _other_remarks(run, max(wholes), time)
-    if key == "nstop":
-        studied = [step * factor for factor in STEP_FACTORS]
-    else:
-        # Where a sweep rounds unfairly the advice turns to a solver, if that has the same moves
-        # and the study's box has the script's sectors.
-        has_way_out = model.get("moves") != "any" and partitions == wholes
-        checked = () if has_way_out else wholes.values()
-        studied = list(_studied_steps(run, step, per_time, checked))
-    timing = {"regime": "transient", "time": time, "sample_every": tidy(time / SAMPLES[key])}
+    remarks += _remarks(physics, max(wholes), time)
+
+    distinct = list(dict.fromkeys(cells.values()))
+    run = {"regime": "transient", "time": time, "sample_every": tidy(time / SAMPLES[key]), **start}
+    report = {"observable": ALL, "during": [tidy(time / 10), time], "within": "1%"}
     settings: Keys = {
         "name": name,
         "model": model,
         "lattice": _lattice_keys(partition.lattice, model),
         "sweep": {
             "decomposition": partition.decomposition,
-            "cells": cells[0] if len(set(cells)) == 1 else list(dict.fromkeys(cells)),
+            "cells": distinct if len(distinct) > 1 else distinct[0],
             "scheme": "lie",
-            key: list(map(tidy, studied)),
-            "seed": SEEDS,
+            key: list(map(tidy, steps)),
+            "seed": writing.SEEDS,
         },
-        "run": timing | start,
+        "run": run,
         "methods": list(comparing()),
-        "report": {"observable": ALL, "during": [tidy(time / 10), time], "within": "1%"},
+        "report": report,
     }
     try:
         jobs = plan_study(load_study(settings)).jobs()
     except KmcEprError as error:
-        raise KmcEprError(f"{script} gives no valid study: {error}") from error
-    settings["run"] |= chain_keys(sum(cost.work_seconds for _, cost in jobs))
-    if file:  # the dot keeps it from being read as a named start
-        settings["run"]["start"] = f"./{os.path.relpath(file, folder)}"
-    settings["report"]["scatter"] = SCATTER
-    if run.sectors:
-        settings["report"]["current_step"] = tidy(step)
-    settings["report"]["script"] = _script_keys(run, per_time, partitions)
-    settings["report"]["remark"] = " ".join(remarks)
-    return study_text(settings, COMMENTS), remarks
+        raise KmcEprError(f"{script.path} gives no valid study: {error}") from error
+    run |= writing.chain_keys(sum(cost.work_seconds for _, cost in jobs))
+    if physics.start.file:  # the dot keeps it from being read as a named start
+        run["start"] = f"./{os.path.relpath(physics.start.file, folder)}"
+    facts = {
+        "ranks": cells,
+        "sites": physics.lattice.sites if partition.lattice != physics.lattice else None,
+        "stats": tidy(physics.stats) if physics.stats else None,
+        "sweeps": per_time,
+    }
+    report["scatter"] = writing.SCATTER
+    if physics.sector.is_split:
+        report["current_step"] = tidy(step)
+    report["script"] = {what: value for what, value in facts.items() if value}
+    report["remark"] = " ".join(remarks)
+    return writing.study_text(settings, COMMENTS), remarks

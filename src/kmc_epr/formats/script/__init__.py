@@ -1,1 +1,1 @@
-"""Reads a SPPARKS input script as text, and says what run it describes. Nothing is executed."""
+"""Reads SPPARKS's input scripts, for the built-in simulator and for the user's own binary."""
