@@ -45,7 +45,7 @@ def summary(settings):
     steps = {"dt": [0.05, 1, 2], "seed": 1}
     run = {"chains": 400, "max_chains": None, "sample_every": 2}
     more = {"report": settings["report"] | {"scatter": 0.4}, "run": settings["run"] | run}
-    return kmc_epr.sweep(settings | more | {"sweep": settings["sweep"] | steps}, cores=2)
+    return kmc_epr.sweep(settings | more | {"sweep": settings["sweep"] | steps}, cores=1)
 
 
 def test_the_study_asks_for_everything_with_rounds(settings):
@@ -100,7 +100,8 @@ def test_a_shrunken_box_scales_the_scatter_and_warns_when_few_grains_are_left(se
         run = settings["run"] | {"time": time, "chains": 8, "max_chains": None}
         report = {"observable": "energy", "script": {"sites": sites}}
         sweep = settings["sweep"] | {"dt": 0.1, "cells": 2}
-        return verdict(kmc_epr.sweep(settings | {"run": run, "report": report, "sweep": sweep}))
+        changes = {"run": run, "report": report, "sweep": sweep}
+        return verdict(kmc_epr.sweep(settings | changes, cores=1))
 
     (late, shrunken), (_, whole) = judged(40, 100 * 32**2), judged(40, None)
     assert shrunken["steps"][0]["scatter"] == pytest.approx(whole["steps"][0]["scatter"] / 10)
@@ -112,8 +113,18 @@ def test_a_swept_script_gets_its_own_word_for_the_step(tmp_path):
     script = SCRIPT.replace("solve_style tree", "sweep random").replace(" tstop 2", "")
     settings = study_of(tmp_path, script.replace("stats 1", "stats ${unset}"), "4")
     settings["run"] |= {"chains": 8, "max_chains": None}
-    lines, _ = verdict(kmc_epr.sweep(settings, cores=2), within="90%")
+    lines, _ = verdict(kmc_epr.sweep(settings, cores=1), within="90%")
     assert "you can go up to nstop 10." in lines[0] and lines[-1] == "sector yes nstop 10"
+
+
+def test_on_a_slab_the_scripts_own_step_is_advised_as_its_own_nstop(tmp_path):
+    script = """app_style potts/neigh 50\nlattice sc/6n 1\nregion box block 0 1 0 16 0 16
+        create_box box\ncreate_sites box\nset site range 1 50\nsweep random\nsector 4\nrun 5"""
+    settings = study_of(tmp_path, script, "1")
+    settings["sweep"]["dt"] = settings["report"]["current_step"]
+    settings["run"] |= {"chains": 8, "max_chains": None}
+    assert settings["sweep"]["dt"] == pytest.approx(1 / 6), "a site is its own neighbour"
+    assert verdict(kmc_epr.sweep(settings, cores=1), within="90%")[0][-1] == "sector 4 nstop 1"
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from math import isnan
 from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
@@ -54,7 +53,7 @@ class Spparks(Program):
         self.stepping = Stepping(script)
         self.sector_word, self.sectors = self.stepping.word, self.stepping.sectors
         duration = sum(run.duration for run in self.stepping.runs)
-        self.duration = 0.0 if isnan(duration) or script.guesses else duration  # 0 if unknown
+        self.duration = duration if duration > 0 and not script.guesses else 0.0  # if unknown
         self.every = every or part_of(self.duration, ROWS) or None
 
         footprint = Footprint(script)

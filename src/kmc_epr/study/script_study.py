@@ -285,7 +285,7 @@ def script_study(
 
     distinct = list(dict.fromkeys(cells.values()))
     run = {"regime": "transient", "time": time, "sample_every": tidy(time / SAMPLES[key]), **start}
-    report = {"observable": ALL, "during": [tidy(time / 10), time], "within": "1%"}
+    report: Keys = {"observable": ALL, "during": [tidy(time / 10), time], "within": "1%"}
     settings: Keys = {
         "name": name,
         "model": model,
