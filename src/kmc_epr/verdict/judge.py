@@ -18,8 +18,7 @@ from kmc_epr.study import names
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.point import Point
 from kmc_epr.summary.tables import STEP, points_table, step_axis
-from kmc_epr.verdict.checks import checks_of
-from kmc_epr.verdict.question import Question
+from kmc_epr.verdict.checks import Question, checks_of
 from kmc_epr.verdict.record import (
     Alarm,
     AlarmCheck,

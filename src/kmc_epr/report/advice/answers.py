@@ -14,17 +14,18 @@ from kmc_epr.base.machine import core_count
 from kmc_epr.estimates.limit import DEFAULT_LIMIT
 from kmc_epr.methods.observables import BIAS_PREFIX
 from kmc_epr.report.advice.bias_wording import bias_verdict
-from kmc_epr.report.advice.rates_wording import rates_verdict
-from kmc_epr.report.advice.wording import Verdict
-from kmc_epr.report.vocabulary import Vocabulary
+from kmc_epr.report.advice.rates_wording import rates_fields, rates_verdict
+from kmc_epr.report.advice.wording import Verdict, Vocabulary
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.names import COMPARED
 from kmc_epr.summary.criteria import criterion_of
-from kmc_epr.summary.tables import is_split, measures_bias, measures_rates
+from kmc_epr.summary.tables import is_of_a_program, is_split, measures_bias, measures_rates
 from kmc_epr.verdict.judge import judge
 from kmc_epr.verdict.rates.ranking import rank_options
 from kmc_epr.verdict.record import SystemVerdict
 
 MOST_WORKERS = 2  # that confirm steps side by side, each with its own frames in memory
+FIRST_FAIR_FORMAT = 4  # of the summary of a program's runs
 OF_RATES, OF_BIAS = {"tolerance", "per_event"}, {"observable", "within", "scatter", "during"}
 
 
@@ -74,6 +75,14 @@ def _bias_fields(ranking: SystemVerdict) -> dict[str, Any]:
 
 
 def by_bias(summary: xr.Dataset, criterion: Criterion) -> Answer:
+    stored_as = summary.attrs.get("format_version", FIRST_FAIR_FORMAT)  # a fresh one has none
+    if is_of_a_program(summary) and stored_as < FIRST_FAIR_FORMAT:
+        is_compared = summary.attrs["model"] == COMPARED
+        raise KmcEprError(
+            "these results cannot be judged: the release that made them could count one event too "
+            "many in the unsplit runs, which looks like a bias or hides one; run "
+            f"{'`kmc-epr compare`' if is_compared else 'the study'} again"
+        )
     rankings, vocabulary = judge(summary, criterion), Vocabulary.of(summary, criterion)
     names, limit = rankings[0].observables, criterion.limit
     asked = {
@@ -94,7 +103,7 @@ def by_rates(
     asked = {"tolerance": min(r.tolerance for r in rankings), "quantity": criterion.quantity}
     asked["per_event"] = limit.size if limit.is_per_event else None
     verdicts = [rates_verdict(ranking, criterion, has_command=leads) for ranking in rankings]
-    return Answer(verdicts, asked, list(map(asdict, rankings)))
+    return Answer(verdicts, asked, list(map(rates_fields, rankings)))
 
 
 def judges_bias(summary: xr.Dataset, criterion: Criterion) -> bool:

@@ -1,24 +1,25 @@
 """Fills bias.j2 with the judge's record. This file writes its numbers, names and commands."""
 
-import re
 import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
 from math import ceil, inf, isfinite, log2
-from pathlib import Path
 from typing import Any
-
-import jinja2
 
 from kmc_epr.base import limits
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
-from kmc_epr.report.advice import wording
-from kmc_epr.report.advice.wording import Ending, Verdict, time_name, two_digits
-from kmc_epr.report.vocabulary import Vocabulary
+from kmc_epr.report.advice.wording import (
+    Verdict,
+    Vocabulary,
+    lines_of,
+    listed,
+    macros_of,
+    setup_name,
+    time_name,
+    two_digits,
+)
 from kmc_epr.study.criterion import Criterion
-from kmc_epr.study.writing import round_down, tidy
-from kmc_epr.summary.tables import describe
+from kmc_epr.study.writing import round_down
 from kmc_epr.verdict.record import (
     FEWEST_RUNS,
     Check,
@@ -29,24 +30,14 @@ from kmc_epr.verdict.record import (
     Team,
 )
 
-MOST_LINES, ASIDE = 8, "~ "  # see bias.j2
-
 
 @dataclass(frozen=True)
 class Say:
+    """What the template cannot work out plainly by itself."""
+
     verdict: SystemVerdict
     criterion: Criterion
     vocabulary: Vocabulary
-
-    time = staticmethod(time_name)
-
-    @property
-    def limit(self) -> str:
-        return wording.limit_name(self.criterion)
-
-    @property
-    def system(self) -> str:
-        return describe(self.verdict.system)
 
     @property
     def stand_in(self) -> str:
@@ -72,27 +63,18 @@ class Say:
         steps = {option.steps[0].step: option.steps[0] for option in self.verdict.options}
         return [steps[name] for name in self.criterion.program.folders if name in steps]
 
-    def word(self, name: str) -> str:
-        return self.vocabulary.word(name)
-
     def words(self, names: Iterable[str]) -> list[str]:
-        return list(map(self.word, names))
+        return list(map(self.vocabulary.word, names))
 
     def step(self, step: StepVerdict) -> str:
         return self.vocabulary.step(step.step)
 
-    def advised(self, step: StepVerdict) -> str:
-        """The step as the command has it."""
-        command = None if self.criterion.program else next(reversed(self.command), None)
-        if command and self.criterion.script:
-            return " ".join(command.split()[-2:])
-        return wording.as_in_command(self.step(step), command)
+    def steps(self, steps: Iterable[StepVerdict]) -> list[str]:
+        return list(map(self.step, steps))
 
     def ranks(self, team: Team) -> str:
-        return wording.ranks_name(sorted(count for option in team for count in option.ranks))
-
-    def setup(self, option: SetUpVerdict) -> str:
-        return wording.setup_name(option.setup)
+        counts = sorted(count for option in team for count in option.ranks)
+        return f"{listed(f'{count:,}' for count in counts)} {'rank' if counts == [1] else 'ranks'}"
 
     def option_of(self, step: StepVerdict) -> SetUpVerdict:
         return next(o for o in self.verdict.options if any(own is step for own in o.steps))
@@ -104,11 +86,9 @@ class Say:
 
     def bias(self, found: Check, as_share: bool = False) -> str:
         text, half_width = self.size(found.bias, found, "+", as_share), found.ci_high - found.bias
-        return (
-            f"{text} ± {self.size(half_width, found, '', as_share)}"
-            if 0 < half_width < inf
-            else text
-        )
+        if not 0 < half_width < inf:
+            return text
+        return f"{text} ± {self.size(half_width, found, '', as_share)}"
 
     def applied_limit(self, step: StepVerdict) -> str:
         is_floor = step.limit > self.criterion.limit.amount(step.serial)
@@ -162,70 +142,34 @@ class Say:
         # Its rounds can reach the chains that this step needs, with some to spare.
         needed = max(2 * (step.more_samples or 1) * step.chains, FEWEST_RUNS) / sampling.seeds
         needed = max(needed, 2 * (sampling.max_chains or 0), sampling.chains)
-        most = min(
-            sampling.chains * 2 ** ceil(log2(needed / sampling.chains)), limits.CHAINS_IN_ROUNDS
-        )
+        most = sampling.chains * 2 ** ceil(log2(needed / sampling.chains))
+        most = min(most, limits.CHAINS_IN_ROUNDS)
         return [self.criterion.invocation.going_on(run={"max_chains": most})]
 
     @property
-    def _commanding(self) -> SetUpVerdict:
+    def commanding(self) -> SetUpVerdict:
         """Narrow sectors may need a solver for a short step, which then serves wide ones too."""
         return max(self.verdict.teams[0], key=lambda option: len(option.spparks or ""))
 
     @property
-    def spparks_setting(self) -> str:
-        return wording.spparks_setting(self._commanding)
-
-    @property
     def command(self) -> list[str]:
         """The verdict's last lines, to paste."""
-        advised, program, script = (
-            self.verdict.advised,
-            self.criterion.program,
-            self.criterion.script,
-        )
+        advised, team = self.verdict.advised, self.verdict.teams[0]
+        program, script = self.criterion.program, self.criterion.script
         if program and program.folders:
             return [program.folders[advised.step]] if advised else []
         if not advised:
             return self._going_on(self.verdict.steps[0])
-        if self.is_all_proved or not all(
-            o.spparks and not o.conflict for o in self.verdict.teams[0]
-        ):
+        if self.is_all_proved or any(option.conflict or not option.spparks for option in team):
             return []
-        lines = (self._commanding.spparks or "").splitlines()
-        if script and script.sweeps and (nstop := self._commanding.spparks_nstop):
+        lines = (self.commanding.spparks or "").splitlines()
+        if script and script.sweeps and (nstop := self.commanding.spparks_nstop):
             return [nstop]
         return lines[-1:] if script and not script.sweeps else lines
 
 
-@cache
-def _template() -> jinja2.Template:
-    """Its text is plain: the page escapes it."""
-    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent))
-    environment.globals |= {
-        "CELLS_CONFLICT": wording.CELLS_CONFLICT,
-        "NOT_COVERED": wording.NOT_COVERED,
-    }
-    environment.tests["finite"] = isfinite
-    environment.filters |= {
-        "listed": lambda words: wording.listed(list(words)),
-        "percent": "{:.0%}".format,
-        "thousands": "{:,}".format,
-        "time": time_name,
-        "bound": lambda time: f"{tidy(time, 4):g}",
-        "two_digits": two_digits,
-        "step": jinja2.pass_context(lambda context, step: context["say"].step(step)),
-    }
-    return environment.get_template("bias.j2")
-
-
-def _lines(text: str) -> list[str]:
-    lines = (" ".join(line.split()) for line in re.split(r"(?m)^ *-(?=\s)", text))
-    return list(dict.fromkeys(re.sub(r" ([.,:;](?= |$))", r"\1", line) for line in lines if line))
-
-
 def _row(option: SetUpVerdict, step: StepVerdict, say: Say) -> dict[str, Any]:
-    row = {"set-up": say.ranks([option]) if option.ranks else say.setup(option)}
+    row = {"set-up": say.ranks([option]) if option.ranks else setup_name(option.setup)}
     key, factor = say.vocabulary.step_key, say.vocabulary.step_factor
     if not isinstance(step.step, str):
         row["Δt" if key == "dt" else key] = f"{step.step * factor:g}"
@@ -253,16 +197,10 @@ def _cost(step: StepVerdict) -> tuple[float, float]:
 
 def bias_verdict(verdict: SystemVerdict, criterion: Criterion, vocabulary: Vocabulary) -> Verdict:
     say = Say(verdict, criterion, vocabulary)
-    text: Any = _template().make_module({"verdict": verdict, "asked": criterion, "say": say})
-    every, rows = [(option, step) for option in verdict.options for step in option.steps], []
-    for option, step in sorted(every, key=lambda pair: _cost(pair[1])):
-        notes = _lines(text.notes(option, step))
-        if step is option.chosen and not (criterion.script or criterion.program):
-            notes += wording.spparks_notes(option)
-        rows.append(_row(option, step, say) | {"notes": notes})
-    lines, (methods,), command = _lines(text.headline()), _lines(text.methods()), say.command
-    asides = [line for line in lines if line.startswith(ASIDE)]
-    asides = asides[: max(len(lines) + len(command) - MOST_LINES, 0)]
-    lines = [line.removeprefix(ASIDE) for line in lines if line not in asides]
-    found = Verdict.of({}, lines, Ending(command=command), rows, methods, is_about_bias=True)
-    return found._replace(footnotes=[line.removeprefix(ASIDE) for line in asides] + found.footnotes)
+    macros = macros_of("bias.j2", verdict=verdict, asked=criterion, say=say)
+    every = [(option, step) for option in verdict.options for step in option.steps]
+    rows = [
+        _row(option, step, say) | {"notes": lines_of(macros.notes(option, step))}
+        for option, step in sorted(every, key=lambda pair: _cost(pair[1]))
+    ]
+    return Verdict.of(macros, say.command, rows, is_about_bias=True)

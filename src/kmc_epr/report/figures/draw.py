@@ -9,12 +9,12 @@ import xarray as xr
 
 from kmc_epr.estimates.limit import DEFAULT_LIMIT
 from kmc_epr.methods.observables import ALL
+from kmc_epr.report.advice.wording import Vocabulary
 from kmc_epr.report.figures import observables
 from kmc_epr.report.figures.catalogue import COMPARISONS, Figure
 from kmc_epr.report.figures.decomposition import decomposition_figure
 from kmc_epr.report.figures.lattices import lattices_figure
 from kmc_epr.report.figures.rates import coefficients_figure, rates_figure
-from kmc_epr.report.vocabulary import Vocabulary
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.summary.tables import measures_bias, split_only, varying_axes
 from kmc_epr.verdict.checks import ALARM_SHARE, checks_of

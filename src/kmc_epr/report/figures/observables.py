@@ -15,7 +15,7 @@ from kmc_epr.estimates.estimate import Status
 from kmc_epr.estimates.limit import Limit
 from kmc_epr.lattice.schemes import SERIAL
 from kmc_epr.methods.observables import SIZES
-from kmc_epr.report.advice.wording import limit_name, listed
+from kmc_epr.report.advice.wording import Vocabulary, limit_name, listed
 from kmc_epr.report.figures.panels import (
     TIME_LABEL,
     Panels,
@@ -25,7 +25,6 @@ from kmc_epr.report.figures.panels import (
     side_by_side,
     tidy_log_ticks,
 )
-from kmc_epr.report.vocabulary import Vocabulary
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import BIAS, BOUNDS, END
 from kmc_epr.study.point import Point

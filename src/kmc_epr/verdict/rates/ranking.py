@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from math import inf
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.workers import share_cores
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Estimate, Status
-from kmc_epr.methods.protocol import DEFAULT_GOAL, NOT_LOCAL, Role
+from kmc_epr.methods.protocol import DEFAULT_GOAL, Role
 from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, comparing, solvers, with_role
 from kmc_epr.run.ends import traces_by_point
 from kmc_epr.simulator.symmetry import Symmetry, symmetries_of
@@ -22,7 +22,6 @@ from kmc_epr.study.criterion import Criterion, Sampling
 from kmc_epr.study.names import END, MOVE_RATE, STOPPED
 from kmc_epr.study.point import Point
 from kmc_epr.summary.move_rates import with_move_rates
-from kmc_epr.summary.notes import STUCK
 from kmc_epr.summary.tables import (
     entropy_status,
     estimates_table,
@@ -30,11 +29,13 @@ from kmc_epr.summary.tables import (
     is_transient,
     rows_of,
 )
-from kmc_epr.verdict.rates.probes import NoEntropy, Remains, find_probe
-from kmc_epr.verdict.rates.search import (
+from kmc_epr.verdict.rates.probes import (
     Cap,
+    NoEntropy,
     RateAtStep,
+    Remains,
     SafeStep,
+    find_probe,
     last_safe_reading,
     within_leading_range,
 )
@@ -42,14 +43,14 @@ from kmc_epr.verdict.setups import Labels, SetUpRows, setups_by_system
 from kmc_epr.verdict.spparks import SpparksAdvice
 
 PROVED = "symmetry"  # the basis of a splitting that has no error
-WHY_RER = {
-    Status.ZERO: "the EPR of {} is zero: it keeps detailed balance",
-    Status.INFINITE: "the EPR of {} is infinite: some steps have no reverse",
-    Status.UNDEFINED: "the true EPR of {} cannot be measured, and may be infinite",
-}
-IRREVERSIBLE = "the model itself breaks detailed balance"
-TRANSIENT = "a transient has no EPR; this is the mean over the run"
-HAS_STOPPED = "its chains stopped moving: they are absorbed, poisoned or frozen"
+
+
+class Cause(NamedTuple):
+    """Why the RER decides, or why there is no Δt. The template has a sentence for each kind."""
+
+    kind: str
+    subject: str = ""  # the scheme or the method that it is about
+    note: str = ""  # that method's
 
 
 @dataclass
@@ -71,9 +72,11 @@ class SiteRate:
 class Option(SpparksAdvice):
     setup: Labels
     quantity: str
-    reason: str  # why the RER decides although the EPR was asked for
+    reason: Cause | None  # why the RER decides although the EPR was asked for
     parallel: bool
+    conflict: str  # why it cannot run in parallel
     keeps_stationary_law: bool
+    may_hide_one_way: bool
     dt: float | None = None
     basis: str | None = None
     confirmed: bool = False  # by a true rate at that Δt
@@ -83,11 +86,14 @@ class Option(SpparksAdvice):
     peak: SiteRate | None = None  # if even that is within the tolerance
     synchronisations_per_time: float | None = None
     sites_exchanged_per_time: float | None = None
-    obstacle: str = ""  # why there is no Δt
+    obstacle: Cause | None = None  # why there is no Δt
     mend: dict[str, Any] = field(default_factory=dict)  # the study's keys that may remove that
     stopped: float = 0.0  # the largest share of its chains that ended absorbed or frozen
     flags: list[str] = field(default_factory=list)  # those of the estimates that Δt rests on
-    marks: list[str] = field(default_factory=list)
+
+    @property
+    def is_proved(self) -> bool:
+        return self.basis == PROVED
 
 
 @dataclass
@@ -101,24 +107,24 @@ class Ranking:
 
 def _why_no_step(
     quantity: str, rows: pd.DataFrame, sampling: Sampling
-) -> tuple[str, dict[str, Any]]:
+) -> tuple[Cause, dict[str, Any]]:
     """Returns the obstacle, and the keys that may remove it."""
-    asked, name = rows[rows["quantity"] == quantity], quantity.upper()
+    asked = rows[rows["quantity"] == quantity]
     more = {"run": {"time": 10 * sampling.time}} if sampling.time else {}
     if END in rows:
         more = {"run": {"chains": min(max(4 * sampling.chains, 16), limits.CHAINS_PER_JOB)}}
     if solvers(asked.loc[asked["status"] == Status.UNOBSERVED, "method"]):
-        return STUCK, {}
+        return Cause("stuck"), {}
     if (rows[STOPPED] == 1).all():
-        return HAS_STOPPED, {}
+        return Cause("stopped"), {}
     if (asked["status"] == Status.UNOBSERVED).any():
-        return "the run saw nothing that tells the size of the error", more
+        return Cause("unobserved"), more
     if not asked["value"].notna().any() and len(absent := rows[rows["status"] == Status.UNDEFINED]):
-        return f"{absent['method'].iloc[0]} is {absent['note'].iloc[0]}", {}
+        return Cause("undefined", absent["method"].iloc[0], absent["note"].iloc[0]), {}
     if rows_of(asked, Role.LEADING_TERM).empty:
         methods = [DEFAULT_METHOD, *(m for m in rows["method"].unique() if m in METHODS)]
-        return f"no Δt is shown to keep the {name} within the limit", {"methods": methods}
-    return f"the study gives no upper limit on the {name}", more
+        return Cause("no leading term"), {"methods": methods}
+    return Cause("unbounded"), more
 
 
 def _find_step(
@@ -145,43 +151,21 @@ def _find_step(
     return max(filter(None, [found, *others]), key=lambda step: step.safe.dt, default=None)
 
 
-def _mark(option: Option, step: SafeStep, rows: pd.DataFrame) -> None:
-    if option.extrapolated:
-        option.marks.append(
-            "no true rate confirms this Δt, so it stays where the leading term holds"
-        )
-        if option.quantity == "epr" and rows["may_hide_one_way"].any():
-            option.marks.append("one-way steps of a higher order could make the true EPR infinite")
-    if step.cap == Cap.EVIDENCE:
-        option.marks.append("a larger Δt may do, but none could be confirmed")
-    if step.peak:
-        which = "that of the peak" if step.cap == Cap.PEAK else "the largest checked"
-        option.marks.append(f"even the peak is within the limit; Δt is {which}")
-    is_sampled = step.safe.rate.ci_high > step.safe.rate.ci_low
-    if is_sampled and ((rows["flag"] == NOT_EQUILIBRATED) & ~(rows[STOPPED] > 0)).any():
-        option.flags.append(NOT_EQUILIBRATED)
-    if step.safe.rate.flag == TOO_SHORT:
-        option.flags.append(TOO_SHORT)
-    option.marks += [f"its run is {flag}" for flag in option.flags]
-
-
-def _why_rer(rows: pd.DataFrame, is_transient: bool) -> str:
+def _why_rer(rows: pd.DataFrame, is_transient: bool) -> Cause | None:
     """Tells why a set-up cannot be judged by its EPR, if the summary shows that."""
     if is_transient:
-        return TRANSIENT
+        return Cause("transient")
     if not (point := Point.from_json(rows["point"].iloc[0])).reversible:
-        return IRREVERSIBLE
+        return Cause("irreversible")
     if point.schedule.runs_one:  # no rate judges it, so it has no say in which judges the others
-        return ""
-    rows = rows[~rows["method"].isin(with_role(Role.AS_PUBLISHED))]
-    if (status := entropy_status(rows)) in (Status.ZERO, Status.INFINITE):
-        return WHY_RER[status].format(rows["scheme"].iloc[0])
-    return ""
+        return None
+    status = entropy_status(rows[~rows["method"].isin(with_role(Role.AS_PUBLISHED))])
+    return Cause(status, point.scheme) if status in (Status.ZERO, Status.INFINITE) else None
 
 
 def _option(
-    setup: Labels, rows: pd.DataFrame, reason: str, criterion: Criterion, remains: Remains
-) -> Option | str:
+    setup: Labels, rows: pd.DataFrame, reason: Cause | None, criterion: Criterion, remains: Remains
+) -> Option | Cause:
     """The advice for one set-up; or else the reason, found on the way, why the RER must decide."""
     first, point = rows.iloc[0], Point.from_json(rows["point"].iloc[0])
     rows = rows[~rows["method"].isin(with_role(Role.AS_PUBLISHED))]
@@ -191,25 +175,22 @@ def _option(
         quantity="rer" if reason else criterion.quantity,
         reason=reason and (_why_rer(rows, remains.is_transient) or reason),
         parallel=not first["conflict"],
+        conflict=first["conflict"],
         keeps_stationary_law=bool(first["keeps_stationary_law"]),
+        may_hide_one_way=bool(rows["may_hide_one_way"].any()),
         stopped=float(rows[STOPPED].fillna(0).max()),
     )
-    if first["conflict"]:
-        option.marks.append(f"cannot run in parallel: {first['conflict']}")
     if point.schedule.runs_one:
-        option.obstacle = NOT_LOCAL.format(point.scheme)
-        option.marks.append(option.obstacle)
-        option.mend = {"methods": list(comparing())}
-        return option
+        return replace(option, obstacle=Cause("not local"), mend={"methods": list(comparing())})
     limit = criterion.rate_limit.per_site(first[MOVE_RATE]) * point.lattice.sites
     try:
         step = _find_step(option, rows, point, limit, remains)
     except NoEntropy as lack:
-        return WHY_RER[lack.status].format(point.scheme)
+        return Cause(lack.status, point.scheme)
     if not step:
         option.obstacle, option.mend = _why_no_step(option.quantity, rows, criterion.sampling)
-        option.marks.append(option.obstacle)
         return option
+
     option.dt, option.capped_by, option.basis = float(step.safe.dt), step.cap, step.basis
     option.extrapolated = option.basis in with_role(Role.LEADING_TERM)
     option.confirmed = not option.extrapolated
@@ -218,7 +199,11 @@ def _option(
     option.synchronisations_per_time = float(first["synchronisations_per_step"] / option.dt)
     option.sites_exchanged_per_time = float(first["exchanged_per_step"] / option.dt)
     option.advise_spparks(point, option.dt, first["largest_rate"])
-    _mark(option, step, rows)
+    is_sampled = step.safe.rate.ci_high > step.safe.rate.ci_low
+    if is_sampled and ((rows["flag"] == NOT_EQUILIBRATED) & ~(rows[STOPPED] > 0)).any():
+        option.flags.append(NOT_EQUILIBRATED)
+    if step.safe.rate.flag == TOO_SHORT:
+        option.flags.append(TOO_SHORT)
     return option
 
 
@@ -237,18 +222,18 @@ def _options(
     systems: list[list[SetUpRows]], criterion: Criterion, remains: Remains, cores: int
 ) -> list[list[Option]]:
     """If one of a system's set-ups needs the RER, that judges them all."""
-    reasons = [""] * len(systems)
+    reasons: list[Cause | None] = [None] * len(systems)
     if criterion.quantity == "epr":
         of_each = ([_why_rer(rows, remains.is_transient) for _, rows in s] for s in systems)
-        reasons = [next(filter(None, known), "") for known in of_each]
+        reasons = [next(filter(None, known), None) for known in of_each]
 
-    def judged(numbers: list[int]) -> dict[int, list[Option | str]]:
+    def judged(numbers: list[int]) -> dict[int, list[Option | Cause]]:
         tasks = [(*setup, reasons[n], criterion, remains) for n in numbers for setup in systems[n]]
         found = iter(share_cores(lambda n, _: _option(*tasks[n]), len(tasks), cores))
         return {n: list(islice(found, len(systems[n]))) for n in numbers}
 
     options = judged(list(range(len(systems))))
-    late = {n: found for n in options for found in options[n] if isinstance(found, str)}
+    late = {n: found for n in options for found in options[n] if isinstance(found, Cause)}
     reasons = [late.get(number, reason) for number, reason in enumerate(reasons)]
     options |= judged(list(late))
     return [[found for found in own if isinstance(found, Option)] for own in options.values()]
