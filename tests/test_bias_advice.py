@@ -1,11 +1,11 @@
 """Advice from the bias, and the SPPARKS commands that go with any advice."""
 
-import json
 import re
 
 import pytest
-from support import REACTION, custom_model, job_of, lattice, plan, study, verdict, write_results
+from support import REACTION, custom_model, job_of, lattice, plan, study, verdict
 
+import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
 from kmc_epr.summary.tables import convergence_warnings, estimates_table
@@ -26,35 +26,44 @@ def hops(time, methods=("bias",), **sweep):
     )
 
 
-def test_the_advised_step_is_within_the_limit_by_exact(tmp_path, capsys):
-    summary = write_results(hops(100_000, ["bias", "exact"]), tmp_path)
-    exact = (
-        estimates_table(summary).query("method == 'exact'").set_index(["quantity", "dt"])["value"]
+def swept(settings, folder=None):
+    return kmc_epr.sweep(settings, cores=1, folder=folder)
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("three_steps")
+    swept(hops(20_000), folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def three_steps(results):
+    return kmc_epr.open_store(results)
+
+
+def test_the_largest_step_within_the_limit_is_advised(results, capsys):
+    assert (
+        main(["advise", str(results), "--observable", "density_even_edge", "--within", "0.3"]) == 0
     )
-    true = abs(exact[f"bias_{EDGE}"]) / (exact[EDGE] - exact[f"bias_{EDGE}"])
-    assert true[0.1] < 0.08 < true[2]
-    arguments = ["advise", str(tmp_path), "--observable", "density_even_edge", "--within", "8%"]
-    assert main([*arguments, "--json"]) == 0
-    best = json.loads(capsys.readouterr().out)["systems"][0]["options"][0]
-    assert [step["judgement"] for step in best["steps"]] == ["within", "within", "beyond"]
-    assert (best["dt"], best["spparks"]) == (0.1, SOLVER + "sector yes tstop 0.1")
-    assert main(arguments) == 0
-    assert capsys.readouterr().out.startswith("Use Δt = 0.1 with lie on stripes of width 4.")
-    assert verdict(summary, observable=EDGE, within=0.3)[1]["dt"] == 2
+    assert capsys.readouterr().out.startswith("Use Δt = 2 with lie on stripes of width 4.")
 
 
-def test_a_solved_bias_needs_no_chains(tmp_path):
+def test_a_solved_bias_needs_no_chains():
     settings = hops(10, ["exact"]) | {"report": {"observable": EDGE, "within": "8%"}}
-    lines, best = verdict(summary := write_results(settings, tmp_path))
+    lines, best = verdict(summary := swept(settings))
     assert lines[0].startswith("Use Δt = 0.1 ")
+    assert [step["judgement"] for step in best["steps"]] == ["within", "within", "beyond"]
+    assert best["spparks"] == SOLVER + "sector yes tstop 0.1"
     exact = summary["value"].sel(quantity=f"bias_{EDGE}").squeeze().to_numpy()
     assert [step["bias"] for step in best["steps"]] == pytest.approx(exact)
     assert verdict(summary, observable="all", within="1e-4%")[0][0].startswith("No safe step")
 
 
-def test_too_few_samples_give_no_step_and_say_how_many_would(tmp_path):
+@pytest.mark.verify
+def test_too_few_samples_give_no_step_and_say_how_many_would():
     def judged(time):
-        summary = write_results(hops(time, dt=0.005, seed=2), tmp_path / str(time))
+        summary = swept(hops(time, dt=0.005, seed=2))
         return verdict(summary, observable=EDGE, within="2%")
 
     lines, few = judged(2000)
@@ -62,11 +71,6 @@ def test_too_few_samples_give_no_step_and_say_how_many_would(tmp_path):
     assert lines[0].startswith("Undecided") and "max_chains" in lines[-1]
     assert judged(2000 * few["steps"][0]["more_samples"])[1]["chosen"]["judgement"] == "within"
     assert judged(200 * few["steps"][0]["more_samples"])[1]["chosen"] is None, "it asked too many"
-
-
-@pytest.fixture(scope="module")
-def three_steps(tmp_path_factory):
-    return write_results(hops(20_000), tmp_path_factory.mktemp("three"))
 
 
 @pytest.mark.parametrize(
@@ -91,8 +95,8 @@ def test_a_step_is_advised_only_if_all_smaller_ones_are_within(
     assert best["dt"] == 0.02
 
 
-def test_any_step_is_advised_only_where_the_stationary_law_is_kept(tmp_path, three_steps):
-    ising = write_results(study("ising", [8], ["bias"], {"time": 3}), tmp_path)
+def test_any_step_is_advised_only_where_the_stationary_law_is_kept(three_steps):
+    ising = swept(study("ising", [8], ["bias"], {"time": 3}))
     lines, _ = verdict(ising, observable="energy", within=1e-9)
     assert lines[0].startswith("Any Δt will do for the stationary mean of unlike_neighbours")
     assert "does not cover time correlations" in lines[2]
@@ -100,18 +104,18 @@ def test_any_step_is_advised_only_where_the_stationary_law_is_kept(tmp_path, thr
     assert lines[0].startswith("The moves conserve coverage") and "ny Δt" not in " ".join(lines)
 
 
-def test_runs_that_are_not_stationary_are_said_to_be(tmp_path):
-    growth = write_results(study("potts", [32, 32], ["bias"], {"time": 50}), tmp_path / "a")
+def test_runs_that_are_not_stationary_are_said_to_be():
+    growth = swept(study("potts", [32, 32], ["bias"], {"time": 50}))
     lines, best = verdict(growth, observable="grain_size", within="50%")
     assert not best["chosen"] and "regime: transient" in lines[-2]
     cold, run = {"kind": "ising", "temperature": 0.5}, {"time": 40, "start": "random"}
-    proved = write_results(study(cold, [64, 64], ["bias"], run), tmp_path / "b")
+    proved = swept(study(cold, [64, 64], ["bias"], run))
     assert "not equilibrated" in verdict(proved)[0][-1]
 
 
-def test_one_observable_does_not_vouch_for_the_others(tmp_path):
+def test_one_observable_does_not_vouch_for_the_others():
     settings = study(REACTION, [8], ["bias"], {"time": 20_000}, cells=4, dt=2)
-    summary = write_results(settings, tmp_path)
+    summary = swept(settings)
     lines, best = verdict(summary, observable="coverage", within="5%")
     assert best["dt"] == 2 and re.search("But it changes .*rate_react by −[6-9]", " ".join(lines))
     for both in ("all", ["coverage", "react"]):
@@ -121,14 +125,14 @@ def test_one_observable_does_not_vouch_for_the_others(tmp_path):
 ZGB = """model = Model(["empty", "CO", "O"])
 model.move("empty", "CO")(lambda site, p: 0.52)
 model.pair_move(("empty", "empty"), ("O", "O"))(lambda a, b, p: 0.12)
-model.pair_move(("CO", "O"), ("empty", "empty"))(lambda a, b, p: 1000)
+model.pair_move(("CO", "O"), ("empty", "empty"))(lambda a, b, p: 100)
 """
 
 
 def test_poisoned_chains_are_a_finding(tmp_path):
-    run, sweep = {"time": 400, "start": "empty", "chains": 4}, {"decomposition": "sectors"}
+    run, sweep = {"time": 200, "start": "empty", "chains": 4}, {"decomposition": "sectors"}
     settings = study(custom_model(tmp_path, ZGB), [32, 32], ["bias"], run, width=4, dt=10, **sweep)
-    summary = write_results(settings, tmp_path)
+    summary = swept(settings)
     lines, best = verdict(summary, observable="rate_lambda_CO_O_to_empty_empty")
     (step,) = best["steps"]
     assert step["judgement"] == "beyond" and step["bias"] / step["serial"] < -0.95
@@ -141,24 +145,17 @@ def test_poisoned_chains_are_a_finding(tmp_path):
     assert "poisoned" in warnings and "lambda" not in warnings + " ".join(lines[:-1])
 
 
-def test_a_step_past_the_end_is_cut_in_dt_and_in_the_rate(tmp_path):
+def test_a_step_past_the_end_is_cut_in_dt_and_in_the_rate():
     def rer_and_step(**step):
         run = {"regime": "transient", "time": 1, "chains": 64, "start": "random"}
         settings = study("ising", [16, 16], ["expansion", "bias"], run, cells=2, **step)
-        summary = write_results(settings, tmp_path / next(iter(step.keys() - {"dt"}), "dt"))
+        summary = swept(settings)
         rer = summary["value"].sel({"method": "expansion", "quantity": "rer"}).item()
         return rer, verdict(summary)[1]["steps"][0]
 
     (cut, step), (whole, _) = rer_and_step(dt=None, nstop=1000), rer_and_step(dt=1)
     assert (step["dt"], step["synchronisations"], step["is_cut"]) == (1, 2, True)
     assert cut == pytest.approx(whole, rel=0.2)
-
-
-@pytest.fixture(scope="module")
-def short_run(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("short")
-    write_results(hops(10, dt=1), folder)
-    return folder
 
 
 @pytest.mark.parametrize(
@@ -173,8 +170,8 @@ def short_run(tmp_path_factory):
         (["--within", "1,5%"], "is no limit"),
     ],
 )
-def test_mistakes_on_the_command_line_are_named(short_run, capsys, arguments, message):
-    assert main(["advise", str(short_run), *arguments]) == 1
+def test_mistakes_on_the_command_line_are_named(results, capsys, arguments, message):
+    assert main(["advise", str(results), *arguments]) == 1
     assert message in capsys.readouterr().err
 
 

@@ -176,7 +176,7 @@ def test_a_study_of_format_2_opens_whole_and_gets_todays_advice(tmp_path):
     assert kmc_epr.plot(growth).axes[0].has_data()
 
 
-def test_studies_of_format_3_open_whole_and_get_todays_advice(tmp_path):
+def test_studies_of_format_3_open_whole_but_a_programs_is_not_judged(tmp_path):
     shutil.unpack_archive(DATA / "format3.zip", tmp_path)
     for name in ("growth", "program"):
         summary = kmc_epr.open_store(tmp_path / name)
@@ -186,9 +186,13 @@ def test_studies_of_format_3_open_whole_and_get_todays_advice(tmp_path):
             xr.testing.assert_equal(opened[list(as_stored)], as_stored)
             assert opened.attrs["format_version"] == 3
         assert summary["course.variance"].isnull().all() and (summary["course.flag"] == "").all()
-        lines, best = verdict(summary, within="50%")
-        assert best["dt"] and "only 8 runs" in lines[0]
         assert kmc_epr.plot(summary).axes[0].has_data()
+    lines, best = verdict(kmc_epr.open_store(tmp_path / "growth"), within="50%")
+    assert best["dt"] and "only 8 runs" in lines[0]
+    for model, step in (("spparks", "run the study again"), ("compare", "compare` again")):
+        of_a_program = kmc_epr.open_store(tmp_path / "program").assign_attrs(model=model)
+        with pytest.raises(KmcEprError, match=f"one event too many.*{step}"):
+            kmc_epr.advise(of_a_program)
 
 
 def test_only_a_damaged_store_of_ours_is_said_to_need_deleting(tmp_path):

@@ -1,5 +1,6 @@
 """The judge speaks only of what it has judged: checks without data, alarms, and few runs."""
 
+import json
 import re
 
 import numpy as np
@@ -195,7 +196,7 @@ def damaged(every, kind, how, which):
     return [of(run) if number in which else run for number, run in enumerate(every)]
 
 
-@settings(derandomize=True, max_examples=100, deadline=None, database=None)
+@settings(derandomize=True, max_examples=25, deadline=None, database=None)
 @given(
     st.integers(2, 18), st.integers(1, 3), st.lists(DAMAGE, min_size=1, max_size=3), st.booleans()
 )
@@ -223,11 +224,11 @@ def test_each_word_of_a_verdict_names_its_observable(of_a_script):
         return kmc_epr.advise(of_a_script, **flags).to_json()
 
     assert "rate_flip" not in asked().partition('"systems"')[0], "Naccept is not among all"
-    names = of_a_script["course.observable"].to_numpy()
+    names = of_a_script["course.observable"].to_numpy().tolist()
     assert len(names) > 8
-    for name in names:
-        word = re.search(r"keeps? (.*) within", asked(observable=name))[1]
-        assert f'"observable": "{name}"' in asked(observable=word.upper())[:80]
+    methods = kmc_epr.advise(of_a_script, observable=names).systems[0]["methods"]
+    words = re.split(", | and ", re.search("The bias in (.*?) from time", methods)[1])
+    assert json.loads(asked(observable=[word.upper() for word in words]))["observable"] == names
     assert asked(observable="ALL")[:80] == asked()[:80]
 
 

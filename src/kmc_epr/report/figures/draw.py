@@ -1,7 +1,6 @@
 """Draws any one figure of the catalogue from a summary."""
 
 from pathlib import Path
-from typing import Any
 
 import matplotlib.figure
 import pandas as pd
@@ -12,12 +11,23 @@ from kmc_epr.methods.observables import ALL
 from kmc_epr.report.advice.wording import Vocabulary
 from kmc_epr.report.figures import observables
 from kmc_epr.report.figures.catalogue import COMPARISONS, Figure
-from kmc_epr.report.figures.decomposition import decomposition_figure
-from kmc_epr.report.figures.lattices import lattices_figure
+from kmc_epr.report.figures.lattices import decomposition_figure, lattices_figure
 from kmc_epr.report.figures.rates import coefficients_figure, rates_figure
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.summary.tables import measures_bias, split_only, varying_axes
 from kmc_epr.verdict.checks import ALARM_SHARE, checks_of
+
+
+def _about_its_subject(figure: Figure, summary: xr.Dataset, criterion: Criterion) -> Criterion:
+    """The question for one observable, with the limit that the verdict holds that to."""
+    judged = [word.casefold() for word in criterion.observable or [ALL]]
+    is_judged = figure.name == figure.kind or ALL in judged or len(judged) > 1
+    if measures_bias(summary) and figure.subject == checks_of(summary, criterion)[1].events:
+        return criterion.changed(observable=figure.subject, within=f"{ALARM_SHARE:.0%}", scatter=0)
+    if is_judged or criterion.limit.is_relative:
+        return criterion.changed(observable=figure.subject)
+    # The verdict's amount is in another observable's units.
+    return criterion.changed(observable=figure.subject, within=DEFAULT_LIMIT)
 
 
 def draw(
@@ -28,17 +38,9 @@ def draw(
     folder: Path | None = None,
 ) -> matplotlib.figure.Figure:
     """`folder` holds the results, whose traces one figure needs."""
-    varying = varying_axes(summary)
     if figure.kind in COMPARISONS and figure.subject:
-        judged = [word.casefold() for word in criterion.observable or [ALL]]
-        is_judged = figure.name == figure.kind or ALL in judged or len(judged) > 1
-        # An amount is in another observable's units.
-        limit: dict[str, Any] = (
-            {} if is_judged or criterion.limit.is_relative else {"within": DEFAULT_LIMIT}
-        )
-        if measures_bias(summary) and figure.subject == checks_of(summary, criterion)[1].events:
-            limit = {"within": f"{ALARM_SHARE:.0%}", "scatter": 0}
-        criterion = criterion.changed(observable=figure.subject, **limit)
+        criterion = _about_its_subject(figure, summary, criterion)
+    varying = varying_axes(summary)
     view = observables.View(summary, criterion, Vocabulary.of(summary, criterion))
     match figure.kind:
         case "bias_by_step":

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -17,13 +16,12 @@ from kmc_epr.lattice.schemes import SERIAL
 from kmc_epr.methods.observables import SIZES
 from kmc_epr.report.advice.wording import Vocabulary, limit_name, listed
 from kmc_epr.report.figures.panels import (
-    TIME_LABEL,
     Panels,
     SweptAxis,
     as_text,
+    draw_band,
     setup_style,
     side_by_side,
-    tidy_log_ticks,
 )
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import BIAS, BOUNDS, END
@@ -53,6 +51,7 @@ from kmc_epr.verdict.setups import ranks_of
 STEPS_IN_LEGEND = 10
 SERIAL_STYLE = {"color": "black", "label": "serial"}
 ZERO_LINE: dict[str, Any] = {"color": "0.4", "linewidth": 0.6, "zorder": 1}
+ACROSS = "unit cell along axis 0"
 SIDES = "Left of the dotted line: cells of even colour; right: odd. Bands: 95%."
 
 
@@ -67,7 +66,7 @@ class View(NamedTuple):
     def time_label(self) -> str:
         if self.criterion.program:
             return "time (the program's units)"
-        return "time (SPPARKS's units)" if self.criterion.script else TIME_LABEL
+        return "time (SPPARKS's units)" if self.criterion.script else "time (the model's units)"
 
     def keys(self, table: pd.DataFrame, *more: str) -> tuple[pd.DataFrame, list[str]]:
         """The columns that tell panels apart. A script's cells go by their numbers of ranks."""
@@ -94,13 +93,18 @@ class View(NamedTuple):
         return {"color": colour, "label": label if is_labelled else None}
 
 
-def _draw_band(plot: Axes, rows: pd.DataFrame, x: str = "curve.x", **style: Any) -> None:
-    """Draws a line through the values, in the band of their intervals."""
-    places, values = rows[x].to_numpy(), rows["value"].to_numpy()
-    style |= {"marker": "o"} if len(rows) == 1 else {}
-    sns.lineplot(x=places, y=values, errorbar=None, legend=False, ax=plot, **style)
-    band = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
-    plot.fill_between(places, rows["ci_low"], rows["ci_high"], **band)
+def _draw_steps(
+    plot: Axes, view: View, table: pd.DataFrame, x: str = "curve.x", **style: Any
+) -> None:
+    """Draws a curve for each step."""
+    for setting, rows in groups(table, those_in(table, STEP, "scheme")):
+        draw_band(plot, rows[x], rows, **view.style(setting), **style)
+
+
+def _draw_serial(plot: Axes, rows: pd.DataFrame) -> None:
+    """Draws the reference once, although each step has a copy of it."""
+    if len(rows := rows.drop_duplicates("curve.x").sort_values("curve.x")):
+        draw_band(plot, rows["curve.x"], rows, linestyle="--", **SERIAL_STYLE)
 
 
 def _mark_cut(plot: Axes, rows: pd.DataFrame) -> None:
@@ -108,7 +112,6 @@ def _mark_cut(plot: Axes, rows: pd.DataFrame) -> None:
     cells = Point.from_json(rows["point"].iloc[0]).partition
     label = "cut" if 0 in cells.cut_axes else "change of colour"
     plot.axvline(cells.narrowest[0] - 0.5, color="grey", linestyle=":", label=label)
-    plot.set_xlabel("unit cell along axis 0")
     plot.locator_params(axis="x", integer=True)
 
 
@@ -125,19 +128,16 @@ def _limits(view: View) -> pd.DataFrame:
     checks, question = checks_of(view.summary, view.criterion)
     checks = checks.sel(observable=question.observables[0])
     scale = 100 / abs(checks["serial"]) if view.criterion.limit.is_relative else 1
-    table = (
-        checks[["time", "is_asked", "status"]].assign(value=checks["limit"] * scale).to_dataframe()
-    )
+    checks = checks[["time", "is_asked", "status"]].assign(value=checks["limit"] * scale)
+    table = checks.to_dataframe()
     points = points_table(view.summary)["point"].to_numpy()[table.index.get_level_values("point")]
     return table.reset_index(drop=True).assign(point=points)[(table["status"] != "").to_numpy()]
 
 
-def _mark_limit(plot: Axes, view: View, limits: pd.DataFrame) -> None:
-    """Shades the limit: over time if that is the x axis, and the limit varies."""
-    limit, sizes = (
-        view.criterion.limit,
-        limits.groupby("time", dropna=False)["value"].min().dropna(),
-    )
+def _mark_limit(plot: Axes, view: View, limits: pd.DataFrame, rows: pd.DataFrame) -> None:
+    """Shades the narrowest limit of these rows' points: over time, if it has several."""
+    limits = limits[limits["point"].isin(rows["point"])]
+    sizes = limits.groupby("time", dropna=False)["value"].min().dropna()
     band: dict[str, Any] = {"color": "0.9", "zorder": 0, "linewidth": 0}
     band["label"] = f"within {limit_name(view.criterion)}"
     if len(sizes) > 1:
@@ -146,23 +146,18 @@ def _mark_limit(plot: Axes, view: View, limits: pd.DataFrame) -> None:
         plot.axhspan(-sizes.iloc[0], sizes.iloc[0], **band)
     plot.axhline(0, **ZERO_LINE)
     name = (view.criterion.observable or [""])[0]
-    unit = "% of serial" if limit.is_relative else view.vocabulary.unit(name)
+    unit = "% of serial" if view.criterion.limit.is_relative else view.vocabulary.unit(name)
     plot.set_ylabel(f"split − serial\n({unit})" if unit else "split − serial")
-
-
-def _at_points(limits: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
-    return limits[limits["point"].isin(rows["point"])]
 
 
 def bias_figure(view: View, table: pd.DataFrame, observable: str) -> Figure:
     table, keys = view.keys(table[(table["quantity"] == observable) & is_compared(table)])
-    key = view.vocabulary.step_key
-    factor = view.vocabulary.step_factor
+    key, factor = view.vocabulary.step_key, view.vocabulary.step_factor
     table = table.assign(**{key: table[STEP] * factor if factor != 1 else table[STEP]})
     has_ranks = "ranks" in keys and (view.criterion.script or view.criterion.program)
     lines = ["ranks"] if has_ranks else []
-    panels = Panels(table, [other for other in keys if other not in lines])
-    x, limits = SweptAxis(table, key), _limits(view)
+    x, limits = SweptAxis(table, key), _limits(view).drop_duplicates("point", keep="last")
+    panels = Panels(table, [other for other in keys if other not in lines], x.label)
     for panel_rows, (plot,) in panels:
         setups = list(groups(panel_rows, those_in(table, "scheme", "decomposition") + lines))
         for number, (setup, rows) in enumerate(setups):
@@ -174,17 +169,15 @@ def bias_figure(view: View, table: pd.DataFrame, observable: str) -> Figure:
             if "scheme" in setup and (bias["status"] == Status.ZERO).all():
                 note = "a symmetry proves that there is no bias; the points are noise."
                 panels.notes.append(f"{setup['scheme']}: {note}")
-        last = _at_points(limits.drop_duplicates("point", keep="last"), panel_rows)
-        _mark_limit(plot, view, last.assign(time=0))
+        _mark_limit(plot, view, limits.assign(time=0), panel_rows)
         x.arrange(plot)
-        plot.set_xlabel(x.label)
     if table["value"].isna().any():
         panels.notes.append("A set-up without a point has no data at its end.")
-    panels.notes.append(
+    when = ", at the run's end" if END in table else ""
+    panels.figure.suptitle(view.vocabulary.title(observable) + when, parse_math=False)
+    return panels.finish(
         "Bars: 95%. The points share one serial reference, and so part of their noise."
     )
-    when = ", at the run's end" if END in table else ""
-    return panels.finish(view.vocabulary.title(observable) + when, parse_math=False)
 
 
 def course_figure(view: View, observable: str) -> Figure:
@@ -196,105 +189,81 @@ def course_figure(view: View, observable: str) -> Figure:
     # Grains grow by a power of time.
     is_log = "grain_size" in view.summary["course.observable"] and is_positive
     table, keys = view.keys(later if is_log else table, "decomposition", "scheme")
-    panels = Panels(table, keys, (2.6, 2.0) if has_bias else (3,))
+    panels = Panels(table, keys, view.time_label, (2.6, 2.0) if has_bias else (3,))
     # Another program's rows may lie far apart, where a line between them would look like a bias.
-    rows_alone = {"marker": "o", "linestyle": "none"} if view.criterion.program else {}
-    limits = _limits(view) if has_bias and measures_bias(view.summary) else None
-    for panel_rows, plots in panels:
-        for setting, rows in groups(panel_rows, [STEP]):
-            split, serial, bias = curve_parts(rows)
-            if len(split):
-                _draw_band(plots[0], split, **view.style(setting), **rows_alone)
-            if len(bias):
+    rows_alone: Any = {"marker": "o", "linestyle": "none"} if view.criterion.program else {}
+    limits = _limits(view).query("is_asked") if has_bias and measures_bias(view.summary) else None
+    for panel_rows, (plot, *below) in panels:
+        split, serial, _ = curve_parts(panel_rows)
+        _draw_steps(plot, view, split, **rows_alone)
+        _draw_serial(plot, serial)
+        plot.set_ylabel(view.vocabulary.label(observable), parse_math=False)
+        for difference in below:
+            for _, rows in groups(panel_rows, [STEP]):
+                _, serial, bias = curve_parts(rows)
                 bias = _in_units(bias, serial[serial["curve.x"].isin(bias["curve.x"])], limit)
-                later = bias[bias["curve.x"] > 0]  # at time 0 there is only noise
-                _draw_band(plots[1], later, **view.style(setting))
-        _, serial, _ = curve_parts(panel_rows)
-        if len(serial := serial.drop_duplicates("curve.x").sort_values("curve.x")):
-            _draw_band(plots[0], serial, linestyle="--", **SERIAL_STYLE)
-        plots[0].set_ylabel(view.vocabulary.label(observable), parse_math=False)
-        if is_log:
-            plots[0].set_yscale("log")
-            for plot in plots:
-                plot.set_xscale("log")
-        for difference in plots[1:]:
-            difference.sharex(plots[0])
+                _draw_steps(difference, view, bias[bias["curve.x"] > 0])  # at 0 it is only noise
             difference.set_ylabel("split − serial" + (" (%)" if limit.is_relative else ""))
             if limits is not None:
-                _mark_limit(difference, view, _at_points(limits[limits["is_asked"]], panel_rows))
+                _mark_limit(difference, view, limits, panel_rows)
         if is_log:
-            tidy_log_ticks(plots[0].xaxis)
+            plot.set(xscale="log", yscale="log")
         else:
-            plots[0].locator_params(axis="x", nbins=5)
-        plots[-1].set_xlabel(view.time_label)
-    panels.notes.append("Means of independent chains. Bands: 95% at each time.")
-    return panels.finish()
+            plot.locator_params(axis="x", nbins=5)
+    return panels.finish("Means of independent chains. Bands: 95% at each time.")
 
 
 def bias_profile_figure(view: View) -> Figure:
     table = curve_parts(curves_table(view.summary, "across"))[-1]
     names = list(table["quantity"].unique())
-    panels = Panels(*view.keys(table, "decomposition", "scheme"), (2.6,) * len(names))
-    for panel_rows, plots in panels:
+    panels = Panels(*view.keys(table, "decomposition", "scheme"), ACROSS, (2.6,) * len(names))
+    for rows, plots in panels:
         for name, plot in zip(names, plots, strict=True):
-            for setting, rows in groups(panel_rows[panel_rows["quantity"] == name], [STEP]):
-                _draw_band(plot, rows, **view.style(setting))
+            _draw_steps(plot, view, rows[rows["quantity"] == name])
             plot.axhline(0, **ZERO_LINE)
-            _mark_cut(plot, panel_rows)
-            plot.set_ylabel(f"bias in {view.vocabulary.label(name)}")
-    panels.notes.append(f"At the run's end. {SIDES}" if END in table else SIDES)
-    return panels.finish()
+            _mark_cut(plot, rows)
+            plot.set_ylabel(f"bias in {view.vocabulary.label(name)}", parse_math=False)
+    return panels.finish(f"At the run's end. {SIDES}" if END in table else SIDES)
 
 
 def sizes_figure(view: View) -> Figure:
     table = curves_table(view.summary, SIZES)
-    name = table["quantity"].iloc[0]
     largest = table["curve.x"].where(table["value"] > 0, 1).max()
-    table = table[table["curve.x"] <= largest]
-    panels = Panels(*view.keys(table, "decomposition", "scheme"), (2.6, 2.0))
-    for panel_rows, (plot, difference) in panels:
-        for setting, rows in groups(panel_rows, [STEP]):
-            split, serial, bias = curve_parts(rows)
-            _draw_band(plot, split, marker="o", markersize=4, **view.style(setting))
-            _draw_band(difference, bias, marker="o", markersize=4, **view.style(setting))
-        _, serial, _ = curve_parts(panel_rows[panel_rows[STEP] == panel_rows[STEP].min()])
-        _draw_band(plot, serial, linestyle="--", **SERIAL_STYLE)
-        difference.sharex(plot)
-        plot.set(xscale="log", ylabel=f"{name} per site")
+    table = table[table["curve.x"] <= largest].sort_values(STEP, kind="stable")
+    panels = Panels(*view.keys(table, "decomposition", "scheme"), "size (sites)", (2.6, 2.0))
+    for rows, (plot, difference) in panels:
+        split, serial, bias = curve_parts(rows)
+        _draw_steps(plot, view, split, marker="o", markersize=4)
+        _draw_serial(plot, serial)
+        _draw_steps(difference, view, bias, marker="o", markersize=4)
+        plot.set(xscale="log", ylabel=f"{table['quantity'].iloc[0]} per site")
         difference.axhline(0, **ZERO_LINE)
-        difference.set(xlabel="size (sites)", ylabel="split − serial")
-        tidy_log_ticks(plot.xaxis)
+        difference.set_ylabel("split − serial")
     when = "At the run's end. " if END in table else ""
-    panels.notes.append(f"{when}A point at s counts sizes s to 2s − 1. Bands: 95%.")
-    return panels.finish()
+    return panels.finish(f"{when}A point at s counts sizes s to 2s − 1. Bands: 95%.")
 
 
 def history_figure(view: View) -> Figure:
     summary = view.summary
-    panels = Panels(history_table(summary), varying_axes(summary) or ["scheme"])
+    panels = Panels(history_table(summary), varying_axes(summary) or ["scheme"], view.time_label)
     for panel_rows, (plot,) in panels:
         keys = those_in(panel_rows, STEP, "scheme", "decomposition", "start")
         for setting, rows in groups(panel_rows, keys):
             plot.plot(rows["history_time"], rows["history"], linewidth=0.7, **view.style(setting))
-        burn_in = panel_rows["burn_in"].max()
-        plot.axvspan(0, burn_in, color="0.9", zorder=0, label="longest burn-in")
-        plot.set(xlabel=view.time_label, ylabel=view.vocabulary.label(summary.attrs["history"]))
+        plot.axvspan(0, panel_rows["burn_in"].max(), color="0.9", zorder=0, label="longest burn-in")
+        plot.set_ylabel(view.vocabulary.label(summary.attrs["history"]), parse_math=False)
         plot.locator_params(axis="x", nbins=5)
-    panels.notes.append("A line for each step, set-up and start: the mean over its chains.")
-    return panels.finish()
+    return panels.finish("A line for each step, set-up and start: the mean over its chains.")
 
 
 def profile_figure(view: View) -> Figure:
     summary = view.summary
-    panels = Panels(*view.keys(profile_table(summary), "decomposition", "scheme"))
-    for panel_rows, (plot,) in panels:
-        for setting, rows in groups(panel_rows, [STEP, "scheme"]):
-            _draw_band(plot, rows, "profile_position", **view.style(setting))
-        _mark_cut(plot, panel_rows)
+    panels = Panels(*view.keys(profile_table(summary), "decomposition", "scheme"), ACROSS)
+    for rows, (plot,) in panels:
+        _draw_steps(plot, view, rows, "profile_position")
+        _mark_cut(plot, rows)
         plot.set_ylabel(coverage_name(summary, "density (share of sites)"), parse_math=False)
-    panels.notes.append(SIDES)
     if summary["keeps_stationary_law"].all() and not is_transient(summary):
-        panels.notes.append(
-            "These splittings keep the stationary law: the lines differ by noise alone."
-        )
-    return panels.finish()
+        note = "These splittings keep the stationary law: the lines differ by noise alone."
+        return panels.finish(SIDES, note)
+    return panels.finish(SIDES)

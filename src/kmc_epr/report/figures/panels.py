@@ -1,6 +1,7 @@
 """What all figures share: their look, their panels, and the axis along a sweep."""
 
 from collections.abc import Iterator
+from itertools import chain
 from math import ceil
 from textwrap import fill
 from typing import Any
@@ -11,7 +12,8 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from kmc_epr.base.arrays import Array
@@ -20,7 +22,6 @@ from kmc_epr.lattice.schemes import SCHEMES
 from kmc_epr.summary.tables import describe, groups, those_in
 
 SIZES = ("shape", "width", "cells")
-TIME_LABEL = "time (the model's units)"
 LABELS = {
     "dt": "Δt (the model's units of time)",
     "nstop": "nstop (moves or attempts per site in a step)",
@@ -32,11 +33,11 @@ LABELS = {
     "set-up": "",
 }
 LETTER_WIDTH = 0.027  # of a tick's label, as a share of the narrowest axis
+LETTERS_PER_INCH = 17  # in the legend
 BAR_SPACING, WIDEST_GROUP = 5, 18  # points
-FLAGGED = "flagged: see the warnings"
-MOST_TICKS = 8
 MOST_PANELS = 12
 POINTS: dict[str, Any] = {"linestyle": "none", "capsize": 2, "markersize": 4}
+RING: dict[str, Any] = {"s": 90, "facecolors": "none", "edgecolors": "red"}
 LIGHTNESS = (None, 0.72, 0.2)  # of a scheme's colour, for each further decomposition in a plot
 MARKERS = dict(zip(DECOMPOSITIONS, "os^", strict=True))
 
@@ -69,79 +70,94 @@ def as_text(label: str) -> str:
 
 
 def use_style() -> None:
-    # Type 42 embeds fonts as journals ask.
-    sns.set_theme("paper", "ticks", rc={"pdf.fonttype": 42, "legend.fontsize": 8})
+    legend = {"legend.fontsize": 8, "legend.title_fontsize": 7.5, "legend.frameon": False}
+    sns.set_theme("paper", "ticks", rc=legend | {"pdf.fonttype": 42})  # embedded as journals ask
+
+
+def draw_band(plot: Axes, x: Any, rows: pd.DataFrame, **style: Any) -> None:
+    """Draws a line through the values, in the band of their intervals."""
+    style |= {"marker": "o"} if len(rows) == 1 else {}
+    x, y = np.asarray(x), rows["value"].to_numpy()
+    sns.lineplot(x=x, y=y, estimator=None, legend=False, ax=plot, **style)
+    plot.fill_between(x, rows["ci_low"], rows["ci_high"], color=style["color"], alpha=0.15, lw=0)
+
+
+def _tidy_log_ticks(axis: Axis, low: float, high: float) -> None:
+    """Within two decades, powers of ten alone would be too few labels."""
+    axis.set_minor_formatter(NullFormatter())
+    if high > 1e3 * low:
+        axis.set_minor_locator(NullLocator())
+    elif isinstance(axis.get_major_locator(), LogLocator) and high < 120 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else "all"))
+        axis.set_major_formatter("{x:.4g}")
 
 
 class Panels:
-    """A panel for each combination of the keys, with one legend and notes.
+    """A panel for each combination of the keys, above one legend that holds the notes.
 
-    A panel is a stack of plots with these heights, in inches.
+    A panel is a stack of plots with one x axis, and with these heights in inches.
     """
 
     def __init__(
-        self, table: pd.DataFrame, keys: list[str], heights: tuple[float, ...] = (3,)
+        self, table: pd.DataFrame, keys: list[str], x_label: str, heights: tuple[float, ...] = (3,)
     ) -> None:
-        stacked = len(heights)
         every = list(groups(table, those_in(table, *keys))) or [({}, table)]
-        most = MOST_PANELS // stacked
-        shown = np.linspace(0, len(every) - 1, min(len(every), most), dtype=int)
-        self._groups = [every[index] for index in shown]
-        self.notes: list[str] = []
-        # Entries of the legend: what the colours mean, and then what the styles mean.
-        self.colour_key: dict[str, Any] = {}
-        self.style_key: dict[str, Any] = {}
-        if len(every) > most:
-            self.notes.append(f"{most} of {len(every)} panels; summary.csv has all.")
-        count = len(self._groups)
+        count = min(len(every), MOST_PANELS // len(heights))
         columns = 2 if count == 4 else min(count, 3)
         rows = ceil(count / columns)
-        self._width = max(3.4 * columns, 5.0)
-        self._height = sum(heights) * rows
-        self.figure = Figure(layout="constrained")
+        self.figure = Figure((max(3.4 * columns, 5), sum(heights) * rows), layout="constrained")
+        self.notes: list[str] = []
+        if count < len(every):
+            self.notes.append(f"{count} of {len(every)} panels; summary.csv has all.")
+        self._legend: dict[str, Any] = {}
         grid = self.figure.subplots(
-            rows * stacked,
+            rows * len(heights),
             columns,
             squeeze=False,
-            sharey=stacked == 1 or "row",
+            sharey=len(heights) == 1 or "row",
             height_ratios=heights * rows,
         )
-        self._plots = [list(stack) for row in np.vsplit(grid, rows) for stack in row.T]
-        for unused in self._plots[count:]:
-            for plot in unused:
-                plot.remove()
+        stacks = [list(stack) for row in np.vsplit(grid, rows) for stack in row.T]
+        for unused in chain(*stacks[count:]):
+            unused.remove()
+        self._panels = []
+        for number, index in enumerate(np.linspace(0, len(every) - 1, count, dtype=int)):
+            (setting, own_rows), plots = every[index], stacks[number]
+            plots[0].set_title(fill(describe(setting), 44), parse_math=False)
+            plots[-1].set_xlabel(x_label, parse_math=False)
+            for plot in plots[1:]:
+                plot.sharex(plots[0])
+            self._panels.append((own_rows, plots))
 
     def __iter__(self) -> Iterator[tuple[pd.DataFrame, list[Axes]]]:
-        for (setting, rows), plots in zip(self._groups, self._plots, strict=False):
-            plots[0].set_title(as_text(fill(describe(setting), 44)))
-            yield rows, plots
+        return iter(self._panels)
 
-    def finish(self, title: str | None = None, **title_style: Any) -> Figure:
-        """Adds the legend and the notes below the panels."""
-        entries = self.colour_key | self.style_key
+    def explain(self, label: str, color: Any = "black", **style: Any) -> None:
+        """Adds to the legend what a colour or a style means."""
+        self._legend.setdefault(label, Line2D([], [], color=color, **style))
+
+    def finish(self, *notes: str) -> Figure:
+        """Adds the legend, with these notes after the others, and makes the figure taller by it."""
+        entries, (width, height) = self._legend, self.figure.get_size_inches()
         for plot in self.figure.axes:
             handles, labels = plot.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
+            if plot.get_xscale() == "log":
+                _tidy_log_ticks(plot.xaxis, *plot.get_xlim())
             if plot.get_yscale() == "log":
-                tidy_log_ticks(plot.yaxis)
+                _tidy_log_ticks(plot.yaxis, *plot.get_ylim())
         sns.despine(self.figure)
-        longest = max(map(len, entries), default=1)
-        columns = max(1, min(len(entries), int(self._width / (0.06 * longest + 0.6))))
-        text = "\n".join(fill(note, int(17 * self._width)) for note in dict.fromkeys(self.notes))
-        note_height = 0.135 * len(text.splitlines()) + 0.08
-        legend_height = 0.19 * ceil(len(entries) / columns) + 0.1
-        height = self._height + note_height + legend_height
-        self.figure.set_size_inches(self._width, height)
-        foot = (note_height + legend_height) / height
-        self.figure.set_layout_engine("constrained", rect=(0, foot, 1, 1 - foot))
-        if entries:
-            self.figure.legend(
-                list(entries.values()), list(entries), loc="upper center",
-                bbox_to_anchor=(0.5, foot), ncols=columns, frameon=False,
-            )  # fmt: skip
-        self.figure.text(0.02, 0.05 / height, text, fontsize=7.5, va="bottom")
-        if title:
-            self.figure.suptitle(title, **title_style)
+        letters = int(LETTERS_PER_INCH * width)
+        text = "\n".join(fill(note, letters) for note in dict.fromkeys([*self.notes, *notes]))
+        columns = max(letters // (max(map(len, entries), default=0) + 10), 1)  # 10 for the symbol
+        legend = self.figure.legend(
+            entries.values(),
+            entries,
+            title=as_text(text),
+            loc="outside lower center",
+            ncols=columns,
+        )
+        self.figure.set_figheight(height + legend.get_window_extent().height / self.figure.dpi)
         return self.figure
 
 
@@ -157,6 +173,7 @@ class SweptAxis:
             self.label = name
         self._values = table[self._column].unique()
         self.is_named = not pd.api.types.is_numeric_dtype(table[self._column])
+        self.line = "none" if self.is_named else "-"  # the style that joins points
 
     def in_order(self, rows: pd.DataFrame) -> pd.DataFrame:
         return rows if self.is_named else rows.sort_values(self._column, kind="stable")
@@ -175,12 +192,13 @@ class SweptAxis:
         for artist in plot.errorbar(x, value, errors, **(POINTS | style)).get_children():
             artist.set_transform(artist.get_transform() + sideways)
         if (flagged := (rows["flag"] != "").to_numpy()).any():
-            ring: dict[str, Any] = {"s": 90, "facecolors": "none", "edgecolors": "red"}
-            rings = plot.scatter(x[flagged], value[flagged], label=FLAGGED, **ring)
+            rings = plot.scatter(
+                x[flagged], value[flagged], label="flagged: see the warnings", **RING
+            )
             rings.set_offset_transform(plot.transData + sideways)
 
     def arrange(self, plot: Axes) -> None:
-        """Puts ticks at the swept values, as far as they do not collide."""
+        """Chooses the scale, and puts the ticks at the swept values if they have room."""
         if self.is_named:
             plot.set_xticks(range(len(self._values)), [as_text(str(v)) for v in self._values])
             plot.set_xlim(-0.5, len(self._values) - 0.5)
@@ -188,28 +206,10 @@ class SweptAxis:
         values = np.sort(self._values)
         is_scale = self.name in ("dt", "nstop", "tstop", *SIZES)
         is_log = values[0] > 0 and (is_scale or values[-1] > 30 * values[0])
-        places = np.log(values) if is_log else values
-        margin = 0.06 * np.ptp(places) or 0.5
-        limits = np.array([places[0] - margin, places[-1] + margin])
         plot.set_xscale("log" if is_log else "linear")
-        plot.set_xlim(*(np.exp(limits) if is_log else limits))
-        if len(values) > MOST_TICKS and not is_log:
-            return
-        labels, kept = [f"{value:.4g}" for value in values], [len(values) - 1]
-        for index in range(len(values) - 2, -1, -1):
-            letters = (len(labels[kept[-1]]) + len(labels[index])) / 2 + 1
-            if places[kept[-1]] - places[index] >= letters * LETTER_WIDTH * np.ptp(places):
-                kept.append(index)
-        plot.set_xticks(values[kept], [labels[index] for index in kept])
-        plot.xaxis.set_minor_locator(NullLocator())
-
-
-def tidy_log_ticks(axis: Axis) -> None:
-    """Chooses the ticks of a logarithmic axis, once its limits are final."""
-    low, high = axis.axes.get_xlim() if axis is axis.axes.xaxis else axis.axes.get_ylim()
-    axis.set_minor_formatter(NullFormatter())
-    if high > 1e3 * low:
-        axis.set_minor_locator(NullLocator())
-    elif high < 120 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else "all"))
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
+        plot.update_datalim(np.c_[values, values], updatey=False)  # some may have no point
+        plot.autoscale(axis="x")
+        places, labels = np.log(values) if is_log else values, [f"{v:.4g}" for v in values]
+        if (np.diff(places) >= LETTER_WIDTH * (max(map(len, labels)) + 1) * np.ptp(places)).all():
+            plot.set_xticks(values, labels)
+            plot.set_xticks([], minor=True)

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NOT_CONVERGED, Status
@@ -23,6 +21,7 @@ from kmc_epr.report.figures.panels import (
     SIZES,
     Panels,
     SweptAxis,
+    draw_band,
     setup_colour,
     setup_style,
     side_by_side,
@@ -32,7 +31,9 @@ from kmc_epr.study.names import BOUNDS, MOVE_RATE
 from kmc_epr.summary.tables import STEP, entropy_status, groups, rows_of, step_label
 
 Style = dict[str, Any]
+Colours = dict[tuple[str, str], Any]  # by scheme and decomposition
 
+SETUP = ["scheme", "decomposition", WHY_RER]  # what tells the lines of a plot apart
 PUBLISHED_TITLE = "As printed in the paper: not the true values"
 MAY_HIDE = "{}: a finite leading term can hide one-way steps, and an infinite true EPR."
 MISSING_E = {Status.ZERO: "E = 0", Status.INFINITE: "E = ∞", Status.UNDEFINED: "E is not defined"}
@@ -78,74 +79,71 @@ def _extended(leading: pd.DataFrame, steps: Array) -> pd.DataFrame:
     return pd.DataFrame({"dt": steps} | {name: first[name] * growth for name in BOUNDS})
 
 
-def _draw_leading(plot: Axes, x: SweptAxis, rows: pd.DataFrame, colour: Any) -> None:
-    if x.name == "dt":
-        rows = _extended(rows, rows["dt"].to_numpy())
-    values = rows["value"].to_numpy()
-    sns.lineplot(x=x.places(rows), y=values, ax=plot, errorbar=None, color=colour, **LEADING)
-    if (rows["ci_low"] > 0).all() and np.isfinite(rows["ci_high"]).all():
-        band = {"color": colour, "alpha": 0.2, "linewidth": 0}
-        plot.fill_between(x.places(rows), rows["ci_low"], rows["ci_high"], **band)
+def _draw_leading(
+    panels: Panels, plot: Axes, x: SweptAxis, rows: pd.DataFrame, colour: Any, has_points: bool
+) -> None:
+    """Draws the leading term as a line, and as points if asked to or if it makes no line."""
+    has_line = not x.is_named and len(rows) > 1
+    style: Style = LEADING if has_line else {"linestyle": "none"}
+    if has_line:
+        line = _extended(rows, rows["dt"].to_numpy()) if x.name == "dt" else rows
+        # On a log axis, a band down to 0 would fill the plot.
+        line = line if (line["ci_low"] > 0).all() else line.assign(ci_low=np.nan)
+        draw_band(plot, x.places(line), line, color=colour, **LEADING)
+    if has_points or not has_line:
+        x.draw_points(plot, rows, color=colour, **LEADING_POINT)
+        style = style | LEADING_POINT
+    panels.explain("leading term", **style)
 
 
-def _draw_setup(
+def _draw_panel(
     panels: Panels,
     plots: list[Axes],
     x: SweptAxis,
-    rows: pd.DataFrame,
-    colour: Any,
+    table: pd.DataFrame,
+    colours: Colours,
     shows_sampled: bool,
-    place: tuple[int, int],
 ) -> None:
-    """Draws one set-up's rates. `shows_sampled` adds each sampled leading term to their line.
-
-    `place` is its number and the count of set-ups, whose ratios are often alike.
-    """
-    true = rows_of(rows, Role.TRUE_RATE)
-    leading = rows_of(rows, Role.LEADING_TERM, Role.AS_PUBLISHED)
-    if len(leading):
-        has_line = not x.is_named and len(leading) > 1
-        has_points = not has_line or true.empty or shows_sampled
-        style: Style = {"linestyle": "none"}
-        if has_line:
-            _draw_leading(plots[0], x, leading, colour)
-            style |= LEADING
-        if has_points:
-            x.draw_points(plots[0], leading, color=colour, **LEADING_POINT)
-            style |= LEADING_POINT
-        panels.style_key.setdefault("leading term", Line2D([], [], color="black", **style))
-    for number, (setting, points) in enumerate(groups(true, ["method"])):
-        methods = true["method"].nunique()
-        shift = side_by_side(number, methods)
-        style, label = TRUE_POINTS[setting["method"]], f"true value ({setting['method']})"
-        panels.style_key[label] = Line2D([], [], color="black", linestyle="none", **style)
-        line = {"color": colour, "linestyle": "none" if x.is_named else "-", "linewidth": 0.8}
-        x.draw_points(plots[0], points, shift, **style, **line)
-        if len(plots) > 1 and len(leading):
-            term = _extended(leading, points["dt"].to_numpy())["value"].to_numpy()
-            ratio = points.assign(**{name: points[name] / term for name in BOUNDS})
-            shift = side_by_side(place[0] * methods + number, place[1] * methods)
-            x.draw_points(plots[1], ratio, shift, **style, **line)
+    """Draws the rates, and in any second plot the true ones over their leading terms."""
+    setups = list(groups(x.in_order(table), SETUP))
+    for place, (setup, rows) in enumerate(setups):
+        colour = colours[setup["scheme"], setup["decomposition"]]
+        leading = rows_of(rows, Role.LEADING_TERM, Role.AS_PUBLISHED)
+        methods = list(rows_of(rows, Role.TRUE_RATE)["method"].unique())
+        if len(leading):
+            _draw_leading(panels, plots[0], x, leading, colour, shows_sampled or not methods)
+        for number, method in enumerate(methods):
+            points = rows[rows["method"] == method]
+            panels.explain(f"true value ({method})", linestyle="none", **TRUE_POINTS[method])
+            style = TRUE_POINTS[method] | {"color": colour, "linestyle": x.line, "linewidth": 0.8}
+            x.draw_points(plots[0], points, side_by_side(number, len(methods)), **style)
+            if len(plots) > 1 and len(leading):
+                term = _extended(leading, points["dt"].to_numpy())["value"].to_numpy()
+                ratio = points.assign(**{name: points[name] / term for name in BOUNDS})
+                # The ratios of all set-ups are often alike.
+                shift = side_by_side(place * len(methods) + number, len(setups) * len(methods))
+                x.draw_points(plots[1], ratio, shift, **style)
+    for ratio_plot in plots[1:]:
+        ratio_plot.axhline(1, color="black", **LEADING)
+        ratio_plot.set_ylabel("true / leading")
 
 
 def _draw_limit(
-    panels: Panels, plot: Axes, x: SweptAxis, rows: pd.DataFrame, limit: RateLimit, measure: str
+    plot: Axes, x: SweptAxis, rows: pd.DataFrame, limit: RateLimit, measure: str
 ) -> None:
     """Draws the limit per length, as the rates are drawn."""
-    rows = rows.drop_duplicates(x.name)
+    rows = x.in_order(rows).drop_duplicates(x.name)
     heights = (rows[MOVE_RATE].map(limit.per_site) * rows["sites"] / rows["length"]).to_numpy()
     if not (heights > 0).all():  # the results do not tell the rate of moves
         return
+    label = f"limit: {measure} = {limit.size:g} {limit.unit}"
     if np.ptp(heights):
-        plot.plot(x.places(rows), heights, **TOLERANCE)
+        plot.plot(x.places(rows), heights, label=label, **TOLERANCE)
     else:
-        plot.axhline(heights[0], **TOLERANCE)
-    panels.style_key[f"limit: {measure} = {limit.size:g} {limit.unit}"] = Line2D(
-        [], [], **TOLERANCE
-    )
+        plot.axhline(heights[0], label=label, **TOLERANCE)
 
 
-def _explain(panels: Panels, table: pd.DataFrame, rates: pd.DataFrame) -> None:
+def _note_doubts(panels: Panels, table: pd.DataFrame, rates: pd.DataFrame) -> None:
     is_absent = (table["status"] == Status.UNDEFINED) & rates.empty
     _note_missing(panels, pd.concat([rates, table[is_absent]]))
     if (rates["flag"] == NOT_CONVERGED).any():
@@ -156,11 +154,17 @@ def _explain(panels: Panels, table: pd.DataFrame, rates: pd.DataFrame) -> None:
             panels.notes.append(MAY_HIDE.format(setting["scheme"]))
 
 
-def _setup_label(rows: pd.DataFrame, names_decomposition: bool) -> str:
-    first = rows.iloc[0]
-    name = first["scheme"] + (f", {first['decomposition']}" if names_decomposition else "")
-    reason = f" ({first[WHY_RER]})" if first[WHY_RER] else ""
-    return f"{name}: {first['quantity'].upper()}{reason}"
+def _colours(panels: Panels, rates: pd.DataFrame, drawn: pd.DataFrame, is_shaded: bool) -> Colours:
+    """Chooses each set-up's colour, in shades if decompositions share a plot, and explains it."""
+    colours, decompositions = {}, list(rates["decomposition"].unique())
+    is_shaded &= len(decompositions) > 1
+    for (scheme, decomposition, why_rer), rows in drawn.groupby(SETUP, sort=False):
+        shade = decompositions.index(decomposition) if is_shaded else 0
+        colours[scheme, decomposition] = colour = setup_colour(scheme, shade, rates)
+        name = f"{scheme}, {decomposition}" if is_shaded else scheme
+        measure = f"RER ({why_rer})" if why_rer else rows["quantity"].iloc[0].upper()
+        panels.explain(f"{name}: {measure}", color=colour, linewidth=4)
+    return colours
 
 
 def rates_figure(
@@ -183,48 +187,35 @@ def rates_figure(
     has_ratio = has_both and axis == "dt" and figure.kind != "epr_points"
     by_decomposition = figure.kind in ("epr_points", "finite_dt")
     keys = [key for key in varying if key != axis] + (["decomposition"] if by_decomposition else [])
-    panels = Panels(drawn, keys, (3, 1.5) if has_ratio else (3,))
-    _explain(panels, table, rates)
-    x, decompositions = SweptAxis(rates, axis), list(table["decomposition"].unique())
-    names_decomposition = len(decompositions) > 1 and not by_decomposition
-    for panel_rows, plots in panels:
-        setups = list(groups(panel_rows, ["scheme", "decomposition", WHY_RER]))
-        for number, (setup, rows) in enumerate(setups):
-            shade = decompositions.index(setup["decomposition"]) if names_decomposition else 0
-            colour = setup_colour(setup["scheme"], shade, rates)
-            label = _setup_label(rows, names_decomposition)
-            panels.colour_key[label] = Line2D([], [], color=colour, linewidth=4)
-            place = (number, len(setups))
-            _draw_setup(panels, plots, x, x.in_order(rows), colour, by_decomposition, place)
-        names = " or ".join(sorted(drawn["quantity"].str.upper().unique())) or "rate"
-        if len(panel_rows) and not figure.is_published:
-            _draw_limit(panels, plots[0], x, x.in_order(panel_rows), limit, names)
-        plots[0].set_ylabel(f"{names} / N (nats per unit time)")
-        for ratio_plot in plots[1:]:
-            ratio_plot.axhline(1, color="black", **LEADING)
-            ratio_plot.set_ylabel("true / leading")
+    x = SweptAxis(rates, axis)
+    panels = Panels(drawn, keys, x.label, (3, 1.5) if has_ratio else (3,))
+    _note_doubts(panels, table, rates)
+    colours = _colours(panels, rates, drawn, is_shaded=not by_decomposition)
+    measure = " or ".join(sorted(drawn["quantity"].str.upper().unique())) or "rate"
+    for rows, plots in panels:
+        _draw_panel(panels, plots, x, rows, colours, shows_sampled=by_decomposition)
+        if len(rows) and not figure.is_published:
+            _draw_limit(plots[0], x, rows, limit, measure)
+        plots[0].set_ylabel(f"{measure} / N (nats per unit time)")
         for plot in plots:
             _use_log_scale(plot, x)
-            plot.set_xlabel(x.label if plot is plots[-1] else "")
     if axis != "dt":
         panels.notes.append(f"At {step_label(table, table[STEP].max())}.")
-    if drawn["quantity"].nunique() > 1 and not figure.is_published:
-        panels.notes.append("Where one set-up needs the RER, the verdict judges all by that.")
-    panels.notes.append("Bars and bands: 95%.")
     if figure.is_published:
-        return panels.finish(PUBLISHED_TITLE, color="firebrick", fontweight="bold")
-    return panels.finish()
+        panels.figure.suptitle(PUBLISHED_TITLE, color="firebrick", fontweight="bold")
+    elif drawn["quantity"].nunique() > 1:
+        panels.notes.append("Where one set-up needs the RER, the verdict judges all by that.")
+    return panels.finish("Bars and bands: 95%.")
 
 
 def coefficients_figure(table: pd.DataFrame, varying: list[str], axis: str) -> Figure:
     table = rows_of(table[table[STEP] == table[STEP].min()], Role.LEADING_TERM)
     x = SweptAxis(table, axis)
-    line: Style = {"linestyle": "none" if x.is_named else "-"}
     is_size = axis in SIZES  # here the scaling itself is the subject
     has_e = ((table["quantity"] == "E") & (table["status"] == Status.FINITE)).any()
     quantities = "AE" if has_e else "A"
     heights = (2.3, 2.3) if has_e else (3,)
-    panels = Panels(table, [other for other in varying if other != axis], heights)
+    panels = Panels(table, [other for other in varying if other != axis], x.label, heights)
     _note_missing(panels, table[table["quantity"].isin(["A", "E"])])
     for panel_rows, plots in panels:
         for setup, rows in groups(panel_rows, ["scheme", "decomposition"]):
@@ -235,11 +226,10 @@ def coefficients_figure(table: pd.DataFrame, varying: list[str], axis: str) -> F
                 points = x.in_order(rows[rows["quantity"] == quantity])
                 points = _per_length(points, points["length"] if is_size else 1.0)
                 if len(points):
-                    x.draw_points(plot, points, **line, **setup_style(setup, table))
+                    x.draw_points(plot, points, linestyle=x.line, **setup_style(setup, table))
         for plot, quantity in zip(plots, quantities, strict=True):
             _use_log_scale(plot, x)
             label = quantity if is_size else f"{quantity} / N"
-            plot.set(xlabel=x.label, ylabel=f"{label} (nats / time$^p$)")
+            plot.set_ylabel(f"{label} (nats / time$^p$)")
     panels.notes.append("p is the scheme's order: 2 for lie, 3 for strang.")
-    panels.notes.append(f"Sampled at {step_label(table, table[STEP].min())}. Bars: 95%.")
-    return panels.finish()
+    return panels.finish(f"Sampled at {step_label(table, table[STEP].min())}. Bars: 95%.")
