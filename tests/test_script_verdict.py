@@ -97,9 +97,10 @@ def test_the_limit_has_a_floor_and_holds_at_the_times_asked(summary):
 
 def test_a_shrunken_box_scales_the_scatter_and_warns_when_few_grains_are_left(settings):
     def judged(time, sites):
-        run = settings["run"] | {"time": time, "chains": 8, "max_chains": None}
+        run = settings["run"] | {"time": time, "sample_every": time / 2}
+        run |= {"chains": 8, "max_chains": None}
         report = {"observable": "energy", "script": {"sites": sites}}
-        sweep = settings["sweep"] | {"dt": 0.1, "cells": 2}
+        sweep = settings["sweep"] | {"dt": time / 4, "cells": 2, "seed": 1}
         changes = {"run": run, "report": report, "sweep": sweep}
         return verdict(kmc_epr.sweep(settings | changes, cores=1))
 
@@ -112,7 +113,8 @@ def test_a_shrunken_box_scales_the_scatter_and_warns_when_few_grains_are_left(se
 def test_a_swept_script_gets_its_own_word_for_the_step(tmp_path):
     script = SCRIPT.replace("solve_style tree", "sweep random").replace(" tstop 2", "")
     settings = study_of(tmp_path, script.replace("stats 1", "stats ${unset}"), "4")
-    settings["run"] |= {"chains": 8, "max_chains": None}
+    settings["run"] |= {"chains": 8, "max_chains": None, "sample_every": 10}
+    settings["sweep"] |= {"dt": settings["sweep"]["dt"][1::2], "seed": 1}
     lines, _ = verdict(kmc_epr.sweep(settings, cores=1), within="90%")
     assert "you can go up to nstop 10." in lines[0] and lines[-1] == "sector yes nstop 10"
 
@@ -121,7 +123,7 @@ def test_on_a_slab_the_scripts_own_step_is_advised_as_its_own_nstop(tmp_path):
     script = """app_style potts/neigh 50\nlattice sc/6n 1\nregion box block 0 1 0 16 0 16
         create_box box\ncreate_sites box\nset site range 1 50\nsweep random\nsector 4\nrun 5"""
     settings = study_of(tmp_path, script, "1")
-    settings["sweep"]["dt"] = settings["report"]["current_step"]
+    settings["sweep"] |= {"dt": settings["report"]["current_step"], "seed": 1}
     settings["run"] |= {"chains": 8, "max_chains": None}
     assert settings["sweep"]["dt"] == pytest.approx(1 / 6), "a site is its own neighbour"
     assert verdict(kmc_epr.sweep(settings, cores=1), within="90%")[0][-1] == "sector 4 nstop 1"
