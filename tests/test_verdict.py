@@ -12,6 +12,8 @@ from support import study, verdict
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.formats.run_table import RunTable
+from kmc_epr.report.advice.answers import reports_verdicts
+from kmc_epr.report.advice.wording import Verdict
 from kmc_epr.study.criterion import Criterion, OwnProgram, Sampling
 from kmc_epr.summary.aggregate import aggregate
 from kmc_epr.summary.program_source import ProgramSource, SetUpRuns
@@ -248,3 +250,10 @@ def test_a_fit_is_not_judged_over_other_times_than_its_own():
     assert verdict(summary, observable="growth exponent")[1]["steps"][0]["time"] == 4
     with pytest.raises(KmcEprError, match="fitted over other times"):
         verdict(summary, observable="growth_exponent", during=[1, 2])
+
+
+def test_verdicts_go_through_json_and_back(tmp_path):
+    settings = study("ising", [8], ["bias", "expansion"], {"time": 20}, dt=[0.1, 1])
+    verdicts = reports_verdicts(kmc_epr.sweep(settings, cores=1), tmp_path, 1)
+    assert [found.is_about_bias for found in verdicts] == [True, False]
+    assert [Verdict(**json.loads(json.dumps(found._asdict()))) for found in verdicts] == verdicts
