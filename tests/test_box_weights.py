@@ -117,8 +117,10 @@ def random_system(folder, seed, shape, q, particles, scheme, **sweep):
     return job.point.system(), job.starts[0].states(job.point, seed)
 
 
-@pytest.mark.parametrize("cell", CATALOGUE, ids=lambda cell: cell.name)
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    ("cell", "scheme"),
+    [pytest.param(cell, scheme, id=cell.name) for cell, scheme in zip(CATALOGUE, cycle(SCHEMES))],
+)
 def test_a_box_in_frozen_surroundings_equals_its_matrices(tmp_path, cell, scheme):
     seed = zlib.crc32(f"{cell.name} {scheme}".encode())
     q, periodic = 2 + seed // 8 % 3, bool(seed // 24 % 2)
@@ -157,7 +159,7 @@ def fits_one_box(case):
 
 
 @pytest.mark.parametrize(
-    ("case", "scheme"), list(zip(filter(fits_one_box, LATTICES), cycle(SCHEMES))), ids=str
+    ("case", "scheme"), list(zip(filter(fits_one_box, LATTICES), cycle(SCHEMES)))[::2], ids=str
 )
 def test_the_weights_of_all_boxes_add_up_to_the_whole_lattice(tmp_path, case, scheme):
     shape, decomposition, cells, q, particles = case

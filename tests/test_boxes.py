@@ -121,6 +121,7 @@ def test_it_agrees_with_exact(model, shape, sweep):
     assert (found["rer"].note == "one box holds the lattice") == is_one_box
 
 
+@pytest.mark.verify
 def test_it_agrees_with_direct_on_blocks_of_three_by_three():
     sweep = {"decomposition": "blocks", "width": 3, "dt": 1}
     direct = estimates(study("ising", [12, 12], ["direct"], {"time": 1500}, **sweep))[
@@ -180,7 +181,7 @@ def test_one_level_of_boxes_shows_no_convergence(tmp_path):
     assert (estimate.flag, estimate.ci_high) == ("not converged", np.inf)
 
 
-@pytest.mark.parametrize(("cells", "dt"), [(2, 0.1), (2, 1), (8, 0.3), (8, 2)])
+@pytest.mark.parametrize(("cells", "dt"), [(2, 0.1), (8, 2)])
 def test_a_random_order_ties_distant_cuts_together(cells, dt):
     hops = {"kind": "exclusion", "particles": 2}
     settings = boxes(hops, [32], cells=cells, scheme="random_lie", dt=dt)

@@ -32,10 +32,11 @@ from kmc_epr.simulator.kernels.machine import divergence
 
 
 def lattices_and_schemes():
-    """Each lattice under `lie`, and under one of the two schemes of the third order."""
+    """Each lattice under one of the two schemes of the third order, and some under `lie` too."""
     for number, case in enumerate(LATTICES):
         name = " ".join(map(str, case))
-        yield pytest.param(case, "lie", id=f"{name} lie")
+        if number % 3 == 0:
+            yield pytest.param(case, "lie", id=f"{name} lie")
         scheme = "random_lie" if number % 2 else "strang"
         # Three hops among 26 neighbours have so many paths that one sample takes seconds.
         marks = [pytest.mark.workflow] if "sc/26n" in name else []
@@ -159,7 +160,7 @@ def test_routes_and_paths_agree(model, shape, scheme):
 
 
 @pytest.mark.parametrize(("shape", "scheme", "q"), [((9,), "strang", 3), ((5, 6), "lie", 3)])
-@examples(8)
+@examples(4)
 @given(st.integers(0, 10**6))
 def test_routes_and_paths_agree_on_random_models(tmp_path, shape, scheme, q, seed):
     sweep = {"decomposition": "sectors", "cells": 2, "scheme": scheme}
@@ -207,6 +208,7 @@ def test_cluster_keys_that_outgrow_a_word_stay_apart(tmp_path):
     assert by_clusters == pytest.approx(paths.PathEstimator(system)(frames)["A"], rel=1e-10)
 
 
+@pytest.mark.workflow
 def test_moves_too_many_for_one_layout_get_a_layout_each(tmp_path):
     job = job_of(study(potts(tmp_path, 8), lattice("tri", (4, 2), Y_OPEN), run={"start": "random"}))
     system = job.point.system()

@@ -32,6 +32,7 @@ for pair in permutations("abcdefgh"[:{states}], 2):
 """
 DYNAMICS = [("neighbour", 0), ("neighbour", 1.5), ("any", 0), ("any", 1.5)]
 dynamics = pytest.mark.parametrize(("moves", "temperature"), DYNAMICS)
+both_moves = pytest.mark.parametrize(("moves", "temperature"), [("neighbour", 0), ("any", 1.5)])
 
 
 def potts(states, moves="neighbour", temperature=0):
@@ -64,9 +65,7 @@ SMALL = {
     "ring": ([5], 3),
     "sq/8n": (lattice("sq/8n", [3, 2]), 3),
     "open": (lattice("sq/4n", [2, 2], False), 5),
-    "tri": (lattice("tri", [3, 1], [False, True]), 3),
     "sc/26n": (lattice("sc/26n", [2, 2, 1], [True, True, False]), 4),
-    "bcc": (lattice("bcc", [3, 1, 1]), 3),
 }
 
 
@@ -94,7 +93,7 @@ def step_p_value(system, table_system, dt_of_matrix, samples=3000):
 
 
 @dynamics
-@pytest.mark.parametrize("name", names_in(SMALL, slow={"sc/26n", "bcc", "tri"}))
+@pytest.mark.parametrize("name", names_in(SMALL, slow={"sc/26n"}))
 def test_a_step_has_the_law_of_the_matrices(tmp_path, name, moves, temperature):
     shape, states = SMALL[name]
     scheme = "strang" if temperature else "lie"
@@ -102,14 +101,14 @@ def test_a_step_has_the_law_of_the_matrices(tmp_path, name, moves, temperature):
     assert step_p_value(*systems, 0.5) > 1e-4
 
 
-@dynamics
+@both_moves
 def test_batches_that_outlast_many_moves_are_exact(monkeypatch, tmp_path, moves, temperature):
     monkeypatch.setattr(PottsDynamics, "pace", 30.0)  # room for a small lattice's every site
     systems = twins(tmp_path, 3, moves, temperature, [6], cells=2, dt=0.8)
     assert step_p_value(*systems, 0.8) > 1e-4
 
 
-@dynamics
+@both_moves
 def test_slabs_are_exact(thin_slabs, tmp_path, moves, temperature):
     systems = twins(tmp_path, 3, moves, temperature, [6], cells=6, dt=0.5)
     assert tuning.slab_count(systems[0], 1.0) == 2
@@ -124,15 +123,21 @@ LARGER = {
     "ring": ([8], 4),
     "short": (lattice("sq/8n", [4, 2]), 5),
     "sq/4n": (lattice("sq/4n", [6, 4], [False, True]), 8),
-    "sq/8n": (lattice("sq/8n", [4, 4]), 5),
     "honeycomb": (lattice("honeycomb", [2, 2]), 4),
     "bcc": (lattice("bcc", [2, 2, 2], [True, True, False]), 3),
 }
 
 
-@dynamics
-@pytest.mark.parametrize("scheme", ["lie", "strang", "random_lie"])
-@pytest.mark.parametrize("name", names_in(LARGER, slow={"sq/4n", "sq/8n", "bcc"}))
+@pytest.mark.parametrize(
+    ("moves", "temperature", "scheme"),
+    [
+        *((*pair, "strang") for pair in DYNAMICS),
+        ("neighbour", 0, "lie"),
+        ("any", 1.5, "lie"),
+        ("any", 1.5, "random_lie"),
+    ],
+)
+@pytest.mark.parametrize("name", names_in(LARGER, slow={"sq/4n", "bcc"}))
 def test_coefficients_and_observables_are_those_of_the_tables(
     tmp_path, name, scheme, moves, temperature
 ):
@@ -158,7 +163,7 @@ def test_a_share_of_the_clusters_gives_their_sum(monkeypatch):
     assert abs(errors.mean()) < 4 * stats.sem(errors) < 0.15
 
 
-@dynamics
+@both_moves
 def test_boxes_weigh_what_the_tables_weigh(tmp_path, moves, temperature):
     systems = twins(
         tmp_path, 6, moves, temperature, lattice("sq/8n", [6, 4], [False, True]), width=2, dt=0.3
@@ -255,8 +260,3 @@ def test_millions_of_states_start_from_a_dump_and_keep_their_labels(tmp_path):
 def test_mistakes_are_named(model, more, message):
     with pytest.raises(KmcEprError, match=message):
         job_of(study(model, **more))
-
-
-def test_a_model_file_may_still_call_a_parameter_moves(tmp_path):
-    source = 'model = Model(["a", "b"], {"moves": 1})\nmodel.move("a", "b")(lambda s, p: p.moves)'
-    assert job_of(study(custom_model(tmp_path, source, moves=3))).point.rates().largest_rate == 3

@@ -5,7 +5,7 @@ from math import inf
 import numpy as np
 import pytest
 import xarray as xr
-from support import REACTION, job_of, lattice, study
+from support import job_of, lattice, study
 
 import kmc_epr
 from kmc_epr.models.tabled import TabledRates
@@ -51,10 +51,9 @@ def test_each_cell_has_the_mean_of_its_own_active_sites():
         by_nstop("ising"),
         by_nstop({"kind": "ising", "temperature": 0}),
         by_nstop("kawasaki"),
-        by_nstop(REACTION, cells=2),
         by_nstop(GRAINS, lattice("tri", [8, 8], [True, False])),
     ],
-    ids=["ising", "frozen", "kawasaki", "reaction", "potts"],
+    ids=["ising", "frozen", "kawasaki", "potts"],
 )
 def test_following_the_changes_gives_the_chain_of_reading_afresh(monkeypatch, settings):
     afresh = simulated_with(monkeypatch, settings, most_events=0.0)

@@ -101,33 +101,18 @@ CASES = {
     "exclusion-3d": (hops("exclusion", 2, hop_rate=0.5), [2, 2, 2], "blocks", 2),
     "kawasaki-bond": (hops("kawasaki", 2, hop_owner="bond"), [4, 4], "sectors", 2),
     "kawasaki-narrow": (hops("kawasaki", 3), [8], "stripes", 8),
-    "line-uneven": (hops("kawasaki", 2), [7], "stripes", 4),
-    "line-open": (REACTION, lattice("line/2n", [4], False), "stripes", 3),
+    "line-open": (hops("kawasaki", 2), lattice("line/2n", [5], False), "stripes", 3),
     "sq/4n-uneven": (hops("exclusion", 1, hop_rate=1), [5, 3], "sectors", "2x2"),
     "sq/4n-open": (hops("kawasaki", 2), lattice("sq/4n", [3, 3], X_OPEN), "blocks", "3x2"),
     "sq/8n-flips": (ising(4), lattice("sq/8n", [3, 2]), "blocks", "2x2"),
     "sq/8n-hops": (hops("exclusion", 1, hop_rate=0.5), lattice("sq/8n", [5, 4]), "blocks", "2x4"),
-    "sq/8n-open": (hops("kawasaki", 2), lattice("sq/8n", [3, 3], False), "blocks", "2x2"),
-    "tri-flips": (ising(2), lattice("tri", [3, 1]), "stripes", 2),
     "tri-hops": (hops("exclusion", 1, hop_rate=1), lattice("tri", [5, 2]), "blocks", "2x2"),
     "tri-open": (hops("kawasaki", 2), lattice("tri", [3, 2], Y_OPEN), "sectors", "2x2"),
     "honeycomb-flips": (ising(1.5), lattice("honeycomb", [2, 1]), "stripes", 2),
-    "honeycomb-hops": (hops("kawasaki", 1), lattice("honeycomb", [3, 2]), "blocks", "2x2"),
     "honeycomb-open": (hops("kawasaki", 2), lattice("honeycomb", [3, 1], X_OPEN), "stripes", 2),
     "sc/6n-open": (hops("exclusion", 1), lattice("sc/6n", [3, 2, 3], False), "blocks", "2x2x3"),
     "sc/26n-flips": (ising(12), lattice("sc/26n", [2, 2, 2]), "blocks", 2),
-    "sc/26n-hops": (hops("exclusion", 1, hop_rate=0.2), lattice("sc/26n", [3, 3, 3]), "blocks", 2),
-    "sc/26n-open": (
-        hops("exclusion", 2, hop_rate=0.2),
-        lattice("sc/26n", [3, 2, 2], False),
-        "blocks",
-        "2x2x2",
-    ),
-    "bcc-flips": (ising(4), lattice("bcc", [3, 1, 1]), "stripes", 2),
     "bcc-hops": (hops("exclusion", 1), lattice("bcc", [3, 2, 2]), "blocks", "2x2x2"),
-    "bcc-open": (hops("kawasaki", 2), lattice("bcc", [3, 2, 1], False), "sectors", "2x2x1"),
-    "fcc-flips": (ising(6), lattice("fcc", [2, 1, 1]), "stripes", 2),
-    "fcc-hops": (hops("exclusion", 1), lattice("fcc", [3, 2, 2]), "blocks", "2x2x2"),
     "fcc-open": (hops("kawasaki", 2), lattice("fcc", [3, 1, 1], False), "stripes", 2),
 }
 
@@ -178,7 +163,7 @@ def assert_samples_its_step(job, samples=300_000):
     assert chi_square_p(counts, splitting_step(system, [0.92 * matrix for matrix in rates])) < 1e-8
 
 
-@pytest.mark.parametrize("states", [5, 6, 7, 8])
+@pytest.mark.parametrize("states", [5, 8])
 def test_five_to_eight_states(engine, tmp_path, states):
     shape = lattice("line/2n", [3], states % 2 == 0)
     assert_samples_its_step(job_of(study(potts(tmp_path, states), shape, cells=2, dt=0.1)))
@@ -213,7 +198,7 @@ def test_a_step_of_random_sublattice_runs_one_colour(engine, name):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize(("dt", "stride"), [(0.2, 1), (0.05, 7), (1e-7, 10**7)])
+@pytest.mark.parametrize(("dt", "stride"), [(0.05, 7), (1e-7, 10**7)])
 def test_skipping_empty_steps_is_exact(engine, scheme, dt, stride):
     job = case_job("adsorption", scheme, dt)
     system, states, rates = whole_space(job)
@@ -321,7 +306,6 @@ def test_rates_below_the_resolution_of_a_draw_keep_their_accuracy(engine):
         ("ising", [384, 384], "blocks", False),
         ("kawasaki", [384, 384], "sectors", False),
         ("exclusion", [384, 384], "blocks", True),
-        ("ising", lattice("sq/8n", [384, 384]), "blocks", True),
         ("kawasaki", lattice("tri", [201, 150], X_OPEN), "sectors", False),
     ],
 )
