@@ -8,7 +8,8 @@ import json
 import numpy as np
 from support import DATA, save, study
 
-from kmc_epr.cli.analyze import analyze
+from kmc_epr import KmcEprError
+from kmc_epr.cli import main
 
 SPPARKS = DATA / "spparks"
 
@@ -40,10 +41,14 @@ def write(folder, texts):
     return [folder / name for name in texts]
 
 
-def analyzed(folder, model, shape, files, burn_in=0, as_json=True, **flags):
-    settings = study(model, shape, run={"burn_in": burn_in}, cells=2)
-    with contextlib.redirect_stdout(io.StringIO()) as output:
-        analyze(save(settings, folder / "study.yaml"), files, None, as_json, **flags)
+def analyzed(folder, model, shape, files, *flags, burn_in=0, as_json=True):
+    """Returns what the command prints, or raises what it refuses with."""
+    path = save(study(model, shape, run={"burn_in": burn_in}, cells=2), folder / "study.yaml")
+    arguments = ["analyze", path, *files, *flags, *(["--json"] if as_json else [])]
+    output, errors = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(output), contextlib.redirect_stderr(errors):
+        if main(list(map(str, arguments))):
+            raise KmcEprError(errors.getvalue())
     return json.loads(output.getvalue()) if as_json else output.getvalue()
 
 
@@ -54,6 +59,12 @@ def row(answer, quantity="A"):
 def times_of(step, interval=1, count=8):
     """When a fixed step first reaches each multiple of the interval."""
     return (np.ceil(np.arange(count) * interval / step - 1e-9) * step).round(9) + 0.0
+
+
+def times_under_nstop(seed, step, count):
+    """When a step that varies by a tenth first reaches each whole time."""
+    clock = np.append(0, np.random.default_rng(seed).normal(step, step / 10, 100 * count).cumsum())
+    return clock[np.searchsorted(clock, np.arange(count))]
 
 
 def dump_at(frames, times):

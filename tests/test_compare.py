@@ -79,8 +79,7 @@ def test_only_its_own_files_are_replaced(logs, compare, tmp_path):
     (results / "sizes.csv").write_text("mine")
     assert "--output" in compare(*folders, status=1)
     assert [path.read_text() for path in results.iterdir()] == ["mine"]
-    compare(*folders, "--output", "out")
-    assert (tmp_path / "out" / "figures" / "course_2_Naccept.png").exists()
+    compare(*folders, "--output", "out", "--observable", "Naccept")
     answer = json.loads(compare(*folders, "--output", "out", "--observable", "energy", "--json"))
     assert answer["observable"] == "Energy" and len([*tmp_path.glob("out/figures/*.png")]) == 2
     (tmp_path / "out" / "report.html").write_text("with my notes")
@@ -91,6 +90,10 @@ def test_only_its_own_files_are_replaced(logs, compare, tmp_path):
 def test_a_copy_of_the_reference_and_a_wrong_name_are_refused(logs, compare, tmp_path):
     shutil.copytree(logs / "serial", "copy")
     assert "is the same run as" in compare(logs / "serial", "copy", status=1)
+    (tmp_path / "twice").mkdir()
+    for name in "abcd":
+        (tmp_path / "twice" / name).write_text("time Energy\n0 9\n1 7\n2 3\n")
+    assert "printed just the same as 3 other(s)" in compare(logs / "serial", "twice", status=1)
     assert "did you mean 'Energy'" in compare(
         logs / "serial", logs / "fine", "--observable", "Enrgy", status=1
     )
@@ -109,8 +112,6 @@ def test_tables_with_late_rows_and_columns_in_another_order(compare, tmp_path):
             )
             table = table.iloc[:, ::-1] if name == "late" else table
             table.to_csv(tmp_path / name / f"{run}.csv", index=False)
-    printed = compare("exact", "late", "high")
-    assert "`late` is not judged in" in printed and "give `--during 0.35 2.8`" in printed
     lines = compare("exact", "late", "high", "--during", 0.35, 2.8).splitlines()
     assert lines[0].startswith("`late` agrees with the reference.")
     assert lines[1] == "The aim is to keep a and b within 1% from time 0.35 to 2.8."

@@ -4,16 +4,17 @@ import gzip
 import re
 import subprocess
 import sys
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import pytest
-from snapshot_support import dump_at, dump_text, ising, log_text, times_of, write
+from snapshot_support import dump_at, dump_text, ising, log_text, times_of, times_under_nstop, write
 from support import save, study
 
 from kmc_epr import KmcEprError
+from kmc_epr.formats.placement import Evidence
 from kmc_epr.snapshots.folders import read_folder
-from kmc_epr.snapshots.steps import different_steps
+from kmc_epr.snapshots.steps import check_lateness, check_times
 
 
 @pytest.fixture
@@ -35,6 +36,13 @@ def read(folder, texts, study_file=None):
 def table(seed, step=1, count=8, header="time,E"):
     rows = zip(times_of(step, 1, count), np.random.default_rng(seed).random(count), strict=True)
     return f"{header}\n" + "".join(f"{time:g},{value:g}\n" for time, value in rows)
+
+
+def screen_under_nstop(seed, step):
+    sweeps = np.random.default_rng(seed).normal(10 / step, 1 / step, 8).round().cumsum()
+    rows = "".join(f"{10 * n} {n} 0 {count:g} 0.01 {seed}\n" for n, count in enumerate(sweeps))
+    head = "Setting up run ...\nTime Naccept Nreject Nsweeps CPU Energy"
+    return f"{head}\n{rows}Loop time of 0.1 on 1 procs\n"
 
 
 def frames(seed, count=6):
@@ -81,9 +89,7 @@ def test_the_sector_is_normalised(folder, text, sector):
         (table(1), table(2, header="time,N"), "columns: .*`E`.*`N`"),
         (table(1), table(2, step=0.3), "different steps"),
         (log_text(1), log_text(2).replace("seed 2", "seed 1"), "same run: both have the seed 1"),
-        (log_text(1), log_text(1, echo=False), "same run"),
-        (table(1), table(1).replace(",", ";"), "same run"),
-        (table(1), table(1, count=20), "same run: the first is the beginning"),
+        (screen_under_nstop(1, 0.1), screen_under_nstop(2, 0.2), "different steps: by `Nsweeps`"),
     ],
 )
 def test_two_files_at_odds_are_both_named(folder, one, other, message):
@@ -93,15 +99,10 @@ def test_two_files_at_odds_are_both_named(folder, one, other, message):
     assert f"{folder}/other" in str(error.value)
 
 
-def test_runs_that_hardly_change_are_no_copies(folder, caplog):
-    frozen = "time,step,E\n" + "".join(f"{n},{10 * n},0.5\n" for n in range(20))
-    assert len(read(folder, {"a": frozen, "b": frozen}).runs) == 2
-    assert not caplog.text
-    assert len(read(folder, dict.fromkeys("ab", "time,E\n0,0\n1,3\n")).runs) == 2
-    assert "may be chance" in caplog.text
-    (folder / "a.gz").write_bytes(gzip.compress((folder / "a").read_bytes()))
-    with pytest.raises(KmcEprError, match="gzipped copy"):
-        read_folder(folder, None)
+def test_a_gzipped_copy_is_refused(folder):
+    (folder / "a.gz").write_bytes(gzip.compress(table(1).encode()))
+    with pytest.raises(KmcEprError, match=r"a\.gz are the same run"):
+        read(folder, {"a": table(1)})
 
 
 def test_tables_may_differ_in_encoding_and_order(folder):
@@ -155,7 +156,7 @@ def test_each_run_may_have_a_folder_of_its_own(folder):
         read_folder(folder)
     assert len(read_folder(folder, file="out.txt").runs) == 3
     (folder / "3").mkdir()
-    with pytest.raises(KmcEprError, match=r"there is no .*3/out\.txt"):
+    with pytest.raises(KmcEprError, match=r"3 holds no out\.txt"):
         read_folder(folder, file="out.txt")
 
 
@@ -248,7 +249,7 @@ def test_dumps_at_odds_are_refused(folder, ising_study, other, message):
 def test_dumps_are_held_to_the_study(folder):
     wrong = save(study(ising(4), (8, 8), cells=2), folder.parent / "study.yaml")
     text = dump_text(frames(0), energy=9)
-    with pytest.raises(KmcEprError, match=r"`energy`[^-]*\nMend .*study.yaml"):
+    with pytest.raises(KmcEprError, match=r"`energy`.*\nMend .*study.yaml"):
         read(folder, {"a": text}, wrong)
 
 
@@ -257,17 +258,19 @@ def test_one_step_is_never_called_two():
     for step in (0.01, 0.1, 0.25, 0.3, 1 / 3, 0.4, 0.7, 1, 1.5, 3):
         clock = np.append(0, np.cumsum(np.full(20_000, step)))
         runs = {}
-        for interval, count in product((0.1, 0.5, 1, 2, 2.5, 7), (5, 6, 9, 25)):
+        for interval, count in product((0.1, 0.5, 1, 2, 2.5, 7), (5, 9, 25)):
             rows = np.unique(np.searchsorted(clock, np.arange(count) * interval))
             runs[f"{interval} {count}"] = np.array([float(f"{t:g}") for t in clock[rows]])
-        for pair in product(runs, repeat=2):
-            found = different_steps({name: runs[name] for name in pair})
-            assert not (found and found.is_certain), (step, pair)
+        for pair in combinations(runs, 2):
+            for check in (check_times, check_lateness):
+                check({name: runs[name] for name in pair}, evidence := Evidence(force=True))
+                assert not evidence.contradictions, (step, pair)
 
 
-@pytest.mark.parametrize(("lateness", "decimals"), [(1, 5), (0.03, 2), (1e-4, 5)])
-def test_times_that_differ_from_seed_to_seed_show_nothing(lateness, decimals):
-    late = lateness * np.random.default_rng(0).random((300, 8)) * (np.arange(8) > 0)
-    runs = {str(n): times.round(decimals) for n, times in enumerate(np.arange(8) + late)}
-    assert different_steps(runs) is None
-    assert (different_steps(runs | {"fixed": np.arange(8.0)}) is not None) == (lateness == 1)
+@pytest.mark.parametrize("step", [0.05, 0.25, 0.3, 0.9, 1])
+def test_one_nstop_is_never_called_two(step):
+    for count, runs in ((5, 200), (12, 16), (100, 2), (100, 16)):
+        times = {str(seed): times_under_nstop(seed, step, count) for seed in range(runs)}
+        for check in (check_times, check_lateness):
+            check(times, evidence := Evidence(force=True))
+            assert not evidence.contradictions

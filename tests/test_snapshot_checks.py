@@ -12,13 +12,14 @@ from kmc_epr import KmcEprError
 KAWASAKI, SQUARE = {"kind": "kawasaki", "temperature": 3}, (8, 8)
 POTTS = {"kind": "potts", "states": 5, "temperature": 0.8}
 SWEPT_POTTS = {"kind": "potts", "states": 60, "temperature": 1, "moves": "any"}
+EXCLUSION = {"kind": "exclusion", "hop_rate": 1}
 RUNS = {
     "ising": (ising(4), SQUARE),
     "sq8n": (ising(4), lattice("sq/8n", [8, 8])),
     "potts": (POTTS, SQUARE),
     "potts_cold": (POTTS | {"temperature": 0}, lattice("tri", [6, 4], [False, True])),
     "potts_sweep": (SWEPT_POTTS, SQUARE),
-    "exclusion": ({"kind": "exclusion", "hop_rate": 1, "density": 0.5}, SQUARE),
+    "exclusion": (EXCLUSION | {"density": 0.5}, SQUARE),
     "kawasaki": (KAWASAKI, lattice("bcc", [4, 4, 4])),
     "ranks_kawasaki": (KAWASAKI, (12, 12)),
     "ranks_sweep": (KAWASAKI, (12, 12)),
@@ -26,9 +27,11 @@ RUNS = {
 }
 
 
-def of_run(folder, name, model=None, shape=None, **flags):
+def of_run(folder, name, model=None, shape=None, *flags, **options):
     files = [SPPARKS / f"{name}.dump.gz"]
-    return analyzed(folder, model or RUNS[name][0], shape or RUNS[name][1], files, **flags)
+    return analyzed(
+        folder, model or RUNS[name][0], shape or RUNS[name][1], files, *flags, **options
+    )
 
 
 def said(answer, key):
@@ -49,55 +52,41 @@ def test_a_true_file_confirms_its_study(tmp_path, name):
 @pytest.mark.parametrize(
     ("name", "model", "shape", "message"),
     [
-        ("ising", ising(2), None, "`propensity` contradicts .* fits model.temperature: 4"),
-        ("ising", ising(0), None, "`propensity` .* fits model.temperature: 4"),
-        ("ising", ising([2, 3]), None, "temperature: 4.* other values are ruled out too"),
+        ("ising", ising(2), None, "`propensity` contradicts .* raise run.burn_in"),
         ("ising", "adsorption", None, "`propensity` contradicts the model"),
-        ("ising", "kawasaki", None, "`energy` .* fits model.kind: ising"),
-        ("ising", None, lattice("sq/4n", [8, 8], False), "fits lattice.periodic: true"),
-        ("sq8n", None, SQUARE, r"`energy` .* fits 8 neighbours \(lattice.kind: sq/8n\)"),
-        ("potts", POTTS | {"moves": "any"}, None, "`propensity` .* moves: neighbour"),
-        ("potts_cold", POTTS, None, r"fits model.temperature: 0\b"),
+        ("ising", None, lattice("sq/4n", [8, 8], False), "`energy` .* lattice.periodic"),
+        ("sq8n", None, SQUARE, "`energy` .* lattice.kind"),
+        ("potts", POTTS | {"moves": "any"}, None, "`propensity` contradicts"),
         ("potts_sweep", SWEPT_POTTS | {"moves": "neighbour"}, None, "lost state never returns"),
-        ("exclusion", "kawasaki", None, "`energy` .* fits model.kind: exclusion"),
-        ("exclusion", {"kind": "exclusion", "density": 0.2}, None, "density: 0.2 gives 13"),
-        ("exclusion", {"kind": "exclusion", "particles": 20}, None, "model.particles is 20"),
-        ("ranks_kawasaki", KAWASAKI | {"temperature": 2.9}, None, "fits model.temperature: 3"),
-        ("ranks_open", None, (12, 12), r"fits lattice.periodic: \[false, true\]"),
-        ("ranks_sweep", None, lattice("sq/8n", [12, 12]), "fits 4 neighbours"),
+        ("exclusion", "kawasaki", None, "`energy` .* model.kind"),
+        ("exclusion", "exclusion", None, "`propensity` contradicts"),
+        ("exclusion", EXCLUSION | {"density": 0.2}, None, "model.density is 0.2"),
+        ("exclusion", EXCLUSION | {"particles": 20}, None, "model.particles is 20"),
+        ("ranks_kawasaki", KAWASAKI | {"temperature": 2.9}, None, "`propensity` contradicts"),
+        ("ranks_open", None, (12, 12), "`energy` contradicts"),
+        ("ranks_sweep", None, lattice("sq/8n", [12, 12]), "`energy` contradicts"),
     ],
-    ids=range(16),
+    ids=range(13),
 )
-def test_another_study_is_refused_with_what_would_fit(tmp_path, name, model, shape, message):
+def test_another_study_is_refused(tmp_path, name, model, shape, message):
     with pytest.raises(KmcEprError, match=rf"(?s){name}.dump.gz, line \d+: .*{message}.*--force"):
         of_run(tmp_path, name, model, shape)
 
 
 def test_force_goes_on_and_keeps_the_contradiction_in_sight(tmp_path, caplog):
-    energies = np.loadtxt(text_of("ising").splitlines()[-64:])[:, 5]
+    energies = np.loadtxt(text_of("ising").splitlines()[9:73])[:, 5]
     message = f"`propensity` contradicts the model at {(energies < 2).sum()} of 64 sites"
-    answer = of_run(tmp_path, "ising", ising(2), force=True)
+    answer = of_run(tmp_path, "ising", ising(2), None, "--force")
     assert row(answer)["value"] > 0
     assert message in said(answer, "contradictions")
     assert message in caplog.text
     assert "the rates" not in said(answer, "confirmed")
-    assert message in of_run(tmp_path, "ising", ising(2), force=True, as_json=False)
+    assert message in of_run(tmp_path, "ising", ising(2), None, "--force", as_json=False)
 
 
-def test_a_sweep_keeps_the_rows_of_the_parameters_that_fit(tmp_path):
-    answer = of_run(tmp_path, "ising", ising([2, 4]))
-    assert {found["temperature"] for found in answer["rows"]} == {4}
-    assert row(answer)["value"] == row(of_run(tmp_path, "ising"))["value"]
-    assert "fit only temperature: 4" in said(answer, "warnings")
-    assert len(of_run(tmp_path, "ising", ising([2, 4]), force=True)["rows"]) == 8
-    untold = of_run(tmp_path, "ranks_sweep", KAWASAKI | {"temperature": [2, 3]})
-    assert "nothing in the snapshots tells which" in said(untold, "warnings")
-
-
-def test_exclusion_may_have_another_unit_of_time(tmp_path):
-    answer = of_run(tmp_path, "exclusion", "exclusion")
-    assert re.search("4 times the model's.* model.hop_rate: 1$", said(answer, "warnings"))
-    assert "up to the unit of time" in said(answer, "confirmed")
+def test_a_study_of_several_models_is_refused(tmp_path):
+    with pytest.raises(KmcEprError, match=r"model\.temperature: snapshots come from one value"):
+        of_run(tmp_path, "ising", ising([2, 4]))
 
 
 def test_energy_is_not_held_against_a_model_that_has_none(tmp_path):
@@ -111,7 +100,7 @@ def test_the_rates_may_differ_in_a_stated_burn_in(tmp_path):
     still = np.zeros((2, *SQUARE))
     text = dump_text(still, propensity=np.exp(-1)) + dump_text(still, 2, propensity=np.exp(-2))
     files = write(tmp_path, {"a": text})
-    with pytest.raises(KmcEprError, match=r"at time 1, and in 1 earlier .* set run.burn_in"):
+    with pytest.raises(KmcEprError, match=r"at time 0 .* raise run.burn_in"):
         analyzed(tmp_path, ising(2), SQUARE, files)
     assert analyzed(tmp_path, ising(2), SQUARE, files, burn_in=2)["frames_used"] == 2
 
@@ -135,9 +124,9 @@ def test_a_bare_file_is_told_which_columns_would_confirm_it(tmp_path):
     printed = analyzed(tmp_path, ising(2), SQUARE, files, as_json=False)
     assert "Confirmed" not in printed
     for columns in ("x y z", "energy", "propensity"):
-        assert re.search(f"nothing in the files confirms .*`{columns}` would", printed)
+        assert re.search(f"that takes the columns? `{columns}`", printed)
     mixed = analyzed(tmp_path, ising(4), SQUARE, [*files, SPPARKS / "ising.dump.gz"])
-    assert "the rates, by `propensity`, in 1 of 2 runs" in mixed["confirmed"]
+    assert "the rates, by `propensity`, in 1 of 2 files" in mixed["confirmed"]
 
 
 def test_the_value_column_is_named_or_asked_for(tmp_path):
@@ -146,8 +135,8 @@ def test_the_value_column_is_named_or_asked_for(tmp_path):
     with pytest.raises(KmcEprError, match="`i1` or `i2`; choose one with --column"):
         analyzed(tmp_path, "ising", SQUARE, files[:1])
     with pytest.raises(KmcEprError, match="no column 'i3'; use one of: i1, i2"):
-        analyzed(tmp_path, "ising", SQUARE, files[:1], column="i3")
-    chosen = analyzed(tmp_path, "ising", SQUARE, files[:1], column="i2")
+        analyzed(tmp_path, "ising", SQUARE, files[:1], "--column", "i3")
+    chosen = analyzed(tmp_path, "ising", SQUARE, files[:1], "--column", "i2")
     sole = analyzed(tmp_path, "ising", SQUARE, files[1:])
     assert (chosen["columns"], sole["columns"]) == (["i2"], ["i1"])
     assert chosen["rows"] == sole["rows"]
@@ -162,9 +151,9 @@ def test_particles_are_conserved_within_a_run_and_scatter_between_runs(tmp_path)
     def of(**texts):
         return analyzed(tmp_path, "exclusion", SQUARE, write(tmp_path, texts))
 
-    with pytest.raises(KmcEprError, match=r"a, line 229: .* has 31, and the first .* has 32"):
+    with pytest.raises(KmcEprError, match=r"a, line 220: .* has 31, and the first .* has 32"):
         of(a=dump_text([*filled(32), *filled(31)]))
-    with pytest.raises(KmcEprError, match=r"b, line 10 has 5, and .*a, line 10 has 40"):
+    with pytest.raises(KmcEprError, match=r"b, line 1 has 5, and .*a, line 1 has 40"):
         of(a=dump_text(filled(40)), b=dump_text(filled(5)))
     answer = of(a=dump_text(filled(32)), b=dump_text(filled(29)))
     assert "as random starts may" in said(answer, "warnings")

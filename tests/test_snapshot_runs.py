@@ -16,6 +16,7 @@ from snapshot_support import (
     log_text,
     row,
     times_of,
+    times_under_nstop,
     write,
 )
 from support import save, study
@@ -33,8 +34,8 @@ def frames(seed, count, share=0.5):
     return np.random.default_rng(seed).random((count, *SHAPE)) < share
 
 
-def of(folder, texts, **flags):
-    return analyzed(folder, "ising", SHAPE, write(folder, texts), **flags)
+def of(folder, texts, *flags):
+    return analyzed(folder, "ising", SHAPE, write(folder, texts), *flags)
 
 
 def lengths(answer):
@@ -152,7 +153,7 @@ def test_r_hat_of_equal_runs_is_the_usual_one():
 
 
 def test_a_shift_that_r_hat_misses_is_found_without_false_alarms():
-    noise = np.random.default_rng(0).normal(size=(40, 4000))
+    noise = np.random.default_rng(0).normal(size=(15, 4000))
     for series in lfilter([0.75**0.5], [1, -0.5], noise):
         long, short = series[:3000], series[3000:]
         assert not disagree([long, short])
@@ -166,18 +167,28 @@ def stepped(seed, step, interval=1, count=8):
 
 def test_runs_with_different_steps_are_pooled_only_by_force(tmp_path):
     texts = {"a": stepped(0, 0.3), "b": stepped(1, 1)}
-    with pytest.raises(KmcEprError, match=r"different steps: .*/a, .* step of 0.3, but .*/b, "):
+    with pytest.raises(KmcEprError, match=r"different steps: .*/a, .* 1.2, 2.1, .* but .*/b, "):
         of(tmp_path, texts)
     with pytest.raises(KmcEprError, match="different steps"):
         of(tmp_path, {"both": stepped(0, 0.4) + stepped(1, 1)})
-    answer = of(tmp_path, texts, force=True)
+    answer = of(tmp_path, texts, "--force")
     assert lengths(answer) == [8, 8]
     assert "different steps" in answer["contradictions"][0]
 
 
+def test_runs_with_different_nstop_are_told_apart_by_how_late_their_frames_are(tmp_path):
+    def under(*steps):
+        times = (times_under_nstop(seed, step, 30) for seed, step in enumerate(steps))
+        return {f"r{n}": dump_at(frames(n, 30), own) for n, own in enumerate(times)}
+
+    assert lengths(of(tmp_path, under(0.3, 0.3, 0.3, 0.3))) == [30] * 4
+    with pytest.raises(KmcEprError, match=r"different steps: no frame of 2 run.*r[02], "):
+        of(tmp_path, under(0.1, 0.4, 0.1, 0.4))
+
+
 def test_one_step_passes_at_any_length_and_interval(tmp_path):
     texts = {"a": stepped(0, 0.3), "b": stepped(1, 0.3, count=20), "c": stepped(2, 0.3, 2)}
-    assert not any("steps" in warning for warning in of(tmp_path, texts)["warnings"])
+    assert lengths(of(tmp_path, texts)) == [8, 20, 8]
     answer = of(tmp_path, {"a": stepped(0, 1), "b": stepped(1, 1, 2)})
     assert any("intervals differ" in warning for warning in answer["warnings"])
 

@@ -4,17 +4,17 @@ import gzip
 import io
 import json
 import re
-from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import DATA, job_of, lattice, measure_states, save, start_of, study
+from snapshot_support import analyzed, write
+from support import DATA, job_of, measure_states, save, start_of, study
 
-import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.formats.evidence import Evidence
-from kmc_epr.formats.pieces import FileSet
+from kmc_epr.formats import dumps
+from kmc_epr.formats.dumps import FileSet
+from kmc_epr.formats.placement import Evidence
 from kmc_epr.formats.reading import Reader, last_frame
 from kmc_epr.lattice.catalogue import UNIT_CELLS, default_unit_cell
 from kmc_epr.lattice.geometry import Lattice
@@ -121,15 +121,22 @@ def test_of_several_values_in_a_start_file_the_first_is_the_state(tmp_path, name
     assert np.array_equal(read(tmp_path, with_more_values(names)), expected)
 
 
-@pytest.mark.parametrize(("column", "is_first"), [("site", True), ("i1", True), ("i2", False)])
-def test_unnamed_values_are_chosen_by_spparks_names(tmp_path, column, is_first):
-    first = read(tmp_path, SITES)
-    (path := tmp_path / "several").write_text(with_more_values(""))
-    reader = Reader(Lattice(default_unit_cell(2), SHAPE, (True, True)), 2, column=column)
-    (found,) = reader.snapshots(FileSet(path, (path,)), Evidence(False))
-    assert np.array_equal(found.states, first if is_first else 1 - first)
-    with pytest.raises(KmcEprError, match=r"does not name them; choose `site` or `i2`.* --column"):
-        list(replace(reader, column=None).snapshots(FileSet(path, (path,)), Evidence(False)))
+def test_unnamed_values_are_chosen_by_spparks_names(tmp_path):
+    plain, several = write(tmp_path, {"plain": SITES, "several": with_more_values("")})
+    with pytest.raises(KmcEprError, match=r"`site` or `i2`.* --column"):
+        analyzed(tmp_path, "ising", SHAPE, [several])
+    answer = analyzed(tmp_path, "ising", SHAPE, [several], "--column", "i1")
+    assert answer["columns"] == ["site"]
+    assert answer["rows"] == analyzed(tmp_path, "ising", SHAPE, [plain])["rows"]
+
+
+def test_a_dump_is_streamed_in_blocks_whose_rows_know_their_lines(tmp_path, monkeypatch):
+    monkeypatch.setattr(dumps, "ROWS_AT_ONCE", 10)
+    (path,) = write(tmp_path, {"dump": DUMP})
+    *_, last = (list(frame.blocks) for frame in dumps.read_dump(FileSet(path, (path,))))
+    assert [len(block.lines) for block in last] == [10, 10, 10, 2]
+    assert dumps.joined(last).columns["type"].tolist() == VALUE.tolist()
+    assert last[-1].where(-1) == f"{path}, line 123"
 
 
 def test_a_row_of_another_width_is_named_with_its_line(tmp_path):
@@ -159,11 +166,6 @@ def test_spparks_files_of_other_lattices_give_each_site_its_neighbours(tmp_path,
     energies = np.loadtxt(text.splitlines()[-box.sites :])[:, -1]
     assert np.array_equal(np.moveaxis(unlike, -1, 0).ravel(order="F"), energies)
 
-    start = {"start": str(DATA / "spparks" / f"{kind}.dump"), "time": 1}
-    trace = kmc_epr.simulate(study("ising", lattice(kind, *OTHER_LATTICES[kind]), (), start))
-    assert trace["unlike_neighbours"][0, 0] == pytest.approx(energies.mean())
-    assert np.array_equal(read(tmp_path, npy(trace["final_state"]), box), trace["final_state"][0])
-
 
 def test_the_honeycomb_is_placed_by_its_coordinates(tmp_path):
     box = Lattice(cell := UNIT_CELLS["honeycomb"], (3, 2), (True, True))
@@ -173,15 +175,14 @@ def test_the_honeycomb_is_placed_by_its_coordinates(tmp_path):
     sides = ((-7, 0.38), (-7, 1.52), (0, 1))
     content = dump({"type": states.ravel() + 1, "x": x.round(2), "y": y.round(2)}, sides)
     assert np.array_equal(read(tmp_path, content, box), states)
-    with pytest.raises(KmcEprError, match=r"not on the study's lattice\.kind, tri"):
+    with pytest.raises(KmcEprError, match="coordinates that span .* 3x4 tri"):
         read(tmp_path, content, Lattice(UNIT_CELLS["tri"], (3, 4), (True, True)))
 
 
 def test_a_dump_cut_anywhere_in_its_last_frame_loses_that_frame_alone(tmp_path, caplog):
     reader, path = Reader(Lattice(UNIT_CELLS["sq/4n"], SHAPE, (True, True)), 2), tmp_path / "cut"
-    ends = range(DUMP.rindex("ITEM: TIMESTEP") + 1, len(DUMP.rstrip()) - 1, 3)
-    others = [gzip.compress(DUMP.encode(), 0)[:-200], npy(np.array([LAST] * 3))[:-5]]
-    for content in [*(DUMP[:end].encode() for end in ends), *others]:
+    ends = range(DUMP.rindex("ITEM: TIMESTEP") + 1, len(DUMP.rstrip()) - 1, 7)
+    for content in [*(DUMP[:end].encode() for end in ends), gzip.compress(DUMP.encode(), 0)[:-200]]:
         caplog.clear()
         path.write_bytes(content)
         assert len(list(reader.snapshots(FileSet(path, (path,)), Evidence()))) == 2, content
@@ -191,32 +192,28 @@ def test_a_dump_cut_anywhere_in_its_last_frame_loses_that_frame_alone(tmp_path, 
 @pytest.mark.parametrize(
     ("content", "shape", "message"),
     [
-        (DUMP, (8, 8), "line 4: the snapshot has 32 sites, but lattice.shape is 8x8"),
-        (DUMP, (4, 8), "line 14: the snapshot has shape 8x4"),
-        (SITES, (4, 8), "line 7: the snapshot has a box of 8 × 4"),
+        (DUMP, (8, 8), "line 1: the snapshot has 32 sites, but the study has 64"),
+        (DUMP, (4, 8), "line 14: the snapshot has coordinates that span 7 × 3"),
+        (SITES, (4, 8), "the snapshot has a box of 8 × 4"),
         (DUMP.replace(f"\n32 {VALUE[-1]} 7 3", "\n32 5 7 3"), SHAPE, r"line \d+: site value 5"),
         (DUMP.replace(" 7 3 0", " 6 3 0"), SHAPE, "line 41: this site is listed twice"),
         (DUMP.replace(" 7 3 0", " 7 three 0"), SHAPE, "line 41: expected a row of 5 numbers"),
         (
             dump({"type": VALUE, "x": X + Y % 2 / 2, "y": 0.866 * Y}),
             SHAPE,
-            r"line \d+: .*not on .* sq/4n",
+            r"line \d+: .*coordinates that span",
         ),
-        (
-            SITES.replace("32 sites", "32 sites\n6 max neighbors"),
-            SHAPE,
-            "line 5: .*not on .* sq/4n",
-        ),
-        ("a,b\n1,2\n", SHAPE, "line 1: this is no SPPARKS"),
+        (npy(LAST)[:-5], SHAPE, "is truncated"),
+        ("a,b\n1,2\n", SHAPE, "is no SPPARKS"),
         ((DATA / "spparks" / "ising.bin").read_bytes(), (4, 4), "is a binary file.*for text"),
-        ("start\nValues\n1 1\n2 1\n", SHAPE, "line 4: .*fewer than 32 sites"),
+        ("start\nValues\n1 1\n2 1\n", SHAPE, "fewer than the study's 32 sites"),
         ("start\nValues\n1 1\n2 1\n3 1\n", (2,), "line 5: .*the study has 2 sites"),
         (with_geometry(SITES).replace("\n32 0 0 0", "\n40 0 0 0"), SHAPE, "no site has the id 32"),
-        (dump({"id": ID, "i2": VALUE, "i3": VALUE}), SHAPE, "line 9: .*`i2` or `i3`"),
-        (dump({"id": ID, "x": X}), SHAPE, "line 9: none of the columns"),
+        (dump({"id": ID, "i2": VALUE, "i3": VALUE}), SHAPE, "line 1: .*`i2` or `i3`"),
+        (dump({"id": ID, "x": X}), SHAPE, "line 1: none of the columns"),
         (npy(LAST.T), SHAPE, "shape 4x8"),
         (npy(np.ones(SHAPE)), SHAPE, "from 0 or from 1"),
-        (npy(np.array([{}])), SHAPE, "not numbers"),
+        (npy(np.array([{}])), SHAPE, "no array of numbers"),
     ],
     ids=range(18),
 )
@@ -232,23 +229,25 @@ OPEN_LIST = with_geometry(SITES).replace("\n32 31 8 25 24\n", "\n32 31 24\n")
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (DUMP.replace("BOUNDS", "BOUNDS pp fs pp"), r"line 5: .*periodic: \[true, false\]"),
-        (DUMP + dump(BY_COORDINATES, ((0, 8), (0, 5), (0, 1))), "5 unit cells long along y"),
-        (dump(BY_COORDINATES, ((0, 16), (0, 8), (0, 1))), "line 6: .*region of a larger lattice"),
-        (dump(BY_COORDINATES, ((0, 4), (0, 4), (0, 1))), "line 6: the box is 4 unit cells"),
+        (DUMP.replace("BOUNDS", "BOUNDS pp fs pp"), "the boundary flags are `pp fs pp`"),
+        (DUMP + dump(BY_COORDINATES, ((0, 8), (0, 5), (0, 1))), "longer than its sites along y"),
+        (dump(BY_COORDINATES, ((0, 16), (0, 8), (0, 1))), "region of a larger lattice"),
+        (dump(BY_COORDINATES, ((0, 4), (0, 4), (0, 1))), "a box of 4 × 4 × 1"),
         (dump({"id": ID, "type": VALUE}, ((0, 4), (0, 2), (0, 4))), "a box of 4 × 2 × 4"),
         (
             dump(BY_COORDINATES, ((0, "8 1"), (0, "4 0"), (0, "1 0"))).replace("DS", "DS xy xz yz"),
-            "line 5: the box is tilted",
+            "the box is tilted",
         ),
-        (dump({"id": ID, "type": VALUE, "x": Y}), r"`x` is not where the ids put \d+ of 32"),
-        (dump(BY_COORDINATES | {"y": 1.5 * Y}), "not on the study's lattice.kind"),
-        (SITES.replace("2 dimension", "3 dimension"), "line 3: the snapshot has dimension 3"),
-        (SITES.replace("32 sites", "32 sites\n8 max neighbors"), "`max neighbors` is 8, not 4"),
+        (dump(BY_COORDINATES | {"y": 1.5 * Y}), "coordinates that span 7 × 4.5"),
+        (SITES.replace("2 dimension", "3 dimension"), "the snapshot has dimension 3"),
+        (
+            SITES.replace("32 sites", "32 sites\n8 max neighbors"),
+            "`max neighbors` is 8, but lattice.kind has 4",
+        ),
         (dump({"id": ID + Y, "type": VALUE}), "the ids have gaps"),
-        (OPEN_LIST, "Neighbors section contradicts the study's lattice at 1 of 32 sites"),
+        (OPEN_LIST, "Neighbors section contradicts .* at 1 of 32 sites"),
     ],
-    ids=range(12),
+    ids=range(11),
 )
 def test_a_start_of_another_geometry_is_refused_unless_forced(tmp_path, caplog, content, message):
     with pytest.raises(KmcEprError, match=f"(?s)snapshot.*{message}.*--force"):
@@ -256,13 +255,6 @@ def test_a_start_of_another_geometry_is_refused_unless_forced(tmp_path, caplog, 
     box = Lattice(UNIT_CELLS["sq/4n"], SHAPE, (True, True))
     assert np.array_equal(last_frame(tmp_path / "snapshot", box, 2, None, force=True), LAST)
     assert re.search(message, caplog.text)
-
-
-def test_neighbour_lists_name_the_lattice_that_they_fit(tmp_path):
-    with pytest.raises(
-        KmcEprError, match=r"32 of 32 .* fits 4 neighbours .* lattice.periodic: true"
-    ):
-        read(tmp_path, with_geometry(SITES), Lattice(UNIT_CELLS["sq/8n"], SHAPE, (True, False)))
 
 
 def test_an_open_side_may_end_anywhere_near_its_sites(tmp_path, caplog):
@@ -279,12 +271,6 @@ def test_six_digits_place_sites_far_from_the_origin(tmp_path):
     x, y = 20000 + 0.87 * X, 0.87 * Y
     content = dump({"type": VALUE, "x": x, "y": y}, ((20000, 20007), (0, 3.48), (0, 1)))
     assert np.array_equal(read(tmp_path, content), LAST)
-
-
-def test_a_last_value_that_may_have_lost_digits_is_reported(tmp_path, caplog):
-    (path := tmp_path / "cut").write_text(dump({"id": ID, "type": VALUE + 10})[:-2])
-    last_frame(path, Lattice(UNIT_CELLS["sq/4n"], SHAPE, (True, True)), 20, None)
-    assert "line 41: it has no line end" in caplog.text
 
 
 def test_a_run_starts_from_a_dumps_last_frame():

@@ -7,11 +7,10 @@ from typing import Any
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import core_count
-from kmc_epr.formats.run_table import telling_variety
 from kmc_epr.report.advice.answers import advice_on
 from kmc_epr.report.settings import ReportSettings
 from kmc_epr.report.writing import write_report
-from kmc_epr.snapshots.folders import Folder, read_folder
+from kmc_epr.snapshots.folders import check_against, read_folder
 from kmc_epr.study.criterion import Criterion, OwnProgram
 from kmc_epr.study.names import COMPARED, FOLDER, Label
 from kmc_epr.summary.aggregate import aggregate
@@ -26,30 +25,6 @@ def _names(paths: Sequence[Path]) -> list[str]:
     """Their own names, or their paths if two have the same."""
     names = [path.absolute().name for path in paths]
     return names if len(set(names)) == len(names) else list(map(str, paths))
-
-
-def _refuse_shared_runs(reference: Folder, others: Sequence[Folder]) -> None:
-    """A copy of the reference would agree with it, whatever its set-up does."""
-    known = {hash(run.content): run.name for run in reference.runs if run.has_events}
-    for runs in (folder.runs for folder in others):
-        shared = [run for run in runs if hash(run.content) in known]
-        telling = telling_variety(len(runs) + len(reference.runs))
-        for run in (run for run in shared if len(shared) == len(runs) or run.variety >= telling):
-            original = known[hash(run.content)]
-            raise KmcEprError(f"{run.name} is the same run as {original}, of the reference")
-
-
-def _refuse_other_physics(reference: Folder, folder: Folder) -> None:
-    for what, theirs in reference.physics.items():
-        if (ours := folder.physics.get(what)) and theirs and sorted(ours) != sorted(theirs):
-            one, other = (
-                next((f"`{line}`" for line in a if a.count(line) > b.count(line)), "nothing")
-                for a, b in ((ours, theirs), (theirs, ours))
-            )
-            raise KmcEprError(
-                f"{folder.path} and the reference differ in their {what}: it has {one} where "
-                f"{reference.path} has {other}. Their difference would be no error of the splitting"
-            )
 
 
 def compare(
@@ -67,9 +42,8 @@ def compare(
         raise KmcEprError("a folder is given twice; the first is the reference")
     check_output(output)
     unsplit, *read = every = [read_folder(path, study, time, file) for path in paths]
-    _refuse_shared_runs(unsplit, read)
     for folder in read:
-        _refuse_other_physics(unsplit, folder)
+        check_against(unsplit, folder)
     others = dict(zip(_names(folders), read, strict=True))
     commands = {name: f"sector {f.sector}" if f.sector else "" for name, f in others.items()}
     caveats = []

@@ -1,27 +1,25 @@
-"""Streams the frames of snapshot files of any supported kind, as states on the study's lattice."""
+"""Streams the frames of dumps, sites files and arrays, as states on the study's lattice."""
 
 import logging
 import re
+import shutil
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, field
+from gzip import GzipFile
 from pathlib import Path
-from typing import IO
+from tempfile import NamedTemporaryFile
 
 import numpy as np
 
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError, suggestion
-from kmc_epr.formats.evidence import Evidence
-from kmc_epr.formats.lines import Lines, open_snapshots
-from kmc_epr.formats.npy import array_frames, is_array
-from kmc_epr.formats.pieces import FileSet, read_text_frames
-from kmc_epr.formats.placement import Placed, place_rows, sites_of_section
-from kmc_epr.formats.spparks import DERIVED, LOCATING, Header, Listing
-from kmc_epr.formats.stated_geometry import check_geometry
-from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.formats import dumps
+from kmc_epr.formats.dumps import DERIVED, LOCATING, FileSet, Header, Listing
+from kmc_epr.formats.files import head_of, open_bytes
+from kmc_epr.formats.placement import Evidence, other_lattice, place_rows
+from kmc_epr.lattice.geometry import Lattice, shape_label, unpadded
 
 log = logging.getLogger(__name__)
 
@@ -56,13 +54,18 @@ def to_states(values: Array, known: Sequence[int]) -> tuple[Array, str | None]:
     return states, f"site value {values.flat[states.argmax()]:.10g} is not {allowed}"
 
 
-def _same_places(listing: Listing, earlier: Listing) -> bool:
-    now, then = listing.rows.columns, earlier.rows.columns
-    return (
-        listing.header.box == earlier.header.box
-        and now.keys() == then.keys()
-        and all(np.array_equal(now[name], then[name]) for name in LOCATING if name in now)
-    )
+def _mapped_array(path: Path) -> Array:
+    """Maps a .npy file into memory, since it may be larger than that."""
+    try:
+        with open_bytes(path) as file:
+            if not isinstance(file, GzipFile):
+                return np.load(path, mmap_mode="r")
+            with NamedTemporaryFile() as plain:
+                shutil.copyfileobj(file, plain)
+                plain.flush()
+                return np.load(plain.name, mmap_mode="r")
+    except (ValueError, EOFError) as error:
+        raise KmcEprError(f"{path} is truncated, or is no array of numbers ({error})") from error
 
 
 @dataclass(frozen=True)
@@ -81,48 +84,45 @@ class Reader:
                 f"different site values, not {list(self.values)}"
             )
 
-    def _first_value(self, path: Path, file: IO[bytes]) -> int:
+    def _values_in(self, frames: Array, path: Path) -> range:
         """Arrays number their states from 0 or from 1; only a 0 or the top value tells which."""
-        for frame in array_frames(path, file, self.lattice):
-            if frame.dtype == bool or (frame == 0).any():
-                return 0
-            if not ((frame >= 1) & (frame < self.state_count) & (frame % 1 == 0)).all():
-                return 1
-        if self.has_labels:
-            return 1
-        problem = "its values could count the states from 0 or from 1"
-        raise KmcEprError(f"{path}: {problem}; {LIST_THE_VALUES}")
+        if frames.dtype == bool or frames.min() == 0:
+            return range(self.state_count)
+        if frames.min() >= 1 and frames.max() < self.state_count and not self.has_labels:
+            problem = "its values could count the states from 0 or from 1"
+            raise KmcEprError(f"{path}: {problem}; {LIST_THE_VALUES}")
+        return range(1, self.state_count + 1)
 
-    def _of_array(self, path: Path, file: IO[bytes]) -> Iterator[Snapshot]:
-        if not (known := self.values):
-            first = self._first_value(path, file)
-            known = range(first, first + self.state_count)
-        for number, values in enumerate(array_frames(path, file, self.lattice)):
+    def _of_array(self, path: Path) -> Iterator[Snapshot]:
+        frames, shape = _mapped_array(path), self.lattice.state_shape
+        if frames.dtype.kind not in "biuf" or not frames.size:
+            raise KmcEprError(f"{path} is no array of numbers")
+        if frames.shape[1:] != shape and unpadded(frames.shape) != unpadded(shape):
+            problem = other_lattice(f"shape {shape_label(frames.shape)}", self.lattice)
+            raise KmcEprError(f"{path}: {problem}")
+        known = self.values or self._values_in(frames, path)
+        for number, values in enumerate(frames.reshape(-1, *shape)):
             states, complaint = to_states(values, known)
             if complaint:
                 raise KmcEprError(f"{path}, frame {number}: {complaint}")
             yield Snapshot(states, f"{path}, frame {number}")
 
-    def _value_column(self, header: Header, path: Path) -> str:
+    def _value_column(self, header: Header) -> str:
         names, asked = header.names, self.column
-        # A start file is read as by `read_sites`, whose first value is always the state.
-        if not (asked or header.has_names or self.is_start) and len(names) > 2:
-            raise KmcEprError(
-                f"{path} has several values for a site, and does not name them; choose "
-                f"`{'` or `'.join(names[1:])}` with --column"
-            )
-        if asked == "i1" and not header.has_names:
-            return "site"
         if asked and asked in names:
             return asked
-        if asked in (None, *SITE_NAMES) and (found := [n for n in SITE_NAMES if n in names]):
-            return found[0]
-        others = [name for name in names if name not in (*LOCATING, *DERIVED)]
-        integers = [name for name in others if re.fullmatch(r"i\d+", name)]
-        options = integers or [name for name in others if not re.fullmatch(r"d\d+|i[xyz]", name)]
+        if not (asked or header.has_names or self.is_start) and len(names) > 2:
+            options = list(names[1:])  # only `read_sites` knows the first to be the state
+        elif asked in (None, "i1", *SITE_NAMES) and set(SITE_NAMES) & set(names):
+            return next(name for name in SITE_NAMES if name in names)
+        else:
+            others = [name for name in names if name not in (*LOCATING, *DERIVED)]
+            integers = [name for name in others if re.fullmatch(r"i\d+", name)]
+            options = integers or [n for n in others if not re.fullmatch(r"d\d+|i[xyz]", n)]
         if asked:
-            mend = suggestion(asked, others or names)
-            problem = f"--column: there is no column '{asked}'; {mend}"
+            problem = (
+                f"--column: there is no column '{asked}'; {suggestion(asked, options or names)}"
+            )
         elif len(options) == 1:
             return options[0]
         elif self.is_start and "i1" in options:  # SPPARKS's other name for `site`
@@ -132,24 +132,21 @@ class Reader:
             problem = f"the site values could be in `{'` or `'.join(options)}`; {mend}"
         else:
             problem = f"none of the columns ({' '.join(names)}) holds site values; dump `site` too"
-        raise KmcEprError(f"{header.where['names']}: {problem}")
+        raise KmcEprError(f"{header.where}: {problem}")
 
-    def _of_listing(self, listing: Listing, placed: Placed, evidence: Evidence) -> Snapshot:
-        header, rows = listing.header, listing.rows
-        sites = sites_of_section(rows, listing.sites, placed) if listing.sites else placed.sites
-        column = self._value_column(header, rows.files[0].path)
+    def _of_listing(self, listing: Listing, evidence: Evidence) -> Snapshot:
+        if (header := listing.header).count not in (None, self.lattice.sites):
+            problem = other_lattice(f"{header.count} sites", self.lattice)
+            raise KmcEprError(f"{header.where}: {problem}")
+        rows, column = dumps.joined(listing.blocks), self._value_column(header)
+        row_of = place_rows(listing, rows, self.lattice, evidence)
         known = self.values or range(1, self.state_count + 1)
         states, complaint = to_states(rows.columns[column], known)
         if complaint:
             raise rows.error(f"{complaint} (it was read from `{column}`)", states.argmax())
-        if column == header.names[-1] and self.state_count > 9 and rows.is_unfinished(-1):
-            problem = "it has no line end, so its value may have lost digits"
-            evidence.doubts["cut"] = f"{rows.where(-1)}: {problem}"
-        row_of = np.empty_like(sites)
-        row_of[sites] = np.arange(len(sites))
         return Snapshot(
             states[row_of].reshape(self.lattice.state_shape),
-            rows.where(0) if rows.files[0] is rows.files[-1] else header.where["names"],
+            header.where,
             header.step,
             header.time,
             column,
@@ -157,24 +154,22 @@ class Reader:
             lambda site: rows.where(row_of[site]),
         )
 
-    def _of_text(self, files: list[Lines], evidence: Evidence) -> Iterator[Snapshot]:
-        earlier = None
-        for listing in read_text_frames(files, self.lattice):
-            if not (earlier and _same_places(listing, earlier)):
-                located = listing.sites or listing.rows
-                placed = place_rows(listing.header, located, self.lattice, evidence)
-            check_geometry(earlier := listing, placed, self.lattice, evidence)
-            yield self._of_listing(listing, placed, evidence)
-
     def snapshots(self, file_set: FileSet, evidence: Evidence) -> Iterator[Snapshot]:
         """Yields each whole frame. `evidence` learns what the files state of their geometry."""
+        head = head_of(path := file_set.paths[0])
         try:
-            with ExitStack() as stack:
-                files = [(p, stack.enter_context(open_snapshots(p))) for p in file_set.paths]
-                if is_array(files[0][1]):
-                    yield from self._of_array(*files[0])
-                else:
-                    yield from self._of_text([Lines(*file) for file in files], evidence)
+            if head[1:].startswith("NUMPY"):
+                yield from self._of_array(path)
+            elif dumps.is_dump(head):
+                for listing in dumps.read_dump(file_set):
+                    yield self._of_listing(listing, evidence)
+            elif "\0" in head:
+                raise KmcEprError(
+                    f"{path} is a binary file, which cannot be read. SPPARKS writes a binary dump "
+                    "if its name ends in .bin; for text, give `dump` a name such as run.dump"
+                )
+            else:
+                yield self._of_listing(dumps.read_sites(path, self.lattice.sites), evidence)
         except EOFError:
             log.warning("%s: its last frame is cut short, and is skipped", file_set.name)
 

@@ -11,12 +11,13 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Estimate, Status
 from kmc_epr.estimates.independent import ROUNDING, estimate_between
 from kmc_epr.estimates.statistics import FEWEST_DRAWS, LARGEST_R_HAT, estimate_mean, find_burn_in
+from kmc_epr.formats.placement import Evidence
 from kmc_epr.methods.protocol import Samples, Section
 from kmc_epr.methods.registry import DEFAULT_METHOD, samplers
 from kmc_epr.run.sampling import join
 from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.simulator.symmetry import Symmetry
-from kmc_epr.snapshots.runs import Measured
+from kmc_epr.snapshots.runs import Run
 from kmc_epr.study.planned_point import PlannedPoint
 from kmc_epr.summary.rows import Setting, method_rows, settling_traces, surveyed_rows
 from kmc_epr.summary.source import Row
@@ -89,70 +90,62 @@ def _compared(pooled: Estimate, runs: list[Array], are_at_odds: bool) -> Estimat
     return replace(pooled, ci_low=low, ci_high=high, r_hat=r_hat, flag=NOT_EQUILIBRATED)
 
 
-def _as_one_chain(frames: list[Measured], set_up: int) -> Samples:
-    return {k: v[None] for k, v in join([frame.by_set_up[set_up] for frame in frames]).items()}
+def _as_one_chain(frames: Run, system: int) -> Samples:
+    return {k: v[None] for k, v in join([frame.by_system[system] for frame in frames]).items()}
 
 
-def after_burn_in(run: list[Measured], burn_in: float | None, set_up: int) -> list[Measured]:
+def after_burn_in(run: Run, burn_in: float | None) -> Run:
     if burn_in is not None and all(frame.time is not None for frame in run):
         return [frame for frame in run if (frame.time or 0) >= burn_in]
     if burn_in == 0 or len(run) < FEWEST_DRAWS:
         return run
-    traces = _as_one_chain(run, set_up)
+    traces = _as_one_chain(run, 0)
     deciding = [traces[name] for name in settling_traces([DEFAULT_METHOD]) if name in traces]
     return run[find_burn_in(deciding, ["run"]) :]
 
 
-def _record(coordinates: Record, row: Row, sites: int) -> Record:
-    names = {"method": row.method, "quantity": row.quantity}
-    return coordinates | names | row.fields() | {"per_site": row.estimate.value / sites}
+def coefficient_rows(
+    runs: list[Run], system: int, planned: PlannedPoint, evidence: Evidence
+) -> list[Row]:
+    """Estimates the coefficients of a point, from what was measured in that one of the systems."""
+    method = samplers([DEFAULT_METHOD])[0]
+    wanted = {q.name: q for q in method.quantities() if q.section == Section.COEFFICIENTS}
+    pooled = _as_one_chain([frame for run in runs for frame in run], system)
+    ends = np.cumsum([len(run) for run in runs[:-1]], dtype=int)
+    by_run = {trace: np.split(x[0].astype(float), ends) for trace, x in pooled.items()}
+    if at_odds := any(disagree(by_run[trace]) for trace in (*method.decides_burn_in, ENERGY_TRACE)):
+        evidence.doubt("at odds", AT_ODDS)
+    rows = []
+    for row in method_rows(method, pooled, 0, Setting(planned.point.dt, planned.facts)):
+        if quantity := wanted.get(row.quantity):
+            estimate = _compared(row.estimate, by_run[quantity.trace], at_odds)
+            estimate = estimate.not_negative() if quantity.non_negative else estimate
+            rows.append(row._replace(estimate=estimate))
+    return rows
 
 
-class Results:
-    """Gathers each set-up's coefficients and true rates, from the frames that the runs keep."""
+def true_rates(
+    states: list[Array], planned: PlannedPoint, coefficients: list[Row], evidence: Evidence
+) -> list[Row]:
+    """Surveys the frames, if the study asks for that. The rows share the coefficients' faults."""
+    rows, setting = [], Setting(planned.point.dt, planned.facts)
+    for job, _ in planned.jobs:
+        if job.surveyor and job.survey:
+            system = planned.point.system()
+            frames = np.array(list(map(grid_for(system).pack, states)))
+            findings = job.surveyor.survey(system, frames, job.survey.goal, [job.seed])
+            rows += surveyed_rows(job.surveyor, findings, coefficients, setting)
+    if rows and Symmetry.SAME_LAW not in planned.facts.symmetries:
+        evidence.doubt("other law", OTHER_LAW)
+    return rows
 
-    def __init__(
-        self, runs: list[list[Measured]], states: list[Array], warnings: list[str]
-    ) -> None:
-        self._runs, self._states, self._warnings = runs, states, warnings
-        self.coefficients: list[Record] = []
-        self.true_rates: list[Record] = []
 
-    def _coefficients(self, set_up: int, setting: Setting) -> list[Row]:
-        method = samplers([DEFAULT_METHOD])[0]
-        wanted = {q.name: q for q in method.quantities() if q.section == Section.COEFFICIENTS}
-        pooled = _as_one_chain([frame for run in self._runs for frame in run], set_up)
-        ends = np.cumsum([len(run) for run in self._runs[:-1]], dtype=int)
-        by_run = {trace: np.split(x[0].astype(float), ends) for trace, x in pooled.items()}
-        at_odds = any(disagree(by_run[trace]) for trace in (*method.decides_burn_in, ENERGY_TRACE))
-        if at_odds:
-            self._warnings.append(AT_ODDS)
-        rows = []
-        for row in method_rows(method, pooled, 0, setting):
-            if quantity := wanted.get(row.quantity):
-                estimate = _compared(row.estimate, by_run[quantity.trace], at_odds)
-                estimate = estimate.not_negative() if quantity.non_negative else estimate
-                rows.append(row._replace(estimate=estimate))
-        return rows
-
-    def _survey(self, planned: PlannedPoint, of_chains: list[Row], setting: Setting) -> None:
-        """The true rates share the faults of the rows `of_chains`."""
-        for job, _ in planned.jobs:
-            if job.surveyor and job.survey:
-                system = planned.point.system()
-                frames = np.array([grid_for(system).pack(states) for states in self._states])
-                findings = job.surveyor.survey(system, frames, job.survey.goal, [job.seed])
-                rows = surveyed_rows(job.surveyor, findings, of_chains, setting)
-                sites = planned.facts.sites
-                self.true_rates += [_record(planned.coordinates, row, sites) for row in rows]
-                if rows and Symmetry.SAME_LAW not in planned.facts.symmetries:
-                    self._warnings.append(OTHER_LAW)
-
-    def add(self, set_up: int, points: list[PlannedPoint]) -> None:
-        """A set-up has a point for each of the study's steps."""
-        settings = [Setting(planned.point.dt, planned.facts) for planned in points]
-        rows = self._coefficients(set_up, settings[0])
-        *but_for_step, _ = points[0].coordinates.items()
-        self.coefficients += [_record(dict(but_for_step), r, points[0].facts.sites) for r in rows]
-        for planned, setting in zip(points, settings, strict=True):
-            self._survey(planned, rows, setting)
+def records(rows: list[Row], planned: PlannedPoint, with_step: bool) -> list[Record]:
+    *of_set_up, step = planned.coordinates.items()
+    return [
+        dict([*of_set_up, step] if with_step else of_set_up)
+        | {"method": row.method, "quantity": row.quantity}
+        | row.fields()
+        | {"per_site": row.estimate.value / planned.facts.sites}
+        for row in rows
+    ]

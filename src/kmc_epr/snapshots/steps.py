@@ -1,112 +1,113 @@
-"""Tells from the times of their rows or frames whether runs were made with different steps.
+"""Tells whether runs were made with different steps, by their times or their counts of steps.
 
-A row is written at the end of the first step that reaches its time. So a fixed step that does not
-divide the interval shows itself: 0.3 gives 1.2, 2.1, 3, 4.2. Under `nstop`, or without sectors,
-the times differ from seed to seed, and show nothing.
+A row or a frame is written at the end of the first step that reaches its time. So it is late by up
+to a step: with an interval of 1, a fixed step of 0.3 gives the times 1.2, 2.1, 3 and 4.2.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from math import log
 
 import numpy as np
+from scipy import special
 
 from kmc_epr.base.arrays import Array
+from kmc_epr.formats.placement import Evidence, Topic
 
-FEWEST_TIMES, MOST_TIMES = 4, 16  # later times have too few digits left
-ROUNDING = 1e-5  # times are printed to six digits
-UNEVEN = 0.1  # a scatter of the gaps, as a share of them, that rounding does not explain
-
-
-class Difference(NamedTuple):
-    problem: str
-    is_certain: bool  # or else the runs may only have been written at other intervals
-
-
-class _Grid(NamedTuple):
-    unit: float  # every gap is a multiple of it
-    is_step: bool  # or else the step may be any fraction of it
+DIFFERENT = "the runs were made with different steps"
+FEWEST_TIMES, MOST_TIMES = 3, 16  # later times have too few digits left to show a fixed step
+ROUNDING = 2e-5  # of the difference of two times of six digits, as a share of them
+SAME_STEP = 1e-3
+CLEARLY_LONGER = 1.3  # under `nstop` a step depends on the state, and so on the seed
+FALSE_ALARMS = 1e-6
 
 
-def _are_multiples(times: Array, unit: float) -> bool:
-    gaps = np.diff(times)
-    return bool(np.abs(gaps - unit * (gaps / unit).round()).max() <= 2 * ROUNDING * abs(times[-1]))
+def _usable(runs: Mapping[str, Array]) -> dict[str, Array]:
+    """Leaves out short runs, and each run's last time, which is its end whatever the interval."""
+    times = {name: np.unique(every)[:-1] for name, every in runs.items()}
+    return {name: own for name, own in times.items() if len(own) >= FEWEST_TIMES}
 
 
-def _grid(times: Array) -> _Grid | None:
-    """None unless a fixed step and a fixed interval give these times."""
+def _unit(times: Array) -> float | None:
+    """The fixed step that uneven gaps show, 0 for even gaps, or None if the step is not fixed."""
     gaps, rounding = np.diff(times), ROUNDING * abs(times[-1])
     differences = np.diff(np.sort(gaps))
-    if not (differences := differences[differences > 2 * rounding]).size:
-        return _Grid(gaps.mean(), is_step=False)
+    if not (differences := differences[differences > rounding]).size:
+        return 0.0
+    if len(gaps) < 3 or differences.min() < 25 * rounding:
+        return None
     span = times[-1] - times[0]
     unit = span / round(span / differences.min())
-    if len(gaps) < 3 or unit < 50 * rounding or not _are_multiples(times, unit):
-        return None
-    # Row k is late by at most a step, which bounds the interval from both sides.
-    counts = np.arange(len(times)) + round(times[0] / gaps.mean())
-    late, counts = times[counts > 0], counts[counts > 0]
-    if not late.size:
-        return None
-    least, most = ((late - unit) / counts).max(), (late / counts).min()
-    if least > most + rounding:
-        return None
-    # Where the unit divides the interval, a late row could as well be a missing one.
-    divides = np.floor((most + rounding) / unit) * unit >= least - rounding
-    return _Grid(unit, is_step=not divides)
+    return unit if np.abs(gaps - unit * (gaps / unit).round()).max() <= rounding else None
 
 
-def _shown(name: str, times: Array) -> str:
-    return f"{name} has the times {', '.join(f'{time:g}' for time in times[:5])}, …"
-
-
-def _certain(times: Mapping[str, Array], grids: Mapping[str, _Grid]) -> Difference | None:
-    steps = {name: grid.unit for name, grid in grids.items() if grid.is_step}
-    if not steps:
-        return None
-    first = max(steps, key=steps.__getitem__)
-    for name in grids:
-        # Half the step can give the same times, if the clock's rounding makes every other row
-        # late. But then it would do so in each run that has the same interval.
-        apart = [abs(a - b) for a, b in zip(times[first], times[name], strict=False)]
-        is_out_of_step = apart[0] == 0 < max(apart) < steps[first]
-        if not _are_multiples(times[name], steps[first] / (1 if is_out_of_step else 2)):
-            return Difference(
-                f"the runs were made with different steps: {_shown(first, times[first])} from a "
-                f"step of {steps[first]:.4g}, but {_shown(name, times[name])} which that step "
-                "cannot give",
-                is_certain=True,
-            )
-    return None
-
-
-def _possible(times: Mapping[str, Array], grids: Mapping[str, _Grid]) -> Difference | None:
-    first = max(grids, key=lambda name: len(times[name]))
-    for name, ours in times.items():
-        gaps, theirs = np.diff(ours), np.diff(times[first])[: len(ours) - 1]
-        if len(grids) == len(times):
-            same_unit = np.isclose(grids[name].unit, grids[first].unit, rtol=1e-3, atol=0)
-            differs = not (same_unit or np.allclose(gaps, theirs, rtol=1e-3, atol=0))
-        else:
-            differs = name not in grids and np.ptp(gaps) > UNEVEN * gaps.mean()
-        if differs:
-            return Difference(
-                f"{_shown(first, times[first])} but {_shown(name, ours)} so either their output "
-                "intervals differ, which does no harm, or their steps do",
-                is_certain=False,
-            )
-    return None
-
-
-def different_steps(runs: Mapping[str, Array]) -> Difference | None:
-    """Takes the times of each named run."""
-    times = {}
-    for name, every in runs.items():
-        first = np.unique(every[:MOST_TIMES])
-        if len(first) >= FEWEST_TIMES:
-            times[name] = first[:-1]  # the last is at the run's end, whatever the interval
-    grids = {name: grid for name in times if (grid := _grid(times[name]))}
-    if not grids:
-        return None
+def check_times(runs: Mapping[str, Array], evidence: Evidence) -> None:
+    """With one fixed step, the times of two named runs are the same, or whole steps apart."""
+    times = {name: own[:MOST_TIMES] for name, own in _usable(runs).items()}
+    units = {name: _unit(own) for name, own in times.items()}
+    first = max(units, key=lambda name: units[name] or 0, default="")
     # Among many runs with random times, one may fall on a grid by chance.
-    certain = _certain(times, grids) if len(grids) == len(times) else None
-    return certain or _possible(times, grids)
+    step = 0.0 if None in units.values() else units.get(first) or 0.0
+    for name, own in times.items():
+        ours, theirs = own[: len(times[first])], times[first][: len(own)]
+        apart, rounding = np.abs(ours - theirs).max(), ROUNDING * abs(ours[-1])
+        both = " but ".join(
+            f"{run} has the times {', '.join(f'{time:g}' for time in times[run][:5])}, …"
+            for run in (first, name)
+        )
+        if 2 * rounding < apart < step - 2 * rounding:
+            evidence.contradict(Topic.STEPS, f"{DIFFERENT}: {both} which no one step can give")
+        ratio = np.ptp(ours) / np.ptp(theirs)
+        if abs(log(ratio)) > log(CLEARLY_LONGER):
+            why = "either their output intervals differ, which does no harm, or their steps do"
+            evidence.doubt("intervals", f"{both} so {why}; then they must not be pooled")
+
+
+def _lateness(runs: Mapping[str, Array]) -> dict[str, Array]:
+    """Finds how late the frames are, in those runs in which that shows the length of a step."""
+    length = int(np.median([len(own) for own in runs.values()]))
+    names = [name for name, own in runs.items() if len(own) >= length]
+    times = np.array([runs[name][:length] for name in names])  # [run, frame]
+    gaps = np.diff(times)
+    intervals = np.arange(length) + round(times[:, 0].min() / np.median(gaps.mean(axis=1)))
+    times, intervals = times[:, intervals > 0], intervals[intervals > 0]
+    if not intervals.size:
+        return {}
+    late = times - intervals * (times / intervals).min()  # SPPARKS dumps at multiples of one time
+    # Unless it jumps back by about a step now and then, the lateness may be a slow drift.
+    jumps_back = late.max(axis=1) <= CLEARLY_LONGER * np.ptp(gaps, axis=1) + ROUNDING * times.max()
+    return {name: own for name, own, shows in zip(names, late, jumps_back, strict=True) if shows}
+
+
+def check_lateness(runs: Mapping[str, Array], evidence: Evidence) -> None:
+    """Under `nstop` the times are random, but the frames of a shorter step are never as late."""
+    if not (times := _usable(runs)) or not (late := _lateness(times)):
+        return
+    names = sorted(late, key=lambda name: late[name].max())
+    every, rounding = np.array([*late.values()]), ROUNDING * max(own[-1] for own in times.values())
+    for count, name in enumerate(names[:-1], 1):
+        share = np.mean(every <= CLEARLY_LONGER * late[name].max() + rounding)
+        # The chance that any so many runs have only such frames.
+        chance = count * every.shape[1] * log(share) - special.betaln(count, len(names) - count)
+        if chance < log(FALSE_ALARMS):
+            evidence.contradict(
+                Topic.STEPS,
+                f"{DIFFERENT}: no frame of {count} run(s), such as {name}, is written more than "
+                f"{late[name].max():.2g} after its time, but those of {names[-1]} up to "
+                f"{late[names[-1]].max():.2g}",
+            )
+
+
+def check_mean_steps(runs: Mapping[str, Array], evidence: Evidence) -> None:
+    """Takes each run's mean step from row to row. No group's may be the longer in every row."""
+    length = min(MOST_TIMES, *map(len, runs.values()))
+    names = sorted(runs, key=lambda name: runs[name][:length].mean())
+    steps = np.array([runs[name][:length] for name in names])  # [run, row]
+    is_fixed = (np.ptp(steps, axis=1) < SAME_STEP * steps.mean(axis=1)).all()
+    factor = 1 + 2 * SAME_STEP if is_fixed else CLEARLY_LONGER
+    for count in range(1, len(names)):
+        if (steps[count:].min(axis=0) > factor * steps[:count].max(axis=0)).all():
+            evidence.contradict(
+                Topic.STEPS,
+                f"{DIFFERENT}: by `Nsweeps`, {names[count - 1]} has {steps[count - 1].mean():.4g}, "
+                f"but {names[count]} has {steps[count].mean():.4g}",
+            )

@@ -51,7 +51,7 @@ def read_starts(
     default = "random" if model.conserved.particles or model.has_labels else "full"
     for label in run.start or [default]:
         word, path = label.strip().lower(), loaded.locate(label)
-        if word in NAMED_STARTS or (word in LATER_STARTS and not path.is_file()):
+        if word in NAMED_STARTS + LATER_STARTS:
             starts.append(_named_start(word, loaded, model, lattice, states))
             continue
         if label in loaded.inline.arrays:
