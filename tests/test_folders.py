@@ -39,7 +39,7 @@ def table(seed, step=1, count=8, header="time,E"):
 
 
 def screen_under_nstop(seed, step):
-    sweeps = np.random.default_rng(seed).normal(10 / step, 1 / step, 8).round().cumsum()
+    sweeps = np.random.default_rng(seed).normal(10 / step, 1 / step, 10).round().cumsum()
     rows = "".join(f"{10 * n} {n} 0 {count:g} 0.01 {seed}\n" for n, count in enumerate(sweeps))
     head = "Setting up run ...\nTime Naccept Nreject Nsweeps CPU Energy"
     return f"{head}\n{rows}Loop time of 0.1 on 1 procs\n"

@@ -175,7 +175,7 @@ def test_the_honeycomb_is_placed_by_its_coordinates(tmp_path):
     sides = ((-7, 0.38), (-7, 1.52), (0, 1))
     content = dump({"type": states.ravel() + 1, "x": x.round(2), "y": y.round(2)}, sides)
     assert np.array_equal(read(tmp_path, content, box), states)
-    with pytest.raises(KmcEprError, match="coordinates that span .* 3x4 tri"):
+    with pytest.raises(KmcEprError, match=r"coordinates that span .* 3x4 tri"):
         read(tmp_path, content, Lattice(UNIT_CELLS["tri"], (3, 4), (True, True)))
 
 

@@ -16,7 +16,7 @@ from kmc_epr.base.errors import KmcEprError
 
 Item = TypeVar("Item")
 
-HEAD_LENGTH, AT_ONCE = 2**16, 2**12  # characters
+HEAD_LENGTH = 2**16  # characters
 
 
 class Kind(StrEnum):
@@ -63,8 +63,8 @@ def whole_text(path: Path) -> str:
 def head_of(path: Path) -> str:
     head = ""
     with suppress(EOFError), open_text(path) as file:  # its reader will say that it is cut
-        while len(head) < HEAD_LENGTH and (more := file.read(AT_ONCE)):
-            head += more
+        while len(head) < HEAD_LENGTH and (line := file.readline(HEAD_LENGTH)):
+            head += line
     return head
 
 

@@ -18,6 +18,8 @@ FEWEST_TIMES, MOST_TIMES = 3, 16  # later times have too few digits left to show
 ROUNDING = 2e-5  # of the difference of two times of six digits, as a share of them
 SAME_STEP = 1e-3
 CLEARLY_LONGER = 1.3  # under `nstop` a step depends on the state, and so on the seed
+FEWEST_RANDOM = 8  # rows or frames, to tell steps apart that are not fixed
+LEAST_CHANGE = 0.15  # of a step, in the lateness from frame to frame; chance gives 0.25
 FALSE_ALARMS = 1e-6
 
 
@@ -70,7 +72,7 @@ def _lateness(runs: Mapping[str, Array]) -> dict[str, Array]:
     gaps = np.diff(times)
     intervals = np.arange(length) + round(times[:, 0].min() / np.median(gaps.mean(axis=1)))
     times, intervals = times[:, intervals > 0], intervals[intervals > 0]
-    if not intervals.size:
+    if len(intervals) < FEWEST_RANDOM:
         return {}
     late = times - intervals * (times / intervals).min()  # SPPARKS dumps at multiples of one time
     # Unless it jumps back by about a step now and then, the lateness may be a slow drift.
@@ -78,17 +80,24 @@ def _lateness(runs: Mapping[str, Array]) -> dict[str, Array]:
     return {name: own for name, own, shows in zip(names, late, jumps_back, strict=True) if shows}
 
 
+def _is_scrambled(late: Array) -> bool:
+    """Whether [run, frame] changes as by chance, unlike under a step that divides the interval."""
+    step, changes = late.max(), np.abs(np.diff(late))
+    return bool(np.median(np.minimum(changes, step - changes)) > LEAST_CHANGE * step)
+
+
 def check_lateness(runs: Mapping[str, Array], evidence: Evidence) -> None:
     """Under `nstop` the times are random, but the frames of a shorter step are never as late."""
     if not (times := _usable(runs)) or not (late := _lateness(times)):
         return
     names = sorted(late, key=lambda name: late[name].max())
-    every, rounding = np.array([*late.values()]), ROUNDING * max(own[-1] for own in times.values())
+    every = np.array([late[name] for name in names])
+    rounding = ROUNDING * max(own[-1] for own in times.values())
     for count, name in enumerate(names[:-1], 1):
         share = np.mean(every <= CLEARLY_LONGER * late[name].max() + rounding)
-        # The chance that any so many runs have only such frames.
+        # The logarithm of the chance that any so many runs have only such frames.
         chance = count * every.shape[1] * log(share) - special.betaln(count, len(names) - count)
-        if chance < log(FALSE_ALARMS):
+        if chance < log(FALSE_ALARMS) and _is_scrambled(every[count:]):
             evidence.contradict(
                 Topic.STEPS,
                 f"{DIFFERENT}: no frame of {count} run(s), such as {name}, is written more than "
@@ -103,6 +112,8 @@ def check_mean_steps(runs: Mapping[str, Array], evidence: Evidence) -> None:
     names = sorted(runs, key=lambda name: runs[name][:length].mean())
     steps = np.array([runs[name][:length] for name in names])  # [run, row]
     is_fixed = (np.ptp(steps, axis=1) < SAME_STEP * steps.mean(axis=1)).all()
+    if not is_fixed and length < FEWEST_RANDOM:  # a run that freezes at once has few, long steps
+        return
     factor = 1 + 2 * SAME_STEP if is_fixed else CLEARLY_LONGER
     for count in range(1, len(names)):
         if (steps[count:].min(axis=0) > factor * steps[:count].max(axis=0)).all():
