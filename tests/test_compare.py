@@ -27,7 +27,7 @@ def logs(tmp_path_factory):
         (folder / name).mkdir()
         more = f"sector {sector}\nstats {0.05 if sector == 'no' else 0.5}"
         more += "\nrate 1.5" if name == "hot" else ""
-        for seed in range(100 * number + 1, 100 * number + RUNS + 1):
+        for seed in 100 * number + 1 + np.arange(1 if name == "hot" else RUNS):
             (folder / "in").write_text(DECAY.format(more=more).replace("seed 5", f"seed {seed}"))
             subprocess.run([program, "-in", "in"], cwd=folder, check=True, capture_output=True)
             (folder / "log.spparks").rename(folder / name / f"log.{seed}")

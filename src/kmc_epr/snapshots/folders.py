@@ -229,7 +229,7 @@ def read_folder(
         raise KmcEprError(f"--time is for tables, but {files[0]} is {kind}, which states its time")
     evidence, facts = Evidence(way_on=ONE_SET_UP), Facts()
     if kind == Kind.DUMP and study:
-        from kmc_epr.snapshots.dump_tables import measure_dumps  # it loads Numba
+        from kmc_epr.snapshots.measuring import measure_dumps  # it loads Numba
 
         runs = measure_dumps(files, study, evidence)
     else:
