@@ -4,7 +4,7 @@ STUDY ?= config/paper.yaml
 RELEASE ?= 06ad0ad
 BIN := .venv/bin
 
-.PHONY: run setup test test-workflow verify test-browser test-cluster test-install lint bench bench-boxes bench-forecast bench-nstop bench-potts bench-programs bench-workflow bench-release bench-studies bench-waiting lock
+.PHONY: run setup test test-workflow verify test-browser test-cluster test-install lint bench bench-boxes bench-nstop bench-potts bench-programs bench-workflow bench-release bench-studies bench-waiting lock
 
 run: setup
 	$(BIN)/kmc-epr run "$(STUDY)" --cores $(CORES)
@@ -44,9 +44,6 @@ bench: setup
 
 bench-boxes: setup
 	$(BIN)/python benchmarks/boxes.py
-
-bench-forecast: setup
-	$(BIN)/python benchmarks/forecast.py
 
 bench-nstop: setup
 	$(BIN)/python benchmarks/nstop.py

@@ -11,8 +11,8 @@ dependencies:
   - humanfriendly>=10
   - jinja2>=3.1
   - matplotlib>=3.10
+  - netcdf4>=1.7
   - numba>=0.68
-  - numcodecs>=0.14
   - numpy>=2.2
   - pandas>=2.2
   - platformdirs>=4.3

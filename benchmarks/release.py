@@ -17,7 +17,7 @@ from statistics import median
 
 import nstop
 from cases import Case
-from simulator import PAPER, PEER_CASES, POTTS_CASES, job_command
+from simulator import PAPER, PEER_CASES, POTTS_CASES
 from timing import alternating, peak_mb, seconds, show
 
 from workflow import grid_study
@@ -83,10 +83,7 @@ def run_all(trees: list[Path], scratch: Path, repeats: int) -> Iterator[bool]:
 
     (scratch / "grid.json").write_text(json.dumps(grid_study(100)))
     dry_run = [sys.executable, "-m", "kmc_epr", "run", "grid.json", "--", "--dry-run"]
-    for label, command, turns in (
-        ("A job's fixed cost", job_command(), 7 * repeats),  # single timings scatter by 20%
-        ("A dry run of 10,000 jobs", dry_run, 3),
-    ):
+    for label, command, turns in (("A dry run of 10,000 jobs", dry_run, 3),):
         run = partial(subprocess.run, command, cwd=scratch, check=True, capture_output=True)
         yield compare(label, *(partial(run, env=e) for e in environments), turns)
 

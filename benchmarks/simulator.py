@@ -1,9 +1,7 @@
 """`make bench`: the simulator and the estimators. docs/performance.md has the method."""
 
 import argparse
-import subprocess
 import sys
-import tempfile
 import time
 from dataclasses import replace
 from functools import partial
@@ -17,8 +15,8 @@ from timing import interleaved, peak_mb, show
 import kmc_epr
 from kmc_epr.methods.registry import METHODS
 from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.study.lattice_plan import plan_lattice
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import plan_study
 
 # A label, the case as SPPARKS runs it, how many times longer we run it, and the target.
 PEER_CASES = [
@@ -148,7 +146,7 @@ def estimator_overhead(repeats: int) -> None:
 
 
 def one_sample(case: Case, scheme: str) -> partial:
-    job = plan_study(load_study(case.study(scheme))).points[0].chains
+    job = plan_lattice(load_study(case.study(scheme))).points[0].chains
     system, states = job.point.system(), job.starts[0].states(job.point, 1)
     sample = partial(METHODS["expansion"].observer(system), grid_for(system).pack(states)[None])
     sample()
@@ -189,25 +187,6 @@ def other_lattices(repeats: int) -> None:
         show(label, f"{rate / 1e6:.1f} M events/s")
 
 
-def job_command() -> list[str]:
-    """A job that has next to nothing to do."""
-    study = replace(PAPER, time=1).study(methods=("expansion",))
-    job = plan_study(load_study(study)).points[0].chains
-    code = f"""from pathlib import Path
-from kmc_epr.run.any_job import runner_of
-from kmc_epr.study.jobs import Job
-job = Job.from_json({job.to_json()!r})
-runner_of(job)(job, Path("job.zarr"), 1)"""
-    return [sys.executable, "-c", code]
-
-
-def fixed_cost(repeats: int) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        run = partial(subprocess.run, job_command(), cwd=folder, check=True)
-        run()
-        show("A job's fixed cost", f"{interleaved([run], repeats)[0]:.2f} s", "≤ 1.5 s")
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--spparks", type=Path, help="a serial SPPARKS binary")
@@ -224,7 +203,6 @@ def main() -> int:
         estimator_overhead,
         estimator_scaling,
         large_lattices,
-        fixed_cost,
     ):
         benchmark(repeats)
     return 0 if correct else 1

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import random
 import shutil
 import signal
@@ -15,10 +16,9 @@ from pathlib import Path
 
 from timing import interleaved, peak_mb, show
 
-from kmc_epr.run.sampling_job import run_sampling_job
+from kmc_epr.run.jobs import run_job
+from kmc_epr.study.lattice_plan import plan_lattice
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import plan_study
-from kmc_epr.summary.request import SummaryRequest
 
 KILLS = 20
 
@@ -75,25 +75,20 @@ def planning(folder: Path) -> None:
 
 
 def aggregate_once(folder: Path, temperatures: int) -> tuple[float, float]:
-    plan = plan_study(load_study(grid_study(temperatures)))
+    plan = plan_lattice(load_study(grid_study(temperatures)))
     # Only the first temperature is simulated; the others get copies under their own names.
-    jobs = [job for job, _ in plan.jobs()]
+    jobs = plan.first_stage.jobs
     for number, job in enumerate(jobs):
-        if (store := folder / f"{job.name}.zarr").exists():
-            continue
         if number < 100:
-            run_sampling_job(job, store, 1)
-            continue
-        attributes = shutil.copytree(folder / f"{jobs[number % 100].name}.zarr", store) / ".zattrs"
-        attributes.write_text(json.dumps(json.loads(attributes.read_text()) | {"job": job.name}))
-    (folder / "request.json").write_text(SummaryRequest.of(plan).model_dump_json())
-    code = """from pathlib import Path
-from kmc_epr.run.job_log import job_log
+            run_job(job, folder)
+        elif not (store := folder / job.store).exists():
+            attributes = shutil.copytree(folder / jobs[number % 100].store, store) / ".zattrs"
+            renamed = json.loads(attributes.read_text()) | {"job": job.name}
+            attributes.write_text(json.dumps(renamed))
+    (folder / "stage.pickle").write_bytes(pickle.dumps(plan.first_stage))
+    code = """import pathlib, pickle
 from kmc_epr.summary.output import write_summary
-from kmc_epr.summary.request import SummaryRequest
-with job_log("summary.log"):
-    request = SummaryRequest.model_validate_json(Path("request.json").read_text())
-    write_summary(request, list(Path().glob("*-seed*.zarr")), Path(), {}.get)"""
+write_summary(pickle.loads(pathlib.Path("stage.pickle").read_bytes()), pathlib.Path())"""
     began = time.perf_counter()
     memory = peak_mb(code, folder)
     return time.perf_counter() - began, memory

@@ -64,41 +64,48 @@ def edit_all(folder):
     (folder / "start.npy").unlink()
 
 
-def test_finished_jobs_survive_a_failure_in_their_batch(tmp_path):
+def test_finished_jobs_survive_a_failure_in_their_group(tmp_path):
     save(settings := study("ising", seed=[1, 2, 3, 4]), tmp_path / "s.yaml")
     results, bad = tmp_path / "results" / "test", plan(settings).points[0].chains.name
     (results / ".partial").mkdir(parents=True)
     (obstacle := results / ".partial" / f"{bad}.zarr.unfinished").touch()
     assert f"the job {bad} failed" in command(*RUN, cwd=tmp_path, succeeds=False)
-    written = {file: file.stat().st_mtime_ns for file in results.glob("traces/*.zarr/A/0.0")}
-    assert len(written) == 3
-
+    written = {file.stat().st_mtime_ns for file in results.glob(".partial/*.spare/A/0.0")}
     obstacle.unlink()
-    assert "1 of 4 to run" in command(*RUN, "--until", "traces", cwd=tmp_path)
-    assert written == {file: file.stat().st_mtime_ns for file in written}
+    command(*RUN, "--until", "traces", cwd=tmp_path)
+    assert written <= {file.stat().st_mtime_ns for file in results.glob("traces/*.zarr/A/0.0")}
     assert len(list(results.glob("traces/*.zarr"))) == 4
 
 
-def test_a_restart_waits_for_the_queued_jobs_and_no_edit_reaches_them(held):
-    local = write_results(held / "s.yaml", held / "local")
-    before = len(submissions())
+def test_what_a_killed_runs_jobs_finish_is_kept_and_no_edit_reaches_them(held):
+    local, before = write_results(held / "s.yaml", held / "local"), len(submissions())
     killed = started(*RUN, cwd=held)
     wait_until(queued, 60)
     killed.kill()
     killed.wait()
-    again = started(*RUN, cwd=held)
-    assert any(line.startswith("Waiting for 1 submission(s)") for line in again.stdout)
+    files = {path: path.read_bytes() for path in held.iterdir() if path.is_file()}
     edit_all(held)
     set_partition("UP")
-    assert "Run lie on stripes" in again.communicate()[0]
-    xr.testing.assert_identical(kmc_epr.open_store(held / "results/test"), local)
-    assert (held / "results/test/summary.csv").read_text() == (
-        held / "local/summary.csv"
-    ).read_text()
     wait_until(lambda: not queued())
-    ours = submissions()[before:]
-    assert len(ours) == 3, "the jobs, the summary, and the figures with the report"
-    assert all("JobState=COMPLETED" in line for line in ours)
+    written = {file: file.stat().st_mtime_ns for file in held.glob("results/*/*/*.zarr/.zattrs")}
+    assert len(written) == 3 and len(submissions()) == before + 1, "they are one group"
+
+    for path, content in files.items():
+        path.write_bytes(content)
+    assert "Run lie on stripes" in command(*RUN, cwd=held)
+    assert written == {file: file.stat().st_mtime_ns for file in written}
+    assert not list(held.glob("results/test/.partial/*.spare"))
+    xr.testing.assert_identical(kmc_epr.open_store(held / "results/test"), local)
+
+
+def test_a_job_that_slurm_ends_goes_on_from_its_checkpoint(tmp_path):
+    save(study("ising", [256, 256], run={"time": 4e4, "sample_every": 100}), tmp_path / "s.yaml")
+    process = started(*RUN, "--retries", 1, "--until", "traces", cwd=tmp_path)
+    wait_until(lambda: list(tmp_path.glob("results/test/.partial/*/chain0.npz")))
+    command("scontrol", "update", f"JobId={queued()[0].split()[0]}", "EndTime=now", cwd=".")
+    printed = process.communicate()[0]
+    assert process.returncode == 0, printed
+    assert "resumes" in next(tmp_path.glob("results/test/logs/stripes*.log")).read_text()
 
 
 def test_plain_snakemakes_jobs_are_safe_from_edits_too(held):
@@ -123,7 +130,7 @@ def test_ctrl_c_empties_the_queue(held):
 def test_rounds_give_the_local_results(tmp_path):
     settings = hops("9%", chains=8, most=16)
     save(settings, tmp_path / "s.yaml")
-    assert "round 2: " in command(*RUN, cwd=tmp_path)
+    command(*RUN, "--until", "summary", cwd=tmp_path)
     xr.testing.assert_equal(kmc_epr.open_store(tmp_path / "results/test"), kmc_epr.sweep(settings))
 
 

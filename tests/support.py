@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,23 +18,19 @@ import kmc_epr
 from kmc_epr.methods.exact.solver import solve
 from kmc_epr.methods.exact.state_space import colour_rates
 from kmc_epr.methods.registry import watchers
-from kmc_epr.report.figures.catalogue import list_figures
 from kmc_epr.report.settings import ReportSettings
 from kmc_epr.report.writing import write_report
 from kmc_epr.run import checkpoints
-from kmc_epr.run.any_job import runner_of
+from kmc_epr.run.chains import run_chains
+from kmc_epr.run.jobs import run_job, survey_point
 from kmc_epr.run.sampling import observer_of_all
-from kmc_epr.run.store import load_arrays
-from kmc_epr.run.surveying_job import survey_point
 from kmc_epr.simulator.frames import Ends
 from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.lattice_plan import plan_lattice
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import plan_study
-from kmc_epr.summary.aggregate import aggregate
 from kmc_epr.summary.comparison import summarise_setup
-from kmc_epr.summary.output import write_summary
-from kmc_epr.summary.request import SummaryRequest
+from kmc_epr.summary.output import summary_of, write_summary
 from kmc_epr.summary.simulated import Simulator
 from kmc_epr.verdict.rates.ranking import rank_options
 
@@ -63,7 +60,7 @@ def study(model="adsorption", shape=(8,), methods=("expansion",), run=None, **sw
 
 
 def plan(settings):
-    return plan_study(load_study(settings))
+    return plan_lattice(load_study(settings))
 
 
 def job_of(settings):
@@ -112,12 +109,11 @@ def estimates(*studies):
     traces = {job_of(settings).name: kmc_epr.simulate(settings) for settings in studies}
 
     def load(job):
-        return {name: values.to_numpy() for name, values in traces[job].variables.items()
+        return {name: values.to_numpy() for name, values in traces[job.name].variables.items()
                 if "time" in values.dims or name == "position"}, {}  # fmt: skip
 
-    request = SummaryRequest.of(planned)
-    request.points[0].solutions.clear()
-    source = Simulator(request, load)
+    point = replace(planned.points[0], jobs=[j for j in planned.points[0].jobs if j.runs_chains])
+    source = Simulator(replace(planned.first_stage, points=[point]), load)
     rows = summarise_setup(source, source.outline.setups[0]).rows
     return {(row.method, row.quantity): row.estimate for row in rows}
 
@@ -130,11 +126,9 @@ def near(estimate, truth, error=0):
 
 
 def run_jobs(planned, folder):
-    stores = {}
-    for job, _ in planned.jobs():
-        stores[job.name] = path = folder / job.store
-        runner_of(job)(job, path, 1)
-    return stores
+    for job in planned.first_stage.jobs:
+        run_job(job, folder)
+    return {job.name: folder / job.store for job in planned.first_stage.jobs}
 
 
 def run_until_the_disk_is_full(job, path, checkpoints_saved):
@@ -148,23 +142,19 @@ def run_until_the_disk_is_full(job, path, checkpoints_saved):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(checkpoints, "LONGEST_INTERVAL", 0)
         patch.setattr(np, "savez", save_until_full)
-        runner_of(job)(job, path, 1)
+        run_chains(job, path, 1)
 
 
 def summarise(settings, folder):
     """A study's summary, without Snakemake."""
-    planned = plan(settings)
-    stores, skip = run_jobs(planned, folder), ("final_state", "chain")
-    return aggregate(
-        Simulator(SummaryRequest.of(planned), lambda job: load_arrays(stores[job], skip))
-    )
+    run_jobs(planned := plan(settings), folder)
+    return summary_of(planned.first_stage, folder)
 
 
 def write_results(settings, folder):
     """A study's results folder up to the summary, without Snakemake. Returns the summary."""
-    planned = plan(settings)
-    stores = list(run_jobs(planned, folder).values())
-    write_summary(SummaryRequest.of(planned), stores, folder, planned.users_inputs().get)
+    run_jobs(planned := plan(settings), folder)
+    write_summary(planned.first_stage, folder)
     return kmc_epr.open_store(folder / "summary.zarr")
 
 
@@ -173,7 +163,7 @@ def run_to_report(settings, folder):
     planned = plan(settings)
     write_results(settings, folder)
     report_settings = ReportSettings.of(planned).model_copy(update={"dpi": 30})
-    return write_report(folder, list_figures(planned), report_settings).verdicts
+    return write_report(folder, report_settings).verdicts
 
 
 def ranked(summary, tolerance, quantity="epr", folder=None):
@@ -191,7 +181,7 @@ def verdict(summary, **flags):
 
 def surveyed(settings):
     """{quantity: Finding} from the surveyor of a study of one point."""
-    job = next(job for job, _ in plan(settings).jobs() if job.surveyor)
+    job = next(job for job in plan(settings).first_stage.jobs if job.surveyor)
     states = kmc_epr.simulate(settings | {"methods": []})["final_state"].to_numpy()
     return survey_point(job, Ends(states, job.steps * job.point.dt))
 

@@ -23,8 +23,8 @@ from kmc_epr.methods.exact.matrices import dense, exponential
 from kmc_epr.methods.exact.solver import state_values
 from kmc_epr.methods.exact.state_space import reachable_space
 from kmc_epr.models.tabled import TabledRates
-from kmc_epr.run import bundles
-from kmc_epr.run.sampling_job import run_sampling_job
+from kmc_epr.run import chains
+from kmc_epr.run.chains import run_chains
 from kmc_epr.run.store import staging_path
 from kmc_epr.simulator.thinning import Thinning
 from kmc_epr.summary.tables import estimates_table
@@ -106,7 +106,7 @@ def test_the_leading_term_is_averaged_over_a_run_that_falls_steeply(tmp_path):
 def test_no_bias_is_claimed_just_where_the_theory_proves_it(tmp_path):
     model = HOPS | {"hop_owner": ["origin", "bond"]}
     settings = study(model, [8], ["bias"], {"time": 4000}, cells=2, dt=[0.5, 2], seed=[1, 2])
-    serial_jobs = [job for job, _ in plan(settings).jobs() if job.point.is_serial]
+    serial_jobs = [job for job in plan(settings).first_stage.jobs if job.point.is_serial]
     assert len(serial_jobs) == 2, "one reference serves every set-up"
     table = table_of(settings, tmp_path).query("method == 'bias' and quantity != 'coverage'")
     assert (table["status"] == np.where(table["hop_owner"] == "bond", "zero", "finite")).all()
@@ -292,10 +292,10 @@ TIMED = {
 @pytest.mark.parametrize("name", TIMED)
 def test_every_kind_of_chain_resumes_bit_for_bit(tmp_path, caplog, name):
     job, path = job_of(TIMED[name]), tmp_path / "job.zarr"
-    run_sampling_job(job, tmp_path / "clean.zarr", 2)
+    run_chains(job, tmp_path / "clean.zarr", 2)
     run_until_the_disk_is_full(job, path, 2)
     with caplog.at_level("INFO"):
-        run_sampling_job(job, path, 1)
+        run_chains(job, path, 1)
     assert "resumes from its checkpoint" in caplog.text
     xr.testing.assert_identical(
         kmc_epr.open_store(path), kmc_epr.open_store(tmp_path / "clean.zarr")
@@ -304,7 +304,7 @@ def test_every_kind_of_chain_resumes_bit_for_bit(tmp_path, caplog, name):
 
 def test_finished_bundles_are_kept_unless_damaged(tmp_path, monkeypatch):
     settings = study(POTTS, [8, 8], ["bias"], {"regime": "transient", "time": 2, "chains": 30})
-    job, path, real, ran = job_of(settings), tmp_path / "job.zarr", bundles.sample_in_memory, []
+    job, path, real, ran = job_of(settings), tmp_path / "job.zarr", chains.sample_in_memory, []
 
     def sample(job, threads, chains):
         ran.append(chains.start)
@@ -312,11 +312,11 @@ def test_finished_bundles_are_kept_unless_damaged(tmp_path, monkeypatch):
             raise MemoryError
         return real(job, threads, chains)
 
-    monkeypatch.setattr(bundles, "sample_in_memory", sample)
+    monkeypatch.setattr(chains, "sample_in_memory", sample)
     with pytest.raises(MemoryError):
-        run_sampling_job(job, path, 1)
+        run_chains(job, path, 1)
     (staging_path(path) / "store" / "grain_size" / "1.0").write_bytes(b"rubbish")
-    run_sampling_job(job, path, 1)
+    run_chains(job, path, 1)
     assert ran[4:] == [4, 12, 16, 20, 24, 28]
     stored, whole = (
         kmc_epr.open_store(path),

@@ -1,12 +1,11 @@
 """Whole runs beside stand-ins for conda and for a scheduler."""
 
 import os
-import signal
 import sys
 import sysconfig
 
 import pytest
-from support import command, environment, save, started, study, wait_until
+from support import command, environment, save, study
 
 pytestmark = pytest.mark.workflow
 
@@ -38,24 +37,22 @@ def test_under_conda_a_job_runs_its_environments_python(tmp_path):
     esac"""
     path = with_programs(tmp_path, conda=conda, activate=f'PATH="{tmp_path}/env/bin:$PATH"')
     command(*RUN, "--use-conda", cwd=tmp_path, PATH=path)
-    assert "kmc_epr.run_job" in (tmp_path / "ran").read_text()
+    assert "kmc_epr.workflow.workers" in (tmp_path / "ran").read_text()
     assert list(tmp_path.glob("results/test/exact/*.zarr"))
 
 
-def test_a_restart_finds_the_generic_profiles_job_and_ctrl_c_cancels_it(tmp_path):
+def test_pbs_gets_short_jobs_as_one_submission_and_a_failed_one_loses_no_store(tmp_path):
+    """The first submission does all its work, but PBS says that it ran out of time."""
     path = with_programs(
         tmp_path,
-        qsub="cat > /dev/null; echo 7.head | tee -a queue",
-        qstat='echo "job_state = Q"',
-        qdel='echo "$@" > cancelled',
+        qsub='echo "$@" >> asked; for script; do :; done; sh "$script" >&2; wc -l < asked',
+        qstat='echo "job_state = F"; echo "Exit_status = $(($3 == 1 ? -29 : 0))"',
     )
-    run, variables = [*RUN, "--profile", "generic"], {"PATH": path, "KMC_EPR_SCHEDULER": "pbs"}
-    killed = started(*run, cwd=tmp_path, **variables)
-    wait_until(lambda: any(ids.read_text() for ids in tmp_path.glob(".snakemake/**/submitted")))
-    killed.kill()
-    killed.wait()
-    again = started(*run, cwd=tmp_path, **variables)
-    assert any(line.startswith("Waiting for 1 submission(s)") for line in again.stdout)
-    os.killpg(again.pid, signal.SIGINT)
-    assert "The same command resumes" in again.communicate(timeout=60)[0]
-    assert (tmp_path / "queue").read_text() == (tmp_path / "cancelled").read_text() == "7.head\n"
+    save(study("ising", seed=[1, 2]), tmp_path / "s.yaml")
+    command(*RUN, "--profile", "pbs", "--seconds-between-status-checks", 1, cwd=tmp_path, PATH=path)
+    first, second = (tmp_path / "asked").read_text().splitlines()
+    assert "select=1:ncpus=1:mem=1024mb -l walltime=8:00" in first
+    assert "mem=2048mb -l walltime=16:00" in second
+    assert len(list(tmp_path.glob("results/test/traces/*.zarr"))) == 2
+    logs = [log.read_text() for log in tmp_path.glob("results/test/logs/stripes*.log")]
+    assert logs == ["", ""], "the second submission had nothing to run"

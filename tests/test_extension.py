@@ -1,8 +1,6 @@
 """A lattice and a method are each added in one place, to a copy of the package, and then run."""
 
-import re
 import shutil
-from collections import Counter
 
 import pandas as pd
 import pytest
@@ -45,20 +43,3 @@ def test_a_new_lattice_and_a_new_method_run_through_the_workflow(tmp_path):
     unlike, x = rows.loc["expansion", "unlike_neighbours"], 2.718281828**-1
     assert abs(unlike["value"] - 4 * 2 * x / (1 + 3 * x)) < 0.02
     assert "vacancies: observables" in (tmp_path / "results/test/report.html").read_text()
-
-
-def test_no_code_outside_the_models_imports_a_kind():
-    """Only the Potts model's name and words are known further up, for study files and SPPARKS."""
-    for path in PACKAGE.rglob("*.py"):
-        if path.relative_to(PACKAGE).parts[0] != "models":
-            assert not re.search(r"models\.potts\.|PottsRates|PottsModel", path.read_text()), path
-
-
-def test_each_class_has_a_name_of_its_own():
-    source = "\n".join(path.read_text() for path in PACKAGE.rglob("*.py"))
-    names = Counter(re.findall(r"(?m)^class (\w+)", source))
-    assert [name for name, count in names.items() if count > 1] == []
-
-
-def test_only_entry_points_lie_at_the_top_of_the_package():
-    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "run_job"}

@@ -8,7 +8,7 @@ import xarray as xr
 from support import job_of, lattice, plan, run_until_the_disk_is_full, study
 
 import kmc_epr
-from kmc_epr.run.sampling_job import run_sampling_job
+from kmc_epr.run.chains import run_chains
 
 
 def keeping(every, time=20, shape=(16, 8), model="ising", run=None, **sweep):
@@ -27,7 +27,7 @@ def keeping(every, time=20, shape=(16, 8), model="ising", run=None, **sweep):
     ids=["stationary", "serial", "nstop", "bundles"],
 )
 def test_frames_are_the_lattices_at_their_times(settings, tmp_path):
-    run_sampling_job(job_of(settings), tmp_path / "job.zarr", 1)
+    run_chains(job_of(settings), tmp_path / "job.zarr", 1)
     trace = kmc_epr.open_store(tmp_path / "job.zarr")
     xr.testing.assert_identical(trace, kmc_epr.simulate(settings))
     frames = trace["frames"]
@@ -60,22 +60,22 @@ def peak_bytes(action):
 
 def test_frames_take_disk_that_is_foreseen_and_no_memory(tmp_path):
     model, path = {"kind": "ising", "temperature": 5}, tmp_path / "job.zarr"
-    run_sampling_job(job_of(keeping(0.1, 1, (256, 256), model)), path, 1)  # this compiles
-    ((job, cost), _) = plan(keeping(0.1, 150, (256, 256), model)).jobs()
+    run_chains(job_of(keeping(0.1, 1, (256, 256), model)), path, 1)  # this compiles
+    job = job_of(keeping(0.1, 150, (256, 256), model))
     all_frames = 1501 * 256**2
-    assert peak_bytes(lambda: run_sampling_job(job, path, 1)) < all_frames / 3
+    assert peak_bytes(lambda: run_chains(job, path, 1)) < all_frames / 3
     assert peak_bytes(lambda: kmc_epr.open_store(path)["frames"][0, 700].load()) < all_frames / 6
     assert kmc_epr.open_store(path)["frames"].nbytes == all_frames
     written = sum(file.stat().st_size for file in path.rglob("*"))
-    assert 0.5 < cost.disk_mb * 1e6 / written < 2
+    assert 0.5 < job.cost.disk_mb * 1e6 / written < 2
 
 
 def test_frames_and_overlaps_survive_a_restart(tmp_path, caplog):
     job = job_of(keeping(7, time=3000, run={"sample_every": 0.5}) | {"observables": {"lags": 3}})
-    run_sampling_job(job, tmp_path / "clean.zarr", 1)
+    run_chains(job, tmp_path / "clean.zarr", 1)
     run_until_the_disk_is_full(job, tmp_path / "job.zarr", 3)
     with caplog.at_level(logging.INFO):
-        run_sampling_job(job, tmp_path / "job.zarr", 1)
+        run_chains(job, tmp_path / "job.zarr", 1)
     assert "resumes from its checkpoint" in caplog.text
     xr.testing.assert_identical(*map(kmc_epr.open_store, sorted(tmp_path.glob("*.zarr"))))
 

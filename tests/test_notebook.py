@@ -9,13 +9,11 @@ import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
-from support import DATA, ROOT, lattice, reference, study, summarise, wait_until
+from support import DATA, ROOT, lattice, reference, study, summarise
 
 import kmc_epr
 from kmc_epr import KmcEprError, Model
 from kmc_epr.cli import main
-from kmc_epr.notebook import sweeping
-from kmc_epr.run.status import tell
 
 
 def adsorption(fill=lambda: 1.0):
@@ -76,26 +74,7 @@ def test_a_sweep_shows_its_progress_only_to_a_reader(monkeypatch, stream):
     if stream is io.StringIO:
         assert not shown
     else:
-        assert re.search(r" 0% .* 0/4 jobs.*100% .* 4/4 jobs.* done", shown)
-
-
-def test_the_bar_moves_while_a_worker_is_busy(monkeypatch, tmp_path):
-    screen, run = tmp_path / "screen", sweeping.run_any_job
-
-    def run_the_first_last(job, *arguments):
-        if (job.seed, job.point.dt) == (1, 0.1):
-            wait_until(lambda: "3/4 jobs" in screen.read_text(encoding="utf-8"))
-            shown = re.findall(r"(\d+%).* 3/4 jobs", screen.read_text(encoding="utf-8"))[-1]
-            tell(0.9)
-            wait_until(lambda: shown not in screen.read_text(encoding="utf-8").splitlines()[-1])
-        run(job, *arguments)
-
-    monkeypatch.setattr(sweeping, "run_any_job", run_the_first_last)
-    with screen.open("w", encoding="utf-8") as stream, monkeypatch.context() as patch:
-        stream.isatty = lambda: True
-        patch.setattr(sys, "stderr", stream)
-        kmc_epr.sweep(settings({"kind": "ising"}) | {"methods": []}, cores=2)
-    assert "4/4 jobs" in screen.read_text(encoding="utf-8")
+        assert re.search(r"100%\|.*\| 4/4 ", shown)
 
 
 def test_an_inline_model_is_read_again_at_each_call():
@@ -163,7 +142,7 @@ def test_an_array_that_does_not_fit_is_refused(start, complaint):
 
 def test_traces_and_summaries_come_back_whole_from_netcdf(summary, folder, tmp_path):
     trace = kmc_epr.simulate(study("ising", [8, 8], seed=2**60))
-    assert trace.attrs["parameters"] == {"temperature": 2}
+    assert json.loads(trace.attrs["parameters"]) == {"temperature": 2}
     stored = kmc_epr.open_store(next(folder.glob("traces/*.zarr")))
     for dataset in (trace, trace.isel(time=slice(9)), stored, summary):
         dataset.to_netcdf(tmp_path / "saved.nc")
@@ -177,9 +156,10 @@ def test_a_summary_of_format_1_has_its_figures(name):
     assert kmc_epr.plot(kmc_epr.open_store(DATA / "format1"), name).axes[0].has_data()
 
 
-def test_other_datasets_are_saved_as_xarray_saves_them(summary, tmp_path):
-    with pytest.raises(TypeError, match="Invalid value for attr"):
-        xr.Dataset(attrs={"parameters": {}}).to_netcdf(tmp_path / "other.nc")
+def test_a_netcdf_file_of_format_3_opens_whole():
+    saved = kmc_epr.open_store(DATA / "format3.nc")
+    assert saved.attrs["axes"] == ["decomposition", "width", "scheme", "dt"]
+    assert kmc_epr.advise(saved, tolerance=1e-5).systems[0]["options"][0]["dt"]
 
 
 def test_the_manuals_notebook_runs(tmp_path, monkeypatch, capsys):

@@ -20,8 +20,8 @@ from test_schedules import MODEL, of_row
 
 import kmc_epr
 from kmc_epr.methods.observables import cluster_sizes
-from kmc_epr.report.figures.catalogue import list_figures
-from kmc_epr.run.solving_job import solve_point
+from kmc_epr.report.figures.catalogue import planned_figures
+from kmc_epr.run.jobs import solve_point
 from kmc_epr.summary.tables import estimates_table
 
 LAGS = {"observables": {"lags": [1, 2]}}
@@ -41,7 +41,7 @@ def gap(row, truth):
 
 @pytest.mark.parametrize("row", reference("schedules.csv"), ids=lambda row: row["scheme"])
 def test_solved_overlaps_match_the_reference(row):
-    ((job, _),) = plan(of_row(row) | LAGS).jobs()
+    (job,) = plan(of_row(row) | LAGS).first_stage.jobs
     found, serial = solve_point(job), reference("schedules.csv")[0]
     for name in OVERLAPS:
         assert found[name] == pytest.approx(row[name], abs=1e-6)
@@ -196,7 +196,7 @@ def test_the_growth_exponent_is_fitted_during_the_judged_times(tmp_path):
 def test_what_a_study_asks_for_is_judged_and_drawn_by_default():
     settings = study() | {"observables": {"lags": [1, 2], "islands": True}}
     del settings["methods"]
-    figures = list_figures(plan(settings))
+    figures = planned_figures(plan(settings))
     drawn = [figure.subject for figure in figures if figure.kind == "bias_by_step"]
     assert drawn == ["coverage", "islands", "island_size", *OVERLAPS]
 

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import pickle
 import sys
 import threading
 
@@ -12,9 +13,7 @@ from support import ROOT, command, job_of, lattice, plan, save, study, verdict
 
 import kmc_epr
 from kmc_epr.cli import main
-from kmc_epr.run.run_folder import RUN_VARIABLE, freeze, with_inputs
 from kmc_epr.run.sampling import sample_in_memory
-from kmc_epr.study.jobs import Job
 
 HEAD = "import kmc_epr\nimport numpy as np\n"
 SCALED = f"""{HEAD}import helper
@@ -161,18 +160,16 @@ def test_a_function_that_cannot_be_copied_is_refused():
 
 
 @pytest.mark.parametrize("file", ["mine.py", "helper.py", "factor.txt"])
-def test_an_edit_makes_new_jobs_and_does_not_reach_queued_ones(scaled, tmp_path, monkeypatch, file):
-    planned = plan(scaled)
+def test_an_edit_makes_new_jobs_and_does_not_reach_queued_ones(scaled, tmp_path, file):
+    frozen = pickle.dumps(planned := plan(scaled))
     queued = planned.points[0].chains
     assert job_of(scaled).name == queued.name
-    freeze(tmp_path / "run", planned.users_inputs())
-    monkeypatch.setenv(RUN_VARIABLE, str(tmp_path / "run"))
     path = tmp_path / file
     path.write_text("3" if file == "factor.txt" else path.read_text().replace("+ 0", "+ 1"))
     edited = job_of(scaled)
     assert edited.name != queued.name
     old, new = (
-        sample_in_memory(with_inputs(Job.from_json(queued.to_json())), 1, range(1))[0],
+        sample_in_memory(pickle.loads(frozen).points[0].chains, 1, range(1))[0],
         sample_in_memory(edited, 1, range(1))[0],
     )
     assert (old["scaled"] == 2 * old["coverage"]).all()

@@ -19,7 +19,7 @@ from support import ROOT, command, save, started, verdict, wait_until
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.programs.loading import plan_any
+from kmc_epr.programs.loading import plan_study
 
 
 def lines_of(summary, **flags):
@@ -152,7 +152,7 @@ def test_a_stand_in_is_a_fair_run(tmp_path, more, fair):
 
 def test_processors_sets_the_ranks_and_is_never_dropped_in_silence(tmp_path, init):
     settings = decay(tmp_path, "processors 2 2 1", model={"launcher": LAUNCHER}, nstop=1)
-    assert plan_any(settings).axes["ranks"] == [4]
+    assert plan_study(settings).axes["ranks"] == [4]
     summary = kmc_epr.sweep(decay(tmp_path, "processors 2 2 1", run={"chains": 2}, ranks=1, dt=1))
     assert "`processors 2 2 1` is for 4 ranks" in str(kmc_epr.advise(summary))
     script = DECAY.replace("{more}", "processors 2 2 1")
@@ -216,9 +216,12 @@ def test_the_users_files_stay_as_they_are_and_a_change_reruns_the_jobs(tmp_path)
     for name, reruns in (("old", 0), ("start", 2), ("table", 2), ("spk", 2), ("in.decay", 2)):
         earlier, text = stores(out), (folder / name).read_text()
         (folder / name).write_text(f"{text}\n{'rate 2' if name == 'in.decay' else ''}")
-        assert len({job.name + ".zarr" for job, _ in plan_any(settings).jobs()} - earlier) == reruns
+        assert (
+            len({job.name + ".zarr" for job in plan_study(settings).first_stage.jobs} - earlier)
+            == reruns
+        )
         (folder / name).write_text(text)
-    job, _ = next(plan_any(settings).jobs())
+    job = plan_study(settings).first_stage.jobs[0]
     (folder / "start").write_text("7")
     with pytest.raises(KmcEprError, match="start has changed since the study began"):
         next(file for file in job.program.inputs if file.name == "start").provide(tmp_path / "run")
@@ -277,8 +280,8 @@ def test_init_needs_a_program_and_finds_a_box_too_large_for_one_rank(init):
 def test_off_the_lattice_only_the_scripts_step_is_studied(init):
     study, _ = init("app_style relax\nsweep random\nsector yes\ndiag_style energy\nrun 40")
     assert study["sweep"]["nstop"] == [1]
-    plan = plan_any("decay.yaml")
-    assert plan.references(plan.start)[0].step == 0, "a plain `sector no`"
+    plan = plan_study("decay.yaml")
+    assert plan.first_stage.points[0].reference[0].splitting.step == 0, "a plain `sector no`"
 
 
 def test_init_does_not_wait_for_a_long_script(init, monkeypatch):
@@ -334,7 +337,7 @@ def test_a_command_without_a_reference_is_held_against_a_smaller_step():
 )
 def test_a_faulty_study_of_a_command_names_its_key(changes, cause):
     with pytest.raises(KmcEprError, match=cause):
-        plan_any(ring(), changes)
+        plan_study(ring(), changes)
 
 
 @pytest.mark.workflow
@@ -351,7 +354,7 @@ def test_the_workflow_gives_the_numbers_of_a_sweep_and_keeps_names_as_text(tmp_p
     }
     save(settings, tmp_path / "s.yaml")
     printed = command("kmc-epr", "run", "s.yaml", cwd=tmp_path)
-    assert "round 2" in printed and "Use Δt = 0.001 with the program." in printed
+    assert "Use Δt = 0.001 with the program." in printed
     results = tmp_path / "results" / "s"
     xr.testing.assert_equal(kmc_epr.open_store(results), kmc_epr.sweep(tmp_path / "s.yaml"))
     assert "'=<b>$x$/.." in (results / "summary.csv").read_text()

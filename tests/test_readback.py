@@ -6,7 +6,7 @@ import pytest
 import yaml
 from support import lattice, plan, study
 
-from kmc_epr.study.readback import read_back
+from kmc_epr.cli.readback import read_back
 
 LEAST = {"model": {"kind": "ising"}, "lattice": {"shape": [16, 16]}, "sweep": {"dt": 0.1}}
 

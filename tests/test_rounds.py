@@ -90,7 +90,7 @@ def test_any_way_to_run_gives_the_same_rounds(tmp_path):
     )
     printed = command("kmc-epr", "run", "s.yaml", "--cores", 1, cwd=tmp_path)
     lines = printed.split("\n\n")[1].splitlines()
-    assert lines[0].startswith("Undecided") and "round 2: " in printed
+    assert lines[0].startswith("Undecided") and max(chains(kmc_epr.open_store(results))) == 8
 
     # The command that goes on is killed in a round, and then given again.
     before, going_on = stores(results), shlex.split(lines[-1])
@@ -117,6 +117,8 @@ def test_any_way_to_run_gives_the_same_rounds(tmp_path):
     command(*plain, *going_on[-2:], cwd=other)
     assert "Nothing to be done" in command(*plain, *going_on[-2:], cwd=other)
     xr.testing.assert_identical(*map(kmc_epr.open_store, (results, other / "results/test")))
+    command(*plain, "--delete-all-output", *going_on[-2:], cwd=other)
+    assert not stores(other / "results/test")
 
 
 def test_the_command_that_goes_on_keeps_the_question(tmp_path, monkeypatch):

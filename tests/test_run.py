@@ -5,23 +5,15 @@ import pty
 import re
 import signal
 import subprocess
-import sys
 import termios
 from contextlib import suppress
-from dataclasses import replace
 
 import psutil
 import pytest
 from snakemake.cli import parse_args
 from support import ROOT, command, environment, plan, save, started, study, wait_until
 
-from kmc_epr.cli import main
-from kmc_epr.cli.run import arguments, gauge
-from kmc_epr.cli.run.failures import failure
-from kmc_epr.run import status
-from kmc_epr.run.run_folder import RUN_VARIABLE
-from kmc_epr.study.cost import Cost
-from kmc_epr.summary.forecast import Forecast
+from kmc_epr.cli import main, run
 
 SMALL = study("ising", methods=["exact"], width=4) | {"figures": {"dpi": 30}}
 # One call of the kernel, which no signal handler can interrupt, takes minutes.
@@ -48,14 +40,14 @@ def test_a_run_shows_one_bar_and_ends_with_the_verdict_each_time(tmp_path):
     )
     shown = on_a_terminal("kmc-epr", "run", "s.yaml", cwd=tmp_path)
     assert shown.startswith("model:   exclusion")
-    assert re.search(r"\r +\d+% \|.*\| writing the (summary|report), about \d+ s left", shown)
+    assert re.search(r"\r +\d+%\|.*\| \d+/\d+ \[\d\d:\d\d<\d\d:\d\d", shown)
     assert shown.count("\n") < 24
     ending = shown.rpartition("\r")[2].strip()
     verdict, warnings, report = ending.split("\n\n")
     assert verdict.startswith("Run lie on stripes") and "sector" not in verdict, "cells conflict"
     assert warnings.startswith("warning: stripes of width 1 cannot run in parallel")
     assert report == "The report is results/test/report.html"
-    assert "localrule simulate" in (tmp_path / "results/test/logs/snakemake.log").read_text()
+    assert "localrule solve" in (tmp_path / "results/test/logs/snakemake.log").read_text()
 
     again = command("kmc-epr", "run", "s.yaml", "--verbose", cwd=tmp_path)
     assert "Nothing to be done" in again
@@ -66,14 +58,14 @@ def test_a_run_shows_one_bar_and_ends_with_the_verdict_each_time(tmp_path):
 
 
 @pytest.mark.workflow
-def test_the_verdict_comes_before_the_figures_are_drawn(tmp_path):
+def test_the_verdict_comes_before_the_report_is_written(tmp_path):
     save(SMALL, tmp_path / "s.yaml")
     (figures := tmp_path / "results/test/figures").mkdir(parents=True)
-    os.mkfifo(figures / ".drawn")  # drawing begins by reading this, and so waits for ever
+    os.mkfifo(figures / ".drawn")  # the page's job reads this, and so waits for ever
     process = started("timeout", 300, "kmc-epr", "run", "s.yaml", cwd=tmp_path)
     try:
         assert any(line.startswith("Run lie") for line in process.stdout)
-        assert not list(figures.glob("*.png"))
+        assert not (figures.parent / "report.html").exists()
     finally:
         os.killpg(process.pid, signal.SIGINT)
         process.communicate()
@@ -86,40 +78,20 @@ def test_snakemakes_reports_still_print_and_start_nothing(tmp_path):
     assert not (tmp_path / "results").exists()
 
 
-@pytest.mark.parametrize("option", ["-n", "--dag", "--unlock", "--report"])
-def test_a_run_of_no_job_is_left_to_snakemake(option):
-    assert arguments.read_request("1", False, []).is_watched
-    assert not arguments.read_request("1", False, [option]).is_watched
-
-
-@pytest.mark.parametrize(
-    "words",
-    [
-        ["--profile", "generic"],
-        ["--profile", "slurm"],
-        ["--prof", "slurm"],
-        ["--directory", "elsewhere"],
-        ["--configfile", "other.yaml"],
-        ["--cores", "97"],
-        ["--config", "name=other"],
-    ],
-)
-def test_an_option_may_be_joined_to_its_value(words):
-    def meaning(words):
-        asked = arguments.read_request(None, False, words)
-        where = (asked.parsed.executor, asked.parsed.cores, asked.local_cores, asked.directory)
-        return *where, asked.overrides, asked.is_watched
-
-    assert meaning(["=".join(words)]) == meaning(words) != meaning([])
-
-
-def test_a_value_that_mentions_a_profile_is_none():
-    asked = arguments.read_request(None, False, ["--config", "name=a--profile"])
-    assert asked.parsed.cores == arguments.read_request(None, False, []).parsed.cores
+@pytest.mark.parametrize("name", ["slurm", "lsf", "sge", "pbs"])
+@pytest.mark.workflow
+def test_each_clusters_profile_packs_short_jobs_and_leaves_long_ones_alone(tmp_path, name):
+    save(study(seed=list(range(20)), dt=[0.1, 1]), tmp_path / "short.yaml")
+    save(ENDLESS, tmp_path / "long.yaml")
+    short, long = (
+        command("kmc-epr", "run", path, "--", "-n", f"--profile={name}", cwd=tmp_path)
+        for path in ("short.yaml", "long.yaml")
+    )
+    assert (short.count("Group job short_jobs"), long.count("Group job")) == (3, 0)
 
 
 def test_the_options_that_run_no_job_are_snakemakes():
-    assert {*arguments.REPORTS, *arguments.UPKEEP} <= vars(parse_args([])[1]).keys()
+    assert {*run.REPORTS, *run.UPKEEP} <= vars(parse_args([])[1]).keys()
 
 
 def test_an_unknown_option_is_named(tmp_path, capsys):
@@ -138,11 +110,11 @@ def test_a_failure_shows_the_jobs_own_error_and_its_log(tmp_path):
     assert "Not a directory" in (tmp_path / lines[1].removeprefix("Its log is ")).read_text()
 
 
+@pytest.mark.workflow
 def test_without_a_jobs_word_a_failure_shows_snakemakes_last_lines(tmp_path):
-    (log := tmp_path / "snakemake.log").write_text("early\n" + "\nNo rule to produce x\n" * 20)
-    shown = str(failure(tmp_path, tmp_path, log, "Resume."))
-    assert "Its last lines are:\n  No rule to produce x" in shown
-    assert "early" not in shown
+    save(SMALL, tmp_path / "s.yaml")
+    printed = command("kmc-epr", "run", "s.yaml", "--", "nothing", cwd=tmp_path, succeeds=False)
+    assert re.search(r"(?s)Its last lines are:.*No rule to produce nothing", printed)
 
 
 def busy_jobs(process, count=2):
@@ -153,8 +125,8 @@ def busy_jobs(process, count=2):
         with suppress(psutil.Error):
             family = psutil.Process(process.pid).children(recursive=True)
             alive = [member for member in family if member.status() != "zombie"]
-            found = [job for job in alive if "kmc_epr.run_job" in job.cmdline()]
-            return len(found) == count and all(job.cpu_times().user > 2 for job in found) and found
+            found = [job for job in alive if "--multiprocessing-fork" in job.cmdline()]
+            return len(found) == count and all(job.cpu_times().user > 3 for job in found) and found
         return None
 
     return wait_until(jobs, 120)
@@ -218,23 +190,3 @@ def test_a_live_plain_snakemake_holds_its_study_until_ctrl_c(endless, tmp_path):
     os.killpg(process.pid, signal.SIGINT)
     process.communicate(timeout=30)
     wait_until(lambda: have_ended(family), 30)
-
-
-def test_the_time_left_follows_the_jobs_own_pace(tmp_path, monkeypatch, capsys):
-    """Two jobs on one core, forecast at 1,000 s each, go half as fast."""
-    jobs = [(job, replace(cost, seconds=1000)) for job, cost in plan(ENDLESS).jobs()]
-    monkeypatch.setenv(RUN_VARIABLE, str(tmp_path))
-    monkeypatch.setattr(status, "_log", "")
-    (tmp_path / status.STATUS_FOLDER).mkdir()
-    now = [0.0]
-    monkeypatch.setattr(gauge.time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: False)
-    shown = gauge.Gauge(Forecast(jobs, Cost(1, 0, 0)), tmp_path, cores=1, is_shown=True)
-    status.announce(f"{jobs[0][0].name}.log")
-    for now[0] in range(0, 2001, 20):
-        status.tell(now[0] / 2000, is_done=now[0] == 2000)
-        shown.update()
-    assert capsys.readouterr().err.splitlines() == [
-        "20%: 0/2 jobs, about 53 min left",
-        "40%: 0/2 jobs, about 40 min left",
-    ]

@@ -18,10 +18,10 @@ from support import (
 )
 
 import kmc_epr
+from kmc_epr.cli.readback import read_back
 from kmc_epr.lattice.schemes import SCHEMES, find_fault, scheme_named
 from kmc_epr.methods.exact.series import PowerSeries
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.readback import read_back
 
 MODEL = {"kind": "adsorption", "c1": 0.4, "c2": 3, "beta": 2, "J0": 0.6, "h": 0}
 UNEVEN = [[0, 0.25], [1, 1], [0, 0.75]]

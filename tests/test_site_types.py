@@ -38,7 +38,6 @@ from kmc_epr.lattice.site_types import SiteTypes
 from kmc_epr.methods.direct.entropy import DirectEstimator
 from kmc_epr.methods.exact.series import PowerSeries
 from kmc_epr.methods.expansion import paths, tabled_estimator
-from kmc_epr.run import pilot
 from kmc_epr.simulator.rate_tables import transitions
 from kmc_epr.snapshots.hypothesis import PROPENSITY, Hypothesis
 from kmc_epr.study.point import Point
@@ -375,10 +374,10 @@ PATTERN = json.load(open({str(tmp_path / "pattern.json")!r}))
     for pattern in (ROWS, [["a", "b"]], ROWS):
         (tmp_path / "pattern.json").write_text(json.dumps(pattern))
         job = job_of(study(custom_model(tmp_path, source), [4, 4]))
-        assert Point.from_json(job.point.to_json()) == job.point
+        assert Point.from_json(job.point.name) == job.point
         names.append(job.name)
     assert names[0] == names[2] != names[1]
-    assert "site_types" not in job_of(study("ising", lattice("tri", [4, 4]))).to_json()
+    assert "site_types" not in job_of(study("ising", lattice("tri", [4, 4]))).point.name
 
 
 def test_stored_tables_rebuild_the_system_without_the_file(tmp_path):
@@ -386,19 +385,11 @@ def test_stored_tables_rebuild_the_system_without_the_file(tmp_path):
     job, _, plain = case_of(tmp_path, "rows")
     summary = write_results(settings, tmp_path)
     (tmp_path / "model.py").unlink()
-    system, _ = rebuild_system(tmp_path, Point.from_json(job.point.to_json()))
+    system, _ = rebuild_system(tmp_path, Point.from_json(job.point.name))
     assert sum_over_all_boxes(system, plain.states[5])[0] == pytest.approx(
         plain.rer_by_state[5], rel=1e-4
     )
     assert kmc_epr.advise(summary).systems[0]["options"]
-
-
-@pytest.mark.parametrize("cells", [2, 6, 42, "10x14"])
-def test_the_pilots_smaller_lattice_is_still_tiled(tmp_path, cells):
-    model = one_rate(tmp_path, "1", [list("abbbbbb")] * 3)
-    small = pilot.shrunk(job_of(study(model, [1050, 1050], decomposition="sectors", cells=cells)))
-    box = small.point.lattice
-    assert box.bonds <= pilot.MOST_BONDS and not box.site_types.misfit(box.shape, box.basis)
 
 
 @cache

@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 
 import kmc_epr
-from kmc_epr.report.figures.catalogue import Contents, figures_of
 from kmc_epr.report.settings import ReportSettings
-from kmc_epr.report.writing import write_report
+from kmc_epr.report.writing import figures_in, write_report
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.summary.aggregate import aggregate
 from kmc_epr.summary.output import save_summary
@@ -43,12 +42,9 @@ class TauLeaping(Source):
 
 
 def report_on(source, folder):
-    outline = source.outline
     save_summary(aggregate(source), folder)
-    contents = Contents(["bias"], outline.axes, (), ["up"], ["up"], outline.is_transient, True)
-    figures = figures_of(contents)
-    settings = ReportSettings(dpi=30)
-    return [figure.name for figure in figures], write_report(folder, figures, settings).verdicts[0]
+    verdict = write_report(folder, ReportSettings(dpi=30)).verdicts[0]
+    return [figure.name for figure in figures_in(folder)], verdict
 
 
 def test_a_known_bias_is_found_and_judged(tmp_path):

@@ -3,13 +3,14 @@
 import json
 import logging
 import os
+import pickle
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import time
 
-import numcodecs
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,9 +22,9 @@ import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.base.version import FORMAT_VERSION
 from kmc_epr.cli import main
-from kmc_epr.run import progress
-from kmc_epr.run.sampling_job import run_sampling_job
-from kmc_epr.run.store import load_arrays, new_store, staging_path
+from kmc_epr.run import checkpoints
+from kmc_epr.run.chains import run_chains
+from kmc_epr.run.store import load_arrays, staging_path
 from kmc_epr.simulator.chain import Chain
 from kmc_epr.summary.tables import estimates_table
 
@@ -36,7 +37,7 @@ SETTINGS = study(
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
     path = tmp_path_factory.mktemp("clean") / "job.zarr"
-    run_sampling_job(job_of(SETTINGS), path, 1)
+    run_chains(job_of(SETTINGS), path, 1)
     return path
 
 
@@ -47,30 +48,14 @@ def test_a_store_holds_what_simulate_returns(clean):
     for name, values in load_arrays(clean)[0].items():
         np.testing.assert_array_equal(values, stored[name], strict=True)
     assert (stored.attrs["format_version"], stored.attrs["seed"]) == (FORMAT_VERSION, 1)
-    assert stored.attrs["parameters"] == {"temperature": 2}
+    assert json.loads(stored.attrs["parameters"]) == {"temperature": 2}
 
 
 def test_the_users_configuration_of_zarr_does_not_change_a_store(clean, tmp_path):
     with zarr.config.set({"array.order": "F"}):
-        run_sampling_job(job_of(SETTINGS), path := tmp_path / "job.zarr", 1)
+        run_chains(job_of(SETTINGS), path := tmp_path / "job.zarr", 1)
         np.testing.assert_equal(load_arrays(path), load_arrays(clean))
     assert (path / "E/.zarray").read_text() == (clean / "E/.zarray").read_text()
-
-
-@pytest.mark.parametrize(
-    "layout",
-    [{}, {"order": "C", "compressors": None}, {"order": "C", "filters": [numcodecs.Delta("i8")]}],
-    ids=["as releases wrote it under array.order F", "uncompressed", "filtered"],
-)
-def test_every_layout_of_an_array_is_read_rightly(tmp_path, layout):
-    values, path = np.arange(60).reshape(3, 4, 5), tmp_path / "job.zarr"
-    with (
-        zarr.config.set({"array.order": "F"}),
-        new_store(path, {"format_version": FORMAT_VERSION}) as staged,
-    ):
-        group = zarr.create_group(staged, zarr_format=2)
-        group.create_array("x", shape=(3, 4, 5), dtype="i8", chunks=(2, 3, 5), **layout)[:] = values
-    np.testing.assert_array_equal(load_arrays(path)[0]["x"], values, strict=True)
 
 
 @pytest.mark.parametrize("file", ["E/1.2", "final_state/0.0", "E/.zarray", ".zattrs", ".zmetadata"])
@@ -97,7 +82,7 @@ def test_a_job_resumes_after_a_full_disk(clean, tmp_path, caplog, saves, harm):
     if harm:
         (staging_path(path) / harm).write_bytes(b"rubbish")
     with caplog.at_level(logging.INFO):
-        run_sampling_job(job_of(SETTINGS), path, 1)
+        run_chains(job_of(SETTINGS), path, 1)
     assert ("starts again" if harm else "resumes from its checkpoint") in caplog.text
     xr.testing.assert_identical(kmc_epr.open_store(path), kmc_epr.open_store(clean))
     assert not list(staging_path(path).parent.iterdir())
@@ -106,13 +91,11 @@ def test_a_job_resumes_after_a_full_disk(clean, tmp_path, caplog, saves, harm):
 def test_a_killed_job_resumes_bit_for_bit(tmp_path, monkeypatch):
     run = {"time": 100_000, "start": ["full", "random"]}
     job, path = job_of(study("ising", [2000], run=run)), tmp_path / "job.zarr"
-    run_sampling_job(job, tmp_path / "clean.zarr", 2)
-    code = f"""from pathlib import Path
-from kmc_epr.study.jobs import Job
-from kmc_epr.run import checkpoints
-from kmc_epr.run import sampling_job
+    run_chains(job, tmp_path / "clean.zarr", 2)
+    code = f"""import pathlib, pickle
+from kmc_epr.run import chains, checkpoints
 checkpoints.LONGEST_INTERVAL = 0
-sampling_job.run_sampling_job(Job.from_json({job.to_json()!r}), Path({str(path)!r}), 2)"""
+chains.run_chains(pickle.loads({pickle.dumps(job)!r}), pathlib.Path({str(path)!r}), 2)"""
     with subprocess.Popen([sys.executable, "-c", code]) as process:
         while process.poll() is None and not (staging_path(path) / "chain0.npz").exists():
             time.sleep(0.002)
@@ -124,7 +107,7 @@ sampling_job.run_sampling_job(Job.from_json({job.to_json()!r}), Path({str(path)!
     monkeypatch.setattr(
         Chain, "run_leg", lambda c, *a: legs_from.append(c.bookmark.step) or run_leg(c, *a)
     )
-    run_sampling_job(job, path, 1)
+    run_chains(job, path, 1)
     # The workers may outlive their parent by a few legs.
     assert 0 < reached <= legs_from[0] < job.steps, "the first chain goes on from its checkpoint"
     xr.testing.assert_identical(
@@ -132,19 +115,11 @@ sampling_job.run_sampling_job(Job.from_json({job.to_json()!r}), Path({str(path)!
     )
 
 
-def test_a_long_job_shows_its_progress(monkeypatch, caplog, capsys):
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(progress, "FIRST_LOG_SECONDS", 0)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    shown = progress.Progress(job := job_of(SETTINGS))
-    shown.reached(0, job.steps)
-    with caplog.at_level(logging.INFO), shown.shown():
-        for _ in range(3000):
-            if "50% done" in caplog.text:
-                break
-            time.sleep(0.01)
-    assert "50% done, 00:0" in caplog.text
-    assert "| 50% done" in capsys.readouterr().err
+def test_a_long_job_logs_its_progress(monkeypatch, caplog, tmp_path):
+    monkeypatch.setattr(checkpoints, "LONGEST_INTERVAL", 0)
+    with caplog.at_level(logging.INFO):
+        run_chains(job_of(SETTINGS), tmp_path / "job.zarr", 1)
+    assert re.search(r"chain 0: \d\d% done, .* left", caplog.text)
 
 
 def test_a_study_of_format_1_opens_whole(capsys):

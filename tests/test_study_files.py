@@ -1,6 +1,7 @@
 """Study files as people write them, and the messages for the ones that are wrong."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -9,8 +10,8 @@ from support import POTTS, ROOT, job_of, lattice, plan, save, study
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.cli.workflow import plan_from_config
-from kmc_epr.programs.loading import plan_any
+from kmc_epr.programs.loading import plan_study
+from kmc_epr.workflow.opening import plan_from_config
 
 CLEAN = """\
 name: demo
@@ -34,7 +35,7 @@ AS_JSON = {
 
 
 def job_names(source):
-    return sorted(job.name for job, _ in plan_any(source).jobs())
+    return sorted(job.name for job in plan_study(source).first_stage.jobs)
 
 
 @pytest.mark.parametrize(
@@ -168,7 +169,7 @@ def test_check_claims_patches_only_where_it_tried_them(tmp_path, capsys, model, 
 def test_cells_are_read_as_documented_and_survive_json(shape, sweep, cells, width):
     job = job_of(study("ising", shape, **{"decomposition": "sectors"} | sweep))
     assert (job.point.partition.cells, job.point.partition.width) == (cells, width)
-    assert type(job).from_json(job.to_json()) == job
+    assert pickle.loads(pickle.dumps(job)) == job
 
 
 def test_a_study_that_may_take_hours_says_so():
@@ -179,7 +180,7 @@ def test_a_study_that_may_take_hours_says_so():
 
 def test_another_kind_of_lattice_keeps_its_open_sides():
     settings = study("ising", lattice("sq/4n", [8, 8], periodic=False), cells=2)
-    planned = plan_any(settings, {"lattice": {"kind": "tri", "shape": [8, 8]}})
+    planned = plan_study(settings, {"lattice": {"kind": "tri", "shape": [8, 8]}})
     found = planned.points[0].point.lattice
     assert (found.unit_cell.name, found.periodic) == ("tri", (False, False))
 

@@ -39,7 +39,7 @@ def read(written):
 
 
 def job_names(source):
-    return [job.name for job, _ in plan(source).jobs()]
+    return [job.name for job in plan(source).first_stage.jobs]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from support import save, study
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.programs.loading import plan_any
+from kmc_epr.programs.loading import plan_study
 
 CODE = """import random, sys
 random.seed(" ".join(sys.argv[1:3]))
@@ -51,7 +51,7 @@ def test_a_file_that_a_run_is_told_to_write_lies_in_its_own_folder(tmp_path, of_
 
 def test_a_folder_of_the_users_is_not_handed_to_a_run(of_command):
     with pytest.raises(KmcEprError, match="runs could change your files"):
-        plan_any(of_command("python kmc.py {dt} {seed} TOP", {"study/kmc.py": CODE}))
+        plan_study(of_command("python kmc.py {dt} {seed} TOP", {"study/kmc.py": CODE}))
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_a_change_to_the_code_behind_a_command_runs_it_again(tmp_path, of_comman
     path = of_command(f"{command} {{dt}} {{seed}}", files)
 
     def jobs():
-        return {job.name for job, _ in plan_any(path).jobs()}
+        return {job.name for job in plan_study(path).first_stage.jobs}
 
     assert kmc_epr.sweep(path, cores=1)["run.chains"].item() == 2
     before = jobs()
@@ -78,8 +78,8 @@ def test_a_change_to_the_code_behind_a_command_runs_it_again(tmp_path, of_comman
 def test_code_that_cannot_be_watched_must_be_listed(of_command, command):
     given = {"study/run": '#!/bin/sh\nexec $KMC "$@"\n', "study/kmc.py": CODE}
     with pytest.raises(KmcEprError, match=r"model\.files: list the code"):
-        plan_any(of_command(f"{command} {{dt}} {{seed}}", given))
-    assert plan_any(of_command(f"{command} {{dt}} {{seed}}", given, files=["kmc.py"]))
+        plan_study(of_command(f"{command} {{dt}} {{seed}}", given))
+    assert plan_study(of_command(f"{command} {{dt}} {{seed}}", given, files=["kmc.py"]))
 
 
 @pytest.mark.parametrize("stream", ["stdout", "stderr"])

@@ -7,13 +7,14 @@ import pandas as pd
 import pytest
 from support import ROOT, command, reference, save, study
 
-from kmc_epr.cli.workflow import plan_from_config
+from kmc_epr.workflow.opening import plan_from_config
 
 pytestmark = pytest.mark.workflow
 
 SMALL = study(methods=["expansion", "exact"], run={"time": 20_000, "sample_every": 1}, width=4) | {
     "figures": {"dpi": 30}
 }
+STUDY = ["--configfile", "s.yaml"]
 
 
 def snakemake(folder, *arguments, **options):
@@ -55,9 +56,9 @@ def test_a_second_run_does_nothing_and_the_snakemake_report_builds(finished):
     assert "epr_points" in (finished / "run.html").read_text()
 
 
-def test_a_new_dpi_reruns_only_the_report(finished):
+def test_a_new_dpi_reruns_no_job_before_the_summary(finished):
     printed = snakemake(finished, "-n", "--configfile", "s.yaml", "--config", "figures={dpi: 60}")
-    assert planned_jobs(printed).keys() == {"report", "study", "total"}
+    assert planned_jobs(printed).keys() == {"advise", "figure", "report", "study", "total"}
 
 
 def times_written(folder):
@@ -86,8 +87,34 @@ def test_a_new_seed_and_step_rerun_no_finished_job(finished, tmp_path):
     assert len(pd.read_csv(tmp_path / "results/test/jobs.csv")) == 6
 
 
-def test_without_a_study_file_it_is_the_papers(tmp_path):
-    assert "results/paper/.batches/80-jobs-" in snakemake(tmp_path, "-n")
+def test_forcerun_makes_a_trace_again_and_delete_all_output_leaves_no_result(finished, tmp_path):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    before, (trace,) = times_written(tmp_path), tmp_path.glob("results/test/traces/*.zarr")
+    target = trace.relative_to(tmp_path)
+    assert re.search(f"{target}\t.*\tsimulate\t", snakemake(tmp_path, "--summary", *STUDY))
+    snakemake(tmp_path, target, "--forcerun", "simulate", *STUDY)
+    assert {store for store, _ in times_written(tmp_path).items() - before.items()} == {trace}
+    snakemake(tmp_path, "--delete-all-output", *STUDY)
+    files = (
+        path.relative_to(tmp_path / "results/test") for path in tmp_path.glob("results/**/*.*")
+    )
+    assert [f for f in files if f.parts[0] != "logs" and not f.name.startswith(".")] == []
+
+
+def test_an_edited_rule_keeps_its_traces_even_without_the_profile(finished, tmp_path):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(ROOT / "workflow", tmp_path / "workflow")
+    for path in tmp_path.glob("workflow/rules/*.smk"):
+        path.write_text(path.read_text().replace(", log, conda_env)\n", ", log, conda_env=None)\n"))
+    options = ["-n", "-s", "workflow/Snakefile", "--workflow-profile", "none", *STUDY]
+    rerun = planned_jobs(command("snakemake", *options, cwd=tmp_path))
+    assert "summary" in rerun and not {"simulate", "solve"} & rerun.keys()
+
+
+def test_without_a_study_file_it_is_the_papers_with_a_job_for_each_point_and_seed(tmp_path):
+    printed = snakemake(tmp_path, "-n")
+    assert planned_jobs(printed).items() >= {"simulate": 80, "survey": 20, "advise": 1}.items()
+    assert "wildcards: decomposition=blocks, width=10, scheme=lie, step=0.5, seed=3," in printed
 
 
 def test_a_run_of_years_is_refused_unless_the_user_insists(tmp_path):
@@ -107,6 +134,7 @@ def test_a_bad_study_starts_no_job(tmp_path):
 
 
 def test_another_workflow_imports_ours_as_a_module(finished, tmp_path):
+    """It has no profile, so each job starts a Snakemake of its own."""
     (tmp_path / "Snakefile").write_text(f"""
 module epr:
     snakefile: "{ROOT / "workflow" / "Snakefile"}"

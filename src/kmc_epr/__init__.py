@@ -50,7 +50,7 @@ def simulate(
     Raises:
         KmcEprError: If the study or its model has a mistake, is too large, or sweeps anything.
     """
-    from kmc_epr.notebook.simulating import simulate_study
+    from kmc_epr.notebook.running import simulate_study
 
     return simulate_study(study, force)
 
@@ -78,7 +78,7 @@ def sweep(
     Raises:
         KmcEprError: If the study or its model has a mistake, or is too large.
     """
-    from kmc_epr.notebook.sweeping import sweep_study
+    from kmc_epr.notebook.running import sweep_study
 
     return sweep_study(study, cores, folder, force)
 

@@ -1,22 +1,21 @@
-import json
+import os
+from functools import partial
 from pathlib import Path
 
 from snakemake.exceptions import WorkflowError
 from snakemake.logging import logger
-from snakemake.settings.types import DeploymentMethod
 
-from kmc_epr import KmcEprError, __version__
+from kmc_epr import KmcEprError
 from kmc_epr.base.garbage import collect_seldom
-from kmc_epr.cli.decisions import Decisions
-from kmc_epr.cli.frozen_study import MARKER
-from kmc_epr.cli.workflow import begin_round, begin_run, export_interpreter, open_study
-from kmc_epr.run.run_folder import RUN_VARIABLE
+from kmc_epr.methods.registry import METHODS, solvers, surveyors
 from kmc_epr.report.figures.catalogue import FORMATS
-from kmc_epr.report.outcome import OUTCOME_FILE
+from kmc_epr.study.cost import advice_cost, presenting_cost
+from kmc_epr.study.names import INVOCATION_FILE, VERDICTS_FILE
 from kmc_epr.summary.ownership import check_studys_folder
-from kmc_epr.study.cost import batch_cost
-
-CLUSTER_WORKERS = 8  # the most for a batch of short jobs
+from kmc_epr.workflow import steps
+from kmc_epr.workflow.opening import CLUSTER_VARIABLE, RUN_VARIABLE, begin_run, open_plan
+from kmc_epr.workflow.progress import Progress
+from kmc_epr.workflow.workers import in_worker, shell_command
 
 
 def without_traceback(function, *arguments):
@@ -27,32 +26,16 @@ def without_traceback(function, *arguments):
     raise WorkflowError(problem)
 
 
-def marker_of(batch):
-    return f"{RESULTS}/{MARKER.format(batch=batch)}"
-
-
-def study_now():
-    """The study with all that its rounds have added so far."""
-    for study in DECISIONS.catch_up():
-        if workflow.is_main_process:
-            begin_round(study, FOLDER)
-    return DECISIONS.studies[-1]
-
-
 collect_seldom()
-# There is no plan where the study was frozen before: in a job, or under `kmc-epr run`.
-STUDY, PLAN = without_traceback(open_study, workflow, config)
-RESULTS, FIGURES, PLACE = STUDY.results, STUDY.figures, len(workflow.rules)
-# A workflow that imports this one may give its paths a prefix.
-FOLDER = Path(workflow.modifier.modify_path(RESULTS, "output"))
-if PLAN:
-    without_traceback(check_studys_folder, FOLDER, PLAN.loaded.path)
-DECISIONS = Decisions(STUDY, FOLDER)
-export_interpreter(DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method)
+PLAN = without_traceback(open_plan, workflow, config)
+RESULTS = f"results/{PLAN.loaded.study.name}"
+FOLDER = Path(workflow.modifier.modify_path(RESULTS, "output"))  # with a module's prefix
+STUDY = Progress(PLAN, FOLDER)
+ENVIRONMENT = "../../environment.yml"
+ON_CLUSTER = CLUSTER_VARIABLE in os.environ
 
 if workflow.is_main_process:
-    STUDY.update_markers(FOLDER)
-if PLAN and workflow.is_main_process:
+    without_traceback(check_studys_folder, FOLDER, PLAN.loaded.path)
     for warning in STUDY.settings.warnings:
         logger.warning(f"WARNING: {warning}")
 
@@ -62,87 +45,136 @@ envvars:
 
 
 onstart:
-    if PLAN:
-        without_traceback(
-            begin_run, STUDY, PLAN, workflow.cores if workflow.local_exec else None
-        )
+    without_traceback(begin_run, PLAN, FOLDER, workflow.cores if workflow.local_exec else None)
 
 
 wildcard_constraints:
-    batch=r"[\w.+-]+",
+    decomposition=r"[a-z]+",
+    width=r"[\d.x]+",
+    scheme=r"[\w-]+",
+    step=r"[\d.e+-]+",
+    ranks=r"\d+",
+    seed=r"-?\d+",
+    point=r"[^/]+",
+    digest=r"[0-9a-f]{12}",
+    solver="|".join(method.name for method in solvers(METHODS)),
+    surveyor="|".join(method.name for method in surveyors(METHODS)),
     round=r"\d+",
+    figure=r"[^/]+",
 
 
-def round_markers(wildcards):
-    study_now()
-    return [marker_of(name) for name in DECISIONS.studies[int(wildcards.round)].batches]
+def perform(task, log, conda_env):
+    """Does a rule's work in a warm worker process, or else in the rule's conda environment."""
+    if not conda_env:
+        return without_traceback(in_worker, task, log[0])
+    with shell_command(task, log[0]) as command:
+        shell("{command}", conda_env=conda_env, conda_base_path=workflow.conda_base_path)
 
 
-def all_markers(wildcards):
-    """Until the last round is decided, this has Snakemake wait for the next decision."""
-    study = study_now()
-    if not DECISIONS.is_over:
-        checkpoints.decide.get(round=DECISIONS.round)
-    return [marker_of(name) for name in study.batches]
+# The jobs that make a store. The plan knows each by the digest in its name.
 
 
-def batch_of(wildcards):
-    return study_now().batches[wildcards.batch]
+def job_of(wildcards):
+    return without_traceback(STUDY.job, wildcards.digest)
 
 
-def batch_sources(wildcards):
-    return [marker_of(name) for name in batch_of(wildcards).sources]
+def run_job(wildcards, threads, log, conda_env):
+    perform(partial(steps.run_job, job_of(wildcards), FOLDER, threads, ON_CLUSTER), log, conda_env)
 
 
-def batch_threads(wildcards):
-    """Snakemake cuts this down to --cores, which a cluster's profile need not set."""
-    threads = [cost.threads for cost in batch_of(wildcards).costs]
-    if workflow.is_main_process and workflow.local_exec:
-        return sum(threads)
-    if batch_tasks(wildcards):
-        return 1  # for each rank
-    return max(min(len(threads), CLUSTER_WORKERS), *threads)
+def job_sources(wildcards):
+    return [f"{RESULTS}/{store}" for store in job_of(wildcards).sources]
 
 
-def batch_tasks(wildcards):
-    """Snakemake leaves out a resource that is None, as it must be for a job without MPI."""
-    ranks = batch_of(wildcards).ranks
-    return ranks if ranks > 1 else None
+def job_threads(wildcards):
+    return job_of(wildcards).cost.threads
 
 
-def batch_launcher(wildcards):
-    """This has the executor start the job just once. The job then calls the study's launcher."""
-    return "launcher" if batch_tasks(wildcards) else None
+def job_group(wildcards):
+    """Short jobs share a submission, if a cluster's profile says how many should."""
+    job, settings = job_of(wildcards), workflow.group_settings
+    name = "short_surveys" if job.sources else "short_jobs"
+    if job.cost.is_short and job.ranks == 1 and settings and name in settings.group_components:
+        return name
 
 
-def batch_mb(wildcards, threads, attempt):
-    return batch_cost(batch_of(wildcards).costs, threads).mb_to_request(attempt)
+def for_mpi(request):
+    """Only Slurm is asked for ranks; others give a job's threads. Snakemake leaves out a None."""
+
+    def resource(wildcards):
+        ranks, executor = job_of(wildcards).ranks, workflow.executor_plugin
+        if ranks > 1 and executor and executor.name.startswith("slurm"):
+            return request(ranks)
+
+    return resource
 
 
-def batch_minutes(wildcards, threads, attempt):
-    return batch_cost(batch_of(wildcards).costs, threads).minutes_to_request(attempt)
+JOB_REQUESTS = {
+    "mem_mb": lambda wildcards, attempt: job_of(wildcards).cost.mb_to_request(attempt),
+    "runtime": lambda wildcards, attempt: job_of(wildcards).cost.minutes_to_request(attempt),
+    # Slurm's executor runs a group's jobs one after another, so they must be requested so.
+    "turns": lambda wildcards: 1 if job_group(wildcards) else None,
+    # The executor then starts the job just once, and the job calls the study's launcher.
+    "mpi": for_mpi(lambda ranks: "launcher"),
+    "tasks": for_mpi(lambda ranks: ranks),
+    "cpus_per_task": for_mpi(lambda ranks: 1),
+}
+
+# The rounds.
 
 
-def study_mb(wildcards, attempt):
-    return study_now().summary_cost.mb_to_request(attempt)
+def stage_of(wildcards):
+    """The study in a round, or else in the last. Snakemake waits for the decisions before that."""
+    stages, is_over = STUDY.stages()
+    wanted = int(wildcards.get("round", 0))
+    if not (is_over or 0 < wanted <= len(stages)):
+        checkpoints.decide.get(round=len(stages))
+    return stages[wanted - 1]
 
 
-def study_minutes(wildcards, attempt):
-    return study_now().summary_cost.minutes_to_request(attempt)
+def all_stores(wildcards):
+    """The stores up to a round, and the decisions that led to them."""
+    stage = stage_of(wildcards)
+    decided = int(wildcards.get("round", 1 + len(STUDY.stages()[0]) * PLAN.has_rounds))
+    files = [*(job.store for job in stage.jobs), *map(STUDY.decision, range(1, decided))]
+    return [f"{RESULTS}/{file}" for file in files]
 
 
-def report_mb(wildcards, attempt):
-    return max(study_mb(wildcards, attempt), STUDY.advice_cost.mb_to_request(attempt))
+def study_cost():
+    return presenting_cost([job.cost for job in STUDY.stages()[0][-1].jobs])
 
 
-def report_minutes(wildcards, attempt):
-    return study_minutes(wildcards, attempt) + STUDY.advice_cost.minutes_to_request(attempt)
+ADVICE = advice_cost(
+    len(PLAN.points) // len(PLAN.steps), [job.cost for job in PLAN.first_stage.jobs]
+)
+STUDY_REQUESTS = {
+    "mem_mb": lambda wildcards, attempt: study_cost().mb_to_request(attempt),
+    "runtime": lambda wildcards, attempt: study_cost().minutes_to_request(attempt),
+}
+
+# The figures.
 
 
-def figure_output(figure, suffix):
+def figures():
+    if not STUDY.figures:  # a program's columns are known only from its summary
+        checkpoints.summary.get()
+        STUDY.read_figures()
+    return STUDY.figures
+
+
+def figure_of(wildcards):
+    figures()
+    return without_traceback(STUDY.figure, wildcards.figure)
+
+
+def all_figures(wildcards):
+    return [f"{RESULTS}/figures/{f.name}.{suffix}" for f in figures() for suffix in FORMATS]
+
+
+def figure_output(suffix):
     return report(
-        f"{RESULTS}/figures/{figure.name}.{suffix}",
-        caption=f"../report/{figure.caption_file}",
+        f"{RESULTS}/figures/{{figure}}.{suffix}",
+        caption="../report/figure.rst",
         category="Figures",
-        labels={"figure": figure.name, "format": suffix},
+        labels={"figure": "{figure}", "format": suffix},
     )

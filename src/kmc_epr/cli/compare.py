@@ -66,7 +66,7 @@ def compare(
     settings = ReportSettings(resolved=resolved, folder=str(output))
     with new_output(output) as staged:
         save_summary(summary, staged)
-        for warning in write_report(staged, [], settings, core_count()).warnings:
+        for warning in write_report(staged, settings, core_count()).warnings:
             log.warning(warning)
     if not json:
         print(f"\nThe report is {output / 'report.html'}")

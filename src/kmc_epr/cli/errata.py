@@ -7,8 +7,8 @@ from kmc_epr.methods.exact.series import PowerSeries
 from kmc_epr.methods.exact.solver import solve
 from kmc_epr.methods.exact.state_space import colour_rates
 from kmc_epr.simulator.system import System
+from kmc_epr.study.lattice_plan import plan_lattice
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import plan_study
 
 ADSORPTION, EXCLUSION = {"kind": "adsorption"}, {"kind": "exclusion"}
 
@@ -16,7 +16,7 @@ ADSORPTION, EXCLUSION = {"kind": "adsorption"}, {"kind": "exclusion"}
 def _ring(model: dict[str, str], scheme: str, dt: float) -> tuple[System, Array]:
     sweep = {"decomposition": "stripes", "width": 4, "scheme": scheme, "dt": dt}
     study = load_study({"model": model, "lattice": {"shape": [8]}, "sweep": sweep})
-    job = plan_study(study).points[0].chains
+    job = plan_lattice(study).points[0].chains
     return job.point.system(), job.starts[0].states(job.point)
 
 

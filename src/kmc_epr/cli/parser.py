@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
         help="the study file to write from the script",
     )
 
-    check = command("check", "validate a study, and predict its jobs, time, memory and disk")
+    check = command("check", "validate a study, and estimate its time, memory and disk")
     check.add_argument("study", type=Path)
 
     run = command("run", "run a study into ./results; arguments after -- go to Snakemake")

@@ -11,7 +11,7 @@ import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError, suggestion
 from kmc_epr.report.advice.answers import Advice, advice_on
-from kmc_epr.report.figures.drawing import draw
+from kmc_epr.report.figures.draw import draw
 from kmc_epr.report.figures.panels import use_style
 from kmc_epr.report.figures.selection import figures_of_summary, figures_to_show
 from kmc_epr.summary.criteria import criterion_of

@@ -21,7 +21,7 @@ from kmc_epr.programs.inputs import (
 )
 from kmc_epr.programs.program import MUCH_SMALLER, Launch, Program, Splitting, fill_in
 from kmc_epr.programs.schema import CommandSection
-from kmc_epr.study.planned_point import part_of
+from kmc_epr.study.plan import part_of
 
 BLANK = re.compile(r"\{(seed|dt|nstop|ranks)\}")
 OPTION = re.compile(r"-[\w-]+=|\w+=(?=[/~.])")  # before a value that may be a path

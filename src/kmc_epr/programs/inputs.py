@@ -162,7 +162,7 @@ def _used_by(script: Path, start: Path, beside: list[Path]) -> Iterator[tuple[Pa
         return
     # Any word is tried as a path, and pathlib would raise for one that is too long.
     words = _paths_in(text, [script.parent, start])
-    named = [pair for pair in words if os.path.exists(pair[0])]  # noqa: PTH110
+    named = [pair for pair in words if os.path.exists(pair[0])]
     yield from (pair for pair in named if _is_code(pair[0]))
     # PYTHONPATH and editable installations, but not Python's own library and packages.
     pythons = (Path(sys.prefix), Path(sys.base_prefix))

@@ -15,14 +15,13 @@ from kmc_epr.programs.plan import LoadedProgram, ProgramPlan
 from kmc_epr.programs.program import Program
 from kmc_epr.programs.schema import STUDIES, SpparksSection
 from kmc_epr.programs.spparks import Spparks
+from kmc_epr.study.lattice_plan import plan_lattice
 from kmc_epr.study.loading import lattice_study, program_kind, read_settings, validated
 from kmc_epr.study.names import Label
-from kmc_epr.study.plan import Plan, check_current_step, one_step_key, plan_study
+from kmc_epr.study.plan import Plan, step_axis
 from kmc_epr.study.values import is_list
 
 log = logging.getLogger(__name__)
-
-AnyPlan = Plan | ProgramPlan
 
 
 def _labels(texts: list[str]) -> list[Label]:
@@ -73,10 +72,6 @@ def _on_scripts_ranks(loaded: LoadedProgram, scripts: list[Spparks]) -> LoadedPr
 
 def _plan_program(loaded: LoadedProgram) -> ProgramPlan:
     model, sweep, run = loaded.study.model, loaded.study.sweep, loaded.study.run
-    key, steps = one_step_key(sweep.dt, sweep.nstop)
-    check_current_step(loaded.study.report, key, steps)
-    if run.max_chains and run.max_chains < run.chains:
-        raise KmcEprError(f"run.max_chains: it is below run.chains, which is {run.chains}")
     if loaded.study.report.script:
         raise KmcEprError("report.script: it describes a study by our own simulator; leave it out")
     programs: Sequence[tuple[dict[str, Label], Program]]
@@ -88,27 +83,24 @@ def _plan_program(loaded: LoadedProgram) -> ProgramPlan:
     elif run.sample_every:
         raise KmcEprError("run.sample_every: the command itself decides when it prints")
     else:
+        key, _ = step_axis(sweep.dt, sweep.nstop)
         programs = [({}, AnyCode(model, key, sweep.ranks, loaded.locate))]
     if (unwatched := programs[0][1].unwatched) and not model.files:
         raise KmcEprError(
             f"model.files: list the code in it, since {unwatched} cannot be watched otherwise; "
             "after a change to that, old runs would stay in use"
         )
-    if (count := len(programs) * len(sweep.ranks) * len(steps) * len(sweep.seed)) > limits.JOBS:
-        raise KmcEprError(
-            f"sweep: {count:,} jobs are past the limit of {limits.JOBS:,}; split the study"
-        )
-    return ProgramPlan(loaded, programs, key, steps)
+    return ProgramPlan.of(loaded, programs)
 
 
-def plan_any(
+def plan_study(
     source: Mapping[str, Any] | str | os.PathLike[str],
     overrides: Mapping[str, Any] | None = None,
     force: bool = False,
-) -> AnyPlan:
+) -> Plan:
     settings, inline, file = read_settings(source, overrides, force)
     if not (kind := program_kind(settings)):
-        return plan_study(lattice_study(settings, inline, file))
+        return plan_lattice(lattice_study(settings, inline, file))
     study = validated(STUDIES[kind], settings)
     variables = settings["model"].get("variables") or {}
     listed = frozenset(name for name, value in variables.items() if is_list(value))

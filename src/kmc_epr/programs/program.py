@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 from kmc_epr.formats.run_table import RunTable
 from kmc_epr.programs.inputs import InputFile
-from kmc_epr.study.plan import SPARE_PARTS
-from kmc_epr.study.planned_point import part_of
+from kmc_epr.study.plan import SPARE_PARTS, part_of
 
 MUCH_SMALLER = 10  # times: a step that stands in for the unsplit process, than any that is studied
 

@@ -14,7 +14,7 @@ from kmc_epr.programs import inputs
 from kmc_epr.programs.inputs import InputFile, Locate
 from kmc_epr.programs.program import MUCH_SMALLER, Launch, Program, Splitting, fill_in
 from kmc_epr.programs.schema import SMALL_STEP, SpparksSection
-from kmc_epr.study.planned_point import part_of
+from kmc_epr.study.plan import part_of
 
 ROWS = 10  # of a split run, unless the study says
 # An error can level off at long steps, so a step ten times shorter need not be a short one.

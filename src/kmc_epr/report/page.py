@@ -18,7 +18,7 @@ from kmc_epr.methods.protocol import Role, Section
 from kmc_epr.methods.registry import METHODS
 from kmc_epr.report.advice.wording import Verdict
 from kmc_epr.report.figures.catalogue import Figure
-from kmc_epr.report.figures.selection import completed, figures_to_show
+from kmc_epr.report.figures.selection import figures_to_show
 from kmc_epr.report.settings import ReportSettings
 from kmc_epr.study.names import BIAS
 from kmc_epr.summary.criteria import criterion_of
@@ -32,6 +32,7 @@ from kmc_epr.summary.tables import (
     splitting_axes,
     step_axis,
     those_in,
+    unnamed_moves,
     varying_axes,
 )
 
@@ -103,7 +104,7 @@ def _cells(table: pd.DataFrame) -> list[list[Any]]:
 
 def table_in_words(summary: xr.Dataset) -> pd.DataFrame:
     """The estimates, with quantities under the names that their reader knows."""
-    table, unnamed = estimates_table(summary), summary.attrs.get("unnamed", {})
+    table, unnamed = estimates_table(summary), unnamed_moves(summary)
     words = {name: text.removeprefix("the ") for name, text in unnamed.items()}
     words |= {BIAS_PREFIX + name: f"bias in {text}" for name, text in unnamed.items()}
     words["coverage"] = coverage_name(summary, "coverage")
@@ -120,7 +121,7 @@ def filled_page(
     table = table_in_words(summary)
     pictures = [
         (figure, base64.b64encode((drawn_in / f"{figure.name}.png").read_bytes()).decode())
-        for figure in figures_to_show(completed(figures, summary), summary, table)
+        for figure in figures_to_show(figures, summary, table)
     ]
     template = Path(__file__).with_name("template.html").read_text("utf-8")
     return jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(

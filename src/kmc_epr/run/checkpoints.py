@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import zarr
 
+from kmc_epr.base.amounts import duration
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.protocol import Samples
-from kmc_epr.run.progress import Progress
 from kmc_epr.run.sampling import ChainState, join
 
 log = logging.getLogger(__name__)
@@ -39,10 +39,10 @@ class StoreRecorder:
     """Records one chain. That has chunks to itself, so no two workers write the same file."""
 
     def __init__(
-        self, arrays: dict[str, zarr.Array], chain: int, checkpoint: Path, progress: Progress
+        self, arrays: dict[str, zarr.Array], chain: int, checkpoint: Path, last_step: int
     ) -> None:
         self._arrays, self._chain, self._checkpoint = arrays, chain, checkpoint
-        self._progress = progress
+        self._first_step, self._last_step = 0, last_step
         self._batches: list[Samples] = []
         self._written: Counter[str] = Counter()  # by trace, as not every sample has `frames`
         self._buffered = self._buffered_bytes = 0
@@ -69,7 +69,7 @@ class StoreRecorder:
             return None
         self._written, self._checksums = Counter(notes["written"]), notes["checksums"]
         log.info("chain %d resumes from its checkpoint at step %d", self._chain, state.step)
-        self._progress.resume(self._chain, state.step)
+        self._first_step = state.step
         return state
 
     def _read_checksum(self, name: str, samples: int) -> int:
@@ -83,8 +83,6 @@ class StoreRecorder:
         self._batches.append(samples)
         self._buffered += max(map(len, samples.values()))
         self._buffered_bytes += sum(values.nbytes for values in samples.values())
-        written = max(self._written.values(), default=0)
-        self._progress.sampled(self._chain, written + self._buffered - 1)
         if self._buffered >= CHUNK_SAMPLES or self._buffered_bytes >= CHUNK_BYTES:
             self._flush()
 
@@ -100,11 +98,13 @@ class StoreRecorder:
         self._buffered, self._buffered_bytes, self._batches = 0, 0, []
 
     def end_leg(self, state: ChainState) -> None:
-        self._progress.reached(self._chain, state.step)
         now = time.monotonic()
         interval = min(max((now - self._began) / 10, SHORTEST_INTERVAL), LONGEST_INTERVAL)
         if now - self._last_saved >= interval:
             self._save(state)
+            pace = (now - self._began) / max(state.step - self._first_step, 1)
+            share, left = state.step / self._last_step, pace * (self._last_step - state.step)
+            log.info("chain %d: %.0f%% done, %s left", self._chain, 100 * share, duration(left))
 
     def _save(self, state: ChainState) -> None:
         self._flush()

@@ -7,14 +7,14 @@ from kmc_epr.methods.observables import overlap_name
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.run.layout import FRAMES
 from kmc_epr.simulator.kernels.grid import Grid
-from kmc_epr.study.jobs import Job
+from kmc_epr.study.jobs import LatticeJob
 from kmc_epr.study.timing import earlier_samples
 
 
 class LatticeKeeper:
     """An overlap is NaN at a sample that has none a lag before it."""
 
-    def __init__(self, job: Job, grid: Grid) -> None:
+    def __init__(self, job: LatticeJob, grid: Grid) -> None:
         self._grid, self._type = grid, job.point.rates().state_type
         lags, self._kept = job.point.extras.lags, set(job.kept_samples.tolist())
         self._earlier = {overlap_name(lag): earlier_samples(job.sample_times, lag) for lag in lags}

@@ -1,6 +1,5 @@
 """The coordinates and attributes of a job's traces, the same in memory and on disk."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from kmc_epr.lattice.profile import profile_positions
 from kmc_epr.methods.observables import SIZE, SIZE_TRACE, overlap_name, size_bins
 from kmc_epr.methods.protocol import Trace, name_in_view
 from kmc_epr.methods.registry import watchers
-from kmc_epr.study.jobs import Job
+from kmc_epr.study.jobs import LatticeJob
 
 Variable = tuple[tuple[str, ...], Array]
 
@@ -20,7 +19,7 @@ STEP_LENGTH, STEPS_TAKEN = STEP_TRACES = ("step_length", "steps_taken")
 FRAMES, FRAME_TIME = "frames", "frame_time"
 
 
-def traces(job: Job) -> list[Trace]:
+def traces(job: LatticeJob) -> list[Trace]:
     system = job.point.system()
     methods = watchers(job.methods, system)
     found = [trace for method in methods for trace in method.traces(system)]
@@ -32,7 +31,7 @@ def sample_dimensions(trace: Trace) -> tuple[str, ...]:
     return ("chain", "time", trace.bins) if trace.bins else ("chain", "time")
 
 
-def lattice_dimensions(job: Job) -> dict[str, tuple[str, ...]]:
+def lattice_dimensions(job: LatticeJob) -> dict[str, tuple[str, ...]]:
     """Those of each variable that holds whole lattices."""
     lattice = job.point.lattice
     axes = (*"xyz"[: lattice.dimension], *(["basis"] if lattice.basis > 1 else []))
@@ -40,7 +39,7 @@ def lattice_dimensions(job: Job) -> dict[str, tuple[str, ...]]:
     return {"final_state": ("chain", *axes)} | kept
 
 
-def coordinates(job: Job) -> dict[str, Variable]:
+def coordinates(job: LatticeJob) -> dict[str, Variable]:
     values = {"chain": np.array(job.chain_numbers), "time": job.sample_times}
     for view, partition in enumerate(job.point.views or (job.point.partition,)):
         values[name_in_view("position", view)] = profile_positions(partition)
@@ -59,25 +58,32 @@ def versions() -> dict[str, Any]:
     }
 
 
-def attributes(job: Job, events: int) -> dict[str, Any]:
-    described = json.loads(job.to_json())
-    point = described["point"]
+def attributes(job: LatticeJob, events: int) -> dict[str, Any]:
+    point, partition = job.point, job.point.partition
     return {
         **versions(),
-        "numerics_version": job.numerics_version,
         "job": job.name,
-        "model": point["kind"],
-        "model_file": point["file"] or "",
-        "states": list(job.point.rates().states),
-        "parameters": dict(point["parameters"]),
-        **{key: point[key] for key in ("hop_owner", "particles", "reversible", "shape")},
-        "lattice": job.point.lattice.unit_cell.name,
-        "periodic": list(job.point.lattice.periodic),
-        "cells": list(job.point.partition.cells),
-        **{key: point[key] for key in ("decomposition", "width", "scheme", "dt")},
-        **{key: described[key] for key in ("methods", "seed", "steps", "stride")},
-        **({"nstop": job.point.nstop} if job.point.nstop else {}),
-        **({"functions": list(names)} if (names := job.point.extras.functions) else {}),
+        "model": point.kind,
+        "model_file": point.file or "",
+        "states": list(point.rates().states),
+        "parameters": dict(point.parameters),
+        "hop_owner": point.hop_owner,
+        "particles": point.particles,
+        "reversible": point.reversible,
+        "shape": list(point.lattice.shape),
+        "lattice": point.lattice.unit_cell.name,
+        "periodic": list(point.lattice.periodic),
+        "cells": list(partition.cells),
+        "decomposition": partition.decomposition,
+        "width": partition.width,
+        "scheme": point.scheme,
+        "dt": point.dt,
+        "methods": list(job.methods),
+        "seed": job.seed,
+        "steps": job.steps,
+        "stride": job.stride,
+        **({"nstop": point.nstop} if point.nstop else {}),
+        **({"functions": list(names)} if (names := point.extras.functions) else {}),
         "regime": "transient" if job.is_transient else "stationary",
         "duration": job.duration,
         "start": [job.start_of(chain).label for chain in range(job.chain_count)],

@@ -11,10 +11,9 @@ import numpy as np
 from kmc_epr.base.amounts import MINUTE
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.run_table import EVENTS, RunTable
-from kmc_epr.programs.jobs import ProgramJob
+from kmc_epr.programs.plan import ProgramJob
 from kmc_epr.run.program_run import Crashed, Refused, failure, run_once, table_of
 from kmc_epr.run.run_stores import BY_INTERVAL, REFUSAL, save_runs
-from kmc_epr.run.status import tell
 from kmc_epr.run.store import staging_path
 
 log = logging.getLogger(__name__)
@@ -67,7 +66,6 @@ def _runs(job: ProgramJob, work: Path) -> list[RunTable]:
         (fresh := work / "fresh").write_bytes(pickle.dumps(runs[-1]))
         fresh.replace(kept)
         longest = max(longest, ended.seconds)
-        tell(len(runs) / len(job.chains))
     return runs
 
 
@@ -81,7 +79,7 @@ def _way_round(job: ProgramJob) -> list[str]:
     return []
 
 
-def run_program_job(job: ProgramJob, path: Path, cores: int) -> None:
+def run_program_job(job: ProgramJob, path: Path) -> None:
     work, launch = staging_path(path).with_suffix(".runs"), job.launch(job.chains.start)
     attributes: dict[str, Any] = {"job": job.name, "command": job.program.command(launch)}
     attributes |= {"seed": job.seed, **launch.splitting._asdict()}

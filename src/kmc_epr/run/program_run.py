@@ -21,7 +21,7 @@ from kmc_epr.base import limits
 from kmc_epr.base.amounts import duration
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import free_disk_mb
-from kmc_epr.base.workers import signal_family
+from kmc_epr.base.workers import kill_family
 from kmc_epr.formats.run_table import RunTable
 from kmc_epr.programs.program import Launch, Program
 from kmc_epr.run.mpi_environment import environment
@@ -72,7 +72,7 @@ def _ending_with_us(process: subprocess.Popen) -> Iterator[None]:
     """Kills the program and its ranks at a signal that kills us, or at an exception."""
 
     def end_both(number: int, _: object) -> None:
-        signal_family(process.pid, signal.SIGKILL)
+        kill_family(process.pid)
         signal.signal(number, signal.SIG_DFL)
         os.kill(os.getpid(), number)
 
@@ -86,7 +86,7 @@ def _ending_with_us(process: subprocess.Popen) -> Iterator[None]:
         for number in deadly if is_main else ():
             signal.signal(number, signal.SIG_DFL)
         if process.returncode is None:
-            signal_family(process.pid, signal.SIGKILL)
+            kill_family(process.pid)
             process.wait()
 
 

@@ -17,7 +17,7 @@ from kmc_epr.simulator.chain import Batch, Bookmark, Chain
 from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.simulator.system import System
 from kmc_epr.simulator.timed import Adaptive, timed_chain
-from kmc_epr.study.jobs import Job
+from kmc_epr.study.jobs import LatticeJob
 
 SITES_SAMPLED_PER_LEG = 2**22
 
@@ -97,7 +97,7 @@ def _means_between_samples(
 class _ChainRunner:
     """Runs one chain after another, with the same observers and engines."""
 
-    def __init__(self, job: Job, threads: int, pool: Executor) -> None:
+    def __init__(self, job: LatticeJob, threads: int, pool: Executor) -> None:
         system = job.point.system()
         methods = watchers(job.methods, system)
         self._job, self._system, self._grid = job, system, grid_for(system)
@@ -186,7 +186,7 @@ class _ChainRunner:
         recorder.finish(state, self._grid.unpack(state.frame))
 
 
-def sample_chains(job: Job, threads: int, recorders: Mapping[int, Recorder]) -> None:
+def sample_chains(job: LatticeJob, threads: int, recorders: Mapping[int, Recorder]) -> None:
     """Runs the chains that have a recorder, in turn."""
     with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
         runner = _ChainRunner(job, threads, pool)
@@ -194,7 +194,7 @@ def sample_chains(job: Job, threads: int, recorders: Mapping[int, Recorder]) -> 
             runner.run(index, recorder)
 
 
-def sample_in_memory(job: Job, threads: int, chains: range) -> tuple[Samples, int]:
+def sample_in_memory(job: LatticeJob, threads: int, chains: range) -> tuple[Samples, int]:
     """Each trace and `final_state`, with the chain as their first axis; and the events."""
     recorders = {index: MemoryRecorder() for index in chains}
     sample_chains(job, threads, recorders)

@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numcodecs
 import numpy as np
 import zarr
 
@@ -26,7 +25,6 @@ from kmc_epr.study.names import TABLES_FOLDER, TRACES_FOLDER
 
 CHECKSUMS = "checksums"
 STAGING_FOLDER = ".partial"
-PLAIN_LAYOUT = {"order": "C", "filters": None, "dimension_separator": "."}  # of an array's chunks
 SUBFOLDERS = (TRACES_FOLDER, TABLES_FOLDER, *METHODS)  # of a study's results
 
 
@@ -145,6 +143,19 @@ def _is_json(file: Path) -> bool:
     return True
 
 
+def link_store(store: Path, path: Path) -> None:
+    """Gives a store a second name, which takes no room where the file system has hard links."""
+    shutil.rmtree(staged := staging_path(path).with_suffix(".linked"), ignore_errors=True)
+    try:
+        shutil.copytree(store, staged, copy_function=os.link)
+    except shutil.Error:
+        shutil.rmtree(staged)
+        shutil.copytree(store, staged)
+    shutil.rmtree(path, ignore_errors=True)
+    path.parent.mkdir(exist_ok=True)
+    staged.rename(path)
+
+
 def check_format(path: Path, attributes: Mapping[str, Any]) -> None:
     if attributes["format_version"] > FORMAT_VERSION:
         raise KmcEprError(
@@ -180,24 +191,11 @@ def verify(path: Path) -> dict[str, Any]:
 
 
 def read_array(folder: Path) -> Array:
-    """Decodes the plain layout itself, since through Zarr small stores load ten times slower."""
-    metadata = json.loads((folder / ".zarray").read_bytes())
-    if not (metadata["compressor"] and PLAIN_LAYOUT.items() <= metadata.items()):
-        return np.asarray(zarr.open_array(folder.absolute(), mode="r", zarr_format=2)[...])
-    shape, chunks = np.array(metadata["shape"], int), np.array(metadata["chunks"], int)
-    codec, counts = numcodecs.get_codec(metadata["compressor"]), -(-shape // chunks)
-    whole = np.empty(counts * chunks, metadata["dtype"])
-    for index in np.ndindex(*counts):
-        content = codec.decode((folder / (".".join(map(str, index)) or "0")).read_bytes())
-        place = tuple(
-            slice(i * size, (i + 1) * size) for i, size in zip(index, chunks, strict=True)
-        )
-        whole[place] = np.frombuffer(content, whole.dtype).reshape(chunks)
-    return whole[tuple(map(slice, shape))]
+    return np.asarray(zarr.open_array(folder.absolute(), mode="r", zarr_format=2)[...])
 
 
 def load_arrays(path: Path, skip: tuple[str, ...] = ()) -> tuple[dict[str, Array], dict[str, Any]]:
     """Verifies a job's store, and returns its arrays and attributes."""
     attributes = verify(path)
-    folders = sorted(file.parent for file in path.glob("*/.zarray"))
-    return {f.name: read_array(f) for f in folders if f.name not in skip}, attributes
+    arrays = zarr.open_consolidated(path.absolute(), mode="r", zarr_format=2).arrays()
+    return {name: np.asarray(x[...]) for name, x in sorted(arrays) if name not in skip}, attributes

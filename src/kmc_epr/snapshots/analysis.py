@@ -15,8 +15,8 @@ from kmc_epr.methods.registry import DEFAULT_METHOD, surveyors
 from kmc_epr.snapshots.measuring import Measurer, check_steps
 from kmc_epr.snapshots.results import Record, after_burn_in, coefficient_rows, records, true_rates
 from kmc_epr.snapshots.runs import Frame, Run, find_repeats, find_runs, histories, name_of
+from kmc_epr.study.lattice_plan import LatticePlan, plan_lattice
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import Plan, plan_study
 
 KEPT_BYTES = 2**27  # of frames, for a surveyor
 TRANSIENT = "the study is transient, so these are means over all the snapshots, with no burn-in"
@@ -42,7 +42,7 @@ class Analysis(NamedTuple):
     true_rates: list[Record]
 
 
-def _plan(path: Path, evidence: Evidence) -> Plan:
+def _plan(path: Path, evidence: Evidence) -> LatticePlan:
     """Plans the study's splittings, with the methods that frames alone can serve, and no start."""
     study = load_study(path).study
     unserved = [SERIAL.name, *(name for name, scheme in SCHEMES.items() if scheme.runs_one)]
@@ -62,7 +62,7 @@ def _plan(path: Path, evidence: Evidence) -> Plan:
         "observables": None,
         "report": dict.fromkeys(study.report.model_fields_set),
     }
-    return plan_study(load_study(path, overrides))
+    return plan_lattice(load_study(path, overrides))
 
 
 def _without_logs(files: list[Path], evidence: Evidence) -> list[Path]:
@@ -112,7 +112,7 @@ def _sentences(said: dict[str, str]) -> list[str]:
 
 
 def _audit(
-    by_file: list[list[Frame]], plan: Plan, has_energy: bool, evidence: Evidence
+    by_file: list[list[Frame]], plan: LatticePlan, has_energy: bool, evidence: Evidence
 ) -> tuple[list[str], list[str]]:
     """Words what the files confirm of the study, and what they leave unchecked."""
     left_out, kind = {Topic.STEPS, *evidence.contradictions}, plan.loaded.study.model.kind

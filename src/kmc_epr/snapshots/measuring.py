@@ -19,25 +19,26 @@ from kmc_epr.formats.script.applications import KINDS
 from kmc_epr.methods.observables.own import ObservableFault
 from kmc_epr.methods.protocol import Quantity
 from kmc_epr.methods.registry import watchers
+from kmc_epr.models.model_file import ModelFile
 from kmc_epr.run.sampling import observer_of_all
 from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.simulator.system import System
 from kmc_epr.snapshots.hypothesis import ColumnCheck, Hypothesis
 from kmc_epr.snapshots.runs import Frame, Run, find_repeats, find_runs, histories, name_of
 from kmc_epr.snapshots.steps import check_lateness, check_times
+from kmc_epr.study.lattice_plan import LatticePlan, plan_lattice
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import Plan, plan_study
-from kmc_epr.study.variants import Variant, variants_of
+from kmc_epr.study.variants import Variant, model_of, variants_of
 
 FALSE_ALARMS = 1e-3
 TELLING_CHANGES = 20
 
 
-def _only_variant(plan: Plan) -> Variant:
+def _only_variant(plan: LatticePlan, model: ModelFile) -> Variant:
     """Snapshots come from one model on one lattice, though a study may list several."""
     if len({planned.point.lattice for planned in plan.points}) > 1:
         raise KmcEprError("lattice.shape: snapshots have one shape; give only theirs")
-    first, *others = variants_of(plan.loaded, plan.model)
+    first, *others = variants_of(plan.loaded, model)
     for other in others:
         for name, value in other.coordinates.items():
             if name != "hop_owner" and value != first.coordinates[name]:
@@ -66,7 +67,7 @@ class Measurer:
 
     def __init__(
         self,
-        plan: Plan,
+        plan: LatticePlan,
         systems: list[System],
         evidence: Evidence,
         methods: Sequence[str] = (),
@@ -74,8 +75,8 @@ class Measurer:
         values: Sequence[int] | None = None,
         column: str | None = None,
     ) -> None:
-        study, model, lattice = plan.loaded.study, plan.model, systems[0].lattice
-        self._variant = variant = _only_variant(plan)
+        study, model, lattice = plan.loaded.study, model_of(plan.loaded), systems[0].lattice
+        self._variant = variant = _only_variant(plan, model)
         self._model, self._sites, self._evidence = model, lattice.sites, evidence
         self._burn_in = study.run.burn_in or 0
         states, values = model.state_count(variant.parameters), values or study.run.start_values
@@ -214,7 +215,7 @@ def _table(run: Run, quantities: list[Quantity]) -> RunTable:
 
 def measure_dumps(paths: list[Path], study: Path, evidence: Evidence) -> list[RunTable]:
     """Measures the study's observables on each frame, as a table for each run of `compare`."""
-    plan = plan_study(load_study(study, {"run": {"start": "random", "start_shares": None}}))
+    plan = plan_lattice(load_study(study, {"run": {"start": "random", "start_shares": None}}))
     system = plan.points[0].point.system()  # no splitting changes an observable
     way_on = f"Mend {study}, so that it describes these runs."
     measurer, by_file = Measurer(plan, [system], replace(evidence, way_on=way_on)), []

@@ -18,7 +18,7 @@ from kmc_epr.run.sampling import join
 from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.simulator.symmetry import Symmetry
 from kmc_epr.snapshots.runs import Run
-from kmc_epr.study.planned_point import PlannedPoint
+from kmc_epr.study.planned_point import LatticePoint
 from kmc_epr.summary.rows import Setting, method_rows, settling_traces, surveyed_rows
 from kmc_epr.summary.source import Row
 
@@ -105,7 +105,7 @@ def after_burn_in(run: Run, burn_in: float | None) -> Run:
 
 
 def coefficient_rows(
-    runs: list[Run], system: int, planned: PlannedPoint, evidence: Evidence
+    runs: list[Run], system: int, planned: LatticePoint, evidence: Evidence
 ) -> list[Row]:
     """Estimates the coefficients of a point, from what was measured in that one of the systems."""
     method = samplers([DEFAULT_METHOD])[0]
@@ -125,11 +125,11 @@ def coefficient_rows(
 
 
 def true_rates(
-    states: list[Array], planned: PlannedPoint, coefficients: list[Row], evidence: Evidence
+    states: list[Array], planned: LatticePoint, coefficients: list[Row], evidence: Evidence
 ) -> list[Row]:
     """Surveys the frames, if the study asks for that. The rows share the coefficients' faults."""
     rows, setting = [], Setting(planned.point.dt, planned.facts)
-    for job, _ in planned.jobs:
+    for job in planned.jobs:
         if job.surveyor and job.survey:
             system = planned.point.system()
             frames = np.array(list(map(grid_for(system).pack, states)))
@@ -140,7 +140,7 @@ def true_rates(
     return rows
 
 
-def records(rows: list[Row], planned: PlannedPoint, with_step: bool) -> list[Record]:
+def records(rows: list[Row], planned: LatticePoint, with_step: bool) -> list[Record]:
     *of_set_up, step = planned.coordinates.items()
     return [
         dict([*of_set_up, step] if with_step else of_set_up)

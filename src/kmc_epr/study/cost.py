@@ -1,160 +1,138 @@
-"""Predicts a job's time, memory and disk, for `kmc-epr check` and for cluster requests.
+"""A rough formula for a job's time, memory and disk: for clusters' requests, and the guard on size.
 
-The constants are rough fits to a recent x86 core. A chain's time assumes thinning, which is far too
-long for stiff models; run/pilot.py replaces it with a measured one.
+Its constants are those of a recent x86 core. It cannot know how active a model will be, so it gives
+the time at the fastest move's rate, and at the slowest's.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from heapq import nlargest
 from math import ceil
+from pathlib import Path
 
-import numpy as np
-
-from kmc_epr.methods.protocol import Effort, Solver, Surveyor, Task
-from kmc_epr.methods.registry import watchers
+from kmc_epr.base import machine
+from kmc_epr.base.amounts import DAY, HOUR, MINUTE, duration, size
+from kmc_epr.base.errors import KmcEprError
 from kmc_epr.simulator.system import System
-from kmc_epr.simulator.tuning import RUNS, least_cost
-from kmc_epr.study.jobs import Job
+from kmc_epr.simulator.tuning import least_cost
 
-START_UP_SECONDS = 0.25  # of a job in a batch: mostly to write its store
-SHARING_SECONDS = 1.3  # less work than this would leave more cores idle
-COMPILE_SECONDS = 20.0
-BASE_MB = 250
-STORE_MB = 0.2  # some forty small files
-CHAIN_SECONDS, CALL_SECONDS = 2e-3, 60e-6  # in Python: for a chain, and for each given time
-SITE_SECONDS, BOND_SECONDS = 30e-9, 4e-9  # to make a start or a copy; to read a step's propensities
-READING_BYTES = 20  # of a site, under nstop
-SHORT_JOB_SECONDS = 60.0
-ADVICE_SECONDS = 10.0  # for one set-up
-REPORT_WORKERS, MOST_REPORT_WORKERS, MOST_REPORT_MB = 2, 8, 4000
+BASE_MB, STORE_MB = 300, 0.2  # Python with our libraries; some forty small files
+SLOT_BYTES, SITE_BYTES, SAMPLE_BYTES = 16, 32, 300
+CHAIN_SECONDS, SAMPLE_SECONDS = 2e-3, 60e-6  # in Python
+SITE_SECONDS, BOND_SECONDS = 30e-9, 4e-9  # to measure a sample; to find a step's length by nstop
+ADVICE_SECONDS, ADVICE_WORKERS, ADVICE_MB = 10.0, 8, 4000  # for one set-up; the most for all
+
+ROUND_JOB_SECONDS = 30.0  # a round's chains are cut into jobs this long, for more cores to share
+LONGEST_FIRST_REQUEST = 12 * HOUR  # a queue may refuse more, and a retry goes on from a checkpoint
+LONGEST_RUN = 200 * DAY
+CLUSTER_CORES = 1600  # as many as our profiles ask for at once
 
 
 @dataclass(frozen=True)
 class Cost:
     seconds: float  # of one core
     memory_mb: float
-    disk_mb: float
-    threads: int = 1  # as many of run.threads as the job can use
-
-    @property
-    def work_seconds(self) -> float:
-        """The seconds of a job beyond its start."""
-        return self.seconds - START_UP_SECONDS
+    disk_mb: float = STORE_MB
+    threads: int = 1
+    least_seconds: float = 0.0  # if only the slowest moves happen
 
     @property
     def is_short(self) -> bool:
-        return self.seconds < SHORT_JOB_SECONDS
+        return self.seconds < MINUTE
+
+    def times(self, share: float) -> "Cost":
+        """The cost of the same job with this share of its chains."""
+        disk_mb = STORE_MB + share * (self.disk_mb - STORE_MB)
+        seconds, least = share * self.seconds, share * self.least_seconds
+        return Cost(seconds, self.memory_mb, disk_mb, self.threads, least)
 
     def minutes_to_request(self, attempt: int) -> int:
-        spare = 0 if self.is_short else 5
-        return ceil((3 * self.seconds + 2 * COMPILE_SECONDS) / 60 + spare) * 2 ** (attempt - 1)
+        """There is a margin, and time to compile the kernels."""
+        seconds = min(3 * self.seconds + 3 * MINUTE, LONGEST_FIRST_REQUEST)
+        return ceil(seconds / MINUTE) * 2 ** (attempt - 1)
 
     def mb_to_request(self, attempt: int) -> int:
         # Rounded, so that jobs of about one size ask for the same.
         return 256 * ceil((1.5 * self.memory_mb + 400) / 256) * 2 ** (attempt - 1)
 
 
-def solving_cost(solver: Solver, task: Task) -> Cost:
-    effort = solver.cost(task)
-    return Cost(START_UP_SECONDS + effort.seconds, BASE_MB + effort.bytes / 1e6, STORE_MB)
+def chains_cost(
+    system: System, time: float, samples: int, kept: int, chains: int, threads: int
+) -> Cost:
+    """The cost of chains that run for this time, and keep the lattices of `kept` samples."""
+    rates, sites = system.rates, system.lattice.sites
 
+    def seconds_at(rate: float) -> float:
+        moving = least_cost(system, rate) * time
+        if system.nstop:
+            steps = time * rate * rates.slots_per_site / system.nstop
+            moving += steps * system.lattice.bonds * BOND_SECONDS
+        return chains * (CHAIN_SECONDS + moving + samples * (SAMPLE_SECONDS + SITE_SECONDS * sites))
 
-def surveying_cost(surveyor: Surveyor, task: Task, job: Job) -> Cost:
-    """The most that a survey takes; it stops early once it is accurate enough."""
-    bytes_used = surveyor.cost(task).bytes + _simulator_bytes(task.system)
-    assert job.survey
-    seconds = START_UP_SECONDS + job.survey.budget
-    if job.is_transient:
-        seconds += RUNS * chain_seconds(job, task.system)
-        bytes_used += (
-            RUNS * task.system.lattice.sites * np.dtype(task.system.rates.state_type).itemsize
-        )
-    return Cost(seconds, BASE_MB + bytes_used / 1e6, STORE_MB)
-
-
-def _simulator_bytes(system: System) -> float:
-    rows = system.slots / system.partition.narrowest[-1]
-    per_slot = 14 if system.rates.has_pair_moves else 9
-    per_site = system.rates.working_bytes + (READING_BYTES if system.nstop else 0)
-    return per_site * system.lattice.sites + per_slot * system.slots + 8 * rows
-
-
-def _profile_bins(job: Job) -> int:
-    return 2 * min(job.point.partition.narrowest[0], 32)
-
-
-def chain_seconds(job: Job, system: System, mean_rate: float | None = None) -> float:
-    """The time to simulate one chain, at this mean rate per slot or else at the expected one."""
-    mean_rate = mean_rate or system.rates.expected_rate(job.duration)
-    seconds = CHAIN_SECONDS + SITE_SECONDS * system.lattice.sites
-    seconds += (moving := least_cost(system, mean_rate) * job.duration)
-    if job.times:
-        seconds += CALL_SECONDS * job.samples
-    if system.nstop:
-        steps = job.duration * mean_rate * system.rates.slots_per_site / system.nstop
-        seconds += steps * BOND_SECONDS * system.lattice.bonds
-        if job.is_transient:  # a copy makes each sample's cut step
-            copying = 4 * CALL_SECONDS + SITE_SECONDS * system.lattice.sites
-            seconds += job.samples * (copying + moving / max(steps, 1) / 2)
-    return seconds
-
-
-def _overlaps_effort(job: Job) -> Effort:
-    """A chain holds on to the lattices of the longest lag."""
-    if not (lags := job.point.extras.lags):
-        return Effort()
-    sites, held = job.point.lattice.sites, len(lags) + job.samples * max(lags) / job.duration
-    site_bytes = np.dtype(job.point.rates().state_type).itemsize
-    return Effort(job.samples * len(lags) * (20e-6 + 1e-9 * sites), held * sites * site_bytes)
-
-
-def measuring_effort(job: Job, task: Task) -> Effort:
-    """What all that watches one chain costs together."""
-    efforts = [method.cost(task) for method in watchers(job.methods, task.system)]
-    return Effort(*map(sum, zip(*efforts, _overlaps_effort(job), strict=True)))
-
-
-def sampling_cost(job: Job, task: Task, threads: int) -> Cost:
-    system, chains, effort = task.system, job.chain_count, measuring_effort(job, task)
-    seconds = chains * (chain_seconds(job, system) + effort.seconds)
-    if seconds < SHARING_SECONDS:
-        threads = 1
-    bytes_per_worker = _simulator_bytes(system) + effort.bytes
-    stored = job.samples * (90 + 4 * _profile_bins(job))
-    stored += ceil(system.rates.stored_bytes * system.lattice.sites) * (1 + len(job.kept_samples))
+    expected = rates.expected_rate(time)
+    held = samples * max(system.extras.lags, default=0) / time  # lattices, for the overlaps
+    in_memory = SLOT_BYTES * system.slots + (SITE_BYTES + held) * sites
+    stored = samples * SAMPLE_BYTES + (1 + kept) * rates.stored_bytes * sites
     return Cost(
-        seconds=START_UP_SECONDS + effort.set_up_seconds + seconds,
-        memory_mb=BASE_MB + min(threads, chains) * (50 + bytes_per_worker / 1e6),
+        seconds=seconds_at(expected),
+        memory_mb=BASE_MB + min(threads, chains) * in_memory / 1e6,
         disk_mb=STORE_MB + chains * stored / 1e6,
         threads=threads,
+        least_seconds=seconds_at(min(rates.smallest_rate, expected)),
     )
 
 
-def batch_cost(costs: list[Cost], threads: int) -> Cost:
-    """The most that a batch of jobs takes, with a worker process for each thread."""
-    workers = min(threads, len(costs))
-    longest = max(cost.seconds for cost in costs)
+def presenting_cost(costs: Sequence[Cost]) -> Cost:
+    """The cost of a round's decision, the summary or a figure, after these jobs."""
+    disk_mb = sum(cost.disk_mb for cost in costs)
+    in_memory = min(4 * disk_mb, 4000)  # only one point's samples are loaded at a time
+    return Cost(MINUTE + 0.5 * len(costs) + 0.1 * disk_mb, 2 * BASE_MB + in_memory)
+
+
+def advice_cost(setups: int, costs: Sequence[Cost]) -> Cost:
+    """The cost of the advice, which confirms a Δt for several set-ups side by side."""
+    each_mb = max(cost.memory_mb for cost in costs) + BASE_MB
+    workers = max(min(setups, ADVICE_WORKERS, int(ADVICE_MB / each_mb)), 1)
     return Cost(
-        seconds=longest + (sum(cost.seconds for cost in costs) - longest) / workers,
-        memory_mb=sum(nlargest(workers, (cost.memory_mb for cost in costs))),
-        disk_mb=sum(cost.disk_mb for cost in costs),
+        presenting_cost(costs).seconds + ADVICE_SECONDS * setups, workers * each_mb, threads=workers
     )
 
 
-def summary_cost(jobs_by_point: list[list[Job]]) -> Cost:
-    """The cost of the summary, which holds one point's samples at a time, and of presenting it."""
-    values = [
-        sum(j.chain_count * j.samples * (12 + _profile_bins(j)) for j in jobs if j.runs_chains)
-        for jobs in jobs_by_point
-    ]
-    seconds = 12 + 0.03 * sum(map(len, jobs_by_point)) + 2e-7 * sum(values)
-    return Cost(
-        seconds, 2 * BASE_MB + 0.1 * len(values) + 20e-6 * max(values), 4 + 0.01 * len(values)
-    )
+def refuse_excess(
+    costs: Sequence[Cost], cores: int | None, results: Path | None, insist: str
+) -> None:
+    """Refuses jobs that are too large, and names `insist` as the way to go on all the same.
+
+    No `cores` stands for a cluster, and no `results` for a run that writes none.
+    """
+    found, largest = [], max((cost.memory_mb for cost in costs), default=0)
+    if cores and largest > (memory := machine.memory_mb()):
+        found.append(
+            f"a job needs about {size(largest)} of memory, and this machine has "
+            f"{size(memory)}: use a smaller lattice, wider cells or fewer threads, or a cluster"
+        )
+    disk_mb = sum(cost.disk_mb for cost in costs)
+    if results and disk_mb > (free := machine.free_disk_mb(results)):
+        found.append(
+            f"the results need about {size(disk_mb)} of disk, and {size(free)} is free: "
+            "make room, or sample less often"
+        )
+    side_by_side = min(cores or CLUSTER_CORES, sum(cost.threads for cost in costs)) or 1
+    if (seconds := sum(cost.least_seconds for cost in costs) / side_by_side) > LONGEST_RUN:
+        where = f"{cores} core(s)" if cores else "a cluster"
+        found.append(
+            f"the run would take {duration(seconds)} or more on {where}: shorten run.time, or "
+            "lower the fastest rates"
+        )
+    if found:
+        raise KmcEprError("\n".join([*found, f"To go on all the same, add {insist}."]))
 
 
-def advice_cost(setups: int, largest_job: Cost) -> Cost:
-    """The cost of the report's job, which confirms a Δt for several set-ups side by side."""
-    mb_each = largest_job.memory_mb + 150
-    workers = max(min(setups, MOST_REPORT_WORKERS, int(MOST_REPORT_MB / mb_each)), REPORT_WORKERS)
-    return Cost(ADVICE_SECONDS * setups, workers * mb_each, 0.0, workers)
+def cores_that_fit(costs: Sequence[Cost], cores: int) -> int:
+    """These cores, or fewer if the jobs that they run at once would not fit in memory."""
+    memory, used = machine.memory_mb(), 0
+    for cost in sorted(costs, key=lambda cost: -cost.memory_mb / cost.threads):
+        memory -= cost.memory_mb
+        if used >= cores or memory < 0:
+            return max(min(used, cores), 1)
+        used += cost.threads
+    return cores

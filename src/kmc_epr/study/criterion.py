@@ -10,8 +10,6 @@ from pydantic import BaseModel, ValidationError
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.study.loading import StudyFile, overlay, problems
-from kmc_epr.study.observables import asked_observables
-from kmc_epr.study.plan import Plan
 from kmc_epr.study.schema import ReportSection
 
 FEWEST_LOOKS = 10  # so that a higher ceiling seldom changes what earlier rounds decided
@@ -89,21 +87,6 @@ class Criterion(ReportSection):
     sampling: Sampling = Sampling()
     program: OwnProgram | None = None
     invocation: Invocation = Invocation()
-
-    @classmethod
-    def of(cls, plan: Plan) -> Self:
-        loaded, job = plan.loaded, plan.points[0].chains
-        run, starts = loaded.study.run, len(job.starts)
-        sampling = Sampling(
-            time=run.time,
-            seeds=len(loaded.study.sweep.seed),
-            chains=job.chain_count,
-            max_chains=run.max_chains and max(run.max_chains // starts, run.chains) * starts,
-        )
-        report = dict(loaded.study.report)
-        if asked_observables(plan.extras) and not report["observable"]:
-            report["observable"] = plan.judged_observables()
-        return cls(**report, sampling=sampling)
 
     def changed(self, **changes: Any) -> Self:
         """The same with other keys. A command to go on will then have them too."""

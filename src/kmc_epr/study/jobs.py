@@ -1,28 +1,26 @@
-"""What one job is asked to do. A job's name ends in a hash of all that decides its numbers."""
+"""A job of our own simulator or methods."""
 
-import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.version import NUMERICS_VERSION
 from kmc_epr.methods.protocol import Goal, Solver, Surveyor
 from kmc_epr.methods.registry import solvers, surveyors
-from kmc_epr.models.potts import POTTS
+from kmc_epr.study.cost import ROUND_JOB_SECONDS
 from kmc_epr.study.names import TRACES_FOLDER
+from kmc_epr.study.plan import Job, chain_ranges
 from kmc_epr.study.point import Point, describe_partition, digest
 from kmc_epr.study.starts import Start
 from kmc_epr.study.timing import SampleTimes, merged_times, nearest, with_earlier
 
-# Left out while they have their defaults, so that the jobs of earlier releases keep their names.
-LATER_FIELDS = ("survey", "times", "is_transient", "copies", "observes", "earlier_copies")
-
 
 class SurveyPlan(NamedTuple):
-    sources: tuple[str, ...]  # the names of the jobs whose chains it goes on from
+    sources: tuple[str, ...]  # the stores whose chains it goes on from
     accuracy: float
     budget: float
 
@@ -32,20 +30,18 @@ class SurveyPlan(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job:
+class LatticeJob(Job):
     """The chains of one seed at one point, with any samplers; or one other method there."""
 
     point: Point
     starts: tuple[Start, ...]
     methods: tuple[str, ...]
-    seed: int = 0
     steps: int = 0
     stride: int = 1  # steps between samples
     survey: SurveyPlan | None = None
     times: tuple[SampleTimes, ...] = ()  # if set, chains are sampled at all of these
     is_transient: bool = False
     copies: int = 1  # chains from each start
-    observes: bool = False  # a solver adds the observables
     earlier_copies: int = 0  # those that other jobs of this seed and point run
 
     @property
@@ -102,53 +98,40 @@ class Job:
     def duration(self) -> float:
         return max((schedule.end for schedule in self.times), default=self.steps * self.point.dt)
 
-    def as_dict(self) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        for name in LATER_FIELDS:
-            if fields[name] == self.__dataclass_fields__[name].default:
-                del fields[name]
-        return fields | {
-            "point": self.point.as_dict(),
-            "starts": [s.as_dict() for s in self.starts],
-        }
-
-    def to_json(self) -> str:
-        return json.dumps(self.as_dict())
-
-    @classmethod
-    def from_json(cls, text: str) -> Self:
-        fields = json.loads(text)
-        fields["starts"] = tuple(map(Start.from_dict, fields["starts"]))
-        fields["times"] = tuple(SampleTimes(*schedule) for schedule in fields.get("times", ()))
-        fields["point"] = Point.from_dict(fields["point"])
-        fields["methods"] = tuple(fields["methods"])
-        if survey := fields.get("survey"):
-            fields["survey"] = SurveyPlan(tuple(survey[0]), *survey[1:])
-        return cls(**fields)
-
     @property
-    def numerics_version(self) -> int:
-        """Version 3 changed only Potts and nstop, so other jobs keep their stores."""
-        is_unchanged = self.point.kind != POTTS and not self.point.nstop
-        return 2 if NUMERICS_VERSION == 3 and is_unchanged else NUMERICS_VERSION
+    def sources(self) -> tuple[str, ...]:
+        return self.survey.sources if self.survey else ()
 
     @cached_property
-    def name(self) -> str:
+    def store(self) -> str:
         """The name leaves out where the files lie, so a moved folder keeps its results."""
-        point, partition, identity = self.point, self.point.partition, self.as_dict()
-        identity["point"]["file"] = None
-        identity["starts"] = [start.content or start.label for start in self.starts]
+        point, partition = self.point, self.point.partition
+        identity = [
+            *(
+                NUMERICS_VERSION,
+                point.name,
+                [start.content or start.label for start in self.starts],
+            ),
+            *(self.methods, self.seed, self.survey, self.copies, self.earlier_copies),
+            *(self.steps, self.stride, self.times, self.is_transient),
+        ]
         step = f"nstop{point.nstop:g}" if point.nstop else f"dt{point.dt:g}"
         label = f"{partition.decomposition}-w{partition.width}-{point.scheme}-{step}"
-        if point.is_serial:
-            label = point.scheme
-        seed = f"seed{self.seed}" if self.runs_chains else self.methods[0]
-        return f"{label}-{seed}-{digest([self.numerics_version, identity])[:12]}"
+        label, ending = point.scheme if point.is_serial else label, digest(identity)[:12]
+        if self.runs_chains:
+            return f"{TRACES_FOLDER}/{label}-seed{self.seed}-{ending}.zarr"
+        return f"{self.methods[0]}/{label}-{ending}.zarr"
 
-    @property
-    def store(self) -> str:
-        """The path of the job's store in the study's results."""
-        return f"{TRACES_FOLDER if self.runs_chains else self.methods[0]}/{self.name}.zarr"
+    def up_to(self, chains: int) -> list[Self]:
+        if not self.runs_chains:
+            return [self]
+        affordable = int(ROUND_JOB_SECONDS * self.copies / self.cost.seconds)
+        longest = min(max(affordable, 1), limits.CHAINS_PER_JOB)
+        jobs = [self]
+        for added in chain_ranges(self.copies, self.copies, chains, longest):
+            cost = self.cost.times(len(added) / self.copies)
+            jobs.append(replace(self, copies=len(added), earlier_copies=added.start, cost=cost))
+        return jobs
 
     def entropy(self, chain: int, fingerprint: str) -> list[int]:
         """A chain's seed differs between points, but not with how the model is written."""

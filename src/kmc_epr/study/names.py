@@ -17,6 +17,9 @@ RANKS, FOLDER = "ranks", "setup"  # axes that only their summaries have
 # Besides these, a method with jobs of its own has a folder of its name.
 TRACES_FOLDER, TABLES_FOLDER = "traces", "rate_tables"
 
+# In a study's results: its verdicts, and how it was started, which their commands repeat.
+VERDICTS_FILE, INVOCATION_FILE = ".verdicts.json", ".invocation.json"
+
 # Model files may use a name that is not here in every release, so this set must never grow.
 RESERVED_NAMES = frozenset(
     {

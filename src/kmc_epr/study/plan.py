@@ -1,150 +1,77 @@
-"""Expands a study into its points and jobs, refusing what cannot run."""
+"""A study's plan: its points, their jobs, and what each round adds to them.
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cache, cached_property, partial
-from itertools import product
-from math import prod
-from typing import Any
+Our simulator fills it in by lattice_plan.py, and a user's program by programs/plan.py. It holds
+none of the user's code but the observables, and so can be pickled for a job on another node.
+"""
 
-from kmc_epr.base import limits
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.lattice.geometry import shape_label
-from kmc_epr.lattice.schemes import SERIAL
-from kmc_epr.methods.observables import ALL, EDGES, ENERGY, proper_names
-from kmc_epr.methods.protocol import Quantity
-from kmc_epr.methods.registry import comparing, only_compare, solvers
-from kmc_epr.models.loading import has_empty_state
-from kmc_epr.models.model_file import ModelFile
-from kmc_epr.simulator.extras import Extras
-from kmc_epr.study.cost import Cost, advice_cost
-from kmc_epr.study.jobs import Job
-from kmc_epr.study.loading import LoadedStudy
-from kmc_epr.study.names import BIAS, Label
-from kmc_epr.study.observables import asked_observables, check_names, observables_of, read_extras
-from kmc_epr.study.partitions import divisions_of, lattices_of, partition_of
-from kmc_epr.study.planned_point import (
-    Jobs,
-    PlannedPoint,
-    PointPlanner,
-    jobs_of,
-    part_of,
-    summary_cost_of,
-)
-from kmc_epr.study.schema import ReportSection, SweepSection
-from kmc_epr.study.start_reading import read_starts
-from kmc_epr.study.timing import fault_in_times
-from kmc_epr.study.variants import model_of, variants_of
+from kmc_epr.base.version import __version__
+from kmc_epr.study.cost import Cost
+from kmc_epr.study.criterion import Criterion, Objection, Sampling
+from kmc_epr.study.names import Label
+from kmc_epr.study.point import Point, digest
 
 FEW_CHAINS = 8
-SPARE_PARTS = (125, 25, 5)  # of the smallest step
+SPARE_PARTS = (125, 25, 5)  # of the smallest step: those that rounds may add
 
 
-@dataclass(frozen=True)
-class Plan:
-    loaded: LoadedStudy
-    model: ModelFile
-    points: list[PlannedPoint]  # in C order over the axes
-    balance_was_checked: bool  # on patches, at every point
-    spare: list[PlannedPoint]  # likewise in C order: smaller steps, which rounds may add
+@dataclass(frozen=True, kw_only=True)
+class Job(ABC):
+    """The work for one store, whose name ends in a hash of all that decides its numbers."""
 
-    @cached_property
-    def axes(self) -> dict[str, list[Label]]:
-        return {
-            name: list(dict.fromkeys(planned.coordinates[name] for planned in self.points))
-            for name in self.points[0].coordinates
-        }
-
-    def jobs(self) -> Iterator[tuple[Job, Cost]]:
-        return iter(jobs_of(self.points))
-
-    def users_inputs(self) -> dict[str, Any]:
-        """A custom model's rates, the states of start files and the functions, each by its key."""
-        inputs: dict[str, Any] = {}
-        if self.extras.functions:
-            inputs[self.extras.content] = self.extras.pickled
-        for planned in self.points:
-            point, given = planned.point, [start for start in planned.chains.starts if start.file]
-            inputs |= {start.states_key(point.lattice): start.given_states for start in given}
-            if point.kind == "custom":
-                inputs[point.rates_key] = point.rates()
-        return inputs
+    seed: int = 0
+    cost: Cost = field(default=Cost(0, 0), compare=False, repr=False)
 
     @property
-    def steps(self) -> list[Label]:
-        """The values of dt or nstop."""
-        return list(self.axes.values())[-1]
+    @abstractmethod
+    def store(self) -> str:
+        """Its path in the study's results."""
 
     @property
-    def main_observable(self) -> str:
-        """The observable whose course tells most."""
-        varies = has_empty_state(self.model.states) and not self.model.conserved.particles
-        return "coverage" if varies else ENERGY
+    def name(self) -> str:
+        return Path(self.store).stem
 
     @property
-    def extras(self) -> Extras:
-        return self.points[0].point.extras
+    def sources(self) -> tuple[str, ...]:
+        """The stores that it goes on from."""
+        return ()
 
     @property
-    def quantities(self) -> list[Quantity]:
-        """Every observable, with those next to the cuts even where there are none."""
-        rates, run = self.points[0].point.rates(), self.loaded.study.run
-        return observables_of(rates, self.extras, run.is_transient)
+    def ranks(self) -> int:
+        """Those of MPI that it needs."""
+        return 1
 
-    @property
-    def observables(self) -> list[str]:
-        has_edges = any(0 in planned.point.partition.cut_axes for planned in self.points)
-        return [q.name for q in self.quantities if has_edges or not q.name.endswith(EDGES)]
+    @abstractmethod
+    def up_to(self, chains: int) -> list[Self]:
+        """The jobs that do its work with so many chains, as a larger run.chains would have.
 
-    def judged_observables(self) -> list[str]:
-        """The proper names of what the verdict is about, which may be ALL, or refuses a wrong one.
-
-        By default those that tell most come first, for the figures.
+        The plan alone decides how they are cut, so any run of the study finds the same stores.
         """
-        wanted = self.loaded.study.report.observable
-        wanted = wanted or [self.main_observable, *asked_observables(self.extras), ALL]
-        try:
-            return proper_names(wanted, self.observables, self.model.unnamed_moves)
-        except KmcEprError as error:
-            raise KmcEprError(f"report.observable: {error}") from None
-
-    @cached_property
-    def summary_cost(self) -> Cost:
-        return summary_cost_of(self.points)
-
-    @cached_property
-    def advice_cost(self) -> Cost:
-        largest = max((cost for _, cost in self.jobs()), key=lambda cost: cost.memory_mb)
-        return advice_cost(len(self.points) // len(self.steps), largest)
-
-    def warnings(self) -> list[str]:
-        found = []
-        for planned in self.points:
-            if conflict := planned.facts.conflict:
-                found.append(f"{planned.point.partition} cannot run in parallel: {conflict}")
-            found += [f"{m} skips some points: {why}" for m, why in planned.skipped.items()]
-            found += [
-                f"{method} may take over an hour for a chain under {planned.point.scheme}; a "
-                "smaller lattice or fewer samples cost less, and `kmc-epr check` predicts the time"
-                for method in planned.slow
-            ]
-        study = self.loaded.study
-        chains = self.points[0].chains.chain_count * len(study.sweep.seed)
-        is_sampled = any(job.runs_chains for job, _ in self.jobs())
-        if study.run.is_transient and is_sampled and chains < FEW_CHAINS and not self.spare:
-            found.append(
-                f"a transient's intervals come from independent chains alone, and there are "
-                f"only {chains}; raise run.chains"
-            )
-        violation = next((p.facts.violation for p in self.points if p.facts.violation), None)
-        if violation and not (study.run.is_transient or only_compare(study.methods)):
-            found.append(
-                f"the model breaks detailed balance, so only the RER is reported: {violation}"
-            )
-        return list(dict.fromkeys(found))
 
 
-def one_step_key(dt: list[float] | None, nstop: list[float] | None) -> tuple[str, list[float]]:
+def chain_ranges(done: int, first: int, count: int, longest: int) -> Iterator[range]:
+    """Cuts the chains from `done` to `count` into jobs, of which none spans two rounds."""
+    end_of_round = first
+    while done < count:
+        if done == end_of_round:
+            end_of_round *= 2
+        yield (chains := range(done, min(done + longest, end_of_round, count)))
+        done = chains.stop
+
+
+def part_of(step: float, parts: int) -> float:
+    """Divides a step, without the last digits of rounding."""
+    return step if parts == 1 else float(f"{step / parts:.13g}")
+
+
+def step_axis(dt: list[float] | None, nstop: list[float] | None) -> tuple[str, list[float]]:
     """Returns the key that sets the step, and its values."""
     if dt and nstop:
         raise KmcEprError("sweep.nstop: give either dt or nstop, not both")
@@ -155,98 +82,188 @@ def one_step_key(dt: list[float] | None, nstop: list[float] | None) -> tuple[str
     return "dt" if dt else "nstop", sorted(steps)
 
 
-def step_axis(sweep: SweepSection) -> tuple[str, list[float]]:
-    """The unsplit process has a Δt of 0."""
-    if sweep.scheme == [SERIAL.name] and not (sweep.dt or sweep.nstop):
-        return "dt", [0.0]
-    return one_step_key(sweep.dt, sweep.nstop)
+AJob = TypeVar("AJob", bound=Job)
 
 
-def check_current_step(report: ReportSection, key: str, steps: list[float]) -> None:
-    if report.current_step and report.current_step not in steps:
-        raise KmcEprError(
-            f"report.current_step: {report.current_step:g} is not in sweep.{key}; add it"
-        )
+@dataclass(frozen=True)
+class PlannedPoint(Generic[AJob]):
+    name: str  # the summary's `point`
+    coordinates: dict[str, Label]  # along the sweep's axes, of which the step is the last
+    jobs: list[AJob]
+    reference: list[AJob]  # the jobs that it is held against, which other points share
+    is_spare: bool  # its step is smaller than the study's own, and runs only if a round adds it
+
+    @property
+    def step(self) -> Label:
+        return [*self.coordinates.values()][-1]
+
+    def up_to(self, chains: int, of_reference: int) -> Self:
+        """The point with so many chains, or with no job if that is 0."""
+        jobs = [more for job in self.jobs if chains for more in job.up_to(chains)]
+        reference = [more for job in self.reference if chains for more in job.up_to(of_reference)]
+        return replace(self, jobs=jobs, reference=reference)
 
 
-def _check_methods(plan: Plan) -> None:
-    for method in plan.loaded.study.methods:
-        if all(method in planned.skipped for planned in plan.points):
+APoint = TypeVar("APoint", bound=PlannedPoint)
+
+
+def axes_of(points: Sequence[PlannedPoint]) -> dict[str, list[Label]]:
+    places = [point.coordinates for point in points]
+    return {axis: list(dict.fromkeys(place[axis] for place in places)) for axis in places[0]}
+
+
+class Round(NamedTuple):
+    """How far a study has come. Only a program's reference can be in doubt."""
+
+    chains: list[int]  # run.chains so far at each of the plan's points, or 0 if it is not in use
+    probes: int = 0  # likewise at the very small steps that test the reference
+    probe: int = 0  # which of those steps
+    reference: int = 0  # which of the program's references
+    objection: Objection = None  # to the first of them
+    overshoot: float = 0.0  # how long the reference goes on after the script's end
+
+
+class Needs(NamedTuple):
+    """What a verdict still needs, by the names of points."""
+
+    more_chains: Collection[str]
+    smaller_step: Collection[str]
+    # The others are of a program.
+    doubting: Collection[str] = ()  # smallest steps that are beyond: the reference may be at fault
+    objection: Objection = None  # why it is
+    other_probe: bool = False  # this one's runs are not fair
+    overshoot: float = 0.0  # how much longer the reference must run, to cover all rows
+
+
+@dataclass(frozen=True)
+class Stage(Generic[APoint]):
+    """A study as it stands in one round, with all the jobs so far."""
+
+    plan: "Plan[APoint]"
+    round: Round
+    points: list[APoint]  # in C order over the axes
+    probes: list[APoint]
+    criterion: Criterion
+
+    @cached_property
+    def jobs(self) -> list[Any]:
+        """Each job once: points share their reference, and two densities can round alike."""
+        every = (job for p in (*self.points, *self.probes) for job in (*p.jobs, *p.reference))
+        return list({job.store: job for job in every}.values())
+
+    def missing_jobs(self, results: Path) -> list[Job]:
+        return [job for job in self.jobs if not (results / job.store).exists()]
+
+
+@dataclass(frozen=True)
+class Plan(ABC, Generic[APoint]):
+    loaded: Any  # the study's settings, and where they came from
+    all_points: list[APoint]  # in C order over the axes, with the spare ones
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The study with its defaults filled in, as a study file would have it."""
+
+    @abstractmethod
+    def warnings(self) -> list[str]: ...
+
+    @property
+    def model_source(self) -> str:
+        return ""
+
+    @property
+    def custom_points(self) -> list[Point]:
+        """A point for each of a custom model's rate tables, which the results keep."""
+        return []
+
+    @property
+    def starts(self) -> int:
+        """The states that chains start from. Each has run.chains of its own."""
+        return 1
+
+    @property
+    def has_rounds(self) -> bool:
+        return bool(self.loaded.study.run.max_chains)
+
+    @cached_property
+    def points(self) -> list[APoint]:
+        return [point for point in self.all_points if not point.is_spare]
+
+    @cached_property
+    def axes(self) -> dict[str, list[Label]]:
+        return axes_of(self.points)
+
+    @property
+    def step_key(self) -> str:
+        return list(self.axes)[-1]
+
+    @property
+    def steps(self) -> list[Label]:
+        return self.axes[self.step_key]
+
+    @property
+    def most_chains(self) -> int:
+        """The largest run.chains that rounds come to."""
+        run = self.loaded.study.run
+        return max((run.max_chains or 0) // self.starts, run.chains)
+
+    @property
+    def sampling(self) -> Sampling:
+        run, seeds = self.loaded.study.run, len(self.loaded.study.sweep.seed)
+        most = run.max_chains and self.most_chains * self.starts
+        return Sampling(seeds=seeds, chains=run.chains * self.starts, max_chains=most)
+
+    def check(self) -> None:
+        """Refuses what is wrong in a study of any kind."""
+        run, current = self.loaded.study.run, self.loaded.study.report.current_step
+        if run.max_chains and run.max_chains < run.chains:
+            raise KmcEprError(f"run.max_chains: it is below run.chains, which is {run.chains}")
+        if current and current not in self.steps:
             raise KmcEprError(
-                f"methods: {method} can serve no point of this study: "
-                f"{plan.points[0].skipped[method]}. Change that, or remove {method}."
+                f"report.current_step: {current:g} is not in sweep.{self.step_key}; add it"
             )
 
+    def evenly(self, chains: int) -> Round:
+        """So many chains at each of the study's own steps."""
+        return Round([0 if point.is_spare else chains for point in self.all_points])
 
-def _check_rounds(plan: Plan) -> None:
-    study = plan.loaded.study
-    if not study.run.max_chains:
-        return
-    if not comparing(study.methods) or study.sweep.scheme == [SERIAL.name]:
-        raise KmcEprError(
-            f"run.max_chains: rounds decide a verdict on the bias, so they need `{BIAS}` among the "
-            "methods, and a scheme other than serial"
-        )
-    if study.run.max_chains < study.run.chains:
-        raise KmcEprError(f"run.max_chains: it is below run.chains, which is {study.run.chains}")
+    @cached_property
+    def first_stage(self) -> Stage[APoint]:
+        return self.stage(self.evenly(self.loaded.study.run.chains))
+
+    @cached_property
+    def stamp(self) -> str:
+        """A digest of all that the rounds and the summary depend on."""
+        settings = self.loaded.study.model_dump(mode="json", exclude={"figures", "model"})
+        first = self.first_stage
+        points = [[point.name, point.coordinates] for point in first.points]
+        stores, asked = [job.store for job in first.jobs], first.criterion.model_dump_json()
+        return digest([__version__, settings, points, stores, asked])[:16]
+
+    @abstractmethod
+    def stage(self, now: Round) -> Stage[APoint]: ...
+
+    def after(self, now: Round, needs: Needs) -> Round | None:
+        """The next round, or None if nothing that is needed can be added."""
+        grown, first = list(now.chains), self.loaded.study.run.chains
+        smallest = self.all_points[0].step
+        for index, (point, chains) in enumerate(zip(self.all_points, now.chains, strict=True)):
+            if point.name in needs.more_chains:
+                grown[index] = min(2 * chains, self.most_chains)
+            has_unused_below = point.step != smallest and not now.chains[index - 1]
+            if point.name in needs.smaller_step and has_unused_below:
+                # With less bias it needs fewer chains than the step above it took.
+                grown[index - 1] = max(chains // 4, first)
+        return None if grown == now.chains else now._replace(chains=grown)
 
 
-def _check_report(plan: Plan) -> None:
-    study = plan.loaded.study
-    keys = study.report.keys_on_the_bias
-    if keys and not (comparing(study.methods) or solvers(study.methods)):
-        raise KmcEprError(f"report.{keys[0]}: it needs `{BIAS}` among the methods")
-    plan.judged_observables()
-    if during := study.report.during:
-        end = study.run.time if study.run.is_transient else None
-        if fault := fault_in_times(during, end, is_sampled=bool(comparing(study.methods))):
-            raise KmcEprError(f"report.during: {fault}")
-    check_current_step(study.report, *step_axis(study.sweep))
-
-
-def plan_study(loaded: LoadedStudy) -> Plan:
-    study, sweep, model = loaded.study, loaded.study.sweep, model_of(loaded)
-    variants, lattices = variants_of(loaded, model), lattices_of(study.lattice, model.site_types)
-    divisions, (step_key, steps) = divisions_of(sweep, lattices), step_axis(sweep)
-    if step_key in variants[0].coordinates:
-        raise KmcEprError(
-            f"model.{step_key}: it cannot be swept along with sweep.{step_key}; rename it"
-        )
-    splittings = (sweep.decomposition, divisions, sweep.scheme, steps)
-    jobs = prod(len(values) for values in (variants, lattices, *splittings, sweep.seed))
-    if jobs > limits.JOBS:
-        raise KmcEprError(
-            f"sweep: {jobs:,} jobs are past the limit of {limits.JOBS:,}; split the study"
-        )
-
-    extras = read_extras(loaded, model, steps)
-    starts_of = cache(partial(read_starts, loaded, model))
-    references: dict[object, Callable[[], Jobs]] = {}
-    points, spare, checked = [], list[PlannedPoint](), True
-    for variant, lattice in product(variants, lattices):
-        starts = starts_of(lattice, model.state_count(variant.parameters))
-        planner = PointPlanner(study, model, variant, lattice, starts, extras)
-        checked &= planner.balance.was_searched
-        shape = {"shape": shape_label(lattice.shape)} if len(lattices) > 1 else {}
-        partitions = {
-            key: partition_of(lattice, *key) for key in product(sweep.decomposition, divisions)
-        }
-        # Who owns a hop belongs to the splitting, so both owners share a serial reference.
-        reference = references.setdefault(
-            (variant.parameters, planner.unsplit.particles, lattice),
-            cache(partial(planner.reference, tuple(dict.fromkeys(partitions.values())), steps)),
-        )
-        for decomposition, division, scheme, step in product(*splittings):
-            coordinates = {**variant.coordinates, **shape, "decomposition": decomposition}
-            coordinates |= {division.key: division.label, "scheme": scheme, step_key: step}
-            partition = partitions[decomposition, division]
-            points.append(planner.plan(partition, scheme, step, coordinates, reference))
-            for parts in SPARE_PARTS if study.run.max_chains and step == steps[0] else ():
-                smaller = coordinates | {step_key: part_of(step, parts)}
-                spare.append(planner.plan(partition, scheme, step, smaller, reference, parts))
-    plan = Plan(loaded, model, points, checked, spare)
-    check_names(plan.quantities, extras)
-    _check_methods(plan)
-    _check_report(plan)
-    _check_rounds(plan)
-    return plan
+def with_chains(points: Sequence[APoint], chains: Sequence[int]) -> list[APoint]:
+    """The points at the steps in use, with all their jobs. A reference keeps up with its points."""
+    in_use = {point.step for point, count in zip(points, chains, strict=True) if count}
+    references = [point.reference[0].store if point.reference else "" for point in points]
+    most = dict(sorted(zip(references, chains, strict=True)))  # the largest count comes last
+    return [
+        point.up_to(count, most[reference])
+        for point, count, reference in zip(points, chains, references, strict=True)
+        if point.step in in_use
+    ]

@@ -15,9 +15,11 @@ from kmc_epr.models.model_file import ModelFile
 from kmc_epr.simulator.extras import Extras
 from kmc_epr.simulator.symmetry import Symmetry, symmetries_of
 from kmc_epr.simulator.system import System
-from kmc_epr.study.cost import Cost, sampling_cost, solving_cost, summary_cost, surveying_cost
-from kmc_epr.study.jobs import Job, SurveyPlan
+from kmc_epr.simulator.tuning import RUNS
+from kmc_epr.study.cost import BASE_MB, Cost, chains_cost
+from kmc_epr.study.jobs import LatticeJob, SurveyPlan
 from kmc_epr.study.names import Label
+from kmc_epr.study.plan import PlannedPoint, part_of
 from kmc_epr.study.point import Point, model_content
 from kmc_epr.study.schema import Study
 from kmc_epr.study.start_reading import count_particles
@@ -25,14 +27,7 @@ from kmc_epr.study.starts import Start, count_states, named_counts
 from kmc_epr.study.timing import SampleTimes, Timing, sample_interval, span_to_divide, timing_of
 from kmc_epr.study.variants import Variant
 
-SLOW_SECONDS = 3600
-
-Jobs = list[tuple[Job, Cost]]
-
-
-def part_of(step: float, parts: int) -> float:
-    """Divides a step, without the last digits of rounding."""
-    return step if parts == 1 else float(f"{step / parts:.13g}")
+Jobs = list[LatticeJob]
 
 
 @dataclass(frozen=True)
@@ -69,31 +64,18 @@ class Facts:
 
 
 @dataclass(frozen=True)
-class PlannedPoint:
-    coordinates: dict[str, Label]
-    point: Point
+class LatticePoint(PlannedPoint[LatticeJob]):
+    """A serial point has no chains but its reference's."""
+
     facts: Facts
     skipped: dict[str, str]  # method: why it is out of reach
-    slow: list[str]  # the methods that take over SLOW_SECONDS for one chain
-    chains: Job  # the first seed's job, even where only solvers run
-    jobs: Jobs
-    reference: Jobs  # the serial chains; a serial point has no others
+    chains: LatticeJob  # the first seed's job, even where only solvers run
+    point: Point
     times: tuple[SampleTimes, ...]  # those of a transient, at which the reference is read
 
-    @property
-    def name(self) -> str:
-        """The summary's `point`: JSON, without the model file's path."""
-        return replace(self.point, file=None).to_json()
-
-
-def jobs_of(points: list[PlannedPoint]) -> Jobs:
-    """Lists each job once: points share their reference, and two densities can round alike."""
-    every = (pair for planned in points for pair in (*planned.jobs, *planned.reference))
-    return list({job.name: (job, cost) for job, cost in every}.values())
-
-
-def summary_cost_of(points: list[PlannedPoint]) -> Cost:
-    return summary_cost([[job for job, _ in jobs_of([planned])] for planned in points])
+    def up_to(self, chains: int, of_reference: int) -> Self:
+        grown = super().up_to(chains, of_reference)
+        return grown if chains else replace(grown, skipped={})
 
 
 def _check_scheme(point: Point) -> None:
@@ -108,6 +90,11 @@ def _check_scheme(point: Point) -> None:
             f"sweep.nstop: SPPARKS's rule needs every colour to run in each step, and "
             f"{point.scheme} runs one; give sweep.dt"
         )
+
+
+def _cost(job: LatticeJob, chains: int, threads: int) -> Cost:
+    samples = (job.samples, len(job.kept_samples))
+    return chains_cost(job.point.system(), job.duration, *samples, chains, threads)
 
 
 class PointPlanner:
@@ -164,7 +151,7 @@ class PointPlanner:
         coordinates: dict[str, Label],
         reference: Callable[[], Jobs],
         parts: int = 1,
-    ) -> PlannedPoint:
+    ) -> LatticePoint:
         """`step` is a value of dt or nstop. The reference is planned only if a point needs it.
 
         With `parts`, the point takes that part of the step. It keeps the step's own sample times,
@@ -193,19 +180,20 @@ class PointPlanner:
             only_solves = bool(methods) and methods == study.methods
             jobs, is_compared = [], not only_solves
         else:
-            jobs = self._chains_and_surveys(chains, task, able)
+            jobs = self._chains_and_surveys(chains, able)
             is_drawn_beside_serial = SERIAL.name in study.sweep.scheme and chains.is_transient
             is_drawn_beside_serial |= bool(study.run.keep_frames)
             is_compared = bool(jobs and (comparing(able) or is_drawn_beside_serial))
-        return PlannedPoint(
-            coordinates,
-            chains.point,
-            Facts.of(task.system, self.balance.violation),
-            skipped,
-            slow=[m.name for m in samplers(able) if m.cost(task).seconds > SLOW_SECONDS],
-            chains=reference()[0][0] if is_serial else chains,
+        return LatticePoint(
+            name=chains.point.name,
+            coordinates=coordinates,
             jobs=jobs + self._solutions(chains, task, able),
             reference=reference() if is_compared else [],
+            is_spare=parts > 1,
+            facts=Facts.of(task.system, self.balance.violation),
+            skipped=skipped,
+            chains=reference()[0] if is_serial else next(iter(jobs), chains),
+            point=chains.point,
             times=timing.times if chains.is_transient else (),
         )
 
@@ -218,7 +206,7 @@ class PointPlanner:
             timing = timing._replace(times=tuple(times))
         point = replace(self.unsplit, partition=partitions[0], views=partitions)
         chains = replace(self._chains(point, timing), methods=comparing(self._study.methods))
-        return self._each_seed(chains, self._task(chains))
+        return self._each_seed(chains)
 
     def _step(self, step: float) -> tuple[float, float | None]:
         """Returns the Δt and the nstop of a value along the step's axis."""
@@ -238,20 +226,20 @@ class PointPlanner:
         has_run_means = any(quantity.has_run_mean for quantity in quantities)
         return timing_of(run, every, dt, bool(nstop), has_run_means, self._span)
 
-    def _chains(self, point: Point, timing: Timing) -> Job:
+    def _chains(self, point: Point, timing: Timing) -> LatticeJob:
         run, seed = self._study.run, self._study.sweep.seed[0]
-        job = Job(point, self._starts, (), seed, is_transient=run.is_transient, copies=run.chains)
-        return replace(job, **timing._asdict())
+        job = LatticeJob(point, self._starts, (), is_transient=run.is_transient, copies=run.chains)
+        return replace(job, seed=seed, **timing._asdict())
 
-    def _task(self, job: Job) -> Task:
+    def _task(self, job: LatticeJob) -> Task:
         system, counts = job.point.system(), self._start_counts
         return Task(system, self._conserved, counts, job.steps, job.samples, job.is_transient)
 
-    def _each_seed(self, chains: Job, task: Task) -> Jobs:
-        cost = sampling_cost(chains, task, self._study.run.threads)
-        return [(replace(chains, seed=seed), cost) for seed in self._study.sweep.seed]
+    def _each_seed(self, job: LatticeJob) -> Jobs:
+        cost = _cost(job, job.chain_count, self._study.run.threads)
+        return [replace(job, seed=seed, cost=cost) for seed in self._study.sweep.seed]
 
-    def _chains_and_surveys(self, chains: Job, task: Task, able: list[str]) -> Jobs:
+    def _chains_and_surveys(self, chains: LatticeJob, able: list[str]) -> Jobs:
         run, point = self._study.run, chains.point
         if self._study.methods and not (chains.methods or surveyors(able)):
             return []
@@ -259,20 +247,23 @@ class PointPlanner:
             raise KmcEprError(
                 f"run.time: it is shorter than one step of dt = {point.dt:g}; raise it"
             )
-        jobs = self._each_seed(chains, task)
-        # A transient's surveyor makes runs of its own.
-        sources = () if chains.is_transient else tuple(job.name for job, _ in jobs)
+        jobs = self._each_seed(chains)
+        # A transient's surveyor makes runs of its own. Any stops early once it is accurate enough.
+        sources = () if chains.is_transient else tuple(job.store for job in jobs)
         survey = SurveyPlan(sources, run.accuracy, run.budget)
-        for surveyor in surveyors(able):
-            job = replace(chains, methods=(surveyor.name,), survey=survey)
-            jobs.append((job, surveying_cost(surveyor, task, job)))
-        return jobs
+        own_runs = _cost(chains, RUNS if chains.is_transient else 0, threads=1)
+        cost = Cost(run.budget + own_runs.seconds, BASE_MB + jobs[0].cost.memory_mb)
+        return jobs + [
+            replace(chains, methods=(surveyor.name,), survey=survey, cost=cost)
+            for surveyor in surveyors(able)
+        ]
 
-    def _solutions(self, chains: Job, task: Task, able: list[str]) -> Jobs:
-        job = Job(chains.point, chains.starts[:1], (), observes=True)
+    def _solutions(self, chains: LatticeJob, task: Task, able: list[str]) -> Jobs:
+        job = LatticeJob(chains.point, chains.starts[:1], ())
         if chains.is_transient:
             job = replace(job, starts=chains.starts, steps=chains.steps, is_transient=True)
+        efforts = {solver.name: solver.cost(task) for solver in solvers(able)}
         return [
-            (replace(job, methods=(solver.name,)), solving_cost(solver, task))
-            for solver in solvers(able)
+            replace(job, methods=(name,), cost=Cost(effort.seconds, BASE_MB + effort.bytes / 1e6))
+            for name, effort in efforts.items()
         ]

@@ -16,6 +16,7 @@ from kmc_epr.models.model_file import Parameters
 from kmc_epr.simulator.extras import Extras
 from kmc_epr.simulator.rates import Rates
 from kmc_epr.simulator.system import System
+from kmc_epr.study.names import TABLES_FOLDER
 
 
 def digest(content: Any) -> str:
@@ -28,7 +29,7 @@ def model_content(source: str, fingerprint: str) -> str:
 
 
 def describe_partition(partition: Partition) -> dict[str, Any]:
-    """Names and seeds are digests of this, so it leaves out what the other keys imply."""
+    """Leaves out what the other keys imply. Seeds are digests of this, so a change changes them."""
     lattice = partition.lattice
     described: dict[str, Any] = {
         "shape": lattice.shape,
@@ -72,19 +73,19 @@ class Point:
     views: tuple[Partition, ...] = ()  # if it is serial: the partitions that it is compared on
     windows: tuple[Window, ...] = ()  # of a scheme that the study defines
     extras: Extras = field(default_factory=Extras)
-    # Not in its JSON: a job gets a custom model's from its run's folder.
+    # Not in its name. For a custom model, the results keep them in `tables_store`.
     planned_rates: Rates | None = field(default=None, compare=False, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         model = ("kind", "file", "content", "parameters", "hop_owner", "particles", "reversible")
         splitting = describe_partition(self.partition) | {"scheme": self.scheme, "dt": self.dt}
-        later = {
+        optional = {
             "nstop": self.nstop,
             "views": list(map(describe_partition, self.views)),
             "windows": self.windows,
             "extras": self.extras.as_dict(),
         }
-        more = {key: value for key, value in later.items() if value}
+        more = {key: value for key, value in optional.items() if value}
         return {name: getattr(self, name) for name in model} | splitting | more
 
     @classmethod
@@ -97,8 +98,10 @@ class Point:
         values["extras"] = Extras.from_dict(fields.get("extras", {}))
         return cls(**values)  # type: ignore[arg-type]
 
-    def to_json(self) -> str:
-        return json.dumps(self.as_dict())
+    @property
+    def name(self) -> str:
+        """The summary's `point`: JSON, without the model file's path."""
+        return json.dumps(self.as_dict() | {"file": None})
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -117,9 +120,8 @@ class Point:
         return SERIAL if self.is_serial else scheme_named(self.scheme, self.windows)
 
     @property
-    def rates_key(self) -> str:
-        """A key that points share if they have the same rates."""
-        return digest([self.content, self.parameters, self.lattice.miniature.shape])
+    def tables_store(self) -> str:
+        return f"{TABLES_FOLDER}/{self.content[:16]}.zarr"
 
     def rates(self) -> Rates:
         if self.planned_rates:

@@ -25,8 +25,8 @@ from kmc_epr.methods.observables import ALL
 from kmc_epr.methods.registry import comparing
 from kmc_epr.models.loading import load_model
 from kmc_epr.study import script_layout, writing
+from kmc_epr.study.lattice_plan import plan_lattice
 from kmc_epr.study.loading import load_study
-from kmc_epr.study.plan import plan_study
 from kmc_epr.study.writing import STEP_FACTORS, tidy
 
 TOLERANCE = 0.01  # the share by which a study's times and rates may differ from SPPARKS's
@@ -302,10 +302,10 @@ def script_study(
         "report": report,
     }
     try:
-        jobs = plan_study(load_study(settings)).jobs()
+        jobs = plan_lattice(load_study(settings)).first_stage.jobs
     except KmcEprError as error:
         raise KmcEprError(f"{script.path} gives no valid study: {error}") from error
-    run |= writing.chain_keys(sum(cost.work_seconds for _, cost in jobs))
+    run |= writing.chain_keys(sum(job.cost.seconds for job in jobs))
     if physics.start.file:  # the dot keeps it from being read as a named start
         run["start"] = f"./{os.path.relpath(physics.start.file, folder)}"
     facts = {

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Any, Self
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.simulator.rates import Rates
-from kmc_epr.study.point import Point, digest
+from kmc_epr.study.point import Point
 
 NAMED_STARTS = ("full", "empty", "random")
 INDEPENDENT, UNIQUE = LATER_STARTS = ("independent", "unique")  # a file of such a name comes first
@@ -72,21 +71,7 @@ class Start:
     values: tuple[int, ...] | None = None  # the file's value for each state
     content: str | None = None  # a digest of the file's states, or of the shares
     shares: tuple[float, ...] | None = None  # of the first states, if INDEPENDENT; else all alike
-    # Those of a file or an array. Not in its JSON: a job gets them from its run's folder.
-    given_states: Array | None = field(default=None, compare=False, repr=False)
-
-    def as_dict(self) -> dict[str, Any]:
-        """Returns the fields that name a job. Stored jobs would rerun if they changed."""
-        fields = {key: getattr(self, key) for key in ("label", "file", "values", "content")}
-        return fields | {"shares": self.shares} if self.shares else fields
-
-    @classmethod
-    def from_dict(cls, fields: dict[str, Any]) -> Self:
-        return cls(**{key: tuple(x) if isinstance(x, list) else x for key, x in fields.items()})  # type: ignore[arg-type]
-
-    def states_key(self, lattice: Lattice) -> str:
-        """Returns a key that starts share if they have the same `given_states`."""
-        return digest([self.content, lattice.state_shape])
+    given_states: Array | None = field(default=None, compare=False, repr=False)  # of a file
 
     def states(self, point: Point, entropy: int | list[int] = 0) -> Array:
         """Returns the lattice's states. `entropy` seeds a random start."""

@@ -5,9 +5,8 @@ from pathlib import Path
 import xarray as xr
 
 from kmc_epr.study.criterion import Criterion, Invocation
+from kmc_epr.study.names import INVOCATION_FILE
 from kmc_epr.study.reading import read_study_file
-
-INVOCATION_FILE = ".invocation.json"
 
 
 def criterion_of(summary: xr.Dataset, folder: Path | None = None) -> Criterion:

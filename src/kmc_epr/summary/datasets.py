@@ -2,56 +2,37 @@
 
 import json
 import os
-from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.run.labels import labelled
 from kmc_epr.run.layout import FRAMES
 from kmc_epr.run.store import check_format, verify
-from kmc_epr.summary.migrations import migrate
+from kmc_epr.summary.migrations import migrate, without_json_text
 
 SUMMARY = "summary.zarr"
-AS_JSON = "attributes_in_json"  # the names of those that are saved as JSON text
-OUR_ATTRIBUTES = {"format_version", "numerics_version"}
-FIRST_BYTES = (b"CDF", b"\x89HD")
+FIRST_BYTES = (b"CDF", b"\x89HD")  # of netCDF
+# The attributes that are lists. netCDF gives a list of one back as that one.
+LISTS = {"axes", "states", "moves", "functions", "start", "methods", "shape", "periodic", "cells"}
+LISTS |= {"columns", "warnings", "columns_by_interval"}
 
 
-def _fits(value: Any) -> bool:
-    """Whether every version of netCDF can hold it as an attribute."""
-    if type(value) is int:
-        return abs(value) < 2**31
-    return isinstance(value, float) or (isinstance(value, str) and value != "")
+def _fit_for_netcdf(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_fit_for_netcdf(item) for item in value]
+    if isinstance(value, bool):
+        return int(value)
+    is_huge = isinstance(value, int) and abs(value) >= 2**63
+    return json.dumps(value) if value is None or isinstance(value, dict) or is_huge else value
 
 
-def _encoded(dataset: xr.Dataset) -> xr.Dataset:
-    if AS_JSON in dataset.attrs or not dataset.attrs.keys() >= OUR_ATTRIBUTES:
-        return dataset
-    texts = {
-        name: json.dumps(value, default=lambda array: array.tolist())
-        for name, value in dataset.attrs.items()
-        if not _fits(value)
-    }
-    return dataset.assign_attrs(texts | {AS_JSON: json.dumps(list(texts))})
-
-
-@cache
-def teach_xarray_our_attributes() -> None:
-    """Makes `to_netcdf` encode what netCDF lacks, such as a mapping or None, in our datasets alone.
-
-    Released programs rely on the attributes' types, and on a plain Dataset: xarray.testing holds
-    a subclass unequal to one. So neither can change.
-    """
-    save = xr.Dataset.to_netcdf
-
-    @wraps(save)
-    def to_netcdf(dataset: xr.Dataset, *arguments: Any, **options: Any) -> Any:
-        return save(_encoded(dataset), *arguments, **options)
-
-    xr.Dataset.to_netcdf = to_netcdf  # type: ignore[method-assign, assignment]
+def for_users(dataset: xr.Dataset) -> xr.Dataset:
+    """Adds the labels, and leaves only such attributes as `to_netcdf` can save."""
+    return labelled(dataset).assign_attrs({k: _fit_for_netcdf(v) for k, v in dataset.attrs.items()})
 
 
 def _load_netcdf(path: Path) -> xr.Dataset:
@@ -59,11 +40,12 @@ def _load_netcdf(path: Path) -> xr.Dataset:
         dataset = xr.load_dataset(path)
     except (ValueError, TypeError, IndexError, OSError) as error:
         raise KmcEprError(f"{path} cannot be read as netCDF: {error}") from error
-    if not {AS_JSON, "format_version"} <= dataset.attrs.keys():
+    if not {"format_version", "numerics_version"} <= dataset.attrs.keys():
         raise KmcEprError(f"{path} was not saved from kmc-epr; xarray.open_dataset reads it")
-    attributes = {k: v.item() if hasattr(v, "item") else v for k, v in dataset.attrs.items()}
-    in_json = json.loads(attributes.pop(AS_JSON))
-    dataset.attrs = attributes | {name: json.loads(attributes[name]) for name in in_json}
+    dataset.attrs = {
+        name: (np.atleast_1d(value) if name in LISTS else np.asarray(value)).tolist()
+        for name, value in without_json_text(dataset.attrs).items()
+    }
     check_format(path, dataset.attrs)
     return dataset
 
@@ -88,7 +70,6 @@ def load_dataset(where: str | os.PathLike[str]) -> xr.Dataset:
         for name in dataset.variables.keys() - {FRAMES}:
             dataset.variables[name].load()
         dataset.attrs = attributes
-    dataset = labelled(migrate(dataset.drop_encoding()))
+    dataset = for_users(migrate(dataset.drop_encoding()))
     dataset.encoding["source"] = str(path.absolute())
-    teach_xarray_our_attributes()
     return dataset

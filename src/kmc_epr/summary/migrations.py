@@ -11,12 +11,12 @@ Each step describes its format as it was released, so it names methods and schem
 """
 
 import json
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from kmc_epr.estimates.estimate import OUT_OF_REACH, TOO_SHORT, Status
-from kmc_epr.study.names import axis_name
 from kmc_epr.summary import notes
 
 ERRORS = ["A", "D", "E", "W", "epr", "rer", "discrepancy"]
@@ -26,7 +26,8 @@ NOISE = 1e-28  # per site, in units of the largest rate: all that rounding leave
 
 def _rename_axes(summary: xr.Dataset) -> xr.Dataset:
     """A swept parameter gives way to a name that summaries have gained since."""
-    axes = {axis: axis_name(axis) for axis in summary.attrs["axes"]}
+    gained = ("status", "keeps_stationary_law", "estimator")
+    axes = {axis: f"model.{axis}" if axis in gained else axis for axis in summary.attrs["axes"]}
     renamed = {old: new for old, new in axes.items() if old != new and old in summary.coords}
     return summary.rename(renamed).assign_attrs(axes=list(axes.values()))
 
@@ -109,6 +110,13 @@ def _add_to_course(summary: xr.Dataset) -> xr.Dataset:
     flag = xr.where(is_short, TOO_SHORT, "").astype(object)
     variance = (value.dims, np.full(value.shape, np.nan))
     return summary.assign({"course.variance": variance, "course.flag": (flag.dims, flag.data)})
+
+
+def without_json_text(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Up to format 3, a netCDF file held its lists as JSON text, and named those."""
+    attributes = dict(attributes)
+    in_json = json.loads(attributes.pop("attributes_in_json", "[]"))
+    return attributes | {name: json.loads(attributes[name]) for name in in_json}
 
 
 def migrate(dataset: xr.Dataset) -> xr.Dataset:

@@ -1,7 +1,5 @@
 """Writes summary.zarr and the CSV files."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +8,15 @@ import xarray as xr
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.programs.plan import ProgramRequest
 from kmc_epr.run.layout import FRAMES, versions
 from kmc_epr.run.store import load_arrays, new_store, write_text
-from kmc_epr.simulator.rates import Rates
+from kmc_epr.study.lattice_plan import LatticePlan
 from kmc_epr.study.names import BOUNDS, CURVE_KINDS, ESTIMATE_COLUMNS, TEXT_COLUMNS
-from kmc_epr.study.point import Point
+from kmc_epr.study.plan import Job, Stage
 from kmc_epr.summary.aggregate import aggregate
-from kmc_epr.summary.any_study import AnyRequest
 from kmc_epr.summary.datasets import SUMMARY
 from kmc_epr.summary.program_summary import ProgramStores
 from kmc_epr.summary.rate_tables import save_tables
-from kmc_epr.summary.request import SummaryRequest
 from kmc_epr.summary.simulated import Simulator
 from kmc_epr.summary.tables import (
     axis_columns,
@@ -64,41 +59,35 @@ def save_summary(summary: xr.Dataset, folder: Path) -> None:
             _write_csv(folder / file, curves, {"curve.part": "part", "curve.x": x})
 
 
-def summary_of(request: AnyRequest, paths: list[Path]) -> xr.Dataset:
-    if isinstance(request, ProgramRequest):
-        return ProgramStores(request, paths).summary()
-    stores = {path.stem: path for path in paths}
+def summary_of(stage: Stage, results: Path) -> xr.Dataset:
+    if stage.criterion.program:
+        return ProgramStores(stage, results).summary()
 
-    def load(job: str) -> tuple[dict[str, Array], dict[str, Any]]:
-        arrays, attributes = load_arrays(stores[job], skip=("final_state", FRAMES, "chain"))
-        if attributes["job"] != job:
+    def load(job: Job) -> tuple[dict[str, Array], dict[str, Any]]:
+        arrays, attributes = load_arrays(results / job.store, ("final_state", FRAMES, "chain"))
+        if attributes["job"] != job.name:
             raise KmcEprError(
-                f"{stores[job]} holds the job {attributes['job']}; give it that name again, or "
-                "move it away, and run the study again"
+                f"{results / job.store} holds the job {attributes['job']}; give it that name "
+                "again, or move it away, and run the study again"
             )
         return arrays, attributes
 
-    return aggregate(Simulator(request, load))
+    return aggregate(Simulator(stage, load))
 
 
-def write_summary(
-    request: AnyRequest, paths: list[Path], folder: Path, custom_rates: Callable[[str], Rates]
-) -> None:
-    """`custom_rates` looks up a point's `rates_key`."""
-    summary, stores = summary_of(request, paths), {path.stem: path for path in paths}
-    if isinstance(request, SummaryRequest) and request.model == "custom":
-        points = (Point.from_json(point.point) for point in request.points)
-        for point in {point.content: point for point in points}.values():
-            rates = custom_rates(point.rates_key)
-            save_tables(folder, replace(point, planned_rates=rates), request.conserved)
+def write_summary(stage: Stage, results: Path) -> None:
+    summary, plan = summary_of(stage, results), stage.plan
+    if isinstance(plan, LatticePlan):
+        for point in plan.custom_points:
+            save_tables(results, point, plan.model.conserved)
     jobs = [
-        point.coordinates | {"store": stores[job].relative_to(folder).as_posix()}
-        for point in request.points
-        for job in point.jobs
+        point.coordinates | {"store": job.store}
+        for point in stage.points
+        for job in (*point.jobs, *point.reference)
     ]
-    _write_csv(folder / "jobs.csv", pd.DataFrame(jobs), {})
-    if request.criterion.rate_limit.is_per_event and measures_rates(summary):
+    _write_csv(results / "jobs.csv", pd.DataFrame(jobs), {})
+    if stage.criterion.rate_limit.is_per_event and measures_rates(summary):
         from kmc_epr.summary.move_rates import with_move_rates  # it loads the simulator
 
-        summary = with_move_rates(summary, folder)
-    save_summary(summary, folder)
+        summary = with_move_rates(summary, results)
+    save_summary(summary, results)

@@ -17,7 +17,7 @@ CURVE_FILES = [file for _, file in CURVE_KINDS.values()]
 OF_THE_SUMMARY = ("summary.zarr", "summary.csv", "profile.csv", "jobs.csv", *CURVE_FILES)
 OF_THE_REPORT = ("report.html", "study.yaml", "figures")
 STORES = (f"{TRACES_FOLDER}/*.zarr", "exact/*.zarr")
-SIGNS_OF_A_STUDY = (*STORES, ".partial", ".batches", "figures/.drawn", WRITTEN)
+SIGNS_OF_A_STUDY = (*STORES, ".partial", "figures/.drawn", WRITTEN)
 
 
 def check_studys_folder(folder: Path, study_file: Path | None, has_report: bool = True) -> None:

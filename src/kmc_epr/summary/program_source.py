@@ -74,7 +74,7 @@ def _check_seeds(runs: Sequence[RunTable]) -> None:
         raise KmcEprError(
             f"{run.name} printed just the same as {copies[run.content] - 1} other(s), although "
             f"events happen in it: {len(copies)} of {len(runs)} runs differ. The seed is not "
-            "reaching the program, so the runs give no interval"
+            "reaching the program, or the files are copies, so the runs give no interval"
         )
 
 

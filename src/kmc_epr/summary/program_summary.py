@@ -10,11 +10,12 @@ import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.run_table import EVENTS, REJECTED, STEPS_TAKEN, RunTable
-from kmc_epr.programs.plan import ProgramRequest, SetUpJobs, axes_of, setup_name
+from kmc_epr.programs.plan import ProgramJob, ProgramPoint
 from kmc_epr.programs.program import Splitting
 from kmc_epr.run.run_stores import BY_INTERVAL, REFUSAL, stored_runs
 from kmc_epr.run.store import verify
 from kmc_epr.study.criterion import Objection, OwnProgram
+from kmc_epr.study.plan import Stage, axes_of
 from kmc_epr.summary.aggregate import aggregate
 from kmc_epr.summary.program_source import ProgramSource, ReadRuns, SetUpRuns
 from kmc_epr.summary.tables import describe
@@ -37,83 +38,84 @@ def _is_fair(run: RunTable, how: Splitting, sectors: int) -> bool:
 
 
 class ProgramStores:
-    def __init__(self, request: ProgramRequest, paths: Sequence[Path]) -> None:
-        self._request, self._paths = request, {path.stem: path for path in paths}
-        self._program = request.criterion.program or OwnProgram()
-        self._attributes = cache(lambda job: verify(self._paths[job]))
-        self._runs = cache(self._reader)
+    def __init__(self, stage: Stage[ProgramPoint], results: Path) -> None:
+        self._stage, self._results = stage, results
+        self._program = stage.criterion.program or OwnProgram()
+        self._attributes = cache(lambda store: verify(results / store))
+        # Points that share a reference get the same reader, and so it is read once.
+        self._reader = cache(lambda *stores: partial(stored_runs, [results / s for s in stores]))
 
-    def _reader(self, *jobs: str) -> ReadRuns:
-        return partial(stored_runs, [self._paths[job] for job in jobs])
+    def _runs(self, jobs: Sequence[ProgramJob]) -> ReadRuns:
+        return self._reader(*(job.store for job in jobs))
 
-    def _refusal(self, jobs: Sequence[str]) -> str:
-        refused = {job: line for job in jobs if (line := self._attributes(job).get(REFUSAL))}
-        for job, line in refused.items():
-            if len(refused) < len(jobs):  # to leave those seeds out would bias the others
+    def _refusal(self, jobs: Sequence[ProgramJob]) -> str:
+        lines = {job.store: self._attributes(job.store).get(REFUSAL, "") for job in jobs}
+        for store in filter(lines.get, lines):
+            if not all(lines.values()):  # to leave those seeds out would bias the others
+                path = self._results / store
                 raise KmcEprError(
-                    f"the program runs a set-up with some seeds, but stops with others: {line}\n"
-                    f"If that will not happen again, delete {self._paths[job]}."
+                    "the program runs a set-up with some seeds, but stops with others: "
+                    f"{lines[store]}\nIf that will not happen again, delete {path}."
                 )
-            return line
+            return lines[store]
         return ""
 
-    def _that_ran(self, setups: Sequence[SetUpJobs]) -> list[SetUpJobs]:
-        return [setup for setup in setups if setup.runs and not self._refusal(setup.runs)]
+    def _that_ran(self, points: Sequence[ProgramPoint]) -> list[ProgramPoint]:
+        return [point for point in points if point.jobs and not self._refusal(point.jobs)]
 
-    def _are_fair(self, jobs: Sequence[str], how: Splitting) -> bool:
+    def _are_fair(self, jobs: Sequence[ProgramJob]) -> bool:
         """The first job decides, so that later rounds do not change the answer."""
-        runs = self._runs(jobs[0])() if how.is_split and self._program.sectors else ()
-        return all(_is_fair(run, how, self._program.sectors) for run in runs)
+        how, sectors = jobs[0].splitting, self._program.sectors
+        runs = self._runs(jobs[:1])() if how.is_split and sectors else ()
+        return all(_is_fair(run, how, sectors) for run in runs)
 
     def objection(self) -> Objection:
         """To the reference, if the program refuses it or does not run it fairly."""
-        if not (setups := self._that_ran(self._request.points)):
-            lines = dict.fromkeys(self._refusal(s.runs) for s in self._request.points if s.runs)
+        if not (points := self._that_ran(self._stage.points)):
+            lines = dict.fromkeys(self._refusal(p.jobs) for p in self._stage.points if p.jobs)
             raise KmcEprError("\n".join(["the program refuses every set-up:", *lines]))
-        for jobs, how in {tuple(s.reference): s.reference_splitting for s in setups}.items():
+        for jobs in {point.reference[0].store: point.reference for point in points}.values():
             if refusal := self._refusal(jobs):
                 return {"refusal": refusal}
-            if not self._are_fair(jobs, how):
+            if not self._are_fair(jobs):
                 return {"unfair": True}
         return None
 
     def overshoot(self) -> float:
         """How much longer the reference must run to cover each set-up's last row, or 0."""
         longest = 0.0
-        for setup in self._that_ran(self._request.points):
-            unsplit = next(iter(self._runs(setup.reference[0])()))
-            beyond = max(run.end for run in self._runs(setup.runs[0])()) - unsplit.end
+        for point in self._that_ran(self._stage.points):
+            unsplit = next(iter(self._runs(point.reference[:1])()))
+            beyond = max(run.end for run in self._runs(point.jobs[:1])()) - unsplit.end
             if beyond > SMALL_OVERSHOOT * unsplit.duration:
                 # A sweep makes a whole step's attempts even in a shorter run.
                 longest = max(longest, beyond, np.nan_to_num(unsplit.mean_step))
         return float(f"{longest:.6g}")
 
-    def _runs_of(self, setup: SetUpJobs, fallback: SetUpJobs) -> SetUpRuns:
-        refusal, stand_in = self._refusal(setup.runs), self._program.stand_in
-        has_run = bool(setup.runs and not refusal)
+    def _runs_of(self, point: ProgramPoint, fallback: ProgramPoint) -> SetUpRuns:
+        refusal, stand_in = self._refusal(point.jobs), self._program.stand_in
+        has_run = bool(point.jobs and not refusal)
         return SetUpRuns(
-            name=setup_name(setup.coordinates),
-            words=describe(setup.coordinates),
-            coordinates=setup.coordinates,
-            runs=self._runs(*setup.runs) if has_run else None,
-            reference=self._runs(*(setup if has_run else fallback).reference),
+            name=point.name,
+            words=describe(point.coordinates),
+            coordinates=point.coordinates,
+            runs=self._runs(point.jobs) if has_run else None,
+            reference=self._runs((point if has_run else fallback).reference),
             refusal=refusal and f"The program refuses it: {refusal}",
-            step_share=stand_in / setup.splitting.step if stand_in else None,
+            step_share=stand_in / point.splitting.step if stand_in else None,
         )
 
-    def _summary(self, setups: Sequence[SetUpJobs]) -> xr.Dataset:
-        ran, request = self._that_ran(setups), self._request
-        references = (self._attributes(job) for setup in ran for job in setup.reference)
-        by_interval = sorted({name for found in references for name in found.get(BY_INTERVAL, ())})
-        given, asked = [self._runs_of(setup, ran[0]) for setup in setups], request.criterion
+    def _summary(self, points: Sequence[ProgramPoint]) -> xr.Dataset:
+        ran, stage, study = self._that_ran(points), self._stage, self._stage.plan.loaded.study
+        references = (self._attributes(job.store) for point in ran for job in point.reference)
         source = ProgramSource(
-            request.name,
-            request.model,
-            axes_of(setups),
-            given,
-            asked,
-            by_interval,
-            request.overshoot,
+            study.name,
+            study.model.kind,
+            axes_of(points),
+            [self._runs_of(point, ran[0]) for point in points],
+            stage.criterion,
+            sorted({name for found in references for name in found.get(BY_INTERVAL, ())}),
+            stage.round.overshoot,
         )
         return aggregate(source)
 
@@ -124,12 +126,11 @@ class ProgramStores:
                 "or it lasts too long. Study longer steps, or use an unsplit reference"
             )
             raise KmcEprError(f"none of the references that were tried serves: {why}")
-        return self._summary(self._request.points)
+        return self._summary(self._stage.points)
 
     def summary_of_probes(self) -> xr.Dataset | None:
         """None unless they have all run, and fairly."""
-        probes = self._request.probes
-        if not probes or self._that_ran(probes) != probes:
+        probes = self._stage.probes
+        if not probes or len(self._that_ran(probes)) < len(probes):
             return None
-        are_fair = all(self._are_fair(probe.runs, probe.splitting) for probe in probes)
-        return self._summary(probes) if are_fair else None
+        return self._summary(probes) if all(self._are_fair(p.jobs) for p in probes) else None

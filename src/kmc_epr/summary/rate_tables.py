@@ -13,21 +13,16 @@ from kmc_epr.run.store import load_arrays, write_store
 from kmc_epr.simulator.rate_tables import Channels
 from kmc_epr.simulator.rates import Conserved
 from kmc_epr.simulator.system import System
-from kmc_epr.study.names import TABLES_FOLDER
 from kmc_epr.study.point import Point
 
 SCALARS = ("hop_owner", "site_block", "unconstrained", "complete", "sites_interact")
-
-
-def _path(folder: Path, point: Point) -> Path:
-    return folder / TABLES_FOLDER / f"{point.content[:16]}.zarr"
 
 
 def save_tables(folder: Path, point: Point, conserved: Conserved) -> None:
     tables = point.system().tables
     attributes = {name: np.array(getattr(tables, name)).item() for name in SCALARS}
     attributes |= {"states": tables.states, "conserved": conserved}
-    write_store(_path(folder, point), tables.channels._asdict(), versions() | attributes)
+    write_store(folder / point.tables_store, tables.channels._asdict(), versions() | attributes)
 
 
 def rebuild_system(folder: Path | None, point: Point) -> tuple[System, Conserved] | None:
@@ -37,9 +32,9 @@ def rebuild_system(folder: Path | None, point: Point) -> tuple[System, Conserved
             return point.system(), load_model(point.kind).conserved
         except KmcEprError:  # from a release with other tables
             return None
-    if not folder or not _path(folder, point).exists():
+    if not folder or not (folder / point.tables_store).exists():
         return None
-    arrays, attributes = load_arrays(_path(folder, point))
+    arrays, attributes = load_arrays(folder / point.tables_store)
     tables = TabledRates(
         states=tuple(attributes["states"]),
         lattice=point.lattice.miniature,

@@ -1,6 +1,7 @@
 """Our simulator as a source of runs. It adds the entropy rates, profiles and facts of a lattice."""
 
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,7 +12,6 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import Status
 from kmc_epr.estimates.independent import bounds_between
 from kmc_epr.estimates.statistics import estimate_mean
-from kmc_epr.lattice.partition import Partition
 from kmc_epr.methods.observables import (
     DENSITY_PROFILE,
     ENERGY_PROFILE,
@@ -22,22 +22,26 @@ from kmc_epr.methods.observables import (
     SIZES,
     Observables,
     edge_values,
+    overlap_name,
 )
 from kmc_epr.methods.protocol import name_in_view
 from kmc_epr.methods.registry import DEFAULT_METHOD, comparing, samplers, solvers, surveyors
 from kmc_epr.run.findings import stored_findings
 from kmc_epr.run.layout import STEP_LENGTH, STEPS_TAKEN
+from kmc_epr.simulator.rates import MoveGroups
 from kmc_epr.simulator.symmetry import Symmetry
+from kmc_epr.study.jobs import LatticeJob
+from kmc_epr.study.lattice_plan import LatticePlan
 from kmc_epr.study.names import BIAS, LONGEST_STEP, REFERENCE
-from kmc_epr.study.point import Point
+from kmc_epr.study.plan import Stage, axes_of
+from kmc_epr.study.planned_point import LatticePoint
 from kmc_epr.study.timing import SAME_TIME, merged_times
 from kmc_epr.summary import notes, rows
 from kmc_epr.summary.comparison import side_by_side
 from kmc_epr.summary.growth import exponents, fitted_samples
-from kmc_epr.summary.request import PointRequest, SummaryRequest
 from kmc_epr.summary.source import Curves, Outline, PointSummary, Row, Runs, Series, SetUp, Source
 
-LoadJob = Callable[[str], tuple[dict[str, Array], dict[str, Any]]]  # its arrays and attributes
+LoadJob = Callable[[LatticeJob], tuple[dict[str, Array], dict[str, Any]]]  # with attributes
 
 FEWEST_STEPS = 10
 LAST_STRETCH = 0.25  # as a share of the run
@@ -47,42 +51,48 @@ FEWEST_STILL_SAMPLES = 8  # where moves are not counted: fewer could look alike 
 
 @dataclass(frozen=True, kw_only=True)
 class SimulatedSetUp(SetUp):
-    request: PointRequest
+    planned: LatticePoint
     setting: rows.Setting
-    partition: Partition
 
 
-def _setup(study: SummaryRequest, point: PointRequest) -> SimulatedSetUp:
-    times = merged_times(point.times) if point.times else None
-    described = Point.from_json(point.point)
-    setting = rows.Setting(described.dt, point.facts, times)
-    is_proved = setting.bias_is_zero_by in point.facts.symmetries
-    methods = point.samplers if point.chains else study.methods
+def _seeds(jobs: list[LatticeJob]) -> list[int]:
+    return list(dict.fromkeys(job.seed for job in jobs if job.runs_chains))
+
+
+def _setup(planned: LatticePoint, methods: Sequence[str]) -> SimulatedSetUp:
+    times = merged_times(planned.times) if planned.times else None
+    setting = rows.Setting(planned.point.dt, planned.facts, times)
+    is_proved = setting.bias_is_zero_by in planned.facts.symmetries
+    methods = planned.chains.methods if (seeds := _seeds(planned.jobs)) else methods
+    unsplit = SimulatedSetUp(REFERENCE, _seeds(planned.reference), planned=planned, setting=setting)
     return SimulatedSetUp(
-        name=point.point,
-        seeds=list(point.chains),
-        coordinates=point.coordinates,
+        name=planned.name,
+        seeds=seeds,
+        coordinates=planned.coordinates,
         times=times,
-        reference=SimulatedSetUp(
-            REFERENCE,
-            list(point.reference),
-            request=point,
-            setting=setting,
-            partition=described.partition,
-        ),
+        reference=unsplit,
         no_bias=rows.ZERO_NOTES[setting.bias_is_zero_by] if is_proved else "",
         heading=DEFAULT_METHOD if DEFAULT_METHOD in methods else Observables.name,
-        request=point,
+        planned=planned,
         setting=setting,
-        partition=described.partition,
     )
 
 
-def _conserved(study: SummaryRequest) -> list[str]:
-    fractions = [f"fraction_{state}" for state in study.states]
-    if not study.conserved.particles:
+def _conserved(plan: LatticePlan) -> list[str]:
+    conserved, fractions = plan.model.conserved, [f"fraction_{s}" for s in plan.model.states]
+    if not conserved.particles:
         return []
-    return ["coverage", *(fractions if study.conserved.every_state else fractions[:1])]
+    return ["coverage", *(fractions if conserved.every_state else fractions[:1])]
+
+
+def _distinct_moves(groups: MoveGroups) -> list[str]:
+    """Names rates that count each move once."""
+    names, counted = [], set[int]()
+    for name, moves in groups:
+        if counted.isdisjoint(moves):
+            names.append(name)
+            counted.update(moves)
+    return names
 
 
 def _profile(runs: Runs, name: str) -> Array:
@@ -126,53 +136,65 @@ def _joined(jobs: list[dict[str, Array]]) -> dict[str, Array]:
 
 
 class Simulator(Source):
-    """The jobs have run already, and `load` gives each one's results by its name."""
+    """The jobs have run already, and `load` gives each one's results."""
 
-    def __init__(self, study: SummaryRequest, load: LoadJob) -> None:
-        self._study, self._load = study, load
+    def __init__(self, stage: Stage[LatticePoint], load: LoadJob) -> None:
+        plan = stage.plan
+        assert isinstance(plan, LatticePlan)
+        study, extras, first = plan.loaded.study, plan.extras, plan.points[0]
+        self._load, self._methods, self._during = load, study.methods, stage.criterion.during
+        self._traces = {quantity.name: quantity.trace for quantity in plan.quantities}
+        self._moves = _distinct_moves(first.point.rates().move_groups)
         # Consecutive points share their reference.
-        seeds = max(len(point.reference) for point in study.points)
-        self._reference = lru_cache(seeds)(self._chains)
+        self._reference = lru_cache(len(study.sweep.seed))(self._chains)
         self.outline = Outline(
             name=study.name,
-            model=study.model,
-            axes=study.axes,
-            setups=[_setup(study, point) for point in study.points],
-            observables=list(study.observables),
-            history=study.history,
-            is_transient=study.is_transient,
-            burn_in=study.burn_in,
+            model=study.model.kind,
+            axes=axes_of(stage.points),
+            setups=[_setup(planned, study.methods) for planned in stage.points],
+            observables=list(self._traces),
+            history=plan.main_observable,
+            is_transient=study.run.is_transient,
+            burn_in=study.run.burn_in,
             settling=rows.settling_traces(study.methods),
-            starts=study.starts,
-            conserved=_conserved(study),
-            overlaps=study.overlaps,
+            starts=[start.label for start in first.chains.starts],
+            conserved=_conserved(plan),
+            overlaps=list(map(overlap_name, extras.lags)),
             measures_bias=bool(comparing(study.methods)),
-            attributes={"states": list(study.states), "budget": study.budget}
-            | {"moves": study.moves, "unnamed": study.unnamed, "keep_frames": study.keep_frames}
-            | {"functions": study.functions, "criterion": study.criterion.model_dump_json()},
+            attributes={
+                "states": list(plan.model.states),
+                "budget": study.run.budget,
+                "moves": self._moves,
+                "unnamed": json.dumps(plan.model.unnamed_moves),
+                "keep_frames": extras.keep_frames,
+                "functions": list(extras.functions),
+                "criterion": stage.criterion.model_dump_json(),
+            },
         )
 
-    def _chains(self, *jobs: str) -> dict[str, Array]:
+    def _chains(self, *jobs: LatticeJob) -> dict[str, Array]:
         return _joined([self._load(job)[0] for job in jobs])
 
     def series(self, setup: SetUp, seed: int, times: Array | None) -> Series:
         """Besides the observables, the series hold the methods' traces, and the profiles."""
         assert isinstance(setup, SimulatedSetUp)
-        point = setup.request
+        planned, partition = setup.planned, setup.planned.point.partition
         if setup.reference:
-            arrays, view = self._chains(*point.chains[seed]), 0
+            jobs = [job for job in planned.jobs if job.runs_chains and job.seed == seed]
+            arrays, view = self._chains(*jobs), 0
         else:
-            arrays, view = self._reference(*point.reference[seed]), point.view
+            jobs = [job for job in planned.reference if job.seed == seed]
+            arrays, view = self._reference(*jobs), jobs[0].point.views.index(partition)
         kept: Array | slice = slice(None)
         if times is not None:
             kept = np.searchsorted(arrays["time"], times * (1 - SAME_TIME))
-        names = {trace: name for name, trace in self._study.observables.items()}
+        names = {trace: name for name, trace in self._traces.items()}
         series = {
             names.get(k, k): values[:, kept] for k, values in arrays.items() if values.ndim == 2
         }
         profiles = {n: arrays[name_in_view(n, view)][:, kept] for n in PROFILES if n in arrays}
         if ENERGY_PROFILE in profiles:  # only `bias` measures next to the cuts
-            series |= edge_values(profiles, setup.partition)
+            series |= edge_values(profiles, partition)
         position = arrays[name_in_view("position", view)]
         series |= profiles | {"time": arrays["time"][kept], "position": position}
         if SIZES in arrays:
@@ -183,36 +205,34 @@ class Simulator(Source):
 
     def _fitted(self, time: Array) -> Array:
         """The samples to which the growth exponent is fitted, if the study has one."""
-        if EXPONENT not in self._study.observables:
+        if EXPONENT not in self._traces:
             return np.zeros(0, int)
-        return fitted_samples(time, self._study.criterion.during)
+        return fitted_samples(time, self._during)
 
     def stopped_share(self, setup: SetUp, runs: Runs) -> float:
         """A chain has stopped if it made no move in the last quarter of its run."""
         assert isinstance(setup, SimulatedSetUp)
         series, time = runs.series, runs.series["time"]
-        if LAST_STRETCH * time[-1] * setup.request.facts.largest_rate < SHORTEST_STRETCH:
+        if LAST_STRETCH * time[-1] * setup.planned.facts.largest_rate < SHORTEST_STRETCH:
             return 0.0
         first = np.searchsorted(time, (1 - LAST_STRETCH) * time[-1], side="right") - 1
-        if counted := [series[name] for name in self._study.moves if name in series]:
+        if counted := [series[name] for name in self._moves if name in series]:
             rates = np.nan_to_num(np.sum(counted, axis=0))  # in a transient, since time 0
             moves = rates * time if runs.is_transient else rates.cumsum(axis=1)
             return float(np.isclose(moves[:, first], moves[:, -1], rtol=1e-12, atol=0).mean())
         if len(time) - first < FEWEST_STILL_SAMPLES:
             return 0.0
-        watched = [
-            series[n][:, first:] for n in (*self._study.observables, *PROFILES) if n in series
-        ]
+        watched = [series[n][:, first:] for n in (*self._traces, *PROFILES) if n in series]
         changes = [np.ptp(x, axis=1).reshape(len(x), -1) for x in watched if np.isfinite(x).all()]
         return float(1 - np.hstack(changes).any(axis=1).mean())
 
     def errors(self, setup: SetUp, runs: Runs) -> list[Row]:
         assert isinstance(setup, SimulatedSetUp)
         if not setup.seeds:
-            return rows.unsplit_rows(self._study.methods, setup.setting)
+            return rows.unsplit_rows(self._methods, setup.setting)
         return [
             row
-            for method in samplers(setup.request.samplers)
+            for method in samplers(setup.planned.chains.methods)
             for row in rows.method_rows(method, runs.series, runs.skip, setup.setting)
         ]
 
@@ -221,8 +241,8 @@ class Simulator(Source):
     ) -> None:
         assert isinstance(setup, SimulatedSetUp)
         self._add_other_jobs(setup, summary.rows)
-        summary.facts |= self._facts(setup.request, summary.rows)
-        if "dt" not in self._study.axes:
+        summary.facts |= self._facts(setup.planned, summary.rows)
+        if "dt" not in self.outline.axes:
             summary.facts |= _adaptive_steps(split)
         if not (shown := split or serial):
             return
@@ -247,7 +267,8 @@ class Simulator(Source):
                 summary.compared[SIZES] = Curves(shown.series[SIZE], {name: sizes})
 
     def _add_other_jobs(self, setup: SimulatedSetUp, found: list[Row]) -> None:
-        jobs, setting = setup.request.solutions, setup.setting
+        jobs = {job.methods[0]: job for job in setup.planned.jobs if not job.runs_chains}
+        setting = setup.setting
         for surveyor in surveyors(jobs):
             findings = stored_findings(*self._load(jobs[surveyor.name]))
             found += rows.surveyed_rows(surveyor, findings, found, setting)
@@ -257,19 +278,19 @@ class Simulator(Source):
                 found.append(rows.skipped_row(solver.name, reason, setting))
             else:
                 values = {name: float(value) for name, value in arrays.items()}
-                observables, overlaps = self._study.observables, self._study.overlaps
+                observables, overlaps = self._traces, self.outline.overlaps
                 found += rows.solved_rows(solver, values, observables, overlaps, setting)
-        found += [rows.skipped_row(*skipped, setting) for skipped in setup.request.skipped.items()]
+        found += [rows.skipped_row(*skipped, setting) for skipped in setup.planned.skipped.items()]
 
-    def _facts(self, point: PointRequest, found: list[Row]) -> dict[str, Any]:
+    def _facts(self, point: LatticePoint, found: list[Row]) -> dict[str, Any]:
         """Two symmetries become facts of the summary. A solution or a bias may refute one."""
         facts = dict(vars(point.facts))
         symmetries = facts.pop("symmetries")
         is_refuted = any(
             row.estimate.status == Status.FINITE
             for row in found
-            if row.quantity == "tv" or (row.method == BIAS and not self._study.is_transient)
-            if row.quantity not in self._study.overlaps
+            if row.quantity == "tv" or (row.method == BIAS and not self.outline.is_transient)
+            if row.quantity not in self.outline.overlaps
         )
         return facts | {
             "may_hide_one_way": Symmetry.TWO_WAY not in symmetries,

@@ -1,5 +1,6 @@
 """The summary dataset in long form, for the CSV files, the figures and the advice."""
 
+import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -134,6 +135,11 @@ def physical_axes(summary: xr.Dataset) -> list[str]:
     return [axis for axis in varying_axes(summary) if axis not in of_splitting]
 
 
+def unnamed_moves(summary: xr.Dataset) -> dict[str, str]:
+    """Words for the rates of moves that have no name of their own."""
+    return json.loads(summary.attrs.get("unnamed", "{}"))
+
+
 def coverage_name(summary: xr.Dataset, usual: str) -> str:
     """Names the share of sites that are not in the first state."""
     states = summary.attrs["states"]
@@ -214,7 +220,7 @@ def convergence_warnings(summary: xr.Dataset, table: pd.DataFrame) -> list[str]:
     has_stopped = (flagged[STOPPED] > 0) & (flagged["method"] != REFERENCE)
     has_stopped |= (flagged[REFERENCE_STOPPED] > 0) & is_compared(flagged)
     flagged = flagged.assign(flag=flags.mask(has_stopped & (flags != NOT_CONVERGED), STOPPED))
-    found, unnamed = [], summary.attrs.get("unnamed", {})
+    found, unnamed = [], unnamed_moves(summary)
     keys = [*varying_axes(summary), *splitting_axes(summary), "flag"]
     for setting, rows in groups(flagged, keys):
         if (flag := setting.pop("flag")) == STOPPED:

@@ -22,7 +22,7 @@ from kmc_epr.study.timing import fault_in_times
 from kmc_epr.study.writing import round_down
 from kmc_epr.summary.criteria import criterion_of
 from kmc_epr.summary.matching import NEARLY, SAME_TIME
-from kmc_epr.summary.tables import is_transient, measures_bias
+from kmc_epr.summary.tables import is_transient, measures_bias, unnamed_moves
 from kmc_epr.verdict.record import Alarm, Judgement
 
 DIMENSIONS = ("point", "observable", "sample")
@@ -74,7 +74,7 @@ class Question(NamedTuple):
     def of(cls, summary: xr.Dataset, criterion: Criterion, varies: xr.DataArray) -> Self:
         """`varies` tells for each observable whether any run has shown something of its bias."""
         names = varies["observable"].to_numpy().tolist()
-        words = proper_names(criterion.observable or [ALL], names, summary.attrs.get("unnamed", {}))
+        words = proper_names(criterion.observable or [ALL], names, unnamed_moves(summary))
         counts = _counts_of_events(summary, names)
         of_program = criterion.program.set_aside if criterion.program else []
         aside = [name for name in (*counts, *of_program) if name not in words]

@@ -6,10 +6,8 @@ from pathlib import Path
 import xarray as xr
 
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
-from kmc_epr.programs.plan import ProgramRequest
 from kmc_epr.study.criterion import Objection
-from kmc_epr.study.rounds import Needs
-from kmc_epr.summary.any_study import AnyRequest
+from kmc_epr.study.plan import Needs, Round, Stage
 from kmc_epr.summary.criteria import criterion_of
 from kmc_epr.summary.output import summary_of
 from kmc_epr.summary.program_summary import ProgramStores
@@ -103,8 +101,10 @@ def _needs_of_program(stores: ProgramStores, has_probes: bool) -> Needs:
     return _needs(verdicts, summary)._replace(doubting=points, overshoot=stores.overshoot())
 
 
-def needs_after(request: AnyRequest, stores: list[Path]) -> Needs:
-    """What a round's results still need."""
-    if isinstance(request, ProgramRequest):
-        return _needs_of_program(ProgramStores(request, stores), bool(request.probes))
-    return needs_of(summary_of(request, stores))
+def next_round(stage: Stage, results: Path) -> Round | None:
+    """What follows once this stage's jobs have run, unless nothing that is needed can be added."""
+    if stage.criterion.program:
+        needs = _needs_of_program(ProgramStores(stage, results), bool(stage.probes))
+    else:
+        needs = needs_of(summary_of(stage, results))
+    return stage.plan.after(stage.round, needs)

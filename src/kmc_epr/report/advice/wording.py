@@ -15,7 +15,7 @@ from kmc_epr.base.version import __version__
 from kmc_epr.methods.observables import ENERGY, RADIUS, SCRIPT_WORDS
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.writing import tidy
-from kmc_epr.summary.tables import describe, step_axis
+from kmc_epr.summary.tables import describe, step_axis, unnamed_moves
 
 MOST_LINES, ASIDE = 8, "~ "  # see shared.j2
 UNITS = {  # by how the name begins
@@ -48,7 +48,7 @@ class Vocabulary(NamedTuple):
             return cls({}, "tstop" if key == "dt" and program.sector_word else key, units={})
         own = summary.attrs.get("functions", ())
         if not script:
-            return cls(summary.attrs.get("unnamed", {}), key, functions=own)
+            return cls(unnamed_moves(summary), key, functions=own)
         if key == "dt" and script.sweeps:
             return cls(SCRIPT_WORDS, "nstop", script.sweeps, functions=own)
         return cls(SCRIPT_WORDS, "tstop" if key == "dt" else key, functions=own)

@@ -10,7 +10,7 @@ from kmc_epr.methods.observables import ALL, ENERGY, EXPONENT, RADIUS, observabl
 from kmc_epr.methods.protocol import Role
 from kmc_epr.methods.registry import METHODS, comparing, solvers, with_role
 from kmc_epr.models.loading import has_empty_state
-from kmc_epr.programs.loading import AnyPlan
+from kmc_epr.study.lattice_plan import LatticePlan
 from kmc_epr.study.plan import Plan
 
 FORMATS = ("pdf", "png")
@@ -121,10 +121,10 @@ def figures_of(study: Contents) -> list[Figure]:
     return figures
 
 
-def list_figures(plan: AnyPlan) -> list[Figure]:
-    """A program's columns are not known before it runs, so its summary tells the rest."""
-    if not isinstance(plan, Plan):
-        return [Figure(kind, kind) for kind in ("course", "bias_by_step")]
+def planned_figures(plan: Plan) -> list[Figure]:
+    """A program gets none: its columns are not known before it runs, so only its summary tells."""
+    if not isinstance(plan, LatticePlan):
+        return []
     study = plan.loaded.study
     contents = Contents(
         study.methods,

@@ -18,7 +18,6 @@ from kmc_epr.report.figures.catalogue import (
 )
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import BIAS, END
-from kmc_epr.summary.criteria import criterion_of
 from kmc_epr.summary.tables import (
     entropy_status,
     estimates_table,
@@ -29,6 +28,7 @@ from kmc_epr.summary.tables import (
     rows_of,
     split_only,
     step_axis,
+    unnamed_moves,
     varying_axes,
 )
 
@@ -105,7 +105,7 @@ def figures_of_summary(summary: xr.Dataset, criterion: Criterion) -> list[Figure
     table, history = estimates_table(summary), summary.attrs["history"]
     is_observed = table["method"] == BIAS if measures_bias(summary) else slice(None)
     quantities = table.loc[is_observed, "quantity"].unique().tolist()
-    unnamed = summary.attrs.get("unnamed", {})
+    unnamed = unnamed_moves(summary)
     contents = Contents(
         methods=[name for name in summary["method"].to_numpy().tolist() if name in METHODS],
         axes={axis: summary[axis].to_numpy().tolist() for axis in summary.attrs["axes"]},
@@ -119,10 +119,3 @@ def figures_of_summary(summary: xr.Dataset, criterion: Criterion) -> list[Figure
         names_are_ours=not is_of_a_program(summary),
     )
     return figures_of(contents)
-
-
-def completed(planned: list[Figure], summary: xr.Dataset) -> list[Figure]:
-    """The figures of a study, with those that only a program's columns can tell."""
-    return (
-        figures_of_summary(summary, criterion_of(summary)) if is_of_a_program(summary) else planned
-    )

@@ -1,0 +1,1 @@
+"""What the rules in the top-level workflow/ call: the study behind them, and their work."""
