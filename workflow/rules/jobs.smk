@@ -1,7 +1,6 @@
 # A store's name ends in a digest of its settings, model file and start, so none of those is an input.
-STEP = PLAN.step_key + "{step}"  # dt or nstop
-TRACE = "{decomposition}-w{width}-{scheme}-" + STEP + "-seed{seed}-{digest}"
-PROGRAM = "ranks{ranks}-" + STEP + "-seed{seed}-{digest}"
+TRACE = f"{{decomposition}}-w{{width}}-{{scheme}}-{PLAN.step_key}{{step}}-seed{{seed}}-{{digest}}"
+PROGRAM = f"ranks{{ranks}}-{PLAN.step_key}{{step}}-seed{{seed}}-{{digest}}"
 SERIAL = "serial-seed{seed}-{digest}"
 
 
