@@ -119,13 +119,6 @@ def test_no_entropy_rate_judges_random_sublattice(tmp_path):
     assert "judge it by the method `bias`" in options["random_sublattice"]["obstacle"]
 
 
-def test_a_released_study_may_keep_its_anchors_under_the_new_keys(tmp_path):
-    text = "schemes: &s [strang]\nobservables: &o [coverage]\nmodel: {kind: ising}\n"
-    text += "lattice: {shape: 8}\nsweep: {dt: 1, scheme: *s}\nreport: {observable: *o}"
-    (tmp_path / "s.yaml").write_text(text)
-    assert load_study(tmp_path / "s.yaml").study.sweep.scheme == ["strang"]
-
-
 def test_an_edit_of_the_windows_renames_the_jobs():
     assert job_of(own(UNEVEN)).name != job_of(own(UNEVEN[::-1])).name
 

@@ -11,6 +11,7 @@ import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
 from kmc_epr.programs.loading import plan_study
+from kmc_epr.study.loading import load_study
 from kmc_epr.workflow.opening import plan_from_config
 
 CLEAN = """\
@@ -55,9 +56,10 @@ def job_names(source):
         CLEAN.replace("\n", "\r\n").encode("utf-16"),
         CLEAN.encode("utf-16-be"),
         f"# température à l'étude\n{CLEAN}run:\n".encode("cp1252"),
+        CLEAN.replace("  ", "\t").encode(),
         json.dumps(AS_JSON, indent="\t").encode(),
     ],
-    ids=range(15),
+    ids=lambda content: "",
 )
 def test_other_spellings_give_the_same_jobs(tmp_path, content):
     (tmp_path / "clean.yaml").write_text(CLEAN)
@@ -69,8 +71,8 @@ def test_other_spellings_give_the_same_jobs(tmp_path, content):
     ("old", "new", "message"),
     [
         ("scheme:", "schema:", "sweep.schema: unknown key; did you mean 'scheme'"),
-        ("temperature", "temprature", "model.temprature: .* did you mean 'temperature'"),
-        ("  seed: [1]", "seed: [1]", "belongs under 'sweep'"),
+        ("temperature", "temprature", "model.temprature: .* which has temperature"),
+        ("  seed: [1]", "seed: [1]", "such a key under 'sweep'"),
         ("strang", "strange", "sweep.scheme: .* did you mean 'strang'"),
         ("ising\n  temperature: 2.5", "adsorption\n  c1: -1", "model.c1: -1 is negative"),
         ("2.5", "-1", "model.temperature: -1 is negative"),
@@ -87,8 +89,8 @@ def test_other_spellings_give_the_same_jobs(tmp_path, content):
         ("  seed: [1]", "  width: 3", "sweep.width: 3 does not tile 8x8 .* use one of 1, 2, 4"),
         ("  seed: [1]", "  width: 8", "even number"),
         ("  seed: [1]", "  dt: 1", r"line 11: the key 'dt' is given twice \(also on line 10\)"),
-        ("  seed: [1]", "\tseed: [1]", "line 11 is indented with a tab"),
-        ("  seed: [1]", f"  seed: {list(range(30_000))}", "120,000 jobs are past the limit"),
+        ("  seed: [1]", "\tseed: [1]", "line 11: .* not tabs"),
+        ("  seed: [1]", "  seed: 1-30000", "120,000 jobs are past the limit"),
         ("  seed: [1]", "run: {time: 1e9, sample_every: 1}", "samples per chain are past"),
         ("  seed: [1]", "run: {burn_in: 100}", "run.burn_in"),
         ("  seed: [1]", "run: {start: ful}", "run.start: .* did you mean 'full'"),
@@ -101,7 +103,7 @@ def test_other_spellings_give_the_same_jobs(tmp_path, content):
         ("[8, 8]", "[1, 1]", "side of 1 makes each site its own neighbour"),
         ("[8, 8]", "[8, 8, 1]\n  kind: line", "line/2n has 1 axes, but 8x8x1 has 3"),
         ("kind: ising", "<<: ising", "line 3: << needs keys to merge"),
-        ("model:", "model: &loop\n  <<: *loop", "nested too deeply"),
+        ("model:", "model: &loop\n  <<: *loop", "recursive"),
         ("  seed: [1]", "unused: &a {seed: 2}", "unused: unknown key"),
         ("  seed: [1]", "sweep: {seed: 2}", "given twice .*; join the two"),
         ("[8, 8]", "[8, 8]\n  kind: fcc", "fcc has 3 axes, but 8x8 has 2"),
@@ -114,7 +116,7 @@ def test_other_spellings_give_the_same_jobs(tmp_path, content):
         ("  seed: [1]", "  width: 2x2x2", "2x2x2 and the shape 8x8 differ in their axes"),
         ("  seed: [1]", "  width: 4x0", "sweep.width: 0 is not allowed"),
         ("ising\n  temperature: 2.5", "exclusion\n  hop_rate: 0", "model.hop_rate: .* above 0"),
-        ("[8, 8]", "&loop [*loop]", "nested too deeply"),
+        ("[8, 8]", "&loop [*loop]", "recursive"),
         ("demo", "../escape", "name: .* cannot name a folder"),
         ("demo", "a;touch b", "name: .* cannot name a folder"),
         ("ising\n  temperature: 2.5", "exclusion\n  particles: 65", "model.particles: gives 65"),
@@ -127,6 +129,11 @@ def test_a_bad_study_is_refused_with_its_cause(tmp_path, old, new, message):
     (tmp_path / "study.yaml").write_text(CLEAN.replace(old, new))
     with pytest.raises(KmcEprError, match=message):
         plan(tmp_path / "study.yaml")
+
+
+def test_a_loaded_file_can_be_sent_to_a_worker():
+    loaded = load_study(ROOT / "config" / "islands.yaml")
+    assert pickle.loads(pickle.dumps(loaded)) == loaded
 
 
 def test_the_command_line_reports_mistakes_plainly(tmp_path, capsys):

@@ -6,7 +6,6 @@ import pytest
 from support import lattice, plan, study
 
 from kmc_epr import KmcEprError
-from kmc_epr.base.errors import suggestion
 from kmc_epr.study.loading import load_study
 
 
@@ -38,8 +37,8 @@ def read(written):
     return value_of
 
 
-def job_names(source):
-    return [job.name for job in plan(source).first_stage.jobs]
+def points(source):
+    return [planned.point for planned in plan(source).points]
 
 
 @pytest.mark.parametrize(
@@ -50,31 +49,31 @@ def job_names(source):
         ("sweep.dt", "[1/2,1/4]", [0.5, 0.25]),
         ("sweep.dt", "0.1, 0.5", [0.1, 0.5]),
         ("sweep.dt", "0.1,0.5;1", [0.1, 0.5, 1]),
-        ("sweep.dt", "[0.1 0.5]", [0.1, 0.5]),
         ("model.h", "[-1/2, −2^2]", [-0.5, -4]),
         ("model.density", "25%, 1/2", [0.25, 0.5]),
         ("run.time", "10 000", 1e4),
-        ("run.time", "1,000,000", 1e6),
         ("run.time", "10.000", 10),
         ("run.start", "full, empty", ["full", "empty"]),
         ("run.start", "full, final.npy", ["full, final.npy"]),
+        ("run.chains", "1e3", 1000),
+        ("run.chains", "010", 10),
+        ("report.observable", "[no, on]", ["no", "on"]),
+        ("model.temperature", "[100,200,300]", [100, 200, 300]),
+        ("sweep.dt", "&steps [0.1, # not 0,01\n    0.5]", [0.1, 0.5]),
+        ("lattice.shape", "[128,128]", [(128, 128)]),
+        ("lattice.shape", "[[16,16],[32,32]]", [(16, 16), (32, 32)]),
+        ("sweep.seed", "10 000", [10000]),
         ("sweep.seed", "10", [10]),
         ("sweep.seed", "1-10", list(range(1, 11))),
         ("sweep.seed", "[1..3, 7, 9 - 10, 2]", [1, 2, 3, 7, 9, 10]),
         ("sweep.seed", "1-3,7", [1, 2, 3, 7]),
         ("sweep.seed", "1,2", [1, 2]),
         ("sweep.seed", "[99,100]", [99, 100]),
-        ("sweep.seed", "[001,002]", [1, 2]),
         ("sweep.scheme", "Lie, strang", ["lie", "strang"]),
-        ("sweep.scheme", "lie strang", ["lie", "strang"]),
         ("sweep.scheme", "random lie", ["random_lie"]),
         ("sweep.width", "4, 8", [(4,), (8,)]),
         ("sweep.width", "4 x 8", [(4, 8)]),
-        ("lattice.shape", "100,100", [(100, 100)]),
-        ("lattice.shape", "(16, 32)", [(16, 32)]),
-        ("lattice.shape", "[16 32]", [(16, 32)]),
         ("lattice.shape", "16x16, 32*32", [(16, 16), (32, 32)]),
-        ("lattice.shape", "\n  - 16, 16\n  - 32, 32", [(16, 16), (32, 32)]),
         ("lattice.periodic", "true, off", [True, False]),
     ],
 )
@@ -87,24 +86,17 @@ def test_a_plain_form_is_read(read, key, typed, value):
     [
         ("run.time", "10,000", [1e4, 10]),
         ("run.time", "1.000,50", [1000.5]),
-        ("run.chains", "1,000", [1000, 1]),
-        ("run.chains", "1.500", [1500]),
+        ("run.chains", "1,000", [1000]),
         ("sweep.dt", "0,001", [[0.001]]),
         ("sweep.dt", "1,500", [[1500], [1.5], [1, 500]]),
-        ("sweep.dt", "0,1, 0,5", [[0.1, 0.5]]),
-        ("sweep.dt", "0,1 0,5", [[0.1, 0.5]]),
-        ("sweep.dt", "[0,001,0,01]", [[0.001, 0.01]]),
-        ("sweep.dt", "[1,000, 2,000]", [[1000, 2000], [1, 2]]),
         ("sweep.dt", "2,5x10^-3", [[0.0025], [2, 0.005]]),
-        ("sweep.dt", "[2,5x10^-3, 1]", [[0.0025, 1], [2, 0.005, 1]]),
         ("sweep.dt", "1/1,000", [[0.001], [1]]),
         ("sweep.dt", "[1,000.5]", [[1000.5]]),
-        ("model.temperature", "[1,5, 3]", [[1.5, 3], [1, 5, 3]]),
-        ("sweep.seed", "[1,000]", [[1000], [1]]),
+        ("model.temperature", "[2,5]", [[2.5], [2, 5]]),
+        ("sweep.seed", "[1,000]", [[1000]]),
         ("sweep.seed", "[1,024]", [[1024]]),
         ("sweep.seed", "10 100", [[10100], [10, 100]]),
         ("lattice.shape", "16,384", [[(16384,)], [(16, 384)]]),
-        ("lattice.shape", "[1,024, 1,024]", [[(1024, 1024)]]),
     ],
 )
 def test_following_each_hint_gives_its_reading(read, key, typed, readings):
@@ -121,42 +113,38 @@ def test_following_each_hint_gives_its_reading(read, key, typed, readings):
         ("sweep.dt", "999^999", "not a finite number"),
         ("sweep.dt", "1 1/2", "must be a valid number"),
         ("run.burn_in", "10%", "must be a valid number"),
-        ("run.time", "10, 20", "give a single value"),
+        ("run.time", "10, 20", "a single value"),
         ("sweep.cells", "4/2", "must be a valid integer$"),
         ("sweep.seed", "1:10", "first-last"),
         ("sweep.seed", "10-1", "runs backwards"),
-        ("sweep.seed", "[1-1,000]", "without separators"),
+        ("run.time", "1:30", "must be a valid number"),
+        ("run.time", "1,000,000", "write 1000000 if"),
+        ("run.chains", "1.500", "must be a valid integer"),
+        ("sweep.dt", "[0.1 0.5]", "must be a valid number"),
+        ("sweep.dt", "0,1 0,5", "sweep.dt: "),
+        ("sweep.dt", "[0,001,0,01]", "decimals with a point"),
+        ("model.temperature", "[1,5,2,5]", "decimals with a point"),
+        ("model.temperature", "[1,5, 3]", "write 1.5 if"),
+        ("model.temperature", "\n  - 1,5\n  - 3", "write 1.5 if"),
+        ("lattice.shape", "[1,024, 1,024]", "write 1024 if"),
+        ("lattice.shape", "[[100 100]]", r"\[100, 100\] if"),
+        ("sweep.seed", "[1-1,000]", "write 1-1000 if"),
         ("sweep.seed", "1-99999999999999999999", "past the limit"),
-        ("sweep.seed", "[1-60000, 1-60000]", "past the limit"),
         ("lattice.shape", "[16, 32, 64, 128]", r"a sweep of sizes is written \[16x16, 32x32\]"),
-        ("lattice.width", "16", "lattice.shape, which gives each side"),
-        ("model.beta", "2", "'temperature', which is 1/beta"),
-        ("sweep.temp", "2", "parameters belong under 'model'"),
-        ("sweep.seeds", "10", "`seed: 1-10`"),
-        ("sweep.tstop", "1", "the nearest is sweep.dt"),
-        ("sweep.steps", "1000", "run.time, which is the simulated time: steps × dt"),
-        ("run.timestep", "1", "the nearest is sweep.dt"),
-        ("run.samples", "100", "time between samples"),
+        ("lattice.width", "16", r"(?s)splitting's cells.* shape +The unit cells along each axis"),
+        ("model.beta", "2", "which has temperature.*; beta is 1/temperature"),
+        ("sweep.temp", "2", "parameters go under 'model'"),
+        ("sweep.seeds", "10", "10 is one seed, and 1-10 is ten"),
+        ("sweep.tstop", "1", "dt +The splitting's time step, which is SPPARKS's tstop"),
+        ("run.steps", "1000", "time +The simulated time of each chain, steps × dt"),
+        ("run.regime", "nonstationary", "use one of: stationary, transient"),
+        ("report.script", "{rank: 4}", "report.script.rank: .*did you mean 'ranks'"),
         ("run.start", "full.npy", "no file .*; use one of"),
     ],
 )
 def test_a_refusal_points_to_no_wrong_value(written, key, typed, message):
     with pytest.raises(KmcEprError, match=message):
         plan(written(with_setting(key, typed)))
-
-
-@pytest.mark.parametrize(
-    ("word", "choices"),
-    [
-        ("nonstationary", ["stationary", "transient"]),
-        ("like_neighbours", ["unlike_neighbours", "coverage"]),
-        ("unoccupied", ["empty", "occupied"]),
-        ("sq/6n", ["sq/4n", "sc/6n"]),
-        ("co", ["CO", "Co"]),
-    ],
-)
-def test_no_word_is_guessed_that_may_mean_something_else(word, choices):
-    assert suggestion(word, choices) == f"use one of: {', '.join(choices)}"
 
 
 def test_a_huge_python_range_of_seeds_is_not_listed():
@@ -168,11 +156,10 @@ def test_a_parameters_list_without_brackets_is_an_axis(written):
     assert plan(written(with_setting("model.temperature", "2, 3"))).axes["temperature"] == [2, 3]
 
 
-def test_commas_within_braces_stay_with_their_value(written):
-    text = "model: {kind: ising}\nlattice: {shape: 8,8}\nsweep: {dt: 0.1, 0.5, seed: 1-2}\n"
-    assert plan(written(text)).axes["dt"] == [0.1, 0.5]
-    with pytest.raises(KmcEprError, match=r"^run.time: .* write 10000 if"):
-        plan(written(text + "run: {time: 10,000}"))
+def test_a_comma_within_braces_cuts_no_number_short(written):
+    text = "model: {kind: spparks, script: in, program: spk, variables: {T: 1,5}}\nsweep: {dt: 1}"
+    with pytest.raises(KmcEprError, match=r"line 1: T: within \{ \} a comma ends the value"):
+        load_study(written(text))
 
 
 def test_merge_keys_have_yamls_precedence(written):
@@ -203,7 +190,7 @@ def test_merge_keys_have_yamls_precedence(written):
     ],
 )
 def test_a_side_of_one_is_left_out(padded, padded_sweep, plain, plain_sweep):
-    assert job_names(study("ising", padded, decomposition="sectors", **padded_sweep)) == job_names(
+    assert points(study("ising", padded, decomposition="sectors", **padded_sweep)) == points(
         study("ising", plain, decomposition="sectors", **plain_sweep)
     )
 

@@ -7,31 +7,24 @@ from pydantic import BeforeValidator, Field
 from kmc_epr.base import limits
 from kmc_epr.study import values
 from kmc_epr.study.names import BIAS, COMMAND, SPPARKS
-from kmc_epr.study.schema import (
-    Count,
-    FiguresSection,
-    Name,
-    Names,
-    ReportSection,
-    StudySection,
-    Text,
-)
-from kmc_epr.study.values import WHOLE, Numbers, Positive, one_of, some_of
+from kmc_epr.study.schema import BaseRun, BaseStudy, BaseSweep, Chains, StudySection, Text
+from kmc_epr.study.values import WHOLE, Names, Positive, one_of, some_of
 
 UNSPLIT, SMALL_STEP = "unsplit", "small_step"
-USUAL_SECONDS, USUAL_MB = 1.0, 500.0
 
 
 def _as_texts(value: Any) -> list[str]:
-    return [str(item) for item in (value if values.is_list(value) else [value])]
+    if None in (items := values.as_list(value)):
+        raise ValueError("give it a value")
+    return list(map(str, items))
 
 
 class ProgramSection(StudySection):
     files: Names = []
     """Files or folders to copy beside each run. A change to one reruns the jobs."""
-    seconds: Positive = USUAL_SECONDS
+    seconds: Positive = 1.0
     """About what one run takes on one core. Jobs and their requests are sized by it."""
-    memory_mb: Positive = USUAL_MB
+    memory_mb: Positive = 500.0
     """About what one run needs."""
     timeout: Positive | None = None
     """The seconds after which a run counts as hung."""
@@ -63,39 +56,25 @@ class CommandSection(ProgramSection):
     """The heading of the column that holds the time, where that is not plain."""
 
 
-class ProgramSweepSection(StudySection):
+class ProgramSweepSection(BaseSweep):
     ranks: values.WholeNumbers[Annotated[int, Field(ge=1, le=limits.RANKS), WHOLE]] = [1]
     """The numbers of MPI ranks; by default those of the script's `processors`, or 1."""
-    dt: Numbers[Positive] | None = None
-    """The time step, which is SPPARKS's tstop."""
-    nstop: Numbers[Positive] | None = None
-    """In place of dt: SPPARKS's nstop."""
-    seed: values.Seeds = [1]
-    """Each gives run.chains runs at each point."""
 
 
-class ProgramRunSection(StudySection):
+class ProgramRunSection(BaseRun):
     regime: Annotated[str, one_of(("transient",))] = "transient"
     """A program's runs are compared time by time."""
-    chains: Annotated[int, Field(ge=1, le=limits.CHAINS_PER_JOB), WHOLE] = 16
+    chains: Chains = 16
     """Runs of the program for each seed and point."""
-    max_chains: Annotated[Count, Field(le=limits.CHAINS_IN_ROUNDS)] | None = None
-    """Runs are added in rounds until the verdict is decided, up to so many for each seed."""
-    sample_every: Positive | None = None
-    """The time between SPPARKS's rows; by default a tenth of the script's."""
 
 
-class ProgramStudy(StudySection):
+class ProgramStudy(BaseStudy):
     """A kmc-epr study of the user's own program."""
 
-    name: Name = "study"
-    """Outputs go to results/<name>/."""
     sweep: ProgramSweepSection
     run: ProgramRunSection = ProgramRunSection()
     methods: Annotated[list[str], some_of((BIAS,))] = [BIAS]
     """The entropy rates need our own simulator."""
-    report: ReportSection = ReportSection()
-    figures: FiguresSection = FiguresSection()
 
 
 class SpparksStudy(ProgramStudy):

@@ -1,28 +1,38 @@
-"""Validates settings against the schema, and words each failure with its key and its mend."""
+"""Makes typed settings of a study file or mapping, and words each failure with its key."""
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, get_args
 
+import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from kmc_epr.base.errors import KmcEprError, meant_choice, suggestion
-from kmc_epr.base.false_friends import false_friends
+from kmc_epr.base.arrays import Array
+from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.home import expanded
-from kmc_epr.models.loading import BUILTIN_KINDS, load_model
-from kmc_epr.study.flat_axes import without_flat_axes
-from kmc_epr.study.inline import Inline, take_inline
+from kmc_epr.models.definition import Model
 from kmc_epr.study.names import COMMAND, SPPARKS
+from kmc_epr.study.partitions import without_flat_axes
 from kmc_epr.study.reading import read_study_file
-from kmc_epr.study.schema import ScriptSection, Study
+from kmc_epr.study.schema import Study
 from kmc_epr.study.values import is_list
 
-MOST_PROBLEMS = 8
+MOST_PROBLEMS = 5
+SLIP = 0.81  # difflib's likeness above which a key is misspelt; tstop and nstop have 0.8
 
 Schema = TypeVar("Schema", bound=BaseModel)
+
+
+class Inline(NamedTuple):
+    """What a study in Python may hold that a file cannot."""
+
+    model: Model | None
+    arrays: dict[str, Array]  # by the name that stands for each in run.start
+    functions: list[Callable[..., Any]]  # observables
 
 
 @dataclass(frozen=True)
@@ -50,44 +60,32 @@ class LoadedStudy(StudyFile):
 
 def _sections(schema: type[BaseModel]) -> dict[str, type[BaseModel]]:
     return {
-        name: field.annotation
+        name: kind
         for name, field in schema.model_fields.items()
-        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel)
+        for kind in (field.annotation, *get_args(field.annotation))
+        if isinstance(kind, type(BaseModel))
     }
 
 
-def _meaning(section: type[BaseModel], key: str) -> str:
-    """A hint quotes this, so that no value is carried over to a key that means something else."""
-    description = section.model_fields[key].description
-    return f" ({description.removesuffix('.')})" if description else ""
-
-
-def _unknown_key(place: list[str], value: Any, schema: type[BaseModel]) -> str:
-    key, here = place[-1], place[0] if len(place) > 1 else None
-    if place[-2:-1] == ["script"]:
-        return f"unknown key; {suggestion(key, ScriptSection.model_fields)}"
-    sections = _sections(schema)
-    section = sections[here] if here else schema
-    homes = [name for name, model in sections.items() if key in model.model_fields]
-    if schema is not Study and not (homes or meant_choice(key, section.model_fields)):
-        return (
-            f"a study of your own program has no such key; {suggestion(key, section.model_fields)}"
-        )
-    parameters = {name for kind in BUILTIN_KINDS for name in load_model(kind).defaults}
-    for friend, home, difference in false_friends(key):
-        if home == here or not (homes or home == "model"):
-            return f"unknown key; the nearest is {home}.{friend}, which {difference}"
-    if not homes and (key in parameters or false_friends(key)):
-        return "unknown key here; a model's parameters belong under 'model'"
-    if homes:
-        places = (f"'{home}'{_meaning(sections[home], key)}" for home in homes)
-        return f"unknown key here; it belongs under {' or '.join(places)}"
-    if key in schema.model_fields:
-        return "unknown key here; it belongs at the top level"
-    if meant := meant_choice(key, section.model_fields):
-        return f"unknown key; did you mean '{meant}'{_meaning(section, meant)}?"
-    stray = ". Within { }, a list needs its brackets" if value is None else ""
-    return f"unknown key; {suggestion(key, section.model_fields)}{stray}"
+def _unknown_key(place: list[str], schema: type[BaseModel]) -> str:
+    """Names no key without its meaning, lest a value be carried over to a different quantity."""
+    *parents, key = place
+    section = schema
+    for parent in parents:
+        section = _sections(section)[parent]
+    meanings = {name: field.description or "" for name, field in section.model_fields.items()}
+    unknown = "unknown key" if schema is Study else "a study of your own program has no such key"
+    homes = {"the top level": schema} | {f"'{n}'": s for n, s in _sections(schema).items()}
+    lines = [
+        f"There is such a key under {name}. {home.model_fields[key].description or ''}"
+        for name, home in homes.items()
+        if key in home.model_fields
+    ]
+    if not lines and (meant := get_close_matches(key.lower(), meanings, 1, SLIP)):
+        return f"{unknown}; did you mean '{meant[0]}'? {meanings[meant[0]]}".strip()
+    lines.append("A model's parameters go under 'model'. The keys here are:")
+    lines += [f"  {name:14}{meaning}" for name, meaning in meanings.items()]
+    return "\n  ".join(map(str.rstrip, [unknown, *lines]))
 
 
 def _problem(error: Mapping[str, Any], schema: type[BaseModel]) -> str:
@@ -95,7 +93,7 @@ def _problem(error: Mapping[str, Any], schema: type[BaseModel]) -> str:
     given, kind = f"{error['input']!r:.60}".strip("'"), error["type"]
     given = "an empty value" if given in ("None", "") else given
     if kind == "extra_forbidden":
-        mend = _unknown_key(place, error["input"], schema)
+        mend = _unknown_key(place, schema)
     elif kind == "missing":
         mend = "this key is required; `kmc-epr init` writes an example"
     elif kind == "value_error":
@@ -115,6 +113,13 @@ def problems(error: ValidationError, schema: type[BaseModel] = Study) -> list[st
     # A tuple that has lost a faulty item is reported as too short as well.
     faults = (e for e in error.errors() if not (e["type"] == "too_short" and len(e["input"])))
     return list(dict.fromkeys(_problem(fault, schema) for fault in faults))[:MOST_PROBLEMS]
+
+
+def validated(schema: type[Schema], settings: Mapping[str, Any]) -> Schema:
+    try:
+        return schema.model_validate(settings)
+    except ValidationError as error:
+        raise KmcEprError("\n".join(problems(error, schema))) from None
 
 
 def name_from_stem(stem: str) -> str:
@@ -138,6 +143,36 @@ def _with_nulls(value: Any) -> Any:
     return None if isinstance(value, str) and value == "null" else value
 
 
+def _take_inline(given: Mapping[str, Any]) -> tuple[dict[str, Any], Inline]:
+    """Returns the settings with words in place of Python's objects, and those objects."""
+    settings, model, arrays = dict(given), None, {}
+
+    section = settings.get("model")
+    section = section if isinstance(section, Mapping) else {"kind": section}
+    if isinstance(section.get("kind"), Model):
+        model, settings["model"] = section["kind"], {**section, "kind": "custom"}
+
+    if isinstance(run := settings.get("run"), Mapping):
+        starts = _one_or_several(run.get("start"))
+        for number, start in enumerate(starts):
+            if hasattr(start, "__array__") and np.asarray(start).dtype.kind in "biuf":
+                starts[number] = name = f"array {number + 1}"
+                arrays[name] = np.asarray(start)
+                settings["run"] = {**run, "start": starts}
+
+    section = settings.get("observables")
+    section = dict(section) if isinstance(section, Mapping) else {"functions": section}
+    functions = _one_or_several(section.pop("functions", None))
+    if not all(map(callable, functions)):
+        return settings, Inline(model, arrays, [])
+    return settings | {"observables": section}, Inline(model, arrays, functions)
+
+
+def _one_or_several(value: Any) -> list[Any]:
+    """Takes an array as one value, where `as_list` would take it as its rows."""
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
 def read_settings(
     source: Mapping[str, Any] | str | os.PathLike[str],
     overrides: Mapping[str, Any] | None,
@@ -148,16 +183,9 @@ def read_settings(
         path = Path(source).absolute()
         (source, text), folder = read_study_file(path), path.parent
         source.setdefault("name", name_from_stem(path.stem))
-    plain, inline = take_inline(source)
+    plain, inline = _take_inline(source)
     settings = overlay(plain, _with_nulls(overrides or {}))
     return settings, inline, StudyFile(folder, text, force, path, overrides or {})
-
-
-def validated(schema: type[Schema], settings: Mapping[str, Any]) -> Schema:
-    try:
-        return schema.model_validate(settings)
-    except ValidationError as error:
-        raise KmcEprError("\n".join(problems(error, schema))) from None
 
 
 def program_kind(settings: Mapping[str, Any]) -> str | None:

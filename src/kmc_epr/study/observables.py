@@ -1,9 +1,19 @@
 """Reads what a study asks to have measured, and refuses what cannot be."""
 
+import pickle
 import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
 from math import floor
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
 
 from kmc_epr.base.errors import KmcEprError
+from kmc_epr.base.text_files import read_text
 from kmc_epr.methods.observables import (
     ALL,
     BIAS_PREFIX,
@@ -18,10 +28,14 @@ from kmc_epr.methods.observables import (
 )
 from kmc_epr.methods.protocol import Quantity
 from kmc_epr.methods.registry import METHODS, extra_observables, solvers
+from kmc_epr.models.loading import run_file
 from kmc_epr.models.model_file import ModelFile
+from kmc_epr.models.observable import is_marked
+from kmc_epr.models.siblings import Siblings
 from kmc_epr.simulator.extras import Extras
 from kmc_epr.simulator.rates import Rates
 from kmc_epr.study.loading import LoadedStudy
+from kmc_epr.study.point import digest
 from kmc_epr.study.schema import Study
 from kmc_epr.study.timing import common_multiple, is_whole
 
@@ -58,6 +72,78 @@ def _check_lag(lag: float, study: Study, steps: list[float]) -> None:
         )
 
 
+def _is_the_users(module: ModuleType) -> bool:
+    package, file = module.__name__.partition(".")[0], vars(module).get("__file__") or ""
+    is_installed = not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+    is_known = package == "kmc_epr" or package in sys.stdlib_module_names
+    return file.endswith(".py") and not (is_installed or is_known)
+
+
+def _pickled(value: Any) -> bytes:
+    """Copies a value with the code and variables that it uses, but for installed packages."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [
+        module
+        for name, module in sys.modules.copy().items()
+        if type(module) is ModuleType and module.__name__ == name and name not in registered
+        if _is_the_users(module)
+    ]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise KmcEprError(
+            f"observables: a function uses something that cannot be copied to the jobs ({error}); "
+            "make that within the function"
+        ) from error
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _data_of(module: ModuleType) -> dict[str, str]:
+    """Digests each of a module's variables, which it may have read from other files."""
+    found = {}
+    for name, value in vars(module).items():
+        if not (name.startswith("__") or callable(value)):
+            # A set's order differs from one process to the next.
+            data = sorted(map(repr, value)) if isinstance(value, set | frozenset) else value
+            with suppress(Exception):  # what cannot be pickled, such as a module, is no data
+                found[name] = digest(pickle.dumps(data))
+    return found
+
+
+def _from_file(path: Path) -> tuple[list[Callable[..., Any]], list[Any]]:
+    """Returns the marked functions, and all that decides what they do."""
+    source, siblings = read_text(path, is_python=True), Siblings(path.resolve().parent)
+    name = "kmc_epr_observables_file"
+    try:
+        with siblings.importable():
+            module = run_file(path, source, name)
+    finally:
+        sys.modules.pop(name, None)  # or the copy would only refer to it
+    if not (functions := list(filter(is_marked, vars(module).values()))):
+        raise KmcEprError(f"{path}: none of its functions is marked @kmc_epr.observable")
+    return functions, [source, siblings.sources(), *map(_data_of, [module, *siblings.modules()])]
+
+
+def _own_functions(loaded: LoadedStudy) -> tuple[dict[str, Callable[..., Any]], str]:
+    """Returns the user's observables by name, and a digest that an edit of them changes."""
+    file, inline = loaded.study.observables.file, loaded.inline.functions
+    functions, content = _from_file(loaded.locate(file)) if file else ([], [])
+    by_name: dict[str, Callable[..., Any]] = {}
+    for function in (*functions, *inline):
+        name = getattr(function, "__name__", "")
+        if not name.isidentifier():
+            raise KmcEprError("observables: each is named after its function, so write it with def")
+        if by_name.setdefault(name, function) is not function:
+            raise KmcEprError(f"observables: two functions are called `{name}`; rename one")
+    if inline:
+        content.append(digest(_pickled(inline)))
+    return by_name, digest(content)
+
+
 def read_extras(loaded: LoadedStudy, model: ModelFile, steps: list[float]) -> Extras:
     study, wanted = loaded.study, loaded.study.observables
     lags, keep_frames = tuple(sorted(wanted.lags or ())), study.run.keep_frames or 0.0
@@ -71,15 +157,12 @@ def read_extras(loaded: LoadedStudy, model: ModelFile, steps: list[float]) -> Ex
         raise KmcEprError(f"run.keep_frames: {keep_frames:g} is longer than run.time; lower it")
     if not (wanted.file or loaded.inline.functions):
         return Extras(lags=lags, islands=wanted.islands, keep_frames=keep_frames)
-    from kmc_epr.study.own_functions import copy_functions  # most studies are spared its imports
-
-    path = loaded.locate(wanted.file) if wanted.file else None
-    names, content, pickled = copy_functions(path, loaded.inline.functions)
-    return Extras(names, content, lags, wanted.islands, keep_frames, pickled)
+    functions, content = _own_functions(loaded)
+    return Extras(tuple(functions), content, lags, wanted.islands, keep_frames, _pickled(functions))
 
 
 def asked_observables(extras: Extras) -> list[str]:
-    """Those that a study has only because it asks for them."""
+    """Names the observables that a study has only because it asks for them."""
     names = [q.name for group in extra_observables(extras) for q in group.quantities()]
     return [*names, *map(overlap_name, extras.lags)]
 
@@ -92,7 +175,7 @@ def observables_of(rates: Rates, extras: Extras, is_transient: bool) -> list[Qua
 
 
 def check_names(observables: list[Quantity], extras: Extras) -> None:
-    """A function's name becomes that of a trace, and some file systems ignore its case."""
+    """Refuses a function whose name a trace has already. Some file systems ignore its case."""
     quantities = [*observables, *(q for method in METHODS.values() for q in method.quantities())]
     names = [name.casefold() for q in quantities for name in {q.name, q.trace}]
     for name in extras.functions:

@@ -1,9 +1,9 @@
 """The lattices that a study describes, and their division into cells."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from math import ceil
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import KmcEprError
@@ -11,14 +11,14 @@ from kmc_epr.lattice.catalogue import UNIT_CELLS, default_unit_cell
 from kmc_epr.lattice.geometry import Lattice, shape_label
 from kmc_epr.lattice.partition import Partition, divided_axes, divisors
 from kmc_epr.lattice.site_types import SiteTypes
-from kmc_epr.study.schema import LatticeSection, SweepSection
+from kmc_epr.study.schema import LatticeSection, Study, SweepSection
 
 WIDEST_DEFAULT = 10
 MOST_HINTS = 8
 
 
 class Division(NamedTuple):
-    """This is one value of sweep.width or of sweep.cells."""
+    """One value of sweep.width or of sweep.cells."""
 
     key: str
     numbers: tuple[int, ...]  # one, or one per axis
@@ -26,6 +26,51 @@ class Division(NamedTuple):
     @property
     def label(self) -> int | str:
         return self.numbers[0] if len(self.numbers) == 1 else shape_label(self.numbers)
+
+
+def _flat_axes(lattice: LatticeSection, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Finds the sides of 1 that only pad a shape, as in 16x16x1."""
+    ones, periodic = tuple(axis for axis, side in enumerate(shape) if side == 1), lattice.periodic
+    cell = UNIT_CELLS[lattice.kind] if lattice.kind else None
+    if cell and (surplus := len(shape) - cell.dimension):
+        return ones[-surplus:] if 0 < surplus <= len(ones) else ()
+    if (cell and not cell.is_hypercubic) or len(ones) == len(shape):
+        return ()
+    if len(periodic) not in (1, len(shape)):
+        return ones if len(periodic) == len(shape) - len(ones) else ()
+    # An open side of 1 is a slab; across a periodic one, a site would be its own neighbour.
+    return ones if any(periodic[axis % len(periodic)] for axis in ones) else ()
+
+
+def _without(axes: tuple[int, ...], values: Sequence[int]) -> tuple[int, ...]:
+    return tuple(value for axis, value in enumerate(values) if axis not in axes)
+
+
+def without_flat_axes(study: Study) -> Study:
+    """Leaves the padding out of the shapes, and out of the values that are given per axis."""
+    lattice, sweep = study.lattice, study.sweep
+    flat = {shape: _flat_axes(lattice, shape) for shape in lattice.shape}
+    if not any(flat.values()):
+        return study
+    shapes = list(dict.fromkeys(_without(axes, shape) for shape, axes in flat.items()))
+    changes: dict[str, Any] = {"shape": shapes}
+    if lattice.kind and UNIT_CELLS[lattice.kind].is_hypercubic:
+        changes["kind"] = None  # the same kind, in the dimensions that are left
+    # Values per axis serve all shapes, so they lose an axis only if all of those do.
+    (dimension, axes), *others = {(len(shape), axes) for shape, axes in flat.items()}
+
+    def divided(numbers: tuple[int, ...]) -> tuple[int, ...]:
+        """Drops only a 1, since anything else on a flat axis must be refused."""
+        fits = len(numbers) == dimension and all(numbers[axis] == 1 for axis in axes)
+        return _without(axes, numbers) if fits else numbers
+
+    if not others:
+        if len(lattice.periodic) == dimension:
+            changes["periodic"] = list(_without(axes, lattice.periodic))
+        for key in ("width", "cells"):
+            if given := getattr(sweep, key):
+                sweep = sweep.model_copy(update={key: list(dict.fromkeys(map(divided, given)))})
+    return study.model_copy(update={"lattice": lattice.model_copy(update=changes), "sweep": sweep})
 
 
 def _lattice(section: LatticeSection, shape: tuple[int, ...], types: SiteTypes | None) -> Lattice:
@@ -99,7 +144,7 @@ def _fitting(lattices: list[Lattice], decompositions: list[str], key: str) -> It
 
 
 def _uneven_cells(lattice: Lattice) -> Division:
-    """This division fits any sides."""
+    """Gives a division that fits any sides."""
     counts = (min(2 * ceil(side / (2 * WIDEST_DEFAULT)), side) for side in lattice.shape)
     return Division("cells", tuple(counts))
 

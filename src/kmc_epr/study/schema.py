@@ -6,21 +6,14 @@ from pathlib import PurePath
 from typing import Annotated, Any, Self
 
 import pydantic
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    FiniteFloat,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import suggestion
 from kmc_epr.estimates.limit import DEFAULT_LIMIT, DEFAULT_PER_EVENT, Limit, RateLimit
 from kmc_epr.lattice.catalogue import CATALOGUE, UNIT_CELLS
 from kmc_epr.lattice.partition import DECOMPOSITIONS
-from kmc_epr.lattice.schemes import SCHEMES
+from kmc_epr.lattice.schemes import SCHEMES, SERIAL, Window, find_fault, scheme_named
 from kmc_epr.methods.protocol import DEFAULT_GOAL
 from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, comparing
 from kmc_epr.models.loading import BUILTIN_KINDS
@@ -28,40 +21,32 @@ from kmc_epr.models.potts import MOVES, POTTS
 from kmc_epr.simulator.hop_owners import HOP_OWNERS
 from kmc_epr.study import values
 from kmc_epr.study.names import COMMAND, SPPARKS
-from kmc_epr.study.own_schemes import OUR_SCHEMES, OwnSchemes, SchemeNames
-from kmc_epr.study.starts import LATER_STARTS, NAMED_STARTS
-from kmc_epr.study.values import REAL, SHARE, WHOLE, Numbers, Positive, one_of, some_of
+from kmc_epr.study.values import REAL, SHARE, WHOLE, Count, Numbers, Positive, one_of, some_of
 
-NAME_PATTERN = r"\w[\w.+-]{0,99}"
+OUR_SCHEMES = (*SCHEMES, SERIAL.name)
+MOST_WINDOWS = 64
 LATTICE_ALIASES = {alias: cell.name for cell in CATALOGUE for alias in cell.aliases}
 SINGULARS = {"block": "blocks", "stripe": "stripes", "sector": "sectors"}
 MOVE_ALIASES = dict.fromkeys(("neighbor", "neighbours", "neighbors"), "neighbour")
 
 
-def _as_starts(value: Any) -> list[Any]:
-    """A file's name may hold a comma, so only named starts can do without brackets."""
-    words = values.as_words(value, names := NAMED_STARTS + LATER_STARTS)
-    if isinstance(value, str) and not {word.lower() for word in words} <= set(names):
-        return [value]
-    return words
-
-
-def _as_limit(value: Any) -> str:
-    Limit.parse(str(value))
-    return str(value)
-
-
-def _as_names(value: Any) -> Any:
-    """A state's name may hold a comma or a space, so several need their brackets."""
-    return [value] if isinstance(value, str) else value
-
-
-def _one_safe_folder(value: Any) -> str:
-    if values.is_list(value) or not re.fullmatch(NAME_PATTERN, str(value)):
+def _as_folder_name(value: Any) -> str:
+    if not re.fullmatch(r"\w[\w.+-]{0,99}", str(value)):
         raise ValueError(
             f"{value!r} cannot name a folder in results/; use up to 100 letters, digits "
             "and _ . + -, beginning with a letter or digit"
         )
+    return str(value)
+
+
+def _as_starts(value: Any) -> list[Any]:
+    """Splits bare words such as `full, empty`, but no path, since that may hold a comma."""
+    words = values.as_words(value)
+    return words if all(str(word).isalpha() for word in words) else values.as_list(value)
+
+
+def _as_limit(value: Any) -> str:
+    Limit.parse(str(value))
     return str(value)
 
 
@@ -71,25 +56,56 @@ def _in_order(times: list[float]) -> list[float]:
     return times
 
 
-Name = Annotated[str, BeforeValidator(_one_safe_folder)]
+def _as_scheme_name(word: Any) -> str:
+    """Takes our schemes in any spelling, and the study's own as they are written."""
+    return values.plain_word(word) if values.plain_word(word) in OUR_SCHEMES else str(word)
+
+
+def _check_own_schemes(schemes: Any) -> Any:
+    example = "such as `uneven: [[0, 0.25], [1, 1], [0, 0.75]]`"
+    if not isinstance(schemes, Mapping):
+        raise ValueError(f"give each a name and its windows, {example}; sweep.scheme chooses")
+    for name, windows in schemes.items():
+        if values.plain_word(name) in OUR_SCHEMES:
+            raise ValueError(f"'{name}' is one of ours; give yours another name")
+        if not re.fullmatch(r"[A-Za-z][\w-]{0,39}", str(name), re.ASCII):  # it names stores
+            raise ValueError(f"'{name}' cannot be a name; use up to 40 letters, digits, _ and -")
+        if any(len(values.as_list(window)) != 2 for window in values.as_list(windows)):
+            raise ValueError(f"each window of '{name}' is a colour and its share of Δt, {example}")
+    return schemes
+
+
+def _check_windows(windows: list[Window]) -> list[Window]:
+    colours = 1 + max(colour for colour, _ in windows)
+    if fault := find_fault(scheme_named("", tuple(windows)), colours):
+        raise ValueError(f"{fault}; each colour's shares must add up to 1")
+    return windows
+
+
 Text = Annotated[str, BeforeValidator(lambda x: str(x) if isinstance(x, PurePath) else x)]
-Parameter = Numbers[Annotated[FiniteFloat, REAL]]
+Parameter = Numbers[Annotated[pydantic.FiniteFloat, REAL]]
 Moves = Annotated[list[str], some_of(MOVES, **MOVE_ALIASES)]
-Share = Annotated[FiniteFloat, Field(ge=0), SHARE]
-Shares = Annotated[
-    list[Share], Field(min_length=1, max_length=2**16), BeforeValidator(values.as_numbers)
+Decompositions = Annotated[list[str], some_of(DECOMPOSITIONS, checkerboard="blocks", **SINGULARS)]
+SchemeNames = Annotated[
+    values.Several[Annotated[str, BeforeValidator(_as_scheme_name)]],
+    BeforeValidator(values.as_words),
+    Field(examples=[OUR_SCHEMES]),
 ]
+Colour = Annotated[int, Field(ge=0, lt=limits.COLOURS), WHOLE]
+Windows = Annotated[
+    list[tuple[Colour, Annotated[float, Field(gt=0, le=1), SHARE]]],
+    Field(min_length=1, max_length=MOST_WINDOWS),
+    AfterValidator(_check_windows),
+]
+Chains = Annotated[int, Field(ge=1, le=limits.CHAINS_PER_JOB), WHOLE]
+Shares = Annotated[list[values.Share], Field(min_length=1), BeforeValidator(values.as_numbers)]
 Starts = Annotated[
     list[Text], Field(min_length=1, max_length=limits.CHAINS_PER_JOB), BeforeValidator(_as_starts)
 ]
 StartValues = Annotated[list[Annotated[int, WHOLE]], BeforeValidator(values.as_whole_numbers)]
-Names = Annotated[values.Several[str], BeforeValidator(_as_names)]
-NonNegative = Annotated[FiniteFloat, Field(ge=0), REAL]
 TimeSpan = Annotated[
-    list[NonNegative], BeforeValidator(values.as_numbers), AfterValidator(_in_order)
+    list[values.NonNegative], BeforeValidator(values.as_numbers), AfterValidator(_in_order)
 ]
-Count = Annotated[int, Field(ge=1), WHOLE]
-Decompositions = Annotated[list[str], some_of(DECOMPOSITIONS, checkerboard="blocks", **SINGULARS)]
 
 
 class StudySection(pydantic.BaseModel):
@@ -113,7 +129,7 @@ class ModelSection(StudySection):
     kind: Annotated[str, one_of((*BUILTIN_KINDS, "custom", SPPARKS, COMMAND))]
     file: Text | None = None
     """The Python file of a custom model."""
-    density: Numbers[Annotated[FiniteFloat, Field(ge=0, le=1), SHARE]] | None = None
+    density: Numbers[Annotated[float, Field(ge=0, le=1), SHARE]] | None = None
     """Share of occupied sites, if conserved."""
     particles: values.WholeNumbers[Annotated[int, Field(ge=0), WHOLE]] | None = None
     """Number of occupied sites, if conserved."""
@@ -134,26 +150,31 @@ class LatticeSection(StudySection):
     kind: Annotated[str, one_of(tuple(UNIT_CELLS), **LATTICE_ALIASES)] | None = None
     """By default the line, the square or the simple cubic lattice."""
     shape: values.Shapes
-    """Unit cells along each axis; a list of shapes is swept."""
+    """The unit cells along each axis, as in 16x16; a list of shapes is swept."""
     periodic: values.Boundaries = [True]
-    """For all axes, or for each."""
+    """False for an open side; one value for all axes, or one for each."""
 
 
-class SweepSection(StudySection):
+class BaseSweep(StudySection):
+    """What a study of any kind sweeps."""
+
+    dt: Numbers[Positive] | None = None
+    """The splitting's time step, which is SPPARKS's tstop."""
+    nstop: Numbers[Positive] | None = None
+    """In place of dt: SPPARKS's nstop, its rule for the step under a solver."""
+    seed: values.Seeds = [1]
+    """The seeds themselves, not their number: 10 is one seed, and 1-10 is ten."""
+
+
+class SweepSection(BaseSweep):
     decomposition: Decompositions = ["blocks"]
     """How the cells are coloured."""
     width: values.WholeNumbers[values.Sides] | None = None
-    """A cell's side in unit cells: 8 or 16x8; by default about 10."""
+    """The side of one of the splitting's cells, in unit cells: 8 or 16x8; by default about 10."""
     cells: values.WholeNumbers[values.Sides] | None = None
-    """In place of width: cells along axis 0, or along each, as 4x2."""
+    """In place of width: the number of those cells along axis 0, or along each, as 4x2."""
     scheme: SchemeNames = ["lie", "strang"]
     """The order in which colours run: one of ours, or of the study's `schemes`."""
-    dt: Numbers[Positive] | None = None
-    """The splitting's time step."""
-    nstop: Numbers[Positive] | None = None
-    """In place of dt: SPPARKS's rule for the step under a solver."""
-    seed: values.Seeds = [1]
-    """The seeds, such as 7 or 1-10; one job for each."""
 
 
 class ObservablesSection(StudySection):
@@ -167,37 +188,42 @@ class ObservablesSection(StudySection):
     """Whether to count the sets of occupied sites that bonds connect."""
 
 
-class RunSection(StudySection):
+class BaseRun(StudySection):
+    """How a study of any kind runs."""
+
     regime: Annotated[str, one_of(("stationary", "transient"))] = "stationary"
     """Averages over time, or the course from the start."""
-    time: Positive = 100.0
-    """Simulated time of each chain, burn-in included."""
     sample_every: Positive | None = None
-    """Time between samples."""
-    keep_frames: Positive | None = None
-    """Time between the lattices that each trace keeps."""
-    burn_in: NonNegative | None = None
-    """Time to discard, or auto."""
-    start: Starts | None = None
-    """full, empty, random, independent, unique or a file; a chain each."""
-    start_shares: Shares | None = None
-    """The chances of the first states in an independent start."""
-    chains: Annotated[int, Field(ge=1, le=limits.CHAINS_PER_JOB), WHOLE] = 1
-    """Independent chains from each start, in each job."""
+    """The simulated time between samples."""
+    chains: Chains = 1
+    """Independent chains from each start, for each seed and point."""
     max_chains: Annotated[int, Field(ge=1, le=limits.CHAINS_IN_ROUNDS), WHOLE] | None = None
     """Chains are added in rounds until the verdict is decided, up to so many for each seed."""
-    start_values: StartValues | None = None
-    """The value that stands for each state in start files."""
-    threads: Annotated[int, Field(ge=1, le=limits.THREADS), WHOLE] = 1
-    """Cores per job."""
-    accuracy: Annotated[FiniteFloat, Field(ge=0, le=0.5), SHARE] = DEFAULT_GOAL.accuracy
-    """The half-width to aim at for a true rate, over its value."""
-    budget: Positive = DEFAULT_GOAL.seconds
-    """The most work for a point's true rates, in seconds of one core."""
 
     @property
     def is_transient(self) -> bool:
         return self.regime == "transient"
+
+
+class RunSection(BaseRun):
+    time: Positive = 100.0
+    """The simulated time of each chain, steps × dt, burn-in included."""
+    burn_in: values.NonNegative | None = None
+    """The simulated time to discard, or auto."""
+    keep_frames: Positive | None = None
+    """The simulated time between the lattices that each trace keeps."""
+    start: Starts | None = None
+    """full, empty, random, independent, unique or a file; a chain each."""
+    start_shares: Shares | None = None
+    """The chances of the first states in an independent start."""
+    start_values: StartValues | None = None
+    """The value that stands for each state in start files."""
+    threads: Annotated[int, Field(ge=1, le=limits.THREADS), WHOLE] = 1
+    """The cores for each job; --cores gives those for all."""
+    accuracy: Annotated[float, Field(ge=0, le=0.5), SHARE] = DEFAULT_GOAL.accuracy
+    """The half-width to aim at for a true rate, over its value."""
+    budget: Positive = DEFAULT_GOAL.seconds
+    """The most work for a point's true rates, in seconds of one core."""
 
     @field_validator("burn_in", mode="before")
     @classmethod
@@ -225,11 +251,11 @@ class ReportSection(StudySection):
     """The verdict's limit, per site and unit time."""
     quantity: Annotated[str, one_of(("epr", "rer"))] = "epr"
     """What that limit applies to."""
-    observable: Names | None = None
+    observable: values.Names | None = None
     """Whose bias the verdict is about: one, several, or by default all."""
     within: Annotated[str, BeforeValidator(_as_limit)] = DEFAULT_LIMIT
     """The verdict's limit on the bias: a percentage, or an amount."""
-    scatter: Share = 0.0
+    scatter: values.Share = 0.0
     """That limit is never below this share of the standard deviation between single runs."""
     during: TimeSpan | None = None
     """The first and last time at which a transient is judged; by default from a tenth on."""
@@ -238,6 +264,7 @@ class ReportSection(StudySection):
     remark: str | None = None
     """Shown below the verdict."""
     script: ScriptSection | None = None
+    """What the verdict needs of a SPPARKS script."""
 
     @property
     def limit(self) -> Limit:
@@ -266,22 +293,32 @@ class FiguresSection(StudySection):
     """Resolution of the PNG files."""
 
 
-class Study(StudySection):
+class BaseStudy(StudySection):
+    """What a study of any kind has."""
+
+    name: Annotated[str, BeforeValidator(_as_folder_name)] = "study"
+    """Outputs go to results/<name>/."""
+    model: StudySection
+    sweep: BaseSweep
+    run: BaseRun
+    methods: list[str]
+    report: ReportSection = ReportSection()
+    figures: FiguresSection = FiguresSection()
+
+
+class Study(BaseStudy):
     """A kmc-epr study."""
 
-    name: Name = "study"
-    """Outputs go to results/<name>/."""
     model: ModelSection
+    """Its kind and its parameters. A list for a parameter is swept."""
     lattice: LatticeSection
-    schemes: OwnSchemes = {}
+    schemes: Annotated[dict[str, Windows], BeforeValidator(_check_own_schemes)] = {}
     """Your own, by name: the windows in order, each a colour and its share of Δt."""
     sweep: SweepSection
     run: RunSection = RunSection()
     observables: ObservablesSection = ObservablesSection()
     methods: Annotated[list[str], some_of(tuple(METHODS), least=0)] = [DEFAULT_METHOD]
     """What is estimated."""
-    report: ReportSection = ReportSection()
-    figures: FiguresSection = FiguresSection()
 
     @model_validator(mode="after")
     def _schemes_exist(self) -> Self:

@@ -1,11 +1,9 @@
 """How long a job's chains run, and when they are sampled."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from math import ceil, isclose, isqrt, lcm
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +11,7 @@ from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.simulator.extras import Extras
-
-if TYPE_CHECKING:  # a job is spared the import of the schema
-    from kmc_epr.study.schema import RunSection
+from kmc_epr.study.schema import RunSection
 
 TRANSIENT_SAMPLES = 50
 EARLY_GROWTH = 0.25
@@ -99,7 +95,7 @@ class Timing(NamedTuple):
     stride: int  # steps between samples, unless they have `times`
     times: tuple[SampleTimes, ...] = ()
 
-    def divided(self, parts: int) -> Timing:
+    def divided(self, parts: int) -> "Timing":
         """The same samples, with each step divided into so many."""
         return Timing(self.steps * parts, 1 if self.times else self.stride * parts, self.times)
 

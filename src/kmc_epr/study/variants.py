@@ -6,7 +6,7 @@ from math import prod
 from typing import Any
 
 from kmc_epr.base import limits
-from kmc_epr.base.errors import KmcEprError, suggestion
+from kmc_epr.base.errors import KmcEprError
 from kmc_epr.models.loading import inline_model, load_model
 from kmc_epr.models.model_file import ModelFile, Parameters
 from kmc_epr.study.loading import LoadedStudy
@@ -52,8 +52,12 @@ def _given_values(section: ModelSection, model: ModelFile) -> dict[str, list[Any
     given = {name: values for name, values in section if name not in ("kind", "file") and values}
     for name, values in given.items():
         if name not in allowed:
-            mend = suggestion(name, allowed) if allowed else "it has none"
-            raise KmcEprError(f"model.{name}: not a parameter of this {section.kind} model; {mend}")
+            # No parameter is offered in its place, since its value may not carry over.
+            note = "; beta is 1/temperature" if {"beta", "temperature"} & {*allowed} else ""
+            raise KmcEprError(
+                f"model.{name}: not a parameter of this {section.kind} model, which has "
+                f"{', '.join(allowed) or 'none'}{note}"
+            )
         given[name] = [model.checked(name, value) for value in values]
     if "density" in given and "particles" in given:
         raise KmcEprError("model.density: give either density or particles, not both")
