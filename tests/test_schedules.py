@@ -10,11 +10,11 @@ from support import (
     measure_states,
     plan,
     reference,
-    run_to_report,
     solution,
     study,
     surveyed,
     whole_space,
+    write_results,
 )
 
 import kmc_epr
@@ -110,8 +110,7 @@ def test_no_entropy_rate_judges_random_sublattice(tmp_path):
     schemes = ["lie", "own", "random_sublattice"]
     settings = own(UNEVEN, methods=["expansion", "exact", "printed"], scheme=schemes)
     assert set(plan(settings).points[-1].skipped) == {"expansion", "printed"}
-    run_to_report(settings, tmp_path)
-    advice = kmc_epr.advise(kmc_epr.open_store(tmp_path), tolerance=1e-4)
+    advice = kmc_epr.advise(write_results(settings, tmp_path), tolerance=1e-4)
     options = {option["setup"]["scheme"]: option for option in advice.systems[0]["options"]}
     assert options["own"]["dt"] > options["lie"]["dt"]
     assert options["lie"]["quantity"] == "epr"

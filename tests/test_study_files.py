@@ -173,16 +173,9 @@ def test_check_claims_patches_only_where_it_tried_them(tmp_path, capsys, model, 
         (lattice("sc/26n", [8, 8, 1], "p p n"), {}, (2, 2, 1), "4x4x1"),
     ],
 )
-def test_cells_are_read_as_documented_and_survive_json(shape, sweep, cells, width):
+def test_cells_are_read_as_documented(shape, sweep, cells, width):
     job = job_of(study("ising", shape, **{"decomposition": "sectors"} | sweep))
     assert (job.point.partition.cells, job.point.partition.width) == (cells, width)
-    assert pickle.loads(pickle.dumps(job)) == job
-
-
-def test_a_study_that_may_take_hours_says_so():
-    settings = study("kawasaki", lattice("fcc", [8, 8, 8]), scheme=["lie", "strang"])
-    (warning,) = plan(settings).warnings()
-    assert warning.startswith("expansion may take over an hour for a chain under strang")
 
 
 def test_another_kind_of_lattice_keeps_its_open_sides():

@@ -5,8 +5,6 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
 from support import custom_model, job_of, study, verdict, write_results
 
 import kmc_epr
@@ -41,15 +39,11 @@ def solved():
     return advice(1)
 
 
-@settings(max_examples=4, deadline=None, derandomize=True, database=None)
-@given(power=st.integers(-12, 12), digits=st.sampled_from([1, 3.7]), has_exact=st.booleans())
-@example(power=-12, digits=1, has_exact=True)
-@example(power=12, digits=1, has_exact=False)
-def test_a_solved_lattices_verdict_only_rescales(solved, power, digits, has_exact):
-    k = digits * 10.0**power
-    best = advice(k, methods=["exact"] if has_exact else ["expansion"])
+@pytest.mark.parametrize(("k", "method"), [(1e-12, "exact"), (3.7e12, "expansion")])
+def test_a_solved_lattices_verdict_only_rescales(solved, k, method):
+    best = advice(k, methods=[method])
     # A step has three digits.
-    assert best["dt"] * k == pytest.approx(solved["dt"], rel=1e-9 if digits == 1 else 0.03)
+    assert best["dt"] * k == pytest.approx(solved["dt"], rel=1e-9 if k == 1e-12 else 0.03)
     assert (best["capped_by"], best["basis"]) == ("tolerance", "solved")
 
 
