@@ -20,8 +20,8 @@ from support import (
 
 import kmc_epr
 from kmc_epr.methods.direct.entropy import DirectEstimator
+from kmc_epr.methods.exact.matrices import stationary_law
 from kmc_epr.methods.exact.solver import splitting_step
-from kmc_epr.methods.stationary import stationary_law
 
 
 @pytest.mark.parametrize("row", reference("exact.csv")[:2], ids=["dt=1", "dt=0.1"])

@@ -22,12 +22,11 @@ from support import (
     whole_space,
 )
 
-from kmc_epr.methods.exact.matrices import dense, exponential
+from kmc_epr.methods.exact.matrices import dense, exponential, stationary_law
 from kmc_epr.methods.exact.series import PowerSeries
 from kmc_epr.methods.exact.solver import splitting_step
 from kmc_epr.methods.expansion import clusters, has_routes, paths, tabled_estimator
 from kmc_epr.methods.expansion.routes import RouteEstimator
-from kmc_epr.methods.stationary import stationary_law
 from kmc_epr.simulator.kernels.machine import divergence
 
 

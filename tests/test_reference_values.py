@@ -16,8 +16,8 @@ from support import (
     whole_space,
 )
 
+from kmc_epr.methods.exact.matrices import stationary_law
 from kmc_epr.methods.exact.series import PowerSeries
-from kmc_epr.methods.stationary import stationary_law
 
 COEFFICIENTS = reference("coefficients.csv")
 

@@ -4,7 +4,7 @@ It adds the observables that show a splitting most; summary/comparison.py takes 
 """
 
 from kmc_epr.methods.observables import ENERGY_PROFILE, profile_traces
-from kmc_epr.methods.protocol import Effort, Observer, Quantity, Sampler, Task, Trace
+from kmc_epr.methods.protocol import Observer, Quantity, Sampler, Trace
 from kmc_epr.simulator.system import System
 
 
@@ -19,12 +19,6 @@ class Bias(Sampler):
     def traces(self, system: System) -> list[Trace]:
         rates = [Trace(name) for name, _ in system.rates.move_groups]
         return profile_traces(ENERGY_PROFILE, system) + rates
-
-    def cost(self, task: Task) -> Effort:
-        lattice = task.system.lattice
-        return Effort(
-            task.samples * (lattice.bonds * 2e-9 + lattice.sites * 4e-9), 3 * lattice.sites
-        )
 
     def observer(self, system: System) -> Observer:
         from kmc_epr.methods.observables.counting import ProfileCounter

@@ -1,7 +1,7 @@
 """The appendix of arXiv:1605.02375 read literally, which regenerates its published curves."""
 
-from kmc_epr.methods.expansion import cluster_effort, with_their_rates
-from kmc_epr.methods.protocol import Effort, Observer, Quantity, Role, Sampler, Section, Task
+from kmc_epr.methods.expansion import with_their_rates
+from kmc_epr.methods.protocol import Observer, Quantity, Role, Sampler, Section, Task
 from kmc_epr.simulator.symmetry import Symmetry
 from kmc_epr.simulator.system import System
 
@@ -25,9 +25,6 @@ class Printed(Sampler):
         if not tables.splits_into_clusters:
             return "the model's moves are too many to share one table on this lattice"
         return None
-
-    def cost(self, task: Task) -> Effort:
-        return cluster_effort(task)
 
     def caveat(self, quantity: Quantity, symmetries: frozenset[Symmetry]) -> str:
         return "the paper's appendix read literally; not the true value"

@@ -90,11 +90,10 @@ class Task:
 
 
 class Effort(NamedTuple):
-    """A rough cost of one chain or one solution, on one core, beyond the simulation's own."""
+    """A rough cost of one solution, on one core."""
 
     seconds: float = 0.0
     bytes: float = 0.0
-    set_up_seconds: float = 0.0  # once for a job, whatever the size of its lattice
 
 
 @dataclass(frozen=True)
@@ -151,9 +150,6 @@ class Method(ABC):
             return "it needs steps of one length, from sweep.dt"
         return self.out_of_reach(task)
 
-    def cost(self, task: Task) -> Effort:
-        return Effort()
-
     def caveat(self, quantity: Quantity, symmetries: frozenset[Symmetry]) -> str:
         """The note on a finite value, if it needs one."""
         return ""
@@ -198,6 +194,9 @@ class Observables(Sampler):
 
 
 class Solver(Method):
+    def cost(self, task: Task) -> Effort:
+        return Effort()
+
     @abstractmethod
     def solve(self, system: System, start: Array, observes: bool = False) -> dict[str, float]:
         """Each quantity's value, on the states that `start` leads to. May raise OutOfReach.
@@ -248,10 +247,6 @@ class Measurable(Rates):
     @abstractmethod
     def leading_terms(self, system: System) -> Observer:
         """An observer of the coefficients A, E and W."""
-
-    @abstractmethod
-    def leading_terms_cost(self, task: Task) -> Effort:
-        """What that observer costs."""
 
 
 def measurable(rates: Rates) -> Measurable:

@@ -11,7 +11,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.methods import expansion
 from kmc_epr.methods.observables.occupancy import Occupancy
-from kmc_epr.methods.protocol import BoxMoves, Effort, Measurable, Observer, Task
+from kmc_epr.methods.protocol import BoxMoves, Measurable, Observer
 from kmc_epr.models.balance import find_violation
 from kmc_epr.simulator.rate_tables import RateTables, transitions
 from kmc_epr.simulator.rates import Balance, Dynamics, Transitions
@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # it imports Numba
 
 
 class TabledRates(RateTables, Measurable):
-    state_type, working_bytes, stored_bytes = np.uint8, 12, 0.25
+    state_type, stored_bytes = np.uint8, 0.25
 
     def balance(self, lattice: Lattice, is_custom: bool) -> Balance:
         # The built-in rates derive from an energy, so only a rate of 0 can break their balance.
@@ -55,6 +55,3 @@ class TabledRates(RateTables, Measurable):
 
     def leading_terms(self, system: System) -> Observer:
         return expansion.tabled_estimator(system)
-
-    def leading_terms_cost(self, task: Task) -> Effort:
-        return expansion.tabled_effort(task)

@@ -68,7 +68,6 @@ class Rates(ABC):
     states: tuple[str, ...]  # their names, unless they are labels
     has_labels = False  # the states are interchangeable numbers, too many to name or to count
     state_type: type  # the NumPy type of a stored state
-    working_bytes: float  # of the simulator, for each site
     stored_bytes: float  # of a compressed state
     hop_owner: str
     move_groups: MoveGroups

@@ -1,11 +1,9 @@
 """The true rates at any Δt and on any lattice, by inclusion and exclusion over small boxes."""
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.methods.protocol import Effort, Finding, Goal, Quantity, Role, Section, Surveyor, Task
+from kmc_epr.methods.protocol import Finding, Goal, Quantity, Role, Section, Surveyor
 from kmc_epr.simulator.symmetry import Symmetry
 from kmc_epr.simulator.system import System
-
-SCRATCH_BYTES = 100e6
 
 
 class Boxes(Surveyor):
@@ -20,9 +18,6 @@ class Boxes(Surveyor):
             Quantity(name, name, Section.RATES, zero, non_negative=True, has_run_mean=name == "rer")
             for name, zero in zero_by.items()
         ]
-
-    def cost(self, task: Task) -> Effort:
-        return Effort(bytes=SCRATCH_BYTES + 2 * task.system.lattice.sites)
 
     def survey(
         self, system: System, frames: Array, goal: Goal, entropy: list[int]

@@ -1,4 +1,4 @@
-"""Transition matrices, from sums of non-negative terms only.
+"""Transition matrices and their stationary laws, from sums of non-negative terms only.
 
 Without subtraction, tiny entries keep their relative accuracy and true zeros stay zero.
 """
@@ -19,6 +19,7 @@ from kmc_epr.lattice.schemes import Scheme
 Matrix = Any  # dense or sparse
 
 COLUMN_BLOCK = 16
+ELIMINATION_BLOCK = 192
 LONGEST_SERIES_MEAN = 16.0
 MOST_HALVINGS_IN_TURN = 6  # beyond these, squaring a matrix costs less
 
@@ -109,3 +110,21 @@ def step_matrix(scheme: Scheme, colours: int, factor: Callable[[int, float], Mat
             for group in map(frozenset, combinations(places, size))
         }
     return means[frozenset(places)]
+
+
+def stationary_law(transitions: Array) -> Array:
+    """The law of a chain, by Grassmann, Taksar and Heyman's elimination. It reads no diagonal."""
+    work, size = transitions.copy(), len(transitions)
+    for stop in range(size, 1, -ELIMINATION_BLOCK):
+        start = max(stop - ELIMINATION_BLOCK, 1)
+        for state in range(stop - 1, start - 1, -1):
+            done = slice(state + 1, stop)
+            work[state, :state] += work[state, done] @ work[done, :state]
+            work[:state, state] += work[:state, done] @ work[done, state]
+            work[:state, state] /= work[state, :state].sum()
+        work[:start, :start] += work[:start, start:stop] @ work[start:stop, :start]
+    law = np.ones(size)
+    for state in range(1, size):
+        law[state] = law[:state] @ work[:state, state]
+        law[: state + 1] /= law[: state + 1].sum()
+    return law

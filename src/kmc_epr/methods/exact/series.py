@@ -13,9 +13,8 @@ from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.schemes import Scheme
-from kmc_epr.methods.exact.matrices import Matrix
+from kmc_epr.methods.exact.matrices import Matrix, stationary_law
 from kmc_epr.methods.exact.solver import divergence
-from kmc_epr.methods.stationary import stationary_law
 
 
 class PowerSeries:

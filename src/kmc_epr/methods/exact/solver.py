@@ -10,7 +10,14 @@ from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.profile import unit_cell_bins
-from kmc_epr.methods.exact.matrices import Matrix, dense, exponential, gathered, step_matrix
+from kmc_epr.methods.exact.matrices import (
+    Matrix,
+    dense,
+    exponential,
+    gathered,
+    stationary_law,
+    step_matrix,
+)
 from kmc_epr.methods.exact.state_space import StateSpace, reachable_space, recurrent_space
 from kmc_epr.methods.observables import (
     BIAS_PREFIX,
@@ -24,7 +31,6 @@ from kmc_epr.methods.observables import (
 )
 from kmc_epr.methods.protocol import Samples, measurable
 from kmc_epr.methods.registry import extra_observables
-from kmc_epr.methods.stationary import stationary_law
 from kmc_epr.simulator.system import System
 
 # ── The observables of whole laws, in plain NumPy, so that they check the kernels.

@@ -6,14 +6,12 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.protocol import (
-    Effort,
     Observer,
     Quantity,
     Role,
     Sampler,
     Samples,
     Section,
-    Task,
     Trace,
     measurable,
 )
@@ -36,27 +34,6 @@ def with_their_rates(coefficients: list[Quantity]) -> list[Quantity]:
     ]
 
 
-def cluster_effort(task: Task) -> Effort:
-    system = task.system
-    clusters = system.partition.cut_bonds
-    if system.scheme.order == 3:
-        clusters *= 2 * system.lattice.unit_cell.coordination
-    each = 6e-9 if len(system.tables.states) == 2 else 30e-9
-    return Effort(clusters * (100e-9 + task.samples * each), 60 * clusters)
-
-
-def _path_effort(task: Task) -> Effort:
-    """`partners` is about how many moves interact with one move."""
-    system, tables = task.system, task.system.tables
-    partners, coordination = len(tables.channels.axis), system.lattice.unit_cell.coordination
-    if tables.has_pair_moves and tables.reads_neighbours:
-        partners *= coordination
-    targets = system.partition.cut_bonds * partners
-    if system.scheme.order == 3:
-        targets *= partners * (10 if tables.has_pair_moves else coordination)
-    return Effort(task.samples * targets * 2e-6, 80 * system.partition.cut_bonds + targets)
-
-
 def _route_count(system: System) -> float:
     """About how many routes there are for each site."""
     cell, tables = system.lattice.unit_cell, system.tables
@@ -77,14 +54,6 @@ def _routes_pay(system: System) -> bool:
     return _route_count(system) * system.lattice.basis <= most and has_routes(system)
 
 
-def _route_effort(task: Task) -> Effort:
-    system, per_site = task.system, _route_count(task.system)
-    routes, cut_bonds = per_site * system.lattice.basis, system.partition.cut_bonds
-    per_bond = 300e-9 + 0.6e-9 * per_site
-    sample_bytes = system.lattice.sites * 4 + min(system.slots, 10 * cut_bonds) * 30
-    return Effort(task.samples * cut_bonds * per_bond, sample_bytes + 1000 * routes, 30e-6 * routes)
-
-
 def tabled_estimator(system: System) -> Observer:
     from kmc_epr.methods.expansion.clusters import ClusterEstimator
     from kmc_epr.methods.expansion.paths import PathEstimator
@@ -93,12 +62,6 @@ def tabled_estimator(system: System) -> Observer:
     if system.tables.splits_into_clusters:
         return ClusterEstimator(system, printed=False)
     return (RouteEstimator if _routes_pay(system) else PathEstimator)(system)
-
-
-def tabled_effort(task: Task) -> Effort:
-    if task.system.tables.splits_into_clusters:
-        return cluster_effort(task)
-    return (_route_effort if _routes_pay(task.system) else _path_effort)(task)
 
 
 class Expansion(Sampler):
@@ -120,9 +83,6 @@ class Expansion(Sampler):
 
     def traces(self, system: System) -> list[Trace]:
         return super().traces(system) if system.reversible else [Trace("A")]
-
-    def cost(self, task: Task) -> Effort:
-        return measurable(task.system.rates).leading_terms_cost(task)
 
     def caveat(self, quantity: Quantity, symmetries: frozenset[Symmetry]) -> str:
         return MAY_HIDE if quantity.trace == "E" and Symmetry.TWO_WAY not in symmetries else ""

@@ -12,7 +12,7 @@ from kmc_epr.methods.observables import (
     cluster_sizes,
     profile_traces,
 )
-from kmc_epr.methods.protocol import Effort, Observables, Observer, Quantity, Samples, Task, Trace
+from kmc_epr.methods.protocol import Observables, Observer, Quantity, Samples, Trace
 from kmc_epr.simulator.system import System
 
 
@@ -27,11 +27,6 @@ class Occupancy(Observables):
 
     def traces(self, system: System) -> list[Trace]:
         return [*super().traces(system), *profile_traces(DENSITY_PROFILE, system)]
-
-    def cost(self, task: Task) -> Effort:
-        lattice = task.system.lattice
-        per_sample = lattice.sites * 0.5e-9 if lattice.is_uniform else lattice.bonds * 2e-9
-        return Effort(task.samples * per_sample)
 
     def observer(self, system: System) -> Observer:
         from kmc_epr.methods.observables.counting import Counter, ProfileCounter
@@ -60,10 +55,6 @@ class Islands(Observables):
 
     def traces(self, system: System) -> list[Trace]:
         return [*super().traces(system), SIZE_TRACE]
-
-    def cost(self, task: Task) -> Effort:
-        lattice = task.system.lattice
-        return Effort(task.samples * lattice.bonds * 8e-9, 8 * lattice.sites)
 
     def observer(self, system: System) -> Observer:
         from kmc_epr.methods.observables.counting import IslandCounter

@@ -17,7 +17,7 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.lattice.geometry import Lattice
-from kmc_epr.methods.protocol import Effort, Observables, Observer, Quantity, Samples, Task
+from kmc_epr.methods.protocol import Observables, Observer, Quantity, Samples
 from kmc_epr.simulator.extras import Extras
 from kmc_epr.simulator.system import System
 
@@ -97,10 +97,6 @@ class OwnFunctions(Observables):
 
     def quantities(self) -> list[Quantity]:
         return [Quantity(name, name) for name in self._names]
-
-    def cost(self, task: Task) -> Effort:
-        sites = task.system.lattice.sites
-        return Effort(task.samples * len(self._names) * (30e-6 + 5e-9 * sites), 16 * sites)
 
     def observer(self, system: System) -> Observer:
         from kmc_epr.simulator.kernels.grid import grid_for

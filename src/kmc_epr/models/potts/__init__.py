@@ -18,13 +18,11 @@ from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.methods.observables import ENERGY, RADIUS, SIZE_TRACE, cluster_sizes
 from kmc_epr.methods.protocol import (
     BoxMoves,
-    Effort,
     Measurable,
     Observables,
     Observer,
     Quantity,
     Samples,
-    Task,
     Trace,
 )
 from kmc_epr.models.model_file import ModelFile, Parameters
@@ -41,10 +39,6 @@ class Grains(Observables):
 
     def traces(self, system: System) -> list[Trace]:
         return [*super().traces(system), SIZE_TRACE]
-
-    def cost(self, task: Task) -> Effort:
-        lattice = task.system.lattice
-        return Effort(task.samples * lattice.bonds * 5e-9, 8 * lattice.sites)
 
     def observer(self, system: System) -> Observer:
         from kmc_epr.models.potts.grains import GrainCounter
@@ -86,13 +80,6 @@ class Potts(PottsRates, Measurable):
         from kmc_epr.models.potts.leading_terms import PottsEstimator
 
         return PottsEstimator(self, system)
-
-    def leading_terms_cost(self, task: Task) -> Effort:
-        clusters, solving = task.system.partition.cut_bonds, 0.01
-        if task.system.scheme.order == 3:
-            clusters, solving = clusters * 2 * self.coordination, 0.03
-        per_sample = clusters * 5e-9 + min(clusters * 1e-6, solving)
-        return Effort(task.samples * per_sample, 30 * clusters)
 
 
 class PottsModel(ModelFile):

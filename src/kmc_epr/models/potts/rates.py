@@ -16,7 +16,7 @@ class PottsRates(Rates):
     """`moves` go to each distinct state of a `neighbour`, or to `any` other state."""
 
     states, hop_owner, move_groups = (), "origin", (("rate_flip", (0,)),)
-    state_type, working_bytes, stored_bytes = np.uint32, 28, 2
+    state_type, stored_bytes = np.uint32, 2
     has_labels = sites_interact = True
     has_pair_moves = pair_reads_neighbours = False
     conflict_bonds = slots_per_site = 1
