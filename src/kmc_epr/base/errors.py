@@ -5,8 +5,6 @@ import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-from kmc_epr.base.false_friends import false_friends
-
 
 class KmcEprError(ValueError):
     """Bad input or a damaged result. The message names the cause."""
@@ -25,9 +23,6 @@ def meant_choice(word: str, choices: Iterable[str]) -> str | None:
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """The choice that a misspelt word was meant to be, or else all of them."""
     choices = list(choices)
-    for key, _, difference in false_friends(str(word)):
-        if key in choices:
-            return f"the nearest is '{key}', which {difference}"
     if meant := meant_choice(str(word), choices):
         return f"did you mean '{meant}'?"
     return f"use one of: {', '.join(choices)}"
