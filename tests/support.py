@@ -20,7 +20,7 @@ from kmc_epr.methods.exact.state_space import colour_rates
 from kmc_epr.methods.registry import watchers
 from kmc_epr.report.settings import ReportSettings
 from kmc_epr.report.writing import write_report
-from kmc_epr.run import checkpoints
+from kmc_epr.run import chains as checkpoints
 from kmc_epr.run.chains import run_chains
 from kmc_epr.run.jobs import run_job, survey_point
 from kmc_epr.run.sampling import observer_of_all
@@ -32,7 +32,7 @@ from kmc_epr.study.loading import load_study
 from kmc_epr.summary.comparison import summarise_setup
 from kmc_epr.summary.output import summary_of, write_summary
 from kmc_epr.summary.simulated import Simulator
-from kmc_epr.verdict.rates.ranking import rank_options
+from kmc_epr.verdict.ranking import rank_options
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"

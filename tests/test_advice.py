@@ -9,7 +9,7 @@ from support import REACTION, custom_model, job_of, solution, study
 
 import kmc_epr
 from kmc_epr.estimates.estimate import Estimate
-from kmc_epr.verdict.rates.probes import Cap, first_crossing
+from kmc_epr.verdict.search import Cap, first_crossing
 
 ADSORPTION = """model = Model(states=["a", "b"])
 model.move("a", "b")(lambda site, p: 1)
@@ -20,7 +20,7 @@ model.move("b", "a")(lambda site, p: exp(-0.6 * site.count("b") - 1.8))
 @pytest.fixture
 def never_solved(monkeypatch):
     """The advice surveys even a lattice so small that `exact` can check it at once."""
-    monkeypatch.setattr("kmc_epr.verdict.rates.probes.SOLVING_SECONDS", 0)
+    monkeypatch.setattr("kmc_epr.verdict.search.SOLVING_SECONDS", 0)
 
 
 def peaked(dt):

@@ -9,7 +9,7 @@ import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
 from kmc_epr.summary.tables import convergence_warnings, estimates_table
-from kmc_epr.verdict.spparks import SpparksAdvice
+from kmc_epr.verdict.setups import SpparksAdvice
 
 HOPS = {"kind": "kawasaki", "particles": 3}
 EDGE = "coverage_even_edge"

@@ -18,7 +18,7 @@ from kmc_epr.lattice.schemes import Scheme
 from kmc_epr.methods.boxes.box import Layers
 from kmc_epr.methods.boxes.stratum import BoxWeights, Placements
 from kmc_epr.simulator.rate_tables import transitions
-from kmc_epr.simulator.symmetry import Symmetry, symmetries_of
+from kmc_epr.simulator.system import Symmetry, symmetries_of
 
 SCHEMES = ["lie", "strang", "random_lie"]
 # Hops go one way more often than the other, and one state only ever turns into the next.

@@ -22,13 +22,13 @@ from support import (
 
 import kmc_epr
 from kmc_epr.cli import main
-from kmc_epr.formats.frame_sample import FrameSample
 from kmc_epr.methods.boxes.box import Layers
 from kmc_epr.methods.boxes.step import EPR, RER
 from kmc_epr.methods.boxes.stratum import BoxWeights, Placements, Stratum
 from kmc_epr.methods.boxes.survey import Term, batch_error, remainder
 from kmc_epr.simulator.frames import Ends, draw_frames
 from kmc_epr.simulator.kernels.grid import grid_for
+from kmc_epr.snapshots.measuring import FrameSample
 from kmc_epr.summary.tables import convergence_warnings, estimates_table
 
 BOND = {"kind": "exclusion", "density": 0.5, "hop_owner": "bond"}

@@ -1,5 +1,7 @@
 """Runs that are too large are stopped before they start."""
 
+import pickle
+
 import pytest
 from support import plan, save, study
 
@@ -76,6 +78,20 @@ def test_no_more_jobs_run_at_once_than_fit(monkeypatch):
     costs = costs_of(study(seed=list(range(6))))
     monkeypatch.setattr(machine, "memory_mb", lambda: 3.5 * costs[0].memory_mb)
     assert [cores_that_fit(costs, cores) for cores in (2, 3, 8)] == [2, 3, 3]
+
+
+def test_a_containers_limit_counts_as_the_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(machine, "CONTAINERS_LIMIT", limit := tmp_path / "memory.max")
+    limit.write_text("123000000\n")
+    assert machine.memory_mb() == 123
+    limit.write_text("max\n")
+    assert machine.memory_mb() > 123
+
+
+def test_a_plan_is_the_same_in_a_worker():
+    jobs = plan(study("kawasaki", [8, 8])).first_stage.jobs
+    copies = pickle.loads(pickle.dumps(jobs))
+    assert copies == jobs and {copies[0].point.rates()} == {jobs[0].point.rates()}
 
 
 def test_a_request_stays_within_what_queues_allow_and_grows_with_each_attempt():

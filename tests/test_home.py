@@ -11,7 +11,7 @@ import pytest
 from support import command, save, study
 
 import kmc_epr
-from kmc_epr.base.home import redirect_caches
+from kmc_epr.base.machine import redirect_caches
 from kmc_epr.cli import main
 from kmc_epr.simulator.kernels.jit import cache_folder
 

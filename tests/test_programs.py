@@ -19,7 +19,7 @@ from support import ROOT, command, save, started, verdict, wait_until
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.programs.loading import plan_study
+from kmc_epr.study.planning import plan_study
 
 
 def lines_of(summary, **flags):
@@ -285,7 +285,7 @@ def test_off_the_lattice_only_the_scripts_step_is_studied(init):
 
 
 def test_init_does_not_wait_for_a_long_script(init, monkeypatch):
-    monkeypatch.setattr("kmc_epr.run.trial.LONGEST_SECONDS", 2)
+    monkeypatch.setattr("kmc_epr.cli.program_study.LONGEST_SECONDS", 2)
     script = "variable t index 1e9\napp_style decay\ndiag_style energy\nrate 0\nrun $t"
     study, printed = init(script)
     assert "The trial was stopped" in printed and "variables (t)" in printed and "--var" in printed

@@ -15,7 +15,7 @@ from support import ROOT, command
 
 from kmc_epr import __version__
 from kmc_epr.cli import main
-from kmc_epr.programs.json_schema import json_schema
+from kmc_epr.cli.schema import json_schema
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 

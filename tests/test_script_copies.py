@@ -6,9 +6,9 @@ import subprocess
 import pytest
 
 from kmc_epr import KmcEprError
-from kmc_epr.programs.program import Launch, Splitting
-from kmc_epr.programs.schema import SpparksSection
-from kmc_epr.programs.spparks import Spparks
+from kmc_epr.study.programs.program import Launch, Splitting
+from kmc_epr.study.programs.schema import SpparksSection
+from kmc_epr.study.programs.spparks import Spparks
 
 
 def program_of(folder, script, binary="true"):

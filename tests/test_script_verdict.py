@@ -9,8 +9,8 @@ from support import plan, verdict
 
 import kmc_epr
 from kmc_epr.cli import main
-from kmc_epr.report.advice.wording import time_name, two_digits
 from kmc_epr.report.settings import ReportSettings
+from kmc_epr.report.wording import time_name, two_digits
 
 SCRIPT = """app_style potts 100
 dimension 2

@@ -39,7 +39,7 @@ from kmc_epr.methods.direct.entropy import DirectEstimator
 from kmc_epr.methods.exact.series import PowerSeries
 from kmc_epr.methods.expansion import paths, tabled_estimator
 from kmc_epr.simulator.rate_tables import transitions
-from kmc_epr.snapshots.hypothesis import PROPENSITY, Hypothesis
+from kmc_epr.snapshots.columns import PROPENSITY, Hypothesis
 from kmc_epr.study.point import Point
 from kmc_epr.summary.rate_tables import rebuild_system
 

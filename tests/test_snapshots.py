@@ -15,7 +15,7 @@ from kmc_epr.cli import main
 from kmc_epr.formats import dumps
 from kmc_epr.formats.dumps import FileSet
 from kmc_epr.formats.placement import Evidence
-from kmc_epr.formats.reading import Reader, last_frame
+from kmc_epr.formats.snapshots import Reader, last_frame
 from kmc_epr.lattice.catalogue import UNIT_CELLS, default_unit_cell
 from kmc_epr.lattice.geometry import Lattice
 

@@ -22,7 +22,7 @@ import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.base.version import FORMAT_VERSION
 from kmc_epr.cli import main
-from kmc_epr.run import checkpoints
+from kmc_epr.run import chains as checkpoints
 from kmc_epr.run.chains import run_chains
 from kmc_epr.run.store import load_arrays, staging_path
 from kmc_epr.simulator.chain import Chain
@@ -93,7 +93,8 @@ def test_a_killed_job_resumes_bit_for_bit(tmp_path, monkeypatch):
     job, path = job_of(study("ising", [2000], run=run)), tmp_path / "job.zarr"
     run_chains(job, tmp_path / "clean.zarr", 2)
     code = f"""import pathlib, pickle
-from kmc_epr.run import chains, checkpoints
+from kmc_epr.run import chains
+from kmc_epr.run import chains as checkpoints
 checkpoints.LONGEST_INTERVAL = 0
 chains.run_chains(pickle.loads({pickle.dumps(job)!r}), pathlib.Path({str(path)!r}), 2)"""
     with subprocess.Popen([sys.executable, "-c", code]) as process:

@@ -10,9 +10,9 @@ from support import POTTS, ROOT, job_of, lattice, plan, save, study
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.programs.loading import plan_study
 from kmc_epr.study.loading import load_study
-from kmc_epr.workflow.opening import plan_from_config
+from kmc_epr.study.planning import plan_study
+from kmc_epr.workflow.study import plan_from_config
 
 CLEAN = """\
 name: demo

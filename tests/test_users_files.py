@@ -6,7 +6,7 @@ from support import save, study
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.cli import main
-from kmc_epr.programs.loading import plan_study
+from kmc_epr.study.planning import plan_study
 
 CODE = """import random, sys
 random.seed(" ".join(sys.argv[1:3]))

@@ -12,8 +12,8 @@ from support import study, verdict
 import kmc_epr
 from kmc_epr import KmcEprError
 from kmc_epr.formats.run_table import RunTable
-from kmc_epr.report.advice.answers import reports_verdicts
-from kmc_epr.report.advice.wording import Verdict
+from kmc_epr.report.answers import reports_verdicts
+from kmc_epr.report.wording import Verdict
 from kmc_epr.study.criterion import Criterion, OwnProgram, Sampling
 from kmc_epr.summary.aggregate import aggregate
 from kmc_epr.summary.program_source import ProgramSource, SetUpRuns

@@ -104,7 +104,7 @@ def advise_random_system(folder, seed):
 def check_advice(tmp_path, monkeypatch, caplog, half):
     caplog.set_level("ERROR")  # the studies are too short for their leading terms
     # These lattices would be solved whole. They go the way of large ones instead.
-    monkeypatch.setattr("kmc_epr.verdict.rates.probes.SOLVING_SECONDS", 0)
+    monkeypatch.setattr("kmc_epr.verdict.search.SOLVING_SECONDS", 0)
     monkeypatch.setattr("kmc_epr.methods.boxes.survey.WHOLE_STATES", 0)
     found = []
     for seed in range(half, SYSTEMS, 2):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import ROOT, command, reference, save, study
 
-from kmc_epr.workflow.opening import plan_from_config
+from kmc_epr.workflow.study import plan_from_config
 
 pytestmark = pytest.mark.workflow
 

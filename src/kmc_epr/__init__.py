@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.version import __version__
-from kmc_epr.models.definition import Model
-from kmc_epr.models.observable import observable
+from kmc_epr.models.definition import Model, observable
 
 if TYPE_CHECKING:
     import matplotlib.figure
     import xarray as xr
 
-    from kmc_epr.report.advice.answers import Advice
+    from kmc_epr.report.answers import Advice
 
 __all__ = [
     "KmcEprError",
@@ -50,7 +49,7 @@ def simulate(
     Raises:
         KmcEprError: If the study or its model has a mistake, is too large, or sweeps anything.
     """
-    from kmc_epr.notebook.running import simulate_study
+    from kmc_epr.api.running import simulate_study
 
     return simulate_study(study, force)
 
@@ -78,7 +77,7 @@ def sweep(
     Raises:
         KmcEprError: If the study or its model has a mistake, or is too large.
     """
-    from kmc_epr.notebook.running import sweep_study
+    from kmc_epr.api.running import sweep_study
 
     return sweep_study(study, cores, folder, force)
 
@@ -114,7 +113,7 @@ def advise(
     Raises:
         KmcEprError: If the arguments do not suit each other or the summary.
     """
-    from kmc_epr.notebook.presenting import advise_on
+    from kmc_epr.api.presenting import advise_on
 
     rates = {"tolerance": tolerance, "per_event": per_event, "quantity": quantity}
     return advise_on(
@@ -143,7 +142,7 @@ def plot(
     Raises:
         KmcEprError: If the summary has no such figure or observable.
     """
-    from kmc_epr.notebook.presenting import plot_summary
+    from kmc_epr.api.presenting import plot_summary
 
     return plot_summary(summary, name, tolerance, observable, within)
 

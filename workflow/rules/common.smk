@@ -6,15 +6,14 @@ from snakemake.exceptions import WorkflowError
 from snakemake.logging import logger
 
 from kmc_epr import KmcEprError
-from kmc_epr.base.garbage import collect_seldom
+from kmc_epr.base.workers import collect_seldom
 from kmc_epr.methods.registry import METHODS, solvers, surveyors
 from kmc_epr.report.figures.catalogue import FORMATS
 from kmc_epr.study.cost import advice_cost, presenting_cost
 from kmc_epr.study.names import INVOCATION_FILE, VERDICTS_FILE
 from kmc_epr.summary.ownership import check_studys_folder
 from kmc_epr.workflow import steps
-from kmc_epr.workflow.opening import CLUSTER_VARIABLE, RUN_VARIABLE, begin_run, open_plan
-from kmc_epr.workflow.progress import Progress
+from kmc_epr.workflow.study import CLUSTER_VARIABLE, RUN_VARIABLE, Progress, begin_run, open_plan
 from kmc_epr.workflow.workers import in_worker, shell_command
 
 

@@ -6,7 +6,7 @@ MINUTE, HOUR, DAY = 60, 3600, 86400
 
 
 def duration(seconds: float) -> str:
-    return format_timespan(round(seconds, 1 if seconds < 10 else 0), max_units=2)
+    return format_timespan(round(seconds, 2 if seconds < 10 else 0), max_units=2)
 
 
 def size(mb: float) -> str:

@@ -1,5 +1,7 @@
 """Shares a job's cores among its tasks: worker processes first, then threads within each."""
 
+import atexit
+import gc
 import multiprocessing
 import os
 import signal
@@ -85,3 +87,12 @@ def share_cores(
             for worker in set(multiprocessing.active_children()) - others:
                 kill_family(cast(int, worker.pid))  # or else the pool would wait for its task
             raise
+
+
+def collect_seldom() -> None:
+    """Speeds imports and the compiler up, and spares the exit its last collection.
+
+    It is not for jobs, whose garbage can hold large arrays.
+    """
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)

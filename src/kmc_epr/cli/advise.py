@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.report.advice.answers import advice_on
+from kmc_epr.report.answers import advice_on
 from kmc_epr.summary.datasets import SUMMARY, load_dataset
 
 

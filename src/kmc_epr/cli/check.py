@@ -6,8 +6,11 @@ from pathlib import Path
 from kmc_epr.base.amounts import duration, size
 from kmc_epr.base.machine import core_count
 from kmc_epr.cli.readback import basis_of_check, read_back
-from kmc_epr.programs.loading import plan_study
+from kmc_epr.methods.observables.own import OwnFunctions
 from kmc_epr.study.cost import Cost, refuse_excess
+from kmc_epr.study.lattice_plan import LatticePlan
+from kmc_epr.study.plan import Plan
+from kmc_epr.study.planning import plan_study
 
 
 def _time(costs: list[Cost]) -> str:
@@ -15,6 +18,14 @@ def _time(costs: list[Cost]) -> str:
     if most < 10 * max(least, 10):
         return f"roughly {duration(most)} on one core"
     return f"{duration(least)} to {duration(most)} on one core, by how fast the model moves"
+
+
+def _try_observables(plan: Plan) -> None:
+    """Calls the user's functions on the first start, so that a fault in them shows at once."""
+    if isinstance(plan, LatticePlan) and plan.extras.functions:
+        job = plan.points[0].chains
+        states = job.starts[0].states(job.point)[None]
+        OwnFunctions(plan.extras).of_states(job.point.lattice, states, "at time 0")
 
 
 def check(study: Path, force: bool) -> None:
@@ -33,4 +44,5 @@ def check(study: Path, force: bool) -> None:
     sys.stdout.flush()
     if not force:
         refuse_excess(costs, core_count(), Path("results"), "--force")
+    _try_observables(plan)
     print(f"The study '{plan.loaded.study.name}' is valid.")

@@ -7,7 +7,7 @@ from typing import Any
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import core_count
-from kmc_epr.report.advice.answers import advice_on
+from kmc_epr.report.answers import advice_on
 from kmc_epr.report.settings import ReportSettings
 from kmc_epr.report.writing import write_report
 from kmc_epr.snapshots.folders import check_against, read_folder

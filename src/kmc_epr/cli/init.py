@@ -62,8 +62,8 @@ def _with_own_program(script: Path, ranks: list[int] | None, variables: dict[str
 def _simulated_study(
     path: Path, ranks: list[int] | None, variables: dict[str, str], name: str, folder: Path
 ) -> tuple[str, list[str]]:
+    from kmc_epr.cli.script_study import script_study
     from kmc_epr.formats.script.walk import Script
-    from kmc_epr.study.script_study import script_study
 
     script = Script(path, variables)  # the user's own program would need this much too
     for unused in script.unused_variables():

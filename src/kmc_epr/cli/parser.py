@@ -8,9 +8,9 @@ from pathlib import Path
 
 from kmc_epr.base.bundled_files import EXAMPLES
 from kmc_epr.base.errors import KmcEprError, describe_os_error
-from kmc_epr.base.garbage import collect_seldom
-from kmc_epr.base.home import expanded, name_the_user, redirect_caches
+from kmc_epr.base.machine import expanded, name_the_user, redirect_caches
 from kmc_epr.base.version import __version__
+from kmc_epr.base.workers import collect_seldom
 
 
 def whole_numbers(text: str) -> list[int]:

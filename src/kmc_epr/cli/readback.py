@@ -7,12 +7,12 @@ from itertools import pairwise
 from math import prod
 
 from kmc_epr.lattice.geometry import Lattice, shape_label
-from kmc_epr.programs.plan import ProgramJob
-from kmc_epr.programs.spparks import sector_command
 from kmc_epr.study.lattice_plan import LatticePlan
 from kmc_epr.study.observables import asked_observables
 from kmc_epr.study.partitions import wider_than_default
 from kmc_epr.study.plan import Plan
+from kmc_epr.study.programs.plan import ProgramJob
+from kmc_epr.study.programs.spparks import sector_command
 from kmc_epr.study.reading import WHOLE_NUMBER_KEYS
 from kmc_epr.study.schema import StudySection, SweepSection
 

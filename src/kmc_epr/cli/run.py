@@ -27,14 +27,14 @@ from kmc_epr.cli.readback import read_back
 from kmc_epr.study.cost import cores_that_fit, refuse_excess
 from kmc_epr.study.plan import Plan
 from kmc_epr.summary.ownership import check_studys_folder
-from kmc_epr.workflow.opening import (
+from kmc_epr.workflow.study import (
     FORCE_KEY,
     STUDY_FILE_KEY,
+    Progress,
     handed_over,
     holding,
     plan_from_config,
 )
-from kmc_epr.workflow.progress import Progress
 from kmc_epr.workflow.workers import error_in
 
 RESUMES = "The same command resumes the run; finished work is kept."

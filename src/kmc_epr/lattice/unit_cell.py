@@ -19,7 +19,7 @@ def direction_of(axis: Any, forwards: bool) -> Any:
     return 2 * axis + 1 if forwards else 2 * axis
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class UnitCell:
     """A rectangular cell that repeats along each lattice axis.
 

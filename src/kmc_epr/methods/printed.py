@@ -2,8 +2,7 @@
 
 from kmc_epr.methods.expansion import with_their_rates
 from kmc_epr.methods.protocol import Observer, Quantity, Role, Sampler, Section, Task
-from kmc_epr.simulator.symmetry import Symmetry
-from kmc_epr.simulator.system import System
+from kmc_epr.simulator.system import Symmetry, System
 
 
 class Printed(Sampler):

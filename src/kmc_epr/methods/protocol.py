@@ -20,8 +20,7 @@ from kmc_epr.estimates.estimate import Estimate
 from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.simulator.rate_tables import RateTables
 from kmc_epr.simulator.rates import Conserved, Rates
-from kmc_epr.simulator.symmetry import Symmetry
-from kmc_epr.simulator.system import System
+from kmc_epr.simulator.system import Symmetry, System
 
 Samples = dict[str, Array]  # by trace, each with time as its first axis
 Observer = Callable[[Array], Samples]  # takes frames as [time, position]; see kernels/grid.py
@@ -85,7 +84,6 @@ class Task:
     conserved: Conserved
     start_counts: tuple[int, ...]  # the first start's sites in each state
     steps: int = 0
-    samples: int = 0
     is_transient: bool = False
 
 

@@ -16,8 +16,7 @@ from kmc_epr.methods.protocol import (
     Surveyor,
     measurable,
 )
-from kmc_epr.simulator.extras import Extras
-from kmc_epr.simulator.system import System
+from kmc_epr.simulator.system import Extras, System
 
 
 def _discover() -> dict[str, Method]:

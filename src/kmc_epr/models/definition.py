@@ -10,6 +10,8 @@ from kmc_epr.lattice.site_types import SiteTypes
 
 RateFunction = TypeVar("RateFunction", bound=Callable[..., float])
 
+Marked = TypeVar("Marked", bound=Callable[..., Any])
+
 
 @dataclass(frozen=True, eq=False)
 class DeclaredMove:
@@ -113,3 +115,20 @@ class Model:
             return rate
 
         return register
+
+
+def observable(function: Marked) -> Marked:
+    """Mark `function(states) -> float` as a quantity to measure, under the function's name.
+
+    `states` is a read-only array of integers, shaped like one chain's `final_state`. A study
+    finds the function in its `observables.file`, or in Python among its `observables`.
+    """
+    try:
+        vars(function)["is_kmc_epr_observable"] = True
+    except TypeError:
+        raise KmcEprError("@kmc_epr.observable goes directly above a `def`") from None
+    return function
+
+
+def is_marked(value: object) -> bool:
+    return getattr(value, "is_kmc_epr_observable", None) is True

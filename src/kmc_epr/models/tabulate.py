@@ -20,8 +20,7 @@ from kmc_epr.models.definition import DeclaredMove
 from kmc_epr.models.model_file import ModelFile, Parameters, describe_failure
 from kmc_epr.models.site import ReadsMore, Site, Watch
 from kmc_epr.models.tabled import TabledRates
-from kmc_epr.simulator.hop_owners import owner_table
-from kmc_epr.simulator.rate_tables import ON_SITE, Channels
+from kmc_epr.simulator.rate_tables import ON_SITE, Channels, owner_table
 
 # ── Calls rate functions on every neighbourhood that they tell apart, once, to fill their blocks.
 

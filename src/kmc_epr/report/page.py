@@ -16,12 +16,12 @@ from kmc_epr.estimates.estimate import NOT_CONVERGED, Status
 from kmc_epr.methods.observables import BIAS_PREFIX
 from kmc_epr.methods.protocol import Role, Section
 from kmc_epr.methods.registry import METHODS
-from kmc_epr.report.advice.wording import Verdict
 from kmc_epr.report.figures.catalogue import Figure
 from kmc_epr.report.figures.selection import figures_to_show
 from kmc_epr.report.settings import ReportSettings
+from kmc_epr.report.wording import Verdict
 from kmc_epr.study.names import BIAS
-from kmc_epr.summary.criteria import criterion_of
+from kmc_epr.summary.datasets import criterion_of
 from kmc_epr.summary.tables import (
     bias_and_reference,
     convergence_warnings,

@@ -5,17 +5,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kmc_epr.base.workers import share_cores
-from kmc_epr.report.advice.answers import reports_verdicts
-from kmc_epr.report.advice.wording import Verdict
+from kmc_epr.report.answers import reports_verdicts
 from kmc_epr.report.figures.catalogue import FORMATS, Figure
 from kmc_epr.report.figures.selection import figures_of_summary
 from kmc_epr.report.page import filled_page, table_in_words
 from kmc_epr.report.settings import ReportSettings
+from kmc_epr.report.wording import Verdict
 from kmc_epr.run.store import write_text
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import INVOCATION_FILE, VERDICTS_FILE
-from kmc_epr.summary.criteria import criterion_of
-from kmc_epr.summary.datasets import load_dataset
+from kmc_epr.summary.datasets import criterion_of, load_dataset
 from kmc_epr.summary.tables import convergence_warnings, estimates_table
 
 VERDICTS_SHOWN, WARNINGS_SHOWN = 3, 6

@@ -7,16 +7,16 @@ from pathlib import Path
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.locks import locked
 from kmc_epr.methods.protocol import Finding, OutOfReach
-from kmc_epr.programs.plan import ProgramJob
 from kmc_epr.run import layout
 from kmc_epr.run.chains import run_chains
 from kmc_epr.run.ends import load_ends
-from kmc_epr.run.findings import finding_attributes, finding_values
+from kmc_epr.run.layout import finding_attributes, finding_values
 from kmc_epr.run.program_job import run_program_job
 from kmc_epr.run.store import STAGING_FOLDER, link_store, staging_path, verify, write_store
 from kmc_epr.simulator.frames import Ends, draw_frames, draw_run_frames
 from kmc_epr.study.jobs import LatticeJob
 from kmc_epr.study.plan import Job
+from kmc_epr.study.programs.plan import ProgramJob
 from kmc_epr.study.starts import mixed_law
 
 SPARE = ".spare"

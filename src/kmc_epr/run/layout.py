@@ -1,14 +1,16 @@
 """The coordinates and attributes of a job's traces, the same in memory and on disk."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.version import FORMAT_VERSION, NUMERICS_VERSION, __version__
-from kmc_epr.lattice.profile import profile_positions
+from kmc_epr.estimates.estimate import Estimate, Status
+from kmc_epr.lattice.partition import profile_positions
 from kmc_epr.methods.observables import SIZE, SIZE_TRACE, overlap_name, size_bins
-from kmc_epr.methods.protocol import Trace, name_in_view
+from kmc_epr.methods.protocol import Finding, Trace, name_in_view
 from kmc_epr.methods.registry import watchers
 from kmc_epr.study.jobs import LatticeJob
 
@@ -17,6 +19,8 @@ Variable = tuple[tuple[str, ...], Array]
 # Traces of the steps that SPPARKS's rule gave.
 STEP_LENGTH, STEPS_TAKEN = STEP_TRACES = ("step_length", "steps_taken")
 FRAMES, FRAME_TIME = "frames", "frame_time"
+
+SUFFIXES = {"value": "", "ci_low": "_low", "ci_high": "_high", "ess": "_ess"}
 
 
 def traces(job: LatticeJob) -> list[Trace]:
@@ -89,3 +93,30 @@ def attributes(job: LatticeJob, events: int) -> dict[str, Any]:
         "start": [job.start_of(chain).label for chain in range(job.chain_count)],
         "events": events,
     }
+
+
+def finding_values(findings: Mapping[str, Finding]) -> dict[str, float]:
+    return {
+        name + suffix: getattr(finding.estimate, field)
+        for name, finding in findings.items()
+        for field, suffix in SUFFIXES.items()
+    }
+
+
+def finding_attributes(findings: Mapping[str, Finding]) -> dict[str, Any]:
+    texts = {
+        name: {"status": estimate.status.value, "flag": estimate.flag, "note": note}
+        for name, (estimate, note) in findings.items()
+    }
+    return {"findings": texts}
+
+
+def stored_findings(
+    values: Mapping[str, Array], attributes: Mapping[str, Any]
+) -> dict[str, Finding]:
+    findings = {}
+    for name, text in attributes["findings"].items():
+        numbers = {field: float(values[name + suffix]) for field, suffix in SUFFIXES.items()}
+        estimate = Estimate(**numbers, flag=text["flag"], status=Status(text["status"]))
+        findings[name] = Finding(estimate, text["note"])
+    return findings

@@ -14,8 +14,11 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import IO
+
+import psutil
 
 from kmc_epr.base import limits
 from kmc_epr.base.amounts import duration
@@ -23,11 +26,35 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import free_disk_mb
 from kmc_epr.base.workers import kill_family
 from kmc_epr.formats.run_table import RunTable
-from kmc_epr.programs.program import Launch, Program
-from kmc_epr.run.mpi_environment import environment
+from kmc_epr.study.programs.program import Launch, Program
+
+# Snakemake runs a job without MPI as a step of Slurm's. A binary that saw that would take itself
+# for a rank that srun has started, and fail.
+OF_A_STEP = ("SLURM_STEP", "SLURM_PROCID", "PMI_", "PMIX_")
+# From a job with MPI it takes these away, and without them mpirun cannot find its nodes.
+OF_THE_JOB = ("NODELIST", "JOB_NODELIST", "NNODES", "TASKS_PER_NODE", "JOB_CPUS_PER_NODE")
 
 OUTPUT, ERRORS = "output.txt", "errors.txt"
 TICK_SECONDS, LAST_LINES, LAST_BYTES = 0.25, 4, 2**16
+
+
+@cache
+def _allocation() -> dict[str, str]:
+    names = [f"SLURM_{name}" for name in OF_THE_JOB]
+    for process in psutil.Process().parents():
+        with suppress(psutil.Error):
+            if names[0] in (theirs := process.environ()):
+                return {name: theirs[name] for name in names if name in theirs}
+    return {}
+
+
+def environment() -> dict[str, str] | None:
+    """None stands for our own."""
+    if "SLURM_JOB_ID" not in os.environ:
+        return None
+    is_step = "SLURM_STEP_ID" in os.environ
+    kept = {k: v for k, v in os.environ.items() if not (is_step and k.startswith(OF_A_STEP))}
+    return _allocation() | kept
 
 
 class Refused(KmcEprError):

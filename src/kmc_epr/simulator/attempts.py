@@ -8,7 +8,6 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.unit_cell import direction_of
 from kmc_epr.simulator import queues
-from kmc_epr.simulator.hop_owners import owner_table
 from kmc_epr.simulator.kernels import bits
 from kmc_epr.simulator.kernels.bits import ACCEPT_BITS, COLOURS, HALO, STATE, STATE_BITS, STATES
 from kmc_epr.simulator.kernels.grid import Grid
@@ -24,7 +23,7 @@ from kmc_epr.simulator.kernels.sites import (
 )
 from kmc_epr.simulator.moves import entry_of, index_from, neighbour_code, owner_from
 from kmc_epr.simulator.queues import Lanes
-from kmc_epr.simulator.rate_tables import ON_SITE, Channels, RateTables
+from kmc_epr.simulator.rate_tables import ON_SITE, Channels, RateTables, owner_table
 
 # ── What an attempt does, in a table. Its index is the rate index, or a shorter key.
 #

@@ -9,14 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.lattice.unit_cell import MISSING, direction_of
 from kmc_epr.simulator.rates import MoveGroups, Rates, Transitions
 
+HOP_OWNERS = ("origin", "bond")
+
 ON_SITE = -1  # the axis of a single-site move
 EITHER_END = -1
 NO_MOVE = -(2**30)  # outweighs every other part of a rate index
+
+
+def owner_table(hop_owner: str) -> Array:
+    """The owner as [the end that starts the move, the anchor's colour, the partner's colour].
+
+    A single-site move is its own partner, so it belongs to its site under either rule.
+    """
+    origin, anchor, partner = np.indices((2, limits.COLOURS, limits.COLOURS), np.uint8)
+    if hop_owner == "bond":
+        return np.minimum(anchor, partner)
+    return np.where(origin == 0, anchor, partner)
 
 
 class Channels(NamedTuple):
@@ -70,6 +84,16 @@ class RateTables(Rates):
         self.smallest_rate = float(channels.rates[channels.rates > 0].min())
         self.most_site_rate = self.largest_rate * self.slots_per_site
         self.fingerprint = self._fingerprint()
+
+    # Each job gets a copy of its own, which must find what its worker has cached for the last.
+    def _identity(self) -> tuple[object, ...]:
+        return self.fingerprint, self.rates_checksum, self.states, self.lattice, self.hop_owner
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RateTables) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
 
     def by_rate_index(self, values: Array) -> Array:
         """Spreads values, one for each of the flattened bases, over their moves' rates.

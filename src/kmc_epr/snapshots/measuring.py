@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 from scipy import special
 
+from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.dumps import ENERGY, PROPENSITY, FileSet, find_file_sets
-from kmc_epr.formats.frame_sample import FrameSample
 from kmc_epr.formats.placement import Evidence, Topic
-from kmc_epr.formats.reading import Reader, Snapshot
 from kmc_epr.formats.run_table import RunTable
 from kmc_epr.formats.script.applications import KINDS
+from kmc_epr.formats.snapshots import Reader, Snapshot
 from kmc_epr.methods.observables.own import ObservableFault
 from kmc_epr.methods.protocol import Quantity
 from kmc_epr.methods.registry import watchers
@@ -23,7 +23,7 @@ from kmc_epr.models.model_file import ModelFile
 from kmc_epr.run.sampling import observer_of_all
 from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.simulator.system import System
-from kmc_epr.snapshots.hypothesis import ColumnCheck, Hypothesis
+from kmc_epr.snapshots.columns import ColumnCheck, Hypothesis
 from kmc_epr.snapshots.runs import Frame, Run, find_repeats, find_runs, histories, name_of
 from kmc_epr.snapshots.steps import check_lateness, check_times
 from kmc_epr.study.lattice_plan import LatticePlan, plan_lattice
@@ -32,6 +32,24 @@ from kmc_epr.study.variants import Variant, model_of, variants_of
 
 FALSE_ALARMS = 1e-3
 TELLING_CHANGES = 20
+
+
+class FrameSample:
+    def __init__(self, most_bytes: int) -> None:
+        self._most_bytes = most_bytes
+        self.by_number: dict[int, Array] = {}
+        self._seen, self._spacing = 0, 1
+
+    def add(self, states: Array) -> int:
+        """Returns the frame's number. The latest is always kept."""
+        number, self._seen = self._seen, self._seen + 1
+        if (number - 1) % self._spacing:
+            self.by_number.pop(number - 1, None)
+        if len(self.by_number) > max(self._most_bytes // states.nbytes, 1):
+            self._spacing *= 2
+            self.by_number = {n: x for n, x in self.by_number.items() if n % self._spacing == 0}
+        self.by_number[number] = states.copy()
+        return number
 
 
 def _only_variant(plan: LatticePlan, model: ModelFile) -> Variant:

@@ -9,16 +9,22 @@ from scipy import special
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Estimate, Status
-from kmc_epr.estimates.independent import ROUNDING, estimate_between
-from kmc_epr.estimates.statistics import FEWEST_DRAWS, LARGEST_R_HAT, estimate_mean, find_burn_in
+from kmc_epr.estimates.statistics import (
+    FEWEST_DRAWS,
+    LARGEST_R_HAT,
+    ROUNDING,
+    estimate_between,
+    estimate_mean,
+    find_burn_in,
+)
 from kmc_epr.formats.placement import Evidence
 from kmc_epr.methods.protocol import Samples, Section
 from kmc_epr.methods.registry import DEFAULT_METHOD, samplers
 from kmc_epr.run.sampling import join
 from kmc_epr.simulator.kernels.grid import grid_for
-from kmc_epr.simulator.symmetry import Symmetry
+from kmc_epr.simulator.system import Symmetry
 from kmc_epr.snapshots.runs import Run
-from kmc_epr.study.planned_point import LatticePoint
+from kmc_epr.study.lattice_points import LatticePoint
 from kmc_epr.summary.rows import Setting, method_rows, settling_traces, surveyed_rows
 from kmc_epr.summary.source import Row
 

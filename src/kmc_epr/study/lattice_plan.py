@@ -15,9 +15,10 @@ from kmc_epr.methods.observables import ALL, EDGES, ENERGY, proper_names
 from kmc_epr.methods.protocol import Quantity
 from kmc_epr.methods.registry import comparing, only_compare, solvers
 from kmc_epr.models.loading import has_empty_state
-from kmc_epr.simulator.extras import Extras
 from kmc_epr.simulator.rates import Conserved
+from kmc_epr.simulator.system import Extras
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.lattice_points import Jobs, LatticePoint, PointPlanner
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.names import BIAS, axis_name
 from kmc_epr.study.observables import asked_observables, check_names, observables_of, read_extras
@@ -32,7 +33,6 @@ from kmc_epr.study.plan import (
     step_axis,
     with_chains,
 )
-from kmc_epr.study.planned_point import Jobs, LatticePoint, PointPlanner
 from kmc_epr.study.point import Point
 from kmc_epr.study.start_reading import read_starts
 from kmc_epr.study.timing import fault_in_times

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.base.home import expanded
+from kmc_epr.base.machine import expanded
 from kmc_epr.models.definition import Model
 from kmc_epr.study.names import COMMAND, SPPARKS
 from kmc_epr.study.partitions import without_flat_axes

@@ -1,4 +1,4 @@
-"""The names in a summary. A swept parameter becomes one of its axes, so it cannot share them."""
+"""The names in a summary. A swept parameter becomes one of its axes, and gives way to them."""
 
 Label = int | float | str  # a value along one of the sweep's axes
 
@@ -20,8 +20,9 @@ TRACES_FOLDER, TABLES_FOLDER = "traces", "rate_tables"
 # In a study's results: its verdicts, and how it was started, which their commands repeat.
 VERDICTS_FILE, INVOCATION_FILE = ".verdicts.json", ".invocation.json"
 
-# Model files may use a name that is not here in every release, so this set must never grow.
-RESERVED_NAMES = frozenset(
+ESTIMATOR = "estimator"  # a second coordinate on the axis `method`
+
+TAKEN_NAMES = frozenset(
     {
         *("value", "ci_low", "ci_high", "per_length", "per_site", "ess", "r_hat", "flag", "note"),
         *("shape", "decomposition", "width", "cells", "scheme", "dt", "seed", "method", "quantity"),
@@ -29,12 +30,11 @@ RESERVED_NAMES = frozenset(
         *("synchronisations_per_step", "exchanged_per_step", "may_hide_one_way", "burn_in"),
         *("point", "store", "start", "sample", "bin", "history", "history_time"),
         *("profile", "profile_low", "profile_high", "profile_position"),
+        *("status", "keeps_stationary_law", ESTIMATOR),
     }
 )
-ESTIMATOR = "estimator"  # a second coordinate on the axis `method`
-LATER_NAMES = ("status", "keeps_stationary_law", ESTIMATOR)
 
-# Newer names have a dot, which no parameter's name has.
+# These have a dot, which no parameter's name has.
 CHAINS, END = "run.chains", "run.end"  # of a point: its chains, and a transient's last time
 REFERENCE_CHAINS = "reference.chains"
 # The share of the chains that ended absorbed or frozen.
@@ -51,4 +51,4 @@ CURVE_KINDS = {
 
 def axis_name(parameter: str) -> str:
     """Returns a swept parameter's name in the summary."""
-    return f"model.{parameter}" if parameter in LATER_NAMES else parameter
+    return f"model.{parameter}" if parameter in TAKEN_NAMES else parameter

@@ -28,12 +28,12 @@ from kmc_epr.methods.observables import (
 )
 from kmc_epr.methods.protocol import Quantity
 from kmc_epr.methods.registry import METHODS, extra_observables, solvers
+from kmc_epr.models.definition import is_marked
 from kmc_epr.models.loading import run_file
 from kmc_epr.models.model_file import ModelFile
-from kmc_epr.models.observable import is_marked
 from kmc_epr.models.siblings import Siblings
-from kmc_epr.simulator.extras import Extras
 from kmc_epr.simulator.rates import Rates
+from kmc_epr.simulator.system import Extras
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.point import digest
 from kmc_epr.study.schema import Study

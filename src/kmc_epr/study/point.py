@@ -13,9 +13,8 @@ from kmc_epr.lattice.schemes import SERIAL, Scheme, Window, scheme_named
 from kmc_epr.lattice.site_types import SiteTypes
 from kmc_epr.models.loading import load_model
 from kmc_epr.models.model_file import Parameters
-from kmc_epr.simulator.extras import Extras
 from kmc_epr.simulator.rates import Rates
-from kmc_epr.simulator.system import System
+from kmc_epr.simulator.system import Extras, System
 from kmc_epr.study.names import TABLES_FOLDER
 
 

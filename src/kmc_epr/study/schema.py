@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from kmc_epr.base import limits
 from kmc_epr.base.errors import suggestion
-from kmc_epr.estimates.limit import DEFAULT_LIMIT, DEFAULT_PER_EVENT, Limit, RateLimit
+from kmc_epr.estimates.estimate import DEFAULT_LIMIT, DEFAULT_PER_EVENT, Limit, RateLimit
 from kmc_epr.lattice.catalogue import CATALOGUE, UNIT_CELLS
 from kmc_epr.lattice.partition import DECOMPOSITIONS
 from kmc_epr.lattice.schemes import SCHEMES, SERIAL, Window, find_fault, scheme_named
@@ -18,7 +18,7 @@ from kmc_epr.methods.protocol import DEFAULT_GOAL
 from kmc_epr.methods.registry import DEFAULT_METHOD, METHODS, comparing
 from kmc_epr.models.loading import BUILTIN_KINDS
 from kmc_epr.models.potts import MOVES, POTTS
-from kmc_epr.simulator.hop_owners import HOP_OWNERS
+from kmc_epr.simulator.rate_tables import HOP_OWNERS
 from kmc_epr.study import values
 from kmc_epr.study.names import COMMAND, SPPARKS
 from kmc_epr.study.values import REAL, SHARE, WHOLE, Count, Numbers, Positive, one_of, some_of

@@ -1,20 +1,42 @@
 """Reads a study's `run.start`, for one model on one lattice."""
 
+from collections.abc import Sequence
 from math import isclose
 
 import numpy as np
 
+from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError, suggestion
-from kmc_epr.formats.reading import last_frame
-from kmc_epr.lattice.geometry import Lattice
+from kmc_epr.formats.snapshots import last_frame, to_states
+from kmc_epr.lattice.geometry import Lattice, shape_label, unpadded
 from kmc_epr.models.model_file import ModelFile
-from kmc_epr.study.inline import states_of_array
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.point import digest
-from kmc_epr.study.starts import INDEPENDENT, LATER_STARTS, NAMED_STARTS, UNIQUE, Start
+from kmc_epr.study.starts import INDEPENDENT, NAMED_STARTS, UNIQUE, Start
 from kmc_epr.study.variants import Variant
 
 DEFAULT_DENSITY = 0.5
+
+
+def states_of_array(
+    array: Array, lattice: Lattice, count: int, values: Sequence[int] | None
+) -> Array:
+    """An array numbers the states from 0, as `final_state` does, unless `values` are given."""
+    if unpadded(array.shape) != unpadded(lattice.state_shape):
+        raise KmcEprError(
+            f"run.start: the array has the shape {shape_label(array.shape)}, but a state of this "
+            f"lattice has {shape_label(lattice.state_shape)}; give several starts as a list"
+        )
+    if values and not len(set(values)) == len(values) == count:
+        raise KmcEprError(f"run.start_values: give {count} different values, one for each state")
+    states, complaint = to_states(array, values or range(count))
+    if complaint:  # its words are about files and flags
+        allowed = ", ".join(map(str, values)) if values else f"0 to {count - 1}"
+        raise KmcEprError(
+            f"run.start: the array holds {array.flat[states.argmax()]:g}, but the states are "
+            f"{allowed}; run.start_values lists the value of each state"
+        )
+    return states.reshape(lattice.state_shape)
 
 
 def _named_start(
@@ -51,7 +73,7 @@ def read_starts(
     default = "random" if model.conserved.particles or model.has_labels else "full"
     for label in run.start or [default]:
         word, path = label.strip().lower(), loaded.locate(label)
-        if word in NAMED_STARTS + LATER_STARTS:
+        if word in NAMED_STARTS:
             starts.append(_named_start(word, loaded, model, lattice, states))
             continue
         if label in loaded.inline.arrays:
@@ -61,7 +83,7 @@ def read_starts(
             file = str(path)
             found = last_frame(path, lattice, states, values, model.has_labels, loaded.is_forced)
         else:
-            mend = suggestion(label, NAMED_STARTS + LATER_STARTS)
+            mend = suggestion(label, NAMED_STARTS)
             raise KmcEprError(f"run.start: there is no file {path}; {mend}")
         starts.append(Start(label, file, values, digest(found.tobytes()), given_states=found))
     if run.start_shares and not any(start.shares for start in starts):

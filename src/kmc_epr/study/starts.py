@@ -11,8 +11,8 @@ from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.simulator.rates import Rates
 from kmc_epr.study.point import Point
 
-NAMED_STARTS = ("full", "empty", "random")
-INDEPENDENT, UNIQUE = LATER_STARTS = ("independent", "unique")  # a file of such a name comes first
+INDEPENDENT, UNIQUE = "independent", "unique"
+NAMED_STARTS = ("full", "empty", "random", INDEPENDENT, UNIQUE)
 SHUFFLED_BLOCK = 2**15
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from kmc_epr.base import limits
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.simulator.extras import Extras
+from kmc_epr.simulator.system import Extras
 from kmc_epr.study.schema import RunSection
 
 TRANSIENT_SAMPLES = 50

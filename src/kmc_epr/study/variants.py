@@ -10,7 +10,7 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.models.loading import inline_model, load_model
 from kmc_epr.models.model_file import ModelFile, Parameters
 from kmc_epr.study.loading import LoadedStudy
-from kmc_epr.study.names import RESERVED_NAMES, Label, axis_name
+from kmc_epr.study.names import Label, axis_name
 from kmc_epr.study.schema import ModelSection
 
 
@@ -38,7 +38,7 @@ def model_of(loaded: LoadedStudy) -> ModelFile:
     else:
         model = load_model(section.kind, section.file and str(loaded.locate(section.file)))
     keys = set(ModelSection.model_fields) - {"moves"}
-    for name in sorted(model.defaults.keys() & (RESERVED_NAMES | keys)):
+    for name in sorted(model.defaults.keys() & keys):
         raise KmcEprError(f"{model.path}: '{name}' has a meaning in studies; rename the parameter")
     return model
 

@@ -8,15 +8,16 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT, Estimate, Status
-from kmc_epr.estimates.independent import (
+from kmc_epr.estimates.statistics import (
     are_too_few,
     bounds_between,
     difference,
     difference_of_bounds,
+    estimate_after_burn_in,
     estimate_between,
+    find_burn_in,
     variance_between,
 )
-from kmc_epr.estimates.statistics import estimate_after_burn_in, find_burn_in
 from kmc_epr.formats.run_table import evenly
 from kmc_epr.study.names import (
     BIAS,

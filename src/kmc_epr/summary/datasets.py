@@ -12,6 +12,9 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.run.labels import labelled
 from kmc_epr.run.layout import FRAMES
 from kmc_epr.run.store import check_format, verify
+from kmc_epr.study.criterion import Criterion, Invocation
+from kmc_epr.study.names import INVOCATION_FILE
+from kmc_epr.study.reading import read_study_file
 from kmc_epr.summary.migrations import migrate, without_json_text
 
 SUMMARY = "summary.zarr"
@@ -73,3 +76,16 @@ def load_dataset(where: str | os.PathLike[str]) -> xr.Dataset:
     dataset = for_users(migrate(dataset.drop_encoding()))
     dataset.encoding["source"] = str(path.absolute())
     return dataset
+
+
+def criterion_of(summary: xr.Dataset, folder: Path | None = None) -> Criterion:
+    if "criterion" not in summary.attrs:
+        # Before format 3, only the report's copy of the study had it.
+        if not folder or not (folder / "study.yaml").exists():
+            return Criterion()
+        return Criterion.model_validate(read_study_file(folder / "study.yaml")[0].get("report", {}))
+    criterion = Criterion.model_validate_json(summary.attrs["criterion"])
+    if not folder or not (folder / INVOCATION_FILE).exists():
+        return criterion
+    invocation = Invocation.model_validate_json((folder / INVOCATION_FILE).read_bytes())
+    return criterion.model_copy(update={"invocation": invocation})

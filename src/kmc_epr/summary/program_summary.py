@@ -10,12 +10,12 @@ import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.run_table import EVENTS, REJECTED, STEPS_TAKEN, RunTable
-from kmc_epr.programs.plan import ProgramJob, ProgramPoint
-from kmc_epr.programs.program import Splitting
-from kmc_epr.run.run_stores import BY_INTERVAL, REFUSAL, stored_runs
+from kmc_epr.run.program_job import BY_INTERVAL, REFUSAL, stored_runs
 from kmc_epr.run.store import verify
 from kmc_epr.study.criterion import Objection, OwnProgram
 from kmc_epr.study.plan import Stage, axes_of
+from kmc_epr.study.programs.plan import ProgramJob, ProgramPoint
+from kmc_epr.study.programs.program import Splitting
 from kmc_epr.summary.aggregate import aggregate
 from kmc_epr.summary.program_source import ProgramSource, ReadRuns, SetUpRuns
 from kmc_epr.summary.tables import describe

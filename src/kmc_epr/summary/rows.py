@@ -7,13 +7,21 @@ from typing import NamedTuple
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, OUT_OF_REACH, TOO_SHORT, Estimate, Status
-from kmc_epr.estimates.independent import estimate_between, mean_over_steps
-from kmc_epr.methods.observables import BIAS_PREFIX, Observables
-from kmc_epr.methods.protocol import Finding, Method, Quantity, Sampler, Solver, Surveyor
+from kmc_epr.estimates.statistics import estimate_between, mean_over_steps
+from kmc_epr.methods.observables import BIAS_PREFIX
+from kmc_epr.methods.protocol import (
+    Finding,
+    Method,
+    Observables,
+    Quantity,
+    Sampler,
+    Solver,
+    Surveyor,
+)
 from kmc_epr.methods.registry import METHODS, samplers, solvers
 from kmc_epr.run.layout import STEP_LENGTH
-from kmc_epr.simulator.symmetry import Symmetry
-from kmc_epr.study.planned_point import Facts
+from kmc_epr.simulator.system import Symmetry
+from kmc_epr.study.lattice_points import Facts
 from kmc_epr.summary import notes
 from kmc_epr.summary.comparison import flagged, unobserved
 from kmc_epr.summary.source import Row

@@ -10,8 +10,7 @@ import numpy as np
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import Status
-from kmc_epr.estimates.independent import bounds_between
-from kmc_epr.estimates.statistics import estimate_mean
+from kmc_epr.estimates.statistics import bounds_between, estimate_mean
 from kmc_epr.methods.observables import (
     DENSITY_PROFILE,
     ENERGY_PROFILE,
@@ -20,26 +19,25 @@ from kmc_epr.methods.observables import (
     RADIUS,
     SIZE,
     SIZES,
-    Observables,
     edge_values,
     overlap_name,
 )
-from kmc_epr.methods.protocol import name_in_view
+from kmc_epr.methods.protocol import Observables, name_in_view
 from kmc_epr.methods.registry import DEFAULT_METHOD, comparing, samplers, solvers, surveyors
-from kmc_epr.run.findings import stored_findings
-from kmc_epr.run.layout import STEP_LENGTH, STEPS_TAKEN
+from kmc_epr.run.layout import STEP_LENGTH, STEPS_TAKEN, stored_findings
 from kmc_epr.simulator.rates import MoveGroups
-from kmc_epr.simulator.symmetry import Symmetry
+from kmc_epr.simulator.system import Symmetry
 from kmc_epr.study.jobs import LatticeJob
 from kmc_epr.study.lattice_plan import LatticePlan
+from kmc_epr.study.lattice_points import LatticePoint
 from kmc_epr.study.names import BIAS, LONGEST_STEP, REFERENCE
 from kmc_epr.study.plan import Stage, axes_of
-from kmc_epr.study.planned_point import LatticePoint
 from kmc_epr.study.timing import SAME_TIME, merged_times
 from kmc_epr.summary import notes, rows
 from kmc_epr.summary.comparison import side_by_side
-from kmc_epr.summary.growth import exponents, fitted_samples
 from kmc_epr.summary.source import Curves, Outline, PointSummary, Row, Runs, Series, SetUp, Source
+
+LAST_SHARE = 0.5  # of the run, over which it is fitted unless a study says
 
 LoadJob = Callable[[LatticeJob], tuple[dict[str, Array], dict[str, Any]]]  # with attributes
 
@@ -47,6 +45,20 @@ FEWEST_STEPS = 10
 LAST_STRETCH = 0.25  # as a share of the run
 SHORTEST_STRETCH = 5  # waiting times of the fastest move: a shorter pause may be chance
 FEWEST_STILL_SAMPLES = 8  # where moves are not counted: fewer could look alike by chance
+
+
+def fitted_samples(time: Array, during: list[float] | None) -> Array:
+    first, last = during or ((1 - LAST_SHARE) * time[-1], time[-1])
+    return np.flatnonzero((time > 0) & (time >= first * (1 - 1e-9)) & (time <= last * (1 + 1e-9)))
+
+
+def exponents(time: Array, radii: Array, samples: Array) -> Array:
+    """Each run's least-squares slope of log radius on log time, as its series' last value."""
+    series = np.full(radii.shape, np.nan)
+    log_time = np.log(time[samples]) - np.log(time[samples]).mean()
+    growth = np.log(radii[:, samples] / radii[:, samples[:1]])
+    series[:, -1] = growth @ log_time / (log_time @ log_time)
+    return series
 
 
 @dataclass(frozen=True, kw_only=True)

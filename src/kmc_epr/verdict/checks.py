@@ -20,7 +20,7 @@ from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import BIAS, CHAINS, END, REFERENCE, REFERENCE_CHAINS
 from kmc_epr.study.timing import fault_in_times
 from kmc_epr.study.writing import round_down
-from kmc_epr.summary.criteria import criterion_of
+from kmc_epr.summary.datasets import criterion_of
 from kmc_epr.summary.matching import NEARLY, SAME_TIME
 from kmc_epr.summary.tables import is_transient, measures_bias, unnamed_moves
 from kmc_epr.verdict.record import Alarm, Judgement

@@ -12,11 +12,11 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NO_DATA, NOT_EQUILIBRATED, Status
 from kmc_epr.formats.script.stepping import read_sector
 from kmc_epr.methods.observables import ENERGY, is_headline
-from kmc_epr.programs.program import Splitting
-from kmc_epr.programs.spparks import sector_command
 from kmc_epr.study import names
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.point import Point
+from kmc_epr.study.programs.program import Splitting
+from kmc_epr.study.programs.spparks import sector_command
 from kmc_epr.summary.tables import STEP, points_table, step_axis
 from kmc_epr.verdict.checks import Question, checks_of
 from kmc_epr.verdict.record import (

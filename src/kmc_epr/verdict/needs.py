@@ -8,7 +8,7 @@ import xarray as xr
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
 from kmc_epr.study.criterion import Objection
 from kmc_epr.study.plan import Needs, Round, Stage
-from kmc_epr.summary.criteria import criterion_of
+from kmc_epr.summary.datasets import criterion_of
 from kmc_epr.summary.output import summary_of
 from kmc_epr.summary.program_summary import ProgramStores
 from kmc_epr.verdict.judge import judge

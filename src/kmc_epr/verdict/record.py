@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from typing import Any
 
-from kmc_epr.verdict.spparks import SpparksAdvice
+from kmc_epr.verdict.setups import SpparksAdvice
 
 # So many runs can miss what happens in 3 of as many, whatever its effect.
 FEWEST_RUNS = 128

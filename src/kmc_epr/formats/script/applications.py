@@ -1,6 +1,6 @@
 """Which of our built-in models each application of SPPARKS is, its clock, and what it dumps."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -45,14 +45,3 @@ def site_energies(kind: str, states: Array, unlike_neighbours: Array) -> Array:
     if kind in WITHOUT_ENERGY:
         return np.zeros(len(states))
     return np.where(states, unlike_neighbours, 0) if kind == "kawasaki" else unlike_neighbours
-
-
-def mistakable_models(kind: str, states: int) -> Iterator[tuple[str, str, Keys]]:
-    """Yields the words, kind and parameters of each model whose dumps could pass for this one's."""
-    if kind in ("ising", POTTS):
-        words = "model.kind: potts with moves: neighbour, as in SPPARKS's solvers"
-        yield words, POTTS, {"moves": "neighbour", "states": states}
-    if states == 2:
-        yield "model.kind: ising", "ising", {}
-        yield "model.kind: kawasaki", "kawasaki", {}
-        yield "model.kind: exclusion with hop_rate: 1", "exclusion", {"hop_rate": 1}

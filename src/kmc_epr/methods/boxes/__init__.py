@@ -2,8 +2,7 @@
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.protocol import Finding, Goal, Quantity, Role, Section, Surveyor
-from kmc_epr.simulator.symmetry import Symmetry
-from kmc_epr.simulator.system import System
+from kmc_epr.simulator.system import Symmetry, System
 
 
 class Boxes(Surveyor):

@@ -26,8 +26,7 @@ from kmc_epr.methods.boxes.generator import (
 )
 from kmc_epr.simulator.kernels.jit import helper, subroutine
 from kmc_epr.simulator.kernels.machine import count_bits, divergence, i64, u64
-from kmc_epr.simulator.symmetry import Symmetry, symmetries_of
-from kmc_epr.simulator.system import System
+from kmc_epr.simulator.system import Symmetry, System, symmetries_of
 
 LONGEST_SERIES_MEAN = 500.0  # exp(−mean) must not underflow
 # The probability at which series are cut off, where a step has about one move or more. A finer

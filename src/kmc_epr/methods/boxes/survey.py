@@ -16,8 +16,7 @@ from kmc_epr.methods.boxes.step import EPR, IN_ORDER, RER
 from kmc_epr.methods.boxes.stratum import BATCHES, MOST_AT_ONCE, BoxWeights, Placements, Stratum
 from kmc_epr.methods.protocol import Finding, Goal
 from kmc_epr.simulator.kernels.grid import grid_for
-from kmc_epr.simulator.symmetry import Symmetry, symmetries_of
-from kmc_epr.simulator.system import System
+from kmc_epr.simulator.system import Symmetry, System, symmetries_of
 
 # ── The 95% interval of the mean of a few consecutive batches.
 

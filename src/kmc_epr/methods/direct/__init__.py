@@ -3,8 +3,7 @@
 from math import prod
 
 from kmc_epr.methods.protocol import Observer, Quantity, Role, Sampler, Section, Task
-from kmc_epr.simulator.symmetry import Symmetry
-from kmc_epr.simulator.system import System
+from kmc_epr.simulator.system import Symmetry, System
 
 MOST_CELL_STATES = 4096
 MOST_CELL_EVENTS = 500

@@ -5,8 +5,7 @@ from math import comb, lgamma, log
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.protocol import Effort, Quantity, Role, Section, Solver, Task
-from kmc_epr.simulator.symmetry import Symmetry
-from kmc_epr.simulator.system import System
+from kmc_epr.simulator.system import Symmetry, System
 
 MOST_STATES = 8192
 MOST_SITES = 256

@@ -9,7 +9,7 @@ from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.lattice.profile import unit_cell_bins
+from kmc_epr.lattice.partition import unit_cell_bins
 from kmc_epr.methods.exact.matrices import (
     Matrix,
     dense,

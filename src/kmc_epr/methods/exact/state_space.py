@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.methods.protocol import OutOfReach
-from kmc_epr.simulator.hop_owners import owner_table
+from kmc_epr.simulator.rate_tables import owner_table
 from kmc_epr.simulator.system import System
 
 

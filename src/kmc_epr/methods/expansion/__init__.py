@@ -16,8 +16,7 @@ from kmc_epr.methods.protocol import (
     measurable,
 )
 from kmc_epr.simulator.rate_tables import EITHER_END
-from kmc_epr.simulator.symmetry import Symmetry
-from kmc_epr.simulator.system import System
+from kmc_epr.simulator.system import Symmetry, System
 
 MAY_HIDE = "a finite leading term can hide one-way steps of a higher order, and an infinite EPR"
 RATE_OF = {"A": "rer", "D": "discrepancy", "E": "epr"}

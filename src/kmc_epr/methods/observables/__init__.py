@@ -7,8 +7,7 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError, suggestion
 from kmc_epr.lattice.geometry import Lattice
-from kmc_epr.lattice.partition import Partition
-from kmc_epr.lattice.profile import at_edges
+from kmc_epr.lattice.partition import Partition, at_edges
 from kmc_epr.lattice.unit_cell import MISSING
 from kmc_epr.methods.protocol import (
     ENERGY,
@@ -18,7 +17,6 @@ from kmc_epr.methods.protocol import (
     measurable,
     name_in_view,
 )
-from kmc_epr.methods.protocol import Observables as Observables
 from kmc_epr.simulator.rates import Rates
 from kmc_epr.simulator.system import System
 

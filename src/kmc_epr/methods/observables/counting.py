@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.lattice.profile import layer_bins, sites_in_bins, unit_cell_bins
+from kmc_epr.lattice.partition import layer_bins, sites_in_bins, unit_cell_bins
 from kmc_epr.methods.observables import SIZES, size_bins
 from kmc_epr.methods.protocol import Samples, name_in_view
 from kmc_epr.simulator.kernels.bits import (

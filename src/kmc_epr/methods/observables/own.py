@@ -18,8 +18,7 @@ from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.methods.protocol import Observables, Observer, Quantity, Samples
-from kmc_epr.simulator.extras import Extras
-from kmc_epr.simulator.system import System
+from kmc_epr.simulator.system import Extras, System
 
 Functions = dict[str, Callable[[Array], Any]]
 
@@ -104,9 +103,10 @@ class OwnFunctions(Observables):
         functions, grid = pickle.loads(self._extras.pickled), grid_for(system)
         return lambda frames: _measure(functions, frames, grid.unpack)
 
-    def of_states(self, lattice: Lattice, states: Array) -> Samples:
+    def of_states(self, lattice: Lattice, states: Array, when: str = "") -> Samples:
         functions = pickle.loads(self._extras.pickled)
         try:
             return _measure(functions, states, lambda row: row.reshape(lattice.state_shape))
         except ObservableFault as fault:
-            raise fault.told(f"on the states {fault.frame.tolist()}, which a solver met") from None
+            when = when or f"on the states {fault.frame.tolist()}, which a solver met"
+            raise fault.told(when) from None

@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import yaml
+
 from kmc_epr.base.bundled_files import WORKFLOW
 from kmc_epr.lattice.schemes import SERIAL
 from kmc_epr.methods.observables import ALL, ENERGY, EXPONENT, RADIUS, observables_named
@@ -26,12 +28,9 @@ class Figure(NamedTuple):
     is_published: bool = False
 
     @property
-    def caption_file(self) -> str:
-        return f"{'published' if self.is_published else self.kind}.rst"
-
-    @property
     def caption(self) -> str:
-        return " ".join((WORKFLOW / "report" / self.caption_file).read_text("utf-8").split())
+        captions = yaml.safe_load((WORKFLOW / "report" / "captions.yaml").read_bytes())
+        return captions["published" if self.is_published else self.kind]
 
 
 def _papers_three(methods: list[str]) -> list[str]:

@@ -6,13 +6,13 @@ import matplotlib.figure
 import pandas as pd
 import xarray as xr
 
-from kmc_epr.estimates.limit import DEFAULT_LIMIT
+from kmc_epr.estimates.estimate import DEFAULT_LIMIT
 from kmc_epr.methods.observables import ALL
-from kmc_epr.report.advice.wording import Vocabulary
 from kmc_epr.report.figures import observables
 from kmc_epr.report.figures.catalogue import COMPARISONS, Figure
 from kmc_epr.report.figures.lattices import decomposition_figure, lattices_figure
 from kmc_epr.report.figures.rates import coefficients_figure, rates_figure
+from kmc_epr.report.wording import Vocabulary
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.summary.tables import measures_bias, split_only, varying_axes
 from kmc_epr.verdict.checks import ALARM_SHARE, checks_of

@@ -10,11 +10,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kmc_epr.estimates.estimate import Status
-from kmc_epr.estimates.limit import Limit
+from kmc_epr.estimates.estimate import Limit, Status
 from kmc_epr.lattice.schemes import SERIAL
 from kmc_epr.methods.observables import SIZES
-from kmc_epr.report.advice.wording import Vocabulary, limit_name, listed
 from kmc_epr.report.figures.panels import (
     Panels,
     SweptAxis,
@@ -23,6 +21,7 @@ from kmc_epr.report.figures.panels import (
     setup_style,
     side_by_side,
 )
+from kmc_epr.report.wording import Vocabulary, limit_name, listed
 from kmc_epr.study.criterion import Criterion
 from kmc_epr.study.names import BIAS, BOUNDS, END
 from kmc_epr.study.point import Point

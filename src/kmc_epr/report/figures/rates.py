@@ -12,8 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kmc_epr.base.arrays import Array
-from kmc_epr.estimates.estimate import NOT_CONVERGED, Status
-from kmc_epr.estimates.limit import RateLimit
+from kmc_epr.estimates.estimate import NOT_CONVERGED, RateLimit, Status
 from kmc_epr.methods.protocol import Role
 from kmc_epr.methods.registry import solvers, with_role
 from kmc_epr.report.figures import catalogue

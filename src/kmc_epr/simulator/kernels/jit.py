@@ -20,8 +20,8 @@ import numpy as np
 from numba.extending import overload
 
 from kmc_epr.base.amounts import DAY
-from kmc_epr.base.home import cache_root
 from kmc_epr.base.locks import locked
+from kmc_epr.base.machine import cache_root
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,0 @@
-"""Which scheme, decomposition and Δt to run, for a given tolerance."""
