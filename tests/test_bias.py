@@ -70,6 +70,7 @@ RUNS = {
 
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("regime", RUNS)
+@pytest.mark.verify
 def test_observables_and_their_biases_are_the_exact_ones(tmp_path, engine, system, regime):
     run, schemes = RUNS[regime] | {"start": "random"}, ["lie", "random_lie", "serial"]
     settings = study(*SYSTEMS[system], ["bias", "exact"], run, cells=2, scheme=schemes, dt=2)
@@ -103,6 +104,7 @@ def test_the_leading_term_is_averaged_over_a_run_that_falls_steeply(tmp_path):
     assert agrees(rer_of(table, "expansion"), exact, widest=0.15 * exact)
 
 
+@pytest.mark.verify
 def test_no_bias_is_claimed_just_where_the_theory_proves_it(tmp_path):
     model = HOPS | {"hop_owner": ["origin", "bond"]}
     settings = study(model, [8], ["bias"], {"time": 4000}, cells=2, dt=[0.5, 2], seed=[1, 2])
@@ -212,6 +214,7 @@ def plain_adaptive_runs(job, end, count):
     return np.array(found)
 
 
+@pytest.mark.verify
 def test_the_step_follows_spparkss_rule(tmp_path, engine):
     np.save(start := tmp_path / "start.npy", [1, 0, 1, 0, 0, 1])
     run = {

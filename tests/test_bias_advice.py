@@ -129,6 +129,7 @@ model.pair_move(("CO", "O"), ("empty", "empty"))(lambda a, b, p: 100)
 """
 
 
+@pytest.mark.verify
 def test_poisoned_chains_are_a_finding(tmp_path):
     run, sweep = {"time": 200, "start": "empty", "chains": 4}, {"decomposition": "sectors"}
     settings = study(custom_model(tmp_path, ZGB), [32, 32], ["bias"], run, width=4, dt=10, **sweep)
@@ -145,6 +146,7 @@ def test_poisoned_chains_are_a_finding(tmp_path):
     assert "poisoned" in warnings and "lambda" not in warnings + " ".join(lines[:-1])
 
 
+@pytest.mark.verify
 def test_a_step_past_the_end_is_cut_in_dt_and_in_the_rate():
     def rer_and_step(**step):
         run = {"regime": "transient", "time": 1, "chains": 64, "start": "random"}

@@ -110,6 +110,7 @@ def test_the_estimate_agrees_with_the_largest_box_of_the_reference(rows):
     ],
     ids=["adsorption", "ising", "hops", "shuffled", "driven", "one box"],
 )
+@pytest.mark.verify
 def test_it_agrees_with_exact(model, shape, sweep):
     settings = boxes(model, shape, **sweep)
     found, exact = surveyed(settings), solution(job_of(settings))

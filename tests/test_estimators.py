@@ -34,11 +34,10 @@ def lattices_and_schemes():
     """Each lattice under one of the two schemes of the third order, and some under `lie` too."""
     for number, case in enumerate(LATTICES):
         name = " ".join(map(str, case))
+        marks = [pytest.mark.verify] if number % 5 or "sc/26n" in name else []
         if number % 3 == 0:
-            yield pytest.param(case, "lie", id=f"{name} lie")
+            yield pytest.param(case, "lie", id=f"{name} lie", marks=marks)
         scheme = "random_lie" if number % 2 else "strang"
-        # Three hops among 26 neighbours have so many paths that one sample takes seconds.
-        marks = [pytest.mark.workflow] if "sc/26n" in name else []
         yield pytest.param(case, scheme, id=f"{name} {scheme}", marks=marks)
 
 

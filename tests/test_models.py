@@ -37,7 +37,7 @@ def hop(origin, target, p):
         ("pass", "must set `model"),
         ('model = Model(states=["a", "b"])', "no moves"),
         (TWO_STATES + 'model.pair_move(("a", "b"), ("a", "a"))', "must change each of its sites"),
-        (TWO_STATES.replace('"b"]', '"b"], parameters={"dt": 1}'), "rename the parameter"),
+        (TWO_STATES.replace('"b"]', '"b"], parameters={"density": 1}'), "rename the parameter"),
     ],
     ids=range(15),
 )

@@ -162,6 +162,7 @@ def test_a_netcdf_file_of_format_3_opens_whole():
     assert kmc_epr.advise(saved, tolerance=1e-5).systems[0]["options"][0]["dt"]
 
 
+@pytest.mark.workflow
 def test_the_manuals_notebook_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "docs" / "python.md").read_text()

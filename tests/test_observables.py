@@ -49,6 +49,7 @@ def test_solved_overlaps_match_the_reference(row):
 
 
 @pytest.mark.parametrize("row", reference("schedules.csv")[3::2], ids=lambda row: row["scheme"])
+@pytest.mark.verify
 def test_sampled_overlaps_match_the_reference_and_are_never_proved(row, tmp_path):
     run, serial = {"time": 20_000, "chains": 2}, reference("schedules.csv")[0]
     summary = summarise(of_row(row, ["bias"], run) | LAGS, tmp_path)
@@ -74,6 +75,7 @@ def test_the_verdict_judges_overlaps_where_the_law_is_kept(tmp_path):
 
 
 @pytest.mark.parametrize("scheme", ["lie", "random_sublattice"])
+@pytest.mark.verify
 def test_a_transients_new_observables_match_the_solution(scheme, tmp_path):
     run = TRANSIENT | {"time": 2.5, "sample_every": 1, "chains": 1500, "start": "empty"}
     settings = study(MODEL, [8], ["bias", "exact"], run, width=2, scheme=scheme, dt=0.5)
@@ -167,6 +169,7 @@ def test_grains_are_those_of_spparkss_cluster_diagnostic(row):
     assert start["sizes"].sum() * start["final_state"].size == pytest.approx(row["Nclust"])
 
 
+@pytest.mark.verify
 def test_the_growth_exponent_is_fitted_during_the_judged_times(tmp_path):
     run = TRANSIENT | {"time": 20, "sample_every": 1, "chains": 8}
     settings = study(GRAINS, lattice("sq/8n", [32, 32]), ["bias"], run, dt=1, width=8)

@@ -181,8 +181,8 @@ def test_another_process_gives_the_same_jobs(tmp_path):
     data = "import pandas\nWORDS, TABLE = set('abcdefgh'), pandas.DataFrame({'a': [1.5], 'b': 'c'})"
     source = f"{HEAD}{data}\n@kmc_epr.observable\ndef mine(states):\n return len(WORDS)"
     path = save(in_file(tmp_path, source), tmp_path / "s.yaml")
-    code = "from support import job_of; print(job_of('s.yaml').name)"
-    printed = command("python", "-c", code, cwd=tmp_path, PYTHONPATH=str(ROOT / "tests"))
+    code = f"from support import job_of; print(job_of({str(path)!r}).name)"
+    printed = command("python", "-c", code, cwd=ROOT / "tests")
     assert printed.strip() == job_of(path).name
 
 

@@ -94,6 +94,7 @@ def step_p_value(system, table_system, dt_of_matrix, samples=3000):
 
 @dynamics
 @pytest.mark.parametrize("name", names_in(SMALL, slow={"sc/26n"}))
+@pytest.mark.verify
 def test_a_step_has_the_law_of_the_matrices(tmp_path, name, moves, temperature):
     shape, states = SMALL[name]
     scheme = "strang" if temperature else "lie"
@@ -164,6 +165,7 @@ def test_a_share_of_the_clusters_gives_their_sum(monkeypatch):
 
 
 @both_moves
+@pytest.mark.verify
 def test_boxes_weigh_what_the_tables_weigh(tmp_path, moves, temperature):
     systems = twins(
         tmp_path, 6, moves, temperature, lattice("sq/8n", [6, 4], [False, True]), width=2, dt=0.3
@@ -182,6 +184,7 @@ def test_boxes_weigh_what_the_tables_weigh(tmp_path, moves, temperature):
     np.testing.assert_allclose(*weights, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.verify
 def test_boxes_serve_coarse_grains_and_give_up_on_fine_ones(tmp_path):
     np.save(
         coarse := tmp_path / "coarse.npy",

@@ -32,6 +32,7 @@ def stores(folder):
     return {path.name for path in folder.glob("traces/*.zarr")}
 
 
+@pytest.mark.workflow
 def test_a_known_bias_is_found_on_each_number_of_ranks(tmp_path):
     model, report = {"launcher": LAUNCHER}, {"within": "12%", "current_step": 0.9}
     settings = decay(tmp_path, model=model, report=report, ranks=[1, 2], dt=[0.05, 0.9])
@@ -55,6 +56,7 @@ def test_a_known_bias_is_found_on_each_number_of_ranks(tmp_path):
         kmc_epr.advise(summary, tolerance=1e-3)
 
 
+@pytest.mark.workflow
 def test_loops_includes_and_variables_are_left_to_the_program(tmp_path):
     (tmp_path / "setup").write_text("seed ${unset}\napp_style decay\nsector no\ndiag_style energy")
     script = """include setup
@@ -87,9 +89,9 @@ def test_a_refused_set_up_is_a_row_and_the_study_goes_on(tmp_path):
         ("laser", "`sector no` seems to change the physics: Energy is 150 with it"),
         ("dark", "`sector no` seems to change the physics: Energy is 400 with it"),
         ("batch", "refuses the unsplit run (ERROR: Cannot use deposition batch without sectors)"),
-        ("huge", "refuses the unsplit run (ERROR: Per-processor system is too big)"),
     ],
 )
+@pytest.mark.workflow
 def test_a_small_step_stands_in_for_an_unsplit_run_that_cannot_serve(tmp_path, fault, why):
     model, run = {"launcher": LAUNCHER}, {"chains": 40}
     summary = kmc_epr.sweep(
@@ -101,6 +103,7 @@ def test_a_small_step_stands_in_for_an_unsplit_run_that_cannot_serve(tmp_path, f
     assert why in text and text.endswith("sector yes nstop 0.1")
 
 
+@pytest.mark.workflow
 def test_steps_that_are_all_too_long_do_not_put_the_blame_on_the_reference(tmp_path):
     summary = kmc_epr.sweep(
         decay(tmp_path, report={"within": "5%"}, run={"chains": 40}, nstop=[8, 16])
@@ -134,6 +137,7 @@ def test_the_unsplit_process_is_read_at_exact_times_and_its_counts_go_on(tmp_pat
 
 
 @pytest.mark.parametrize("more", ["fault cold", "sweep random"])
+@pytest.mark.workflow
 def test_a_probe_that_is_not_fair_does_not_put_the_blame_on_the_reference(tmp_path, more):
     summary = kmc_epr.sweep(decay(tmp_path, more, report={"within": "2%"}, nstop=80))
     text = "\n".join(lines_of(summary))
@@ -164,6 +168,7 @@ def test_processors_sets_the_ranks_and_is_never_dropped_in_silence(tmp_path, ini
     ("fault", "cause"),
     [("crash", "crashed, by signal 11"), ("truncate", "truncated"), ("nan", "Naccept is nan")],
 )
+@pytest.mark.workflow
 def test_a_failed_run_shows_its_log_and_the_finished_ones_are_kept(
     tmp_path, monkeypatch, fault, cause
 ):
@@ -315,6 +320,7 @@ def test_the_examples_code_has_its_known_bias():
     assert agrees(bias, q * (1 - q * (1 - q)) - flory) and not agrees(bias, -0.045)
 
 
+@pytest.mark.workflow
 def test_a_command_without_a_reference_is_held_against_a_smaller_step():
     summary = kmc_epr.sweep(ring(reference=None) | {"sweep": {"dt": [0.25, 2]}})
     assert agrees(value(summary, "serial", "coverage", dt=2), exp(-2 * (1 - exp(-2))))

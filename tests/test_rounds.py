@@ -41,6 +41,7 @@ def test_only_undecided_steps_get_chains_and_those_are_a_larger_runs_own():
     xr.testing.assert_equal(summary["value"].sel(dt=0.1), at_once["value"].sel(dt=0.1))
 
 
+@pytest.mark.workflow
 def test_a_smaller_step_is_added_for_the_system_that_needs_one():
     settings = hops("9%", steps=[2])
     settings["model"] = HOPS | {"hop_owner": "origin", "particles": [6, 16]}
@@ -51,6 +52,7 @@ def test_a_smaller_step_is_added_for_the_system_that_needs_one():
     assert chains(summary.sel(particles=16))[:2] == [0, 0]
 
 
+@pytest.mark.workflow
 def test_a_transients_smaller_step_keeps_the_reference(tmp_path):
     run = {"regime": "transient", "time": 3, "chains": 16, "max_chains": 1024, "start": "full"}
     settings = study({"kind": "ising", "temperature": 4}, [32, 32], ["bias"], run, width=2, dt=1.5)
@@ -63,6 +65,7 @@ def test_a_transients_smaller_step_keeps_the_reference(tmp_path):
     assert numbers == list(range(max(chains(summary))))
 
 
+@pytest.mark.workflow
 def test_the_ceiling_holds_and_a_higher_one_reuses_the_rounds(tmp_path):
     summary = kmc_epr.sweep(hops("9%", most=8), cores=1, folder=tmp_path)
     lines, best = verdict(summary)

@@ -56,6 +56,7 @@ def test_the_study_asks_for_everything_with_rounds(settings):
     assert report["script"] == {"ranks": {1: "2x2", 16: "8x8"}, "stats": 1}
 
 
+@pytest.mark.workflow
 def test_the_one_command_is_safe_for_every_number_of_ranks(summary):
     (system,) = kmc_epr.advise(summary).systems
     one, sixteen = ([step["judgement"] for step in o["steps"]] for o in system["options"])

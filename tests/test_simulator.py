@@ -136,9 +136,8 @@ def counts_that_rule_out(job, states, wrong_steps):
 
 
 def marks_of(name):
-    """The cases in three dimensions are slow, since each move changes many rates."""
-    is_slow = name.startswith(("sc/", "bcc", "fcc")) or name.endswith("3d")
-    return [pytest.mark.workflow] if is_slow else []
+    """Each kind of lattice and model compiles the simulator anew, so only the first are quick."""
+    return [] if name in list(CASES)[:3] else [pytest.mark.verify]
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=marks_of(name)) for name in CASES])

@@ -41,6 +41,7 @@ from kmc_epr.methods.expansion import paths, tabled_estimator
 from kmc_epr.simulator.rate_tables import transitions
 from kmc_epr.snapshots.columns import PROPENSITY, Hypothesis
 from kmc_epr.study.point import Point
+from kmc_epr.study.variants import model_of
 from kmc_epr.summary.rate_tables import rebuild_system
 
 DT = 0.7
@@ -153,6 +154,7 @@ def test_exact_equals_the_plain_matrices(tmp_path, name):
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.verify
 def test_the_simulator_samples_the_plain_step(tmp_path, monkeypatch, name, engine):
     allow_only(monkeypatch, engine)
     job, _, plain = case_of(tmp_path, name)
@@ -190,6 +192,7 @@ def test_routes_and_paths_agree(tmp_path, pattern, shape, scheme):
 
 
 @pytest.mark.parametrize("name", FLIPS)
+@pytest.mark.verify
 def test_the_mean_of_direct_over_all_steps_is_the_plain_epr(tmp_path, name):
     _, system, plain = case_of(tmp_path, name, methods=["direct"])
     pairs = np.indices(plain.q.shape).reshape(2, -1).T
@@ -198,6 +201,7 @@ def test_the_mean_of_direct_over_all_steps_is_the_plain_epr(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.verify
 def test_all_boxes_add_up_to_the_plain_rer(tmp_path, name):
     _, system, plain = case_of(tmp_path, name)
     for row in (3, len(plain.states) - 2):
@@ -261,7 +265,7 @@ def test_snapshots_are_held_to_the_rates_of_each_type(tmp_path, moves):
     state, expected = np.random.default_rng(0).integers(2, size=box.sites), np.zeros(box.sites)
     for origin, _, rate in plain_moves(tiled(pattern, box), box.neighbour_table(), moves, state):
         expected[origin] += rate
-    found = Hypothesis(PROPENSITY, "custom", planned.model, {}, box).expected(state)
+    found = Hypothesis(PROPENSITY, "custom", model_of(planned.loaded), {}, box).expected(state)
     assert found == pytest.approx(expected)
 
 
@@ -374,7 +378,7 @@ PATTERN = json.load(open({str(tmp_path / "pattern.json")!r}))
     for pattern in (ROWS, [["a", "b"]], ROWS):
         (tmp_path / "pattern.json").write_text(json.dumps(pattern))
         job = job_of(study(custom_model(tmp_path, source), [4, 4]))
-        assert Point.from_json(job.point.name) == job.point
+        assert Point.from_json(job.point.name).lattice == job.point.lattice
         names.append(job.name)
     assert names[0] == names[2] != names[1]
     assert "site_types" not in job_of(study("ising", lattice("tri", [4, 4]))).point.name

@@ -61,6 +61,13 @@ def test_a_new_dpi_reruns_no_job_before_the_summary(finished):
     assert planned_jobs(printed).keys() == {"advise", "figure", "report", "study", "total"}
 
 
+def test_figures_of_an_earlier_form_of_the_study_go_and_the_users_stay(finished, tmp_path):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    (mine := tmp_path / "results/test/figures/mine.png").touch()
+    snakemake(tmp_path, *STUDY, "--config", "methods=[expansion]")
+    assert mine.exists() and not mine.with_stem("finite_dt").exists()
+
+
 def times_written(folder):
     stores = folder.glob("results/test/*/*.zarr")
     return {store: (store / ".zattrs").stat().st_mtime_ns for store in stores}
