@@ -1,7 +1,7 @@
 PYTHON ?= python3
 CORES ?= all
 STUDY ?= config/paper.yaml
-RELEASE ?= 06ad0ad
+RELEASE ?= 9342c5a
 BIN := .venv/bin
 
 .PHONY: run setup test test-workflow verify test-browser test-cluster test-install lint bench bench-boxes bench-nstop bench-potts bench-programs bench-workflow bench-release bench-studies bench-waiting lock

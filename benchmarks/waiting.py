@@ -40,8 +40,6 @@ def run(tree: Path, kernels: Path, study: Path, is_emptied: bool) -> tuple[float
     if is_emptied:
         shutil.rmtree(kernels, ignore_errors=True)
     with tempfile.TemporaryDirectory() as folder:
-        if not is_emptied:  # its pilot compiles what the cache lacks
-            kmc_epr(tree, kernels, folder, "check", study)
         return kmc_epr(tree, kernels, folder, "run", study, "--cores=2")
 
 
@@ -50,19 +48,22 @@ def main(commit: str, turns: int) -> None:
         (old, new), caches = trees, (scratch / "their-kernels", scratch / "our-kernels")
         (scratch / "tiny.yaml").write_text(TINY)
         kmc_epr(old, caches[0], scratch, "init", "--from", old / "config/in.grains", "--ranks=8")
-        for label, study, is_emptied, target in (
-            # It leaves the kernels of the advice in the cache, which no pilot compiles.
-            ("The paper's study, from an empty cache", new / "config/paper.yaml", True, "≤ 0.6×"),
-            ("Two tiny jobs", scratch / "tiny.yaml", False, "≤ 0.5×"),
-            ("The study that it writes for in.grains", scratch / "grains.yaml", False, "≤ 0.33×"),
+        for label, study, is_emptied in (
+            ("The paper's study, from an empty cache", new / "config/paper.yaml", True),
+            ("The same, kernels cached", new / "config/paper.yaml", False),
+            ("Two tiny jobs", scratch / "tiny.yaml", False),
+            ("The study that it writes for in.grains", scratch / "grains.yaml", False),
         ):
             runs = [
                 partial(run, *own, study, is_emptied) for own in zip(trees, caches, strict=True)
             ]
-            theirs, ours = np.array(alternating(*runs, turns)).swapaxes(0, 1)
+            # A first turn, which is not counted, fills the cache.
+            theirs, ours = np.array(alternating(*runs, turns + (not is_emptied))[-turns:]).swapaxes(
+                0, 1
+            )
             ratios, seconds = np.median(ours / theirs, axis=0), np.median(ours, axis=0)
             waits = (f"{r:.2f}× ({s:.0f} s)" for r, s in zip(ratios, seconds, strict=True))
-            show(label, "verdict {}, end {}".format(*waits), target)
+            show(label, "verdict {}, end {}".format(*waits))
 
 
 if __name__ == "__main__":

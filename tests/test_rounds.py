@@ -120,6 +120,10 @@ def test_any_way_to_run_gives_the_same_rounds(tmp_path):
     command(*plain, *going_on[-2:], cwd=other)
     assert "Nothing to be done" in command(*plain, *going_on[-2:], cwd=other)
     xr.testing.assert_identical(*map(kmc_epr.open_store, (results, other / "results/test")))
+    before = stores(other / "results/test")
+    command(*plain, "--forceall", *going_on[-2:], cwd=other)
+    again = stores(other / "results/test")
+    assert again.keys() == before.keys() and not again.items() & before.items()
     command(*plain, "--delete-all-output", *going_on[-2:], cwd=other)
     assert not stores(other / "results/test")
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from support import ROOT, command, reference, save, study
 
+import kmc_epr
 from kmc_epr.workflow.study import plan_from_config
 
 pytestmark = pytest.mark.workflow
@@ -92,6 +93,14 @@ def test_a_new_seed_and_step_rerun_no_finished_job(finished, tmp_path):
     snakemake(tmp_path, "summary", "--configfile", "s.yaml", "--config", more)
     assert before.items() < times_written(tmp_path).items()
     assert len(pd.read_csv(tmp_path / "results/test/jobs.csv")) == 6
+
+
+def test_a_summary_that_another_study_left_is_made_again(finished, tmp_path):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    other = SMALL | {"run": SMALL["run"] | {"burn_in": 15_000}}
+    kmc_epr.sweep(other, cores=1, folder=tmp_path / "results/test")
+    rerun = planned_jobs(snakemake(tmp_path, "advise", "-n", *STUDY))
+    assert rerun.keys() == {"summary", "advise", "total"}
 
 
 def test_forcerun_makes_a_trace_again_and_delete_all_output_leaves_no_result(finished, tmp_path):

@@ -10,7 +10,7 @@ from kmc_epr.base.workers import collect_seldom
 from kmc_epr.methods.registry import METHODS, solvers, surveyors
 from kmc_epr.report.figures.catalogue import FORMATS
 from kmc_epr.study.cost import advice_cost, presenting_cost
-from kmc_epr.study.names import INVOCATION_FILE, VERDICTS_FILE
+from kmc_epr.study.names import INVOCATION_FILE, SUMMARY_OF, VERDICTS_FILE
 from kmc_epr.summary.ownership import check_studys_folder
 from kmc_epr.workflow import steps
 from kmc_epr.workflow.study import CLUSTER_VARIABLE, RUN_VARIABLE, Progress, begin_run, open_plan
@@ -128,7 +128,7 @@ def stage_of(wildcards):
     wanted = int(wildcards.get("round", 0))
     if not (is_over or 0 < wanted <= len(stages)):
         checkpoints.decide.get(round=len(stages))
-    return stages[wanted - 1]
+    return stages[min(wanted, len(stages)) - 1]  # a decision that is made again may end the study
 
 
 def all_stores(wildcards):

@@ -3,6 +3,7 @@ rule figure:
     """Draw one figure."""
     input:
         rules.summary.output.store,
+        rules.summary.output.stamp,
     output:
         [figure_output(suffix) for suffix in FORMATS],
     log:

@@ -6,6 +6,7 @@ checkpoint summary:
         store=directory(f"{RESULTS}/summary.zarr"),
         table=report(f"{RESULTS}/summary.csv", caption="../report/summary.rst", category="Tables"),
         jobs=f"{RESULTS}/jobs.csv",
+        stamp=f"{RESULTS}/{SUMMARY_OF}{PLAN.stamp}",
         curves=[f"{RESULTS}/{file}" for file in STUDY.curve_files],
         rates=[directory(f"{RESULTS}/{point.tables_store}") for point in PLAN.custom_points],
     log:
@@ -25,6 +26,7 @@ rule advise:
     input:
         rules.summary.output.store,
         rules.summary.output.jobs,
+        rules.summary.output.stamp,
     output:
         f"{RESULTS}/{VERDICTS_FILE}",
         f"{RESULTS}/{INVOCATION_FILE}",

@@ -19,6 +19,9 @@ TRACES_FOLDER, TABLES_FOLDER = "traces", "rate_tables"
 
 # In a study's results: its verdicts, and how it was started, which their commands repeat.
 VERDICTS_FILE, INVOCATION_FILE = ".verdicts.json", ".invocation.json"
+# With a plan's stamp, it names the file that shows whose summary this is. Snakemake's own records
+# do not, if the results were moved or `sweep` wrote them.
+SUMMARY_OF = ".summary-of-"
 
 ESTIMATOR = "estimator"  # a second coordinate on the axis `method`
 

@@ -11,7 +11,7 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.run.layout import FRAMES, versions
 from kmc_epr.run.store import load_arrays, new_store, write_text
 from kmc_epr.study.lattice_plan import LatticePlan
-from kmc_epr.study.names import BOUNDS, CURVE_KINDS, ESTIMATE_COLUMNS, TEXT_COLUMNS
+from kmc_epr.study.names import BOUNDS, CURVE_KINDS, ESTIMATE_COLUMNS, SUMMARY_OF, TEXT_COLUMNS
 from kmc_epr.study.plan import Job, Stage
 from kmc_epr.summary.aggregate import aggregate
 from kmc_epr.summary.datasets import SUMMARY
@@ -77,6 +77,8 @@ def summary_of(stage: Stage, results: Path) -> xr.Dataset:
 
 def write_summary(stage: Stage, results: Path) -> None:
     summary, plan = summary_of(stage, results), stage.plan
+    for earlier in results.glob(f"{SUMMARY_OF}*"):
+        earlier.unlink()
     if isinstance(plan, LatticePlan):
         for point in plan.custom_points:
             save_tables(results, point, plan.model.conserved)
@@ -91,3 +93,4 @@ def write_summary(stage: Stage, results: Path) -> None:
 
         summary = with_move_rates(summary, results)
     save_summary(summary, results)
+    (results / f"{SUMMARY_OF}{plan.stamp}").touch()
