@@ -58,9 +58,8 @@ def main(commit: str, turns: int) -> None:
                 partial(run, *own, study, is_emptied) for own in zip(trees, caches, strict=True)
             ]
             # A first turn, which is not counted, fills the cache.
-            theirs, ours = np.array(alternating(*runs, turns + (not is_emptied))[-turns:]).swapaxes(
-                0, 1
-            )
+            timed = alternating(*runs, turns + (not is_emptied))[-turns:]
+            theirs, ours = np.array(timed).swapaxes(0, 1)
             ratios, seconds = np.median(ours / theirs, axis=0), np.median(ours, axis=0)
             waits = (f"{r:.2f}× ({s:.0f} s)" for r, s in zip(ratios, seconds, strict=True))
             show(label, "verdict {}, end {}".format(*waits))

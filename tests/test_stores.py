@@ -178,10 +178,9 @@ def test_only_a_damaged_store_of_ours_is_said_to_need_deleting(tmp_path):
     xr.Dataset({"x": 1}).to_zarr(tmp_path / "foreign.zarr", consolidated=False)
     summary[["value"]].to_zarr(tmp_path / "copy.zarr", zarr_format=2, consolidated=False)
     for path, words in [
-        (results.parent, "it holds some, such as .*old/summary.zarr"),
-        (results / "traces", "is not a store; it holds some"),
-        (results / "summary.zarr" / "value", "is one array of a store"),
-        (results / "summary.csv", "is a file"),
+        (results.parent, "give results/<name>"),
+        (results / "summary.zarr" / "value", "is not a store"),
+        (results / "summary.csv", "is not a store"),
         (tmp_path / "foreign.zarr", "xarray.open_zarr reads it"),
         (tmp_path / "copy.zarr", "xarray.open_zarr reads it"),
         (tmp_path / "absent", "there is no store"),

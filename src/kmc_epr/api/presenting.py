@@ -18,7 +18,6 @@ from kmc_epr.summary.datasets import SUMMARY, criterion_of, load_dataset
 from kmc_epr.summary.tables import estimates_table
 
 SCREEN_DPI = 130
-UNNAMED_STATES = ["empty", "occupied"]  # format 1 kept no names, and its figures spoke of coverage
 
 
 def _check_is_summary(summary: xr.Dataset) -> None:
@@ -57,7 +56,6 @@ def plot_summary(
     within: str | float | None,
 ) -> matplotlib.figure.Figure:
     _check_is_summary(summary)
-    summary = summary.assign_attrs(states=summary.attrs.get("states", UNNAMED_STATES))
     changes: dict[str, Any] = {"observable": observable} if observable else {}
     changes |= {} if tolerance is None else {"tolerance": tolerance, "per_event": None}
     changes |= {} if within is None else {"within": within, "scatter": 0}

@@ -118,29 +118,13 @@ def _not_a_store(path: Path) -> str | None:
     """Tells why the path is no store of ours, if it is none. Only ours can be called damaged."""
     if not path.exists():
         return f"there is no store at {path}"
-    if not path.is_dir():
-        return f"{path} is a file, and a store is a folder"
-    if (path / ".zarray").exists():
-        return f"{path} is one array of a store; open {path.parent}"
     described = [file for name in (".zattrs", ".zmetadata") if (file := path / name).exists()]
     if any(f'"{CHECKSUMS}"'.encode() in file.read_bytes() for file in described):
         return None
-    if (path / "zarr.json").exists() or any(map(_is_json, described)):
-        return f"{path} is a Zarr store that kmc-epr has not sealed; xarray.open_zarr reads it"
-    if path.suffix == ".zarr":
-        return None
-    within = [
-        store.as_posix() for depth in ("", "*/") for store in sorted(path.glob(f"{depth}*.zarr"))
-    ]
-    return f"{path} is not a store" + (f"; it holds some, such as {within[0]}" if within else "")
-
-
-def _is_json(file: Path) -> bool:
-    try:
-        json.loads(file.read_bytes())
-    except ValueError:
-        return False
-    return True
+    return (
+        f"{path} is not a store that kmc-epr wrote; give results/<name>, or a .zarr folder in "
+        "that. xarray.open_zarr reads other stores"
+    )
 
 
 def link_store(store: Path, path: Path) -> None:

@@ -14,7 +14,6 @@ from kmc_epr.run.layout import FRAMES
 from kmc_epr.run.store import check_format, verify
 from kmc_epr.study.criterion import Criterion, Invocation
 from kmc_epr.study.names import INVOCATION_FILE
-from kmc_epr.study.reading import read_study_file
 from kmc_epr.summary.migrations import migrate, without_json_text
 
 SUMMARY = "summary.zarr"
@@ -73,17 +72,12 @@ def load_dataset(where: str | os.PathLike[str]) -> xr.Dataset:
         for name in dataset.variables.keys() - {FRAMES}:
             dataset.variables[name].load()
         dataset.attrs = attributes
-    dataset = for_users(migrate(dataset.drop_encoding()))
+    dataset = for_users(migrate(dataset.drop_encoding(), path))
     dataset.encoding["source"] = str(path.absolute())
     return dataset
 
 
 def criterion_of(summary: xr.Dataset, folder: Path | None = None) -> Criterion:
-    if "criterion" not in summary.attrs:
-        # Before format 3, only the report's copy of the study had it.
-        if not folder or not (folder / "study.yaml").exists():
-            return Criterion()
-        return Criterion.model_validate(read_study_file(folder / "study.yaml")[0].get("report", {}))
     criterion = Criterion.model_validate_json(summary.attrs["criterion"])
     if not folder or not (folder / INVOCATION_FILE).exists():
         return criterion

@@ -11,12 +11,16 @@ Each step describes its format as it was released, so it names methods and schem
 """
 
 import json
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from kmc_epr.estimates.estimate import OUT_OF_REACH, TOO_SHORT, Status
+from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.reading import read_study_file
 from kmc_epr.summary import notes
 
 ERRORS = ["A", "D", "E", "W", "epr", "rer", "discrepancy"]
@@ -112,6 +116,15 @@ def _add_to_course(summary: xr.Dataset) -> xr.Dataset:
     return summary.assign({"course.variance": variance, "course.flag": (flag.dims, flag.data)})
 
 
+def _old_criterion(path: Path) -> str:
+    """Before format 3, only the report's copy of the study had it."""
+    with suppress(ValueError):  # a copy that is gone or spoilt must not keep the summary shut
+        if path.suffix == ".zarr":
+            report = read_study_file(path.with_name("study.yaml"))[0].get("report", {})
+            return Criterion.model_validate(report).model_dump_json()
+    return Criterion().model_dump_json()
+
+
 def without_json_text(attributes: dict[str, Any]) -> dict[str, Any]:
     """Up to format 3, a netCDF file held its lists as JSON text, and named those."""
     attributes = dict(attributes)
@@ -119,11 +132,14 @@ def without_json_text(attributes: dict[str, Any]) -> dict[str, Any]:
     return attributes | {name: json.loads(attributes[name]) for name in in_json}
 
 
-def migrate(dataset: xr.Dataset) -> xr.Dataset:
+def migrate(dataset: xr.Dataset, path: Path) -> xr.Dataset:
     """The attribute `format_version` still tells which format was stored."""
     if "axes" not in dataset.attrs:  # it is no summary
         return dataset
-    dataset.attrs.setdefault("regime", "stationary")
+    # Format 1 kept no names of states, and its figures spoke of coverage.
+    dataset.attrs = {"regime": "stationary", "states": ["empty", "occupied"]} | dataset.attrs
+    if "criterion" not in dataset.attrs:
+        dataset.attrs["criterion"] = _old_criterion(path)
     dataset = _rename_axes(dataset)
     # One that was opened and saved as netCDF has the additions already, and may have lost an axis.
     if dataset.attrs["format_version"] < 2 and "status" not in dataset:
