@@ -105,7 +105,7 @@ def test_a_parameter_may_be_called_estimator(tmp_path):
 def test_a_released_summary_may_have_an_axis_called_estimator():
     stored = xr.open_zarr(DATA / "format1" / "summary.zarr", chunks=None)
     stored = stored.expand_dims(estimator=[7]).assign_attrs(axes=["estimator", *stored.axes])
-    summary = labelled(migrate(stored))
+    summary = labelled(migrate(stored, DATA))
     assert summary.attrs["axes"][0] == "model.estimator"
     assert list(summary.sel(estimator="exact")["model.estimator"]) == [7]
 

@@ -181,8 +181,8 @@ def test_only_a_damaged_store_of_ours_is_said_to_need_deleting(tmp_path):
         (results.parent, "give results/<name>"),
         (results / "summary.zarr" / "value", "is not a store"),
         (results / "summary.csv", "is not a store"),
-        (tmp_path / "foreign.zarr", "xarray.open_zarr reads it"),
-        (tmp_path / "copy.zarr", "xarray.open_zarr reads it"),
+        (tmp_path / "foreign.zarr", "xarray.open_zarr reads other"),
+        (tmp_path / "copy.zarr", "xarray.open_zarr reads other"),
         (tmp_path / "absent", "there is no store"),
     ]:
         with pytest.raises(KmcEprError, match=words) as raised:

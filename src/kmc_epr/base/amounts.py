@@ -6,7 +6,9 @@ MINUTE, HOUR, DAY = 60, 3600, 86400
 
 
 def duration(seconds: float) -> str:
-    return format_timespan(round(seconds, 2 if seconds < 10 else 0), max_units=2)
+    is_short = seconds < 2 * MINUTE
+    rounded = float(f"{seconds:.2g}") if is_short else MINUTE * round(seconds / MINUTE)
+    return format_timespan(rounded, max_units=2)
 
 
 def size(mb: float) -> str:

@@ -32,7 +32,7 @@ def check(study: Path, force: bool) -> None:
     print(*read_back(plan := plan_study(study, force=force)), sep="\n")
     costs = [job.cost for job in plan.first_stage.jobs]
     print(f"\njobs:   {len(costs):,}, at {len(plan.points):,} sweep point(s)")
-    print(f"time:   {_time(costs)}; the methods' own work comes on top")
+    print(f"time:   {_time(costs)}, and more for the methods")
     if plan.loaded.study.run.max_chains:
         most = [job.cost for job in plan.stage(plan.evenly(plan.most_chains)).jobs]
         disk = size(sum(cost.disk_mb for cost in most))

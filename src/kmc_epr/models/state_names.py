@@ -87,12 +87,31 @@ def _comparisons(node: ast.AST) -> list[tuple[ast.AST, ast.AST]]:
     return []
 
 
+def _passed(nodes: Sequence[ast.AST]) -> dict[ast.AST, list[ast.expr]]:
+    """For each use of a parameter, all that the calls of its function pass for it."""
+    found: dict[ast.AST, list[ast.expr]] = {}
+    calls = [(ast.unparse(node.func), node.args) for node in nodes if isinstance(node, ast.Call)]
+    for function in (node for node in nodes if isinstance(node, ast.FunctionDef)):
+        names = [node for node in ast.walk(function) if isinstance(node, ast.Name)]
+        own = [arguments for called, arguments in calls if called == function.name]
+        for place, parameter in enumerate(function.args.args):
+            uses = [name for name in names if name.id == parameter.arg]
+            if own and all(isinstance(use.ctx, ast.Load) for use in uses):
+                found |= {use: [a for given in own for a in given[place:][:1]] for use in uses}
+    return found
+
+
 def _meetings(nodes: Sequence[ast.AST]) -> Iterator[tuple[str, list[ast.Constant], bool]]:
     """Yields STATE or SITE_TYPE, the constants that it plainly meets, and whether as dict keys."""
     values: dict[str, list[ast.AST]] = {}
+    passed = _passed(nodes)
     for node in nodes:
         match node:
-            case ast.Assign(targets=[ast.Name(id=name)], value=value):
+            case (
+                ast.Assign(targets=[ast.Name(id=name)], value=value)
+                | ast.For(target=ast.Name(id=name), iter=value)
+                | ast.comprehension(target=ast.Name(id=name), iter=value)
+            ):
                 values.setdefault(name, []).append(value)
             case ast.Subscript(ast.Name(id=name), ctx=ast.Store()) | ast.Attribute(
                 ast.Name(id=name), "setdefault" | "update" | "add" | "append"
@@ -102,9 +121,13 @@ def _meetings(nodes: Sequence[ast.AST]) -> Iterator[tuple[str, list[ast.Constant
     def resolved(node: ast.AST) -> ast.AST:
         """Follows a variable that is set only once."""
         is_fixed = isinstance(node, ast.Name) and len(values.get(node.id, ())) == 1
-        return values[ast.unparse(node)][0] if is_fixed else node
+        return values[ast.unparse(node)][0] if is_fixed and node not in passed else node
 
     def noun_of(node: ast.AST) -> str | None:
+        if node in passed:  # one level deep, so that a function may call itself
+            arguments = [resolved(argument) for argument in passed[node]]
+            nouns = {None if argument in passed else noun_of(argument) for argument in arguments}
+            return nouns.pop() if len(nouns) == 1 else None
         member = node.func if isinstance(node, ast.Call) else node
         return GIVES.get(member.attr) if isinstance(member, ast.Attribute) else None
 

@@ -9,7 +9,7 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.lattice.geometry import Lattice
 from kmc_epr.lattice.partition import Partition
 from kmc_epr.lattice.schemes import SERIAL, find_fault
-from kmc_epr.methods.protocol import Task
+from kmc_epr.methods.protocol import DEFAULT_GOAL, Task
 from kmc_epr.methods.registry import METHODS, comparing, samplers, solvers, surveyors
 from kmc_epr.models.model_file import ModelFile
 from kmc_epr.simulator.system import Extras, Symmetry, System, symmetries_of
@@ -250,7 +250,8 @@ class PointPlanner:
         sources = () if chains.is_transient else tuple(job.store for job in jobs)
         survey = SurveyPlan(sources, run.accuracy, run.budget)
         own_runs = _cost(chains, RUNS if chains.is_transient else 0, threads=1)
-        cost = Cost(run.budget + own_runs.seconds, BASE_MB + jobs[0].cost.memory_mb)
+        seconds, least = run.budget + own_runs.seconds, min(run.budget, DEFAULT_GOAL.seconds)
+        cost = Cost(seconds, BASE_MB + jobs[0].cost.memory_mb, least_seconds=least)
         return jobs + [
             replace(chains, methods=(surveyor.name,), survey=survey, cost=cost)
             for surveyor in surveyors(able)
