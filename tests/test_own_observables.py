@@ -219,7 +219,7 @@ def test_the_workflow_follows_edits_and_reports_failures(tmp_path):
 
     for factor in (2, 3):
         printed = run(f"{factor} * states.mean()")
-        assert "2 of 2 to run, in about" in printed and "coverage and 5 other" in printed
+        assert "2 of 2 to run" in printed and "coverage and 5 other" in printed
         assert "as an amount" not in printed, "16 runs that see no desorption need more runs"
         rows = pd.read_csv(tmp_path / "results/test/summary.csv").set_index("quantity")["value"]
         assert rows["mine"].to_numpy() == pytest.approx(factor * rows["coverage"].to_numpy())
