@@ -77,7 +77,13 @@ def job_of(wildcards):
     return without_traceback(STUDY.job, wildcards.digest)
 
 
+TO_COMPILE = iter([PLAN.surveyed_job()] if workflow.is_main_process else [])
+
+
 def run_job(wildcards, threads, log, conda_env):
+    # The first job compiles the surveys' kernels, or it would only wait for those of the chains.
+    if surveyed := next(TO_COMPILE, None):
+        perform(partial(steps.compile_surveyor, surveyed), log, conda_env)
     perform(partial(steps.run_job, job_of(wildcards), FOLDER, threads, ON_CLUSTER), log, conda_env)
 
 

@@ -1,12 +1,14 @@
 """Runs a job of any kind into its store."""
 
 import shutil
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.locks import locked
-from kmc_epr.methods.protocol import Finding, OutOfReach
+from kmc_epr.methods.protocol import Finding, Goal, OutOfReach, Role
+from kmc_epr.methods.registry import surveyors, with_role
 from kmc_epr.run import layout
 from kmc_epr.run.chains import run_chains
 from kmc_epr.run.ends import load_ends
@@ -14,6 +16,7 @@ from kmc_epr.run.layout import finding_attributes, finding_values
 from kmc_epr.run.program_job import run_program_job
 from kmc_epr.run.store import STAGING_FOLDER, link_store, staging_path, verify, write_store
 from kmc_epr.simulator.frames import Ends, draw_frames, draw_run_frames
+from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.study.jobs import LatticeJob
 from kmc_epr.study.plan import Job
 from kmc_epr.study.programs.plan import ProgramJob
@@ -43,6 +46,14 @@ def survey_point(job: LatticeJob, ends: Ends | None) -> dict[str, Finding]:
         assert ends
         frames = draw_frames(system, ends, goal.seconds, entropy)
     return job.surveyor.survey(system, frames, goal, entropy)
+
+
+def compile_surveyor(job: LatticeJob) -> None:
+    """Surveys the job's start for an instant, which puts the kernels for that in the cache."""
+    system, surveyor = job.point.system(), surveyors(with_role(Role.TRUE_RATE))[0]
+    frame = grid_for(system).pack(job.starts[0].states(job.point))
+    with suppress(Exception):  # the job that meets the same fault will report it
+        surveyor.survey(system, frame[None], Goal(accuracy=1.0, seconds=1e-3), [0])
 
 
 def _solve(job: LatticeJob, store: Path) -> None:

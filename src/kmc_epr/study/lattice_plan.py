@@ -13,11 +13,12 @@ from kmc_epr.lattice.geometry import shape_label
 from kmc_epr.lattice.schemes import SERIAL
 from kmc_epr.methods.observables import ALL, EDGES, ENERGY, proper_names
 from kmc_epr.methods.protocol import Quantity
-from kmc_epr.methods.registry import comparing, only_compare, solvers
+from kmc_epr.methods.registry import comparing, only_compare, solvers, surveyors
 from kmc_epr.models.loading import has_empty_state
 from kmc_epr.simulator.rates import Conserved
 from kmc_epr.simulator.system import Extras
 from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.jobs import LatticeJob
 from kmc_epr.study.lattice_points import Jobs, LatticePoint, PointPlanner
 from kmc_epr.study.loading import LoadedStudy
 from kmc_epr.study.names import BIAS, axis_name
@@ -37,6 +38,8 @@ from kmc_epr.study.point import Point
 from kmc_epr.study.start_reading import read_starts
 from kmc_epr.study.timing import fault_in_times
 from kmc_epr.study.variants import model_of, variants_of
+
+SMALL_SITES = 2**20
 
 
 class ModelOutline(NamedTuple):
@@ -77,6 +80,15 @@ class LatticePlan(Plan[LatticePoint]):
     def custom_points(self) -> list[Point]:
         points = {planned.point.content: planned.point for planned in self.points}
         return [point for point in points.values() if point.kind == "custom"]
+
+    def surveyed_job(self) -> LatticeJob | None:
+        run, methods = self.loaded.study.run, self.loaded.study.methods
+        # The advice would prefer a solver.
+        has_no_search = run.is_transient or only_compare(methods) or solvers(methods)
+        if surveyors(methods) or not has_no_search:
+            points = (p for p in self.points if not (p.point.is_serial or p.point.nstop))
+            return next((p.chains for p in points if p.facts.sites <= SMALL_SITES), None)
+        return None
 
     @property
     def main_observable(self) -> str:

@@ -176,6 +176,10 @@ class Plan(ABC, Generic[APoint]):
         """A point for each of a custom model's rate tables, which the results keep."""
         return []
 
+    def surveyed_job(self) -> Job | None:
+        """A small job whose point is likely to be surveyed: by the study, or for the advice."""
+        return None
+
     @property
     def starts(self) -> int:
         """The states that chains start from. Each has run.chains of its own."""

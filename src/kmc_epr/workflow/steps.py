@@ -5,6 +5,7 @@ from pathlib import Path
 
 from kmc_epr.report.figures.catalogue import Figure
 from kmc_epr.report.settings import ReportSettings
+from kmc_epr.study.jobs import LatticeJob
 from kmc_epr.study.plan import Job, Stage
 
 
@@ -12,6 +13,12 @@ def run_job(job: Job, results: Path, cores: int, is_on_cluster: bool) -> None:
     from kmc_epr.run import jobs
 
     jobs.run_job(job, results, cores, keeps_spare=is_on_cluster)
+
+
+def compile_surveyor(job: LatticeJob) -> None:
+    from kmc_epr.run import jobs
+
+    jobs.compile_surveyor(job)
 
 
 def decide(stage: Stage, results: Path, decision: str) -> None:
