@@ -158,8 +158,13 @@ def test_a_parameters_list_without_brackets_is_an_axis(written):
 
 def test_a_comma_within_braces_cuts_no_number_short(written):
     text = "model: {kind: spparks, script: in, program: spk, variables: {T: 1,5}}\nsweep: {dt: 1}"
-    with pytest.raises(KmcEprError, match=r"line 1: T: within \{ \} a comma ends the value"):
+    with pytest.raises(KmcEprError, match="line 1: T: '1,5' is unclear"):
         load_study(written(text))
+    text = "model: {kind: ising}\nlattice: {shape: [8]}\nsweep: {dt: 0.1, 0.5, 1, seed: 1-2, 7}\n"
+    sweep = load_study(written(text)).study.sweep
+    assert (sweep.dt, sweep.seed) == ([0.1, 0.5, 1], [1, 2, 7])
+    with pytest.raises(KmcEprError, match="10000 if you meant thousands"):
+        load_study(written(text + "run: {time: 10,000}"))
 
 
 def test_merge_keys_have_yamls_precedence(written):

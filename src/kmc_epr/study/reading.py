@@ -39,27 +39,34 @@ class _Loader(yaml.BaseLoader):
         for item in node.value:  # a shape's sides, or a scheme's window
             self._check_list(key, item, is_whole=True)
         text = re.sub("#.*", "", self.text[node.start_mark.index : node.end_mark.index])
-        if node.flow_style and (plain := re.search(r"""\[([^]["']*)\]$""", text)):
+        if node.flow_style and (plain := re.search(r"""(?:^|\[)([^]["']*)\]?$""", text)):
             try:
-                check_commas(plain[1], is_whole, has_brackets=True)
+                check_commas(plain[1], is_whole, has_brackets=text.endswith("]"))
             except KmcEprError as error:
                 raise KmcEprError(f"{_line(node)}: {key}: {error}") from None
+
+    def _entries(self, node: yaml.MappingNode) -> list[tuple[yaml.Node, yaml.Node]]:
+        """To YAML, {dt: 0.1, 0.5} has the keys `dt` and `0.5`. Such a number rejoins its list."""
+        entries: list[tuple[yaml.Node, yaml.Node]] = []
+        for key, value in node.value:
+            is_number = re.match(r"[-.]*\d", str(key.value))
+            if node.flow_style and entries and is_number and value.value == "":
+                name, earlier = entries.pop()
+                items = earlier.value if isinstance(earlier, yaml.SequenceNode) else [earlier]
+                marks = (earlier.start_mark, key.end_mark)
+                key, value = name, yaml.SequenceNode(key.tag, [*items, key], *marks, True)
+            entries.append((key, value))
+        return entries
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
         found: dict[str, Any] = {}
         lines: dict[str, str] = {}
-        for key_node, value in node.value:
+        for key_node, value in self._entries(node):
             key, line = str(key_node.value), _line(key_node)
             if key in found:
                 mend = "join the two" if isinstance(value, yaml.MappingNode) else "keep one"
                 raise KmcEprError(
                     f"{line}: the key '{key}' is given twice (also on {lines[key]}); {mend}"
-                )
-            # To YAML, {time: 10,000} has the keys `time` and `000`.
-            if node.flow_style and found and value.value == "" and re.match(r"[-.]*\d", key):
-                raise KmcEprError(
-                    f"{line}: {list(found)[-1]}: within {{ }} a comma ends the value; write a list "
-                    "with its brackets, and a number without a comma"
                 )
             found[key], lines[key] = self.construct_object(value), line
             self._check_list(key, value, is_whole=key in WHOLE_NUMBER_KEYS)

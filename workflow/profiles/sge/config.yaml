@@ -6,6 +6,7 @@ sge-disable-group-jobs-as-array: true
 default-resources:
   sge_export_env: 1 # a job finds its study by the environment
   threads: threads # the plugin reads the slots from this resource
+  disk_mb: 0 # or the plugin would ask for 50 GB of scratch
   mem_mb_per_cpu: 4096 # SGE limits address space, of which Python takes far more than of memory
 jobs: 200
 cores: 8 # the most that one submission may ask for
