@@ -53,7 +53,7 @@ class Channels(NamedTuple):
     rates: Array
     # [channel, end, kind]: NO_MOVE for an anchor without the bond, and in a last column for no site
     kind_codes: Array
-    owners: Array  # see hop_owners.py
+    owners: Array  # see `owner_table`
 
 
 @dataclass(eq=False)
