@@ -10,7 +10,7 @@ from support import ROOT, command
 pytestmark = pytest.mark.install
 
 PYTHON = os.environ.get("INSTALL_PYTHON", sys.executable)
-SUBMIT = "kmc_epr/bundled/workflow/profiles/generic/submit.py"
+STATUS = "kmc_epr/bundled/workflow/profiles/pbs/status.sh"
 SMALLER = (
     "'model={temperature: 3}' 'lattice={shape: [6]}' 'figures={dpi: 30}' "
     "'sweep={decomposition: stripes, width: 3}'"
@@ -42,7 +42,7 @@ def test_a_read_only_installation_runs_a_study(folder):
     script = f"""set -e; {lock}; mkdir 'my work'; cd 'my work'; export PATH=/usr/bin:/bin
         ../env/bin/kmc-epr init potts
         ../env/bin/kmc-epr run potts.yaml --cores 2 -- --config {SMALLER}
-        test -x ../env/lib/*/site-packages/{SUBMIT}"""
+        test -x ../env/lib/*/site-packages/{STATUS}"""
     command(*private, "bash", "-c", script, cwd=folder, XDG_CACHE_HOME=str(folder / "cache"))
     assert "Run strang" in (folder / "my work/results/potts/report.html").read_text()
 
@@ -53,7 +53,7 @@ def test_an_installation_from_git_has_the_workflow_and_the_examples(folder, tmp_
     command(folder / "env/bin/kmc-epr", "init", "potts", cwd=tmp_path)
     listed = command(folder / "env/bin/kmc-epr", "run", "potts.yaml", "--", "-n", cwd=tmp_path)
     assert "rule report" in listed
-    assert os.access(next(folder.glob(f"env/lib/*/site-packages/{SUBMIT}")), os.X_OK)
+    assert os.access(next(folder.glob(f"env/lib/*/site-packages/{STATUS}")), os.X_OK)
 
 
 @pytest.mark.skipif(not shutil.which("micromamba"), reason="needs micromamba")
