@@ -45,14 +45,12 @@ def run(tree: Path, kernels: Path, study: Path, is_emptied: bool) -> tuple[float
 
 def main(commit: str, turns: int) -> None:
     with both_trees(commit) as (trees, scratch):
-        (old, new), caches = trees, (scratch / "their-kernels", scratch / "our-kernels")
+        (_, new), caches = trees, (scratch / "their-kernels", scratch / "our-kernels")
         (scratch / "tiny.yaml").write_text(TINY)
-        kmc_epr(old, caches[0], scratch, "init", "--from", old / "config/in.grains", "--ranks=8")
         for label, study, is_emptied in (
             ("The paper's study, from an empty cache", new / "config/paper.yaml", True),
             ("The same, kernels cached", new / "config/paper.yaml", False),
             ("Two tiny jobs", scratch / "tiny.yaml", False),
-            ("The study that it writes for in.grains", scratch / "grains.yaml", False),
         ):
             runs = [
                 partial(run, *own, study, is_emptied) for own in zip(trees, caches, strict=True)
