@@ -70,6 +70,8 @@ def test_a_misspelt_state_is_refused_with_its_line(tmp_path, body, lines_down):
     [
         *("n == 1", "n == ''", "n != 'occupied'", "n in {'empty', 'occupied'}"),
         "def holds(x): return x == 'occupied'\nreturn 1 + holds(n) + holds(site.state)",
+        "def holds(x): return x == 'occupied'\ndef via(y): return holds(y)\nreturn 1 + via(n)",
+        "def holds(x, k): return holds(x, 0) if k else x == 'occupied'\nreturn 1 + holds(n, 1)",
         "any(x == 'occupied' for x in (n, site.state))",
         *("return {'occupied': 2}.get(n, 1)", "X = 'occupied'\nreturn 1 + (n == X)"),
     ],

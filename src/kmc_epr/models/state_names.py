@@ -123,10 +123,11 @@ def _meetings(nodes: Sequence[ast.AST]) -> Iterator[tuple[str, list[ast.Constant
         is_fixed = isinstance(node, ast.Name) and len(values.get(node.id, ())) == 1
         return values[ast.unparse(node)][0] if is_fixed and node not in passed else node
 
-    def noun_of(node: ast.AST) -> str | None:
-        if node in passed:  # one level deep, so that a function may call itself
-            arguments = [resolved(argument) for argument in passed[node]]
-            nouns = {None if argument in passed else noun_of(argument) for argument in arguments}
+    def noun_of(node: ast.AST, seen: tuple[ast.AST, ...] = ()) -> str | None:
+        if node in passed:
+            seen = (*seen, node)  # a function may call itself
+            arguments = (a for a in map(resolved, passed[node]) if a not in seen)
+            nouns = {noun_of(argument, seen) for argument in arguments}
             return nouns.pop() if len(nouns) == 1 else None
         member = node.func if isinstance(node, ast.Call) else node
         return GIVES.get(member.attr) if isinstance(member, ast.Attribute) else None
