@@ -102,7 +102,10 @@ def test_a_job_that_slurm_ends_goes_on_from_its_checkpoint(tmp_path):
     save(study("ising", [256, 256], run={"time": 4e4, "sample_every": 100}), tmp_path / "s.yaml")
     process = started(*RUN, "--retries", 1, "--until", "traces", cwd=tmp_path)
     wait_until(lambda: list(tmp_path.glob("results/test/.partial/*/chain0.npz")))
-    command("scontrol", "update", f"JobId={queued()[0].split()[0]}", "EndTime=now", cwd=".")
+    job = queued()[0].split()[0]
+    # Slurm looks at time limits only twice a minute, and the job must not finish meanwhile.
+    command("scancel", "--signal", "STOP", job, cwd=".")
+    command("scontrol", "update", f"JobId={job}", "EndTime=now", cwd=".")
     printed = process.communicate()[0]
     assert process.returncode == 0, printed
     assert "resumes" in next(tmp_path.glob("results/test/logs/stripes*.log")).read_text()
