@@ -10,7 +10,7 @@ import numpy as np
 
 SAMPLES = 20
 POTTS_STATES = 100
-MODES = TREE, SWEEP = "solve_style tree", "sweep random"
+TREE, SWEEP = "solve_style tree", "sweep random"
 
 
 class Outcome(NamedTuple):
@@ -30,17 +30,28 @@ class Case:
     start: str = "random"
     width: int | None = None
     lattice: str = "sq/4n"
+    moves: str = "neighbour"  # of Potts
+    is_split: bool = True
 
     @property
     def dimension(self) -> int:
         return 3 if self.lattice.startswith("sc/") else 2
+
+    @property
+    def states(self) -> int:
+        return self.side**self.dimension if self.start == "unique" else POTTS_STATES
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """SPPARKS's ways to run it. A solver comes first: a sweep's fixed count is not exact."""
+        return (SWEEP,) if self.moves == "distinct" else (TREE, SWEEP)
 
     def study(self, scheme: str = "lie", methods: tuple[str, ...] = (), **run: Any) -> dict:
         model, lattice = {"kind": self.kind}, {"shape": [self.side] * self.dimension}
         if self.kind not in ("adsorption", "exclusion"):
             model["temperature"] = self.temperature
         if self.kind == "potts":
-            model["states"] = POTTS_STATES
+            model |= {"states": self.states, "moves": self.moves}
         if self.lattice != "sq/4n":  # the first release has no such key
             lattice["kind"] = self.lattice
         return {
@@ -49,7 +60,7 @@ class Case:
             "sweep": {
                 "decomposition": "sectors",
                 "width": self.width or self.side // 2,
-                "scheme": scheme,
+                "scheme": scheme if self.is_split else "serial",
                 "dt": self.dt,
             },
             "run": {"time": self.time, "sample_every": self.time / SAMPLES, "start": self.start}
@@ -60,9 +71,10 @@ class Case:
     def spparks_script(self, mode: str, seed: int) -> str:
         application = "diffusion linear hop" if self.kind == "kawasaki" else "ising"
         sites = "set site value 2" + "\nset site value 1 fraction 0.5" * (self.start == "random")
-        if self.kind == "potts":  # these two move a site to its neighbours' states
-            application = f"{'potts' if mode == TREE else 'potts/neigh'} {POTTS_STATES}"
-            sites = f"set site range 1 {POTTS_STATES}"
+        if self.kind == "potts":
+            swept = "potts/neighonly" if self.moves == "distinct" else "potts/neigh"
+            application = f"{'potts' if mode == TREE else swept} {self.states}"
+            sites = f"set site {'unique' if self.start == 'unique' else f'range 1 {self.states}'}"
         depth = f"0 {self.side}" if self.dimension == 3 else "-0.5 0.5"
         return f"""seed {seed}
 app_style {application}
@@ -73,7 +85,7 @@ create_box box
 create_sites box
 {sites}
 {mode}
-sector yes tstop {self.dt}
+sector {f"yes tstop {self.dt}" if self.is_split else "no"}
 temperature {self.temperature}
 diag_style energy
 stats {self.time / SAMPLES}

@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from cases import MODES, TREE, Case, Outcome, run_spparks
+from cases import Case, Outcome, run_spparks
 from timing import interleaved, peak_mb, show
 
 import kmc_epr
@@ -30,6 +30,11 @@ PEER_CASES = [
 POTTS_CASES = [
     ("Potts sq/8n 256², to time 50", Case("potts", 256, 0.25, 50, 0, lattice="sq/8n"), 1, 10),
     ("Potts sc/26n 40³, to time 5", Case("potts", 40, 0.25, 5, 0, lattice="sc/26n"), 1, 25),
+]
+PRODUCTION = Case("potts", 40, 1 / 26, 100, 0.5, "unique", lattice="sc/26n", moves="distinct")
+DISTINCT_CASES = [  # apart, since the last release cannot run them
+    ("Potts sc/26n 40³, distinct, to time 100", PRODUCTION, 1, 20),
+    ("The same, unsplit", replace(PRODUCTION, is_split=False), 1, 20),
 ]
 # SPPARKS has no adsorption model. Ising at this temperature has as few events in as many windows.
 PAPER = Case("adsorption", 100, 0.001, 100, start="full")
@@ -79,9 +84,9 @@ def agrees(case: Case, theirs: list[Outcome]) -> bool:
 
 def against_spparks(binary: Path | None, repeats: int) -> bool:
     agreed = True
-    for label, case, longer, target in PEER_CASES + POTTS_CASES:
+    for label, case, longer, target in PEER_CASES + POTTS_CASES + DISTINCT_CASES:
         ours(case, 0)
-        mine, theirs = [], {mode: [] for mode in MODES if binary}
+        mine, theirs = [], {mode: [] for mode in case.modes if binary}
         for seed in range(1, repeats + 1):
             mine.append(ours(replace(case, time=case.time * longer), seed))
             for mode, outcomes in theirs.items():
@@ -94,7 +99,7 @@ def against_spparks(binary: Path | None, repeats: int) -> bool:
         show(label, measured, f"≥ {target}×" if target else "")
         for mode, outcomes in theirs.items():
             show(f"    SPPARKS, {mode}", f"{speed(outcomes) / 1e6:.3f} M events/s")
-        agreed &= agrees(case, theirs[TREE])  # a sweep's fixed count of attempts is not exact
+        agreed &= agrees(case, theirs[case.modes[0]])
     return agreed
 
 
@@ -107,7 +112,7 @@ def timed(studies: list[dict], repeats: int) -> list[float]:
 
 def papers_chain(binary: Path | None, repeats: int) -> None:
     studies = [replace(PAPER, dt=dt).study(sample_every=0.5) for dt in (1e-3, 1e-6)]
-    rounds, theirs = [], {mode: [] for mode in MODES if binary}
+    rounds, theirs = [], {mode: [] for mode in PAPER_STAND_IN.modes if binary}
     for seed in range(1, repeats + 1):
         rounds.append(timed(studies, 9))
         for mode, seconds in theirs.items():

@@ -5,13 +5,25 @@ from concurrent.futures import Executor
 import numpy as np
 import pytest
 from scipy import ndimage, stats
-from support import custom_model, frames_of, job_of, lattice, measure_states, study, surveyed
+from support import (
+    custom_model,
+    frames_of,
+    job_of,
+    lattice,
+    measure_states,
+    reference,
+    save,
+    study,
+    surveyed,
+)
 
 import kmc_epr
 from kmc_epr import KmcEprError
+from kmc_epr.formats.script.applications import model_keys
 from kmc_epr.methods.boxes.box import Layers
 from kmc_epr.methods.boxes.stratum import BoxWeights, Placements
 from kmc_epr.methods.exact.matrices import dense, exponential
+from kmc_epr.methods.exact.solver import follow
 from kmc_epr.methods.exact.state_space import reachable_space
 from kmc_epr.models.potts import leading_terms
 from kmc_epr.models.potts.engine import PottsDynamics
@@ -19,14 +31,19 @@ from kmc_epr.simulator import tuning
 from kmc_epr.simulator.engine import Simulation
 from kmc_epr.simulator.kernels.grid import grid_for
 from kmc_epr.simulator.selection import Selection
+from kmc_epr.snapshots.analysis import analyse
+from kmc_epr.verdict.setups import SpparksAdvice
 
 AS_A_FILE = """from itertools import permutations
 model = Model(states=list("abcdefgh"[:{states}]))
 def flip(site, p):
     new, old = site.count(site.becomes), site.count(site.state)
-    if "{moves}" == "neighbour" and new == 0:
+    if "{moves}" != "any" and new == 0:
         return 0
-    return 1 if new >= old else exp((new - old) / {temperature}) if {temperature} else 0
+    rate = 1 if new >= old else exp((new - old) / {temperature}) if {temperature} else 0
+    if "{moves}" == "distinct":
+        rate *= {z} / sum(site.count(x) > 0 for x in "abcdefgh"[:{states}] if x != site.state)
+    return rate
 for pair in permutations("abcdefgh"[:{states}], 2):
     model.move(*pair)(flip)
 """
@@ -41,9 +58,10 @@ def potts(states, moves="neighbour", temperature=0):
 
 def twins(folder, states, moves, temperature, shape, **sweep):
     """The built-in system, and the one from tables."""
-    source = AS_A_FILE.format(states=states, moves=moves, temperature=temperature)
-    models = potts(states, moves, temperature), custom_model(folder, source)
-    return [job_of(study(model, shape, **sweep)).point.system() for model in models]
+    built_in = job_of(study(potts(states, moves, temperature), shape, (), **sweep)).point.system()
+    z = built_in.lattice.unit_cell.coordination
+    source = AS_A_FILE.format(states=states, moves=moves, temperature=temperature, z=z)
+    return [built_in, job_of(study(custom_model(folder, source), shape, **sweep)).point.system()]
 
 
 def patchy_states(system, labels, count=3):
@@ -75,7 +93,7 @@ def step_p_value(system, table_system, dt_of_matrix, samples=3000):
     start[-1] = 1
     space = reachable_space(table_system, start[None])
     row = np.eye(len(space.states))[0]
-    for colour, share in system.scheme.windows(2):
+    for colour, share in system.scheme.windows(len(space.rates)):
         row = row @ dense(exponential(space.rates[colour], share * dt_of_matrix))
     number_of = {states.tobytes(): n for n, states in enumerate(space.states)}
     grid, seen = grid_for(system), np.zeros(len(row))
@@ -118,6 +136,71 @@ def test_slabs_are_exact(thin_slabs, tmp_path, moves, temperature):
 
 def test_a_wrong_step_would_be_noticed(tmp_path):
     assert step_p_value(*twins(tmp_path, 3, "any", 1.5, [5], cells=2, dt=0.5), 0.6) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("name", "temperature", "scheme"),
+    [("sq/8n", 1.5, "lie"), ("open", 0, "lie"), ("open", 1.5, "serial")],
+)
+def test_distinct_moves_have_their_own_law(tmp_path, name, temperature, scheme):
+    def system_and_tables(moves):
+        sweep = {"cells": 2, "dt": 0.1, "scheme": scheme}
+        return twins(tmp_path, 3, moves, temperature, SMALL[name][0], **sweep)
+
+    system, tables = system_and_tables("distinct")
+    assert step_p_value(system, tables, system.dt) > 1e-4
+    assert step_p_value(system_and_tables("neighbour")[0], tables, system.dt) < 1e-6
+
+
+def test_exact_follows_distinct_moves(tmp_path):
+    systems = twins(tmp_path, 4, "distinct", 1.5, lattice("sq/8n", [2, 2], [True, False]), cells=2)
+    start = np.arange(4, dtype=np.uint8)[None]
+    found, wanted = (follow(system, start, np.ones(1), steps=2) for system in systems)
+    for name in ("rer", "unlike_neighbours"):
+        assert found[name] == pytest.approx(wanted[name]) and wanted[name] > 0
+
+
+@pytest.mark.parametrize(
+    "row", reference("spparks_sheet.csv"), ids=lambda row: f"{row['side']}-{row['nstop']}"
+)
+@pytest.mark.verify
+def test_distinct_moves_against_spparks(row):
+    """`potts/neighonly` under `sweep random`, on one rank. An nstop of 0 stands for no sectors."""
+    step = {"dt": row["nstop"] / 8} if row["nstop"] else {"scheme": "serial"}
+    run = {"regime": "transient", "time": 10, "sample_every": 10, "start": "unique"}
+
+    def errors_off(moves, chains):
+        model, shape = potts(10**6, moves, 0.5), lattice("sq/8n", [row["side"]] * 2)
+        settings = study(
+            model, shape, (), run | {"chains": chains}, decomposition="sectors", cells=2, **step
+        )
+        energy = kmc_epr.simulate(settings)["unlike_neighbours"][:, -1].to_numpy()
+        error = np.hypot(stats.sem(energy), row["standard_error"])
+        print(f"{moves}: {energy.mean():.4f} against {row['unlike_neighbours']}, ± {error:.4f}")
+        return abs(energy.mean() - row["unlike_neighbours"]) / error
+
+    assert errors_off("distinct", row["runs"] // 4) < 3.5 < errors_off("neighbour", 10)
+
+
+def test_only_a_sweep_of_neighonly_has_distinct_moves():
+    found = [model_keys("potts/neighonly", 9, 0, is_swept)["moves"] for is_swept in (True, False)]
+    assert found == ["distinct", "neighbour"]
+
+    def advised(**step):
+        settings = study(potts(9, "distinct"), [8, 8], (), decomposition="sectors", cells=2, **step)
+        point, advice = job_of(settings).point, SpparksAdvice()
+        advice.advise_spparks(point, point.nstop or point.dt, point.rates().largest_rate)
+        return advice
+
+    assert advised(dt=0.5).spparks_nstop == "sector yes nstop 2"
+    assert "potts/neighonly" in advised(dt=0.5).spparks_mode
+    assert advised(dt=0.001) == advised(dt=None, nstop=1) == SpparksAdvice()  # they need a solver
+
+
+def test_analyze_refuses_distinct_moves(tmp_path):
+    path = save(study(potts(9, "distinct"), methods=["bias"]), tmp_path / "study.yaml")
+    with pytest.raises(KmcEprError, match=r"`analyze` cannot .* `moves: distinct`"):
+        analyse(path, [], None, None, force=False)
 
 
 LARGER = {
@@ -164,12 +247,13 @@ def test_a_share_of_the_clusters_gives_their_sum(monkeypatch):
     assert abs(errors.mean()) < 4 * stats.sem(errors) < 0.15
 
 
-@both_moves
+@pytest.mark.parametrize(
+    ("states", "moves", "temperature"), [(6, "neighbour", 0), (6, "any", 1.5), (4, "distinct", 1.5)]
+)
 @pytest.mark.verify
-def test_boxes_weigh_what_the_tables_weigh(tmp_path, moves, temperature):
-    systems = twins(
-        tmp_path, 6, moves, temperature, lattice("sq/8n", [6, 4], [False, True]), width=2, dt=0.3
-    )
+def test_boxes_weigh_what_the_tables_weigh(tmp_path, states, moves, temperature):
+    shape = lattice("sq/8n", [6, 4], [False, True])
+    systems = twins(tmp_path, states, moves, temperature, shape, width=2, dt=0.3)
     layers, weights = Layers(systems[0].lattice), []
     places = Placements(layers, systems[0].partition, (2, 2))
     corners, some = places.corners(np.arange(places.count)), patchy_states(systems[0], 3)
@@ -208,9 +292,10 @@ def test_boxes_serve_coarse_grains_and_give_up_on_fine_ones(tmp_path):
     assert not fine.ci_high < np.inf
 
 
-@dynamics
+@pytest.mark.parametrize(("moves", "temperature"), [*DYNAMICS, ("distinct", 1.5)])
 def test_propensities_are_those_of_the_tables(tmp_path, moves, temperature):
-    systems = twins(tmp_path, 6, moves, temperature, lattice("sq/8n", [7, 4], False), cells=4)
+    count = 4 if moves == "distinct" else 6  # its tables count every state
+    systems = twins(tmp_path, count, moves, temperature, lattice("sq/8n", [7, 4], False), cells=4)
 
     def propensities(system, states):
         grid = grid_for(system)
@@ -257,6 +342,7 @@ def test_millions_of_states_start_from_a_dump_and_keep_their_labels(tmp_path):
         (potts(9, temperature=-1), {}, "negative"),
         (potts(7), {"run": {"start": "unique"}}, "a state for each of the 8 sites"),
         (potts(9), {"methods": ["direct"]}, "rate tables"),
+        (potts(9, "distinct"), {}, "expansion can serve no point.*`moves: distinct`"),
         ({"kind": "ising", "moves": 1}, {}, "not a parameter"),
     ],
 )

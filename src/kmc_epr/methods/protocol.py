@@ -246,6 +246,10 @@ class Measurable(Rates):
     def leading_terms(self, system: System) -> Observer:
         """An observer of the coefficients A, E and W."""
 
+    def why_no_leading_terms(self) -> str | None:
+        """Why `leading_terms` must not be called, or None."""
+        return None
+
 
 def measurable(rates: Rates) -> Measurable:
     """The same rates, for a method's questions. Every kind of model answers those."""

@@ -11,6 +11,7 @@ from kmc_epr.formats.files import Kind, grouped, kind_of
 from kmc_epr.formats.placement import Evidence, Topic
 from kmc_epr.formats.script.applications import WITHOUT_ENERGY
 from kmc_epr.lattice.schemes import SCHEMES, SERIAL
+from kmc_epr.methods.protocol import measurable
 from kmc_epr.methods.registry import DEFAULT_METHOD, surveyors
 from kmc_epr.snapshots.measuring import Measurer, check_steps
 from kmc_epr.snapshots.results import Record, after_burn_in, coefficient_rows, records, true_rates
@@ -43,7 +44,7 @@ class Analysis(NamedTuple):
 
 
 def _plan(path: Path, evidence: Evidence) -> LatticePlan:
-    """Plans the study's splittings, with the methods that frames alone can serve, and no start."""
+    """Plans the study's splittings, with its surveyors as the only methods, and no start."""
     study = load_study(path).study
     unserved = [SERIAL.name, *(name for name, scheme in SCHEMES.items() if scheme.runs_one)]
     if not (schemes := [name for name in study.sweep.scheme if name not in unserved]):
@@ -56,7 +57,7 @@ def _plan(path: Path, evidence: Evidence) -> LatticePlan:
         evidence.doubt("transient", TRANSIENT)
         run |= {"regime": "stationary", "burn_in": 0}
     overrides = {
-        "methods": [DEFAULT_METHOD, *(method.name for method in surveyors(study.methods))],
+        "methods": [method.name for method in surveyors(study.methods)],
         "sweep": {"scheme": schemes},
         "run": run,
         "observables": None,
@@ -146,6 +147,8 @@ def analyse(
     steps = len(plan.steps)  # each set-up has a point for each of them
     set_ups = [plan.points[first : first + steps] for first in range(0, len(plan.points), steps)]
     systems = [points[0].point.system() for points in set_ups]
+    if why := measurable(systems[0].rates).why_no_leading_terms():
+        raise KmcEprError(f"`analyze` cannot serve this model: {why}. Use `kmc-epr compare`.")
     kept_bytes = KEPT_BYTES if is_surveyed else 0
     measurer = Measurer(plan, systems, evidence, [DEFAULT_METHOD], kept_bytes, values, column)
     file_sets = find_file_sets(files, systems[0].lattice.sites)

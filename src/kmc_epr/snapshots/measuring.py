@@ -195,7 +195,7 @@ class Measurer:
                 self._evidence.contradict(
                     Topic.CONSERVED,
                     f"{frame.where}: the states present rise from {before.counts[0]} to "
-                    f"{frame.counts[0]}, but with `moves: neighbour` a lost state never returns",
+                    f"{frame.counts[0]}, but with these `moves` a lost state never returns",
                 )
 
     def _doubt_constant_counts(self, history: Run) -> None:
@@ -213,7 +213,7 @@ class Measurer:
                 self._check_particles(history)
             elif not self._model.has_labels:
                 self._doubt_constant_counts(history)
-            elif dict(self._variant.parameters).get("moves") == "neighbour":
+            elif dict(self._variant.parameters)["moves"] != "any":
                 self._check_lost_states(history)
         if self._model.conserved.particles:
             self._check_starts([history[0] for history in histories])

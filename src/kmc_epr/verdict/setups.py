@@ -31,7 +31,11 @@ WITH_A_SOLVER = "sweep none\nsolve_style tree\n"
 # size of sector over another.
 FEWEST_ATTEMPTS, FEWEST_IF_UNEVEN = 1.001, 100
 # By the parameter `moves`: the only ways of running SPPARKS that give such moves.
-MODES: dict[object, str] = {"any": "`sweep random`", "neighbour": "a solver or potts/neigh"}
+MODES: dict[object, str] = {
+    "any": "`sweep random`",
+    "distinct": "potts/neighonly under `sweep random`",
+    "neighbour": "a solver or potts/neigh",
+}
 
 
 def setups_by_system(
@@ -83,7 +87,7 @@ class SpparksAdvice:
         can_sweep |= attempts > 1 and isclose(sweeps, round(sweeps))  # nothing is rounded
         moves = parameters.get("moves")  # a word only for a built-in model
         if point.nstop or not can_sweep or point.kind == "exclusion":
-            if moves == "any":  # a solver has other moves
+            if moves in ("any", "distinct"):  # a solver has other moves
                 return
             self.spparks_mode = "a solver"
         elif per_time:

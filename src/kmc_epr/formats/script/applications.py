@@ -14,10 +14,12 @@ KINDS = {  # by app_style
     "ising": "ising",
     "potts": POTTS,
     "potts/neigh": POTTS,
-    "potts/neighonly": POTTS,  # with a solver, whose moves it has from `potts`
+    "potts/neighonly": POTTS,
     "diffusion off hop": "exclusion",
     "diffusion linear hop": "kawasaki",
 }
+# By app_style. With a solver, all three have the moves `neighbour`.
+SWEPT_MOVES = {"potts": "any", "potts/neigh": "neighbour", "potts/neighonly": "distinct"}
 TIME_UNITS = {"exclusion": "hop_rate"}  # a kind's only rate, which SPPARKS takes to be 1
 WITHOUT_ENERGY = ("exclusion",)  # their `energy` is 0 on any lattice
 
@@ -28,7 +30,7 @@ def model_keys(app_style: str, states: int, temperature: float, is_swept: bool) 
     if kind in TIME_UNITS:
         return {"kind": kind, TIME_UNITS[kind]: 1}
     if kind == POTTS:
-        moves = "any" if app_style == "potts" and is_swept else "neighbour"
+        moves = SWEPT_MOVES[app_style] if is_swept else "neighbour"
         return {"kind": kind, "states": states, "moves": moves, "temperature": temperature}
     return {"kind": kind, "temperature": temperature}
 

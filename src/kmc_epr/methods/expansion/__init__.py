@@ -12,6 +12,7 @@ from kmc_epr.methods.protocol import (
     Sampler,
     Samples,
     Section,
+    Task,
     Trace,
     measurable,
 )
@@ -79,6 +80,9 @@ class Expansion(Sampler):
             Quantity("W", "W", section, Symmetry.TWO_WAY, non_negative=True),
         ]
         return with_their_rates(coefficients)
+
+    def out_of_reach(self, task: Task) -> str | None:
+        return measurable(task.system.rates).why_no_leading_terms()
 
     def traces(self, system: System) -> list[Trace]:
         return super().traces(system) if system.reversible else [Trace("A")]

@@ -2,7 +2,7 @@
 
 A site's energy is its number of unlike neighbours, and a move has the rate min(1, exp(−ΔE/T)). The
 states are interchangeable, so a rate depends on two counts alone: the site's neighbours in the new
-state, and those in the old one.
+state, and those in the old one. `moves: distinct` adds a third: the states around the site.
 """
 
 from __future__ import annotations
@@ -56,7 +56,7 @@ if TYPE_CHECKING:  # it imports Numba
     from kmc_epr.simulator.kernels.grid import Grid
 
 POTTS = "potts"
-MOVES = ("neighbour", "any")
+MOVES = ("neighbour", "any", "distinct")
 DEFAULTS: dict[str, float | str | None] = {"states": 100, "temperature": 0.0, "moves": "neighbour"}
 
 
@@ -75,6 +75,14 @@ class Potts(PottsRates, Measurable):
         from kmc_epr.models.potts.boxes import potts_box_moves
 
         return potts_box_moves(self, system)
+
+    def why_no_leading_terms(self) -> str | None:
+        if self.shared_attempts:
+            return (
+                "under `moves: distinct` a rate depends on the number of states around a site, "
+                "which the leading terms in Δt leave out, so judge these moves by their `bias`"
+            )
+        return None
 
     def leading_terms(self, system: System) -> Observer:
         from kmc_epr.models.potts.leading_terms import PottsEstimator

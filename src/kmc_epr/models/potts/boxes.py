@@ -41,6 +41,7 @@ class PottsPart(NamedTuple):
 
     states: int
     rates: Array  # [neighbours in the new state, in the old one]
+    shared_attempts: int  # z under `moves: distinct`, and otherwise 0
     counts: Array  # [(SITES, LETTERS that are not foreign)]
     labels: Array  # [letter]
     frozen: Array  # [letter, site]: the site's frozen neighbours that have it
@@ -57,6 +58,7 @@ def potts_box_moves(rates: PottsRates, system: System) -> BoxMoves:
     part = PottsPart(
         states=rates.state_count,
         rates=rates.by_counts,
+        shared_attempts=rates.shared_attempts,
         counts=np.zeros(2, np.int64),
         labels=np.zeros(letters, np.int64),
         frozen=np.zeros((letters, MOST_SITES), np.int64),
@@ -139,10 +141,15 @@ def _add_moves_from(potts: PottsPart, generator: Generator, source: int, bits: i
             potts.around[letter] = potts.frozen[letter, site] if letter < known else 0
         for other in range(sites):
             potts.around[now[other]] += potts.links[site, other]
-        old = now[site]
+        old, scale = now[site], 1.0
+        if potts.shared_attempts:
+            unlike_states = 0
+            for letter in range(in_use):
+                unlike_states += letter != old and potts.around[letter] > 0
+            scale = potts.shared_attempts / max(unlike_states, 1)
         for letter in range(in_use + 1):
             ways = 1 if letter < in_use else potts.states - in_use
-            rate = ways * potts.rates[potts.around[letter], potts.around[old]]
+            rate = scale * ways * potts.rates[potts.around[letter], potts.around[old]]
             if rate > 0.0:
                 now[site] = letter
                 word, now[site] = _word_of(potts, now, bits), old

@@ -3,6 +3,7 @@
 Each site is a ticket, listed by a bound on its total rate, which follows from its number of like
 neighbours. An attempt there proposes the label of a random unlike neighbour, or else a random
 *foreign* label, which no neighbour may have. It is accepted so that each move gets its exact rate.
+Under `moves: distinct` it proposes each label of the unlike neighbours equally often.
 """
 
 from math import exp, log
@@ -71,6 +72,7 @@ class Proposals(NamedTuple):
 class PottsMoves(NamedTuple):
     bonds: Bonds
     states: int
+    shared_attempts: int  # z under `moves: distinct`, and otherwise 0
     proposals: Proposals
     batches: Array  # [lane]: a BATCH
 
@@ -80,6 +82,8 @@ def tabulate_proposals(potts: PottsRates, bonds: Bonds) -> Proposals:
     neighbours = bonds.counts[:, None]  # [kind, 1], so that the tables are [kind, alike]
     # A label that m neighbours have is proposed m times as often, so each needs 1/m of its rate.
     needed = np.vstack([np.zeros_like(rates[0]), rates[1:] / alike[1:, None]])
+    if potts.shared_attempts:  # it is proposed along one bond only, and `propose` divides by k
+        needed = potts.shared_attempts * rates
     # A bond proposes at the most that it needs for any m up to the site's unlike neighbours.
     unlike = np.maximum(neighbours - alike, 0)
     per_bond = np.maximum.accumulate(needed)[unlike, alike]
@@ -87,6 +91,8 @@ def tabulate_proposals(potts: PottsRates, bonds: Bonds) -> Proposals:
     chances = needed.T / np.where(per_bond > 0, per_bond, np.inf)[..., None]
     totals = unlike * per_bond + foreign
     gains = ((rates - rates[0]) / np.maximum(alike, 1)[:, None]).T.copy()
+    if potts.shared_attempts:
+        totals, gains = per_bond, needed.T.copy()
     return Proposals(
         foreign.ravel(), per_bond.ravel(), chances.reshape(-1, len(alike)), totals.ravel(), gains
     )
@@ -119,6 +125,23 @@ def _label_along(frame: Array, bonds: Bonds, site: int, bit: int) -> int:
     return label_at(frame, end_of(bonds, site, kind_of(bonds, site), bit))
 
 
+@helper
+def _proposing_bonds(moves: PottsMoves, frame: Array, site: int) -> tuple[int, int]:
+    """The bonds whose labels are proposed, and the number by which their rates are divided.
+
+    These are all unlike bonds and 1; or under `moves: distinct`, one for each of k labels, and k.
+    """
+    bonds = moves.bonds
+    unlike, chosen = _unlike_bonds(frame, bonds, site), 0
+    if not moves.shared_attempts:
+        return unlike, 1
+    while unlike:
+        bond = first_of(unlike)
+        chosen |= 1 << bond
+        unlike &= ~with_label(frame, bonds, site, _label_along(frame, bonds, site, bond))
+    return chosen, max(count_bits(u64(chosen)), 1)
+
+
 @list_slot.serves(PottsMoves)
 def _list_afresh(moves: PottsMoves, frame: Array, scope: Scope, site: int, channel: int) -> None:
     alike = count_bits(u64(like_bonds(frame, moves.bonds, site)))
@@ -130,14 +153,14 @@ def _propensity_at(moves: PottsMoves, frame: Array, site: int) -> float:
     """A sum over bonds is faster than one over labels, since no term waits for another."""
     bonds = moves.bonds
     alike = count_bits(u64(like_bonds(frame, bonds, site)))
-    unlike = _unlike_bonds(frame, bonds, site)
+    unlike, sharers = _proposing_bonds(moves, frame, site)
     total = moves.proposals.foreign[u64(_rate_index(moves, site, alike))]
     gains = moves.proposals.gains[u64(alike)]
     while unlike:
         label = _label_along(frame, bonds, site, first_of(unlike))
         total += gains[u64(count_label(frame, bonds, site, label))]
         unlike = without_first(unlike)
-    return total
+    return total / sharers
 
 
 @helper
@@ -152,11 +175,11 @@ def propose(
         if new >= old:
             new += 1
         return NO_MOVE if count_label(frame, bonds, site, new) else new, stream
-    unlike = _unlike_bonds(frame, bonds, site)
+    unlike, sharers = _proposing_bonds(moves, frame, site)
     if not unlike:
         return NO_MOVE, stream
     # The whole part of this picks one of the unlike bonds, and the rest decides.
-    among_bonds = (draw - proposals.foreign[index]) / proposals.per_bond[index]
+    among_bonds = sharers * (draw - proposals.foreign[index]) / proposals.per_bond[index]
     number = i64(min(count_bits(u64(unlike)) - 1.0, among_bonds))
     new = _label_along(frame, bonds, site, nth_of(unlike, number, len(bonds.runs[0].ends)))
     chance = proposals.chances[index, u64(count_label(frame, bonds, site, new))]
@@ -321,7 +344,8 @@ class PottsDynamics(Dynamics):
         self.listed_rates = self._proposals.totals
 
     def listed_moves(self, lanes: int) -> PottsMoves:
-        return PottsMoves(self._bonds, self._rates.state_count, self._proposals, new_batches(lanes))
+        states, attempts = self._rates.state_count, self._rates.shared_attempts
+        return PottsMoves(self._bonds, states, attempts, self._proposals, new_batches(lanes))
 
     def propensities(self, frame: Array, sites: Array) -> Array:
         return propensities(self.listed_moves(1), frame, sites)
