@@ -307,6 +307,12 @@ def test_propensities_are_those_of_the_tables(tmp_path, moves, temperature):
         assert found == pytest.approx(wanted) and max(wanted) > 0
 
 
+def test_a_rate_near_the_smallest_float_does_no_harm():
+    run = {"regime": "transient", "time": 5, "sample_every": 5, "start": "unique", "chains": 1}
+    settings = study(potts(256, "distinct", 6 / 730), lattice("sq/8n", [16, 16]), (), run, cells=2)
+    assert kmc_epr.simulate(settings)["unlike_neighbours"][0, -1] < 3
+
+
 def test_grains_are_connected_sites_of_one_state():
     system = job_of(study(potts(10**7), lattice("sq/8n", [12, 10], False), cells=2)).point.system()
     some = [states * 3_000_000 for states in patchy_states(system, 4)]

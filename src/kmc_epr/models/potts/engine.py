@@ -88,7 +88,8 @@ def tabulate_proposals(potts: PottsRates, bonds: Bonds) -> Proposals:
     unlike = np.maximum(neighbours - alike, 0)
     per_bond = np.maximum.accumulate(needed)[unlike, alike]
     foreign = np.where(alike <= neighbours, (potts.state_count - 1) * rates[0], 0.0)
-    chances = needed.T / np.where(per_bond > 0, per_bond, np.inf)[..., None]
+    with np.errstate(over="ignore"):  # only for counts that cannot occur
+        chances = needed.T / np.where(per_bond > 0, per_bond, np.inf)[..., None]
     totals = unlike * per_bond + foreign
     gains = ((rates - rates[0]) / np.maximum(alike, 1)[:, None]).T.copy()
     if potts.shared_attempts:
@@ -242,8 +243,9 @@ def _make_room(batch: Any, lists: Lists, home: Home) -> None:
     """Share the spare rate equally among the groups."""
     spare_rate = lists.totals[home] * (1 - 1 / lists.pace) / len(lists.bounds)
     for group in range(len(lists.bounds)):
-        batch.rooms[group] = room = lists.sizes[home][group] + spare_rate / lists.bounds[group]
-        batch.rates_below[group + 1] = batch.rates_below[group] + room * lists.bounds[group]
+        size, bound = lists.sizes[home][group], lists.bounds[group]
+        batch.rooms[group] = size + spare_rate / bound  # inf for a rate near 1e-308
+        batch.rates_below[group + 1] = batch.rates_below[group] + size * bound + spare_rate
 
 
 @helper
