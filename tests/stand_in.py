@@ -71,6 +71,10 @@ class Simulation:
         if "greedy" in self.faults and not os.environ.get("MENDED"):
             print("ERROR: Cannot write", flush=True)
             Path("ballast").write_bytes(bytes(10**8))
+        if "swell" in self.faults:
+            ballast = b"x" * 200_000_000
+            time.sleep(5)
+            Path(os.environ["SWOLLEN"]).write_text(str(len(ballast)))
         if "hang" in self.faults:
             os.setpgid(0, 0)  # as a rank of MPI does
             Path(os.environ["PIDS"], str(os.getpid())).touch()

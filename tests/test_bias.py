@@ -167,6 +167,17 @@ def test_the_reference_is_read_at_each_set_ups_own_end_and_cells(tmp_path):
     ) == 2 * (4 + 12)
 
 
+def test_a_transients_bias_is_that_of_pairs_which_share_their_start(tmp_path):
+    run = {"regime": "transient", "time": 0.2, "chains": 64, "start": "random"}
+    model = {"kind": "kawasaki", "density": 0.3}
+    settings = study(model, [16, 16], ["bias"], run, cells=2, dt=0.05, seed=[1, 2])
+    course = summarise(settings, tmp_path)["course.value"].squeeze()
+    split, serial, bias = course.sel({"course.observable": "unlike_neighbours"}).to_numpy()
+    assert split[0, 0] == serial[0, 0] and bias[0, 0] == 0
+    unpaired = np.hypot(split[2] - split[0], serial[2] - serial[0])
+    assert 0 < bias[2, 1] - bias[0, 1] < 0.7 * unpaired[1]
+
+
 def test_the_serial_process_needs_no_step_and_has_no_error(tmp_path):
     settings = study(
         "ising", [32, 32], run={"time": 2000, "start": "random"}, scheme="serial", dt=None

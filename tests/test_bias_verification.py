@@ -11,6 +11,7 @@ pytestmark = pytest.mark.verify
 REPEATS = 400
 ENERGY = "unlike_neighbours"
 HOPS = {"kind": "kawasaki", "particles": 3}
+SLOW_HOPS = {"kind": "exclusion", "particles": 6, "hop_rate": 0.1}  # the start decides the most
 STATIONARY = {"time": 1500, "sample_every": 1, "start": "random"}
 TRANSIENT = {"regime": "transient", "time": 2, "sample_every": 2, "chains": 20, "start": "random"}
 
@@ -22,8 +23,9 @@ TRANSIENT = {"regime": "transient", "time": 2, "sample_every": 2, "chains": 20, 
         (REACTION, [4], STATIONARY, {"coverage": 0.02, "rate_react": 0.015}),
         (HOPS | {"hop_owner": "bond"}, [8], STATIONARY, {ENERGY: 0.03, "rate_hop": 0.02}),
         ({"kind": "potts", "states": 3}, [6], TRANSIENT, {ENERGY: 0.2, "grain_size": 0.8}),
+        (SLOW_HOPS, [12], TRANSIENT | {"chains": 48}, {ENERGY: 0.06}),
     ],
-    ids=["origin-owned hops", "driven reaction", "no bias in theory", "grain growth"],
+    ids=["origin-owned hops", "driven reaction", "no bias in theory", "grain growth", "pairs"],
 )
 def test_the_bias_covers_the_exact_value(model, shape, run, planted_biases):
     exact = kmc_epr.simulate(study(model, shape, ["exact"], run, cells=2, dt=1))

@@ -160,7 +160,7 @@ def test_processors_sets_the_ranks_and_is_never_dropped_in_silence(tmp_path, ini
     summary = kmc_epr.sweep(decay(tmp_path, "processors 2 2 1", run={"chains": 2}, ranks=1, dt=1))
     assert "`processors 2 2 1` is for 4 ranks" in str(kmc_epr.advise(summary))
     script = DECAY.replace("{more}", "processors 2 2 1")
-    assert "`processors` is for 4 ranks" in init(script)[1]
+    assert "the sectors of 4 ranks, give an MPI build" in init(script)[1]
     assert init(script, "--launcher", LAUNCHER)[0]["sweep"]["ranks"] == [4]
 
 
@@ -267,7 +267,9 @@ def test_init_writes_a_study_that_check_shows(init, capsys):
         ("rate $r", (), "'r' is not set; give it with --var"),
         ("fault chemistry", (), "takes no `sector` command"),
         ("fault huge", (), "ERROR: Per-processor system is too big"),
-        ("", ("--ranks", "4"), "--launcher: 4 ranks need one"),
+        ("", ("--ranks", "4"), "its box is not one block"),
+        ("", ("--ranks", "4", "--whole"), "--launcher: 4 ranks need one"),
+        ("", ("--core-minutes", "0"), "--core-minutes: 0 is no amount"),
         ("", ("--launcher", "absent -np {ranks}"), "--launcher: there is no program"),
     ],
 )
@@ -287,14 +289,6 @@ def test_off_the_lattice_only_the_scripts_step_is_studied(init):
     assert study["sweep"]["nstop"] == [1]
     plan = plan_study("decay.yaml")
     assert plan.first_stage.points[0].reference[0].splitting.step == 0, "a plain `sector no`"
-
-
-def test_init_does_not_wait_for_a_long_script(init, monkeypatch):
-    monkeypatch.setattr("kmc_epr.cli.program_study.LONGEST_SECONDS", 2)
-    script = "variable t index 1e9\napp_style decay\ndiag_style energy\nrate 0\nrun $t"
-    study, printed = init(script)
-    assert "The trial was stopped" in printed and "variables (t)" in printed and "--var" in printed
-    assert study["model"]["seconds"] >= 2
 
 
 def test_a_refusal_of_our_own_reading_ends_with_the_command_that_serves(init, capsys):

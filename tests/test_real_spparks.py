@@ -3,6 +3,7 @@
 import os
 from math import exp
 
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
@@ -29,11 +30,12 @@ pytestmark = [
 
 
 def measured(script, ranks, nstop, chains, **more):
-    program = SERIAL if ranks == 1 else PARALLEL
+    is_serial = ranks == 1 or "box" in more
+    program = SERIAL if is_serial else PARALLEL
     model = {"kind": "spparks", "script": script, "program": program, "launcher": LAUNCHER}
     sweep, run = {"ranks": ranks, "nstop": nstop}, {"chains": chains}
     study = {"model": model | more, "sweep": sweep, "run": run, "report": {"within": "50%"}}
-    return kmc_epr.sweep(study, cores=1 if ranks > 1 else None)
+    return kmc_epr.sweep(study, cores=None if is_serial else 1)
 
 
 @pytest.mark.parametrize("script", ["in.cooling", "in.pinned", "in.raster"])
@@ -91,3 +93,27 @@ def test_overshoots_that_add_up_are_judged_by_the_clock(tmp_path):
     (step,) = verdict(summary, within="5%")[1]["steps"]
     assert summary["run.end"].item() == pytest.approx(18) and not step["not_judged"]
     assert step["judgement"] == "beyond" and "events" in step["alarms"]
+
+
+PLANE = "dimension 2\nlattice sq/8n 1\nregion all block 0 32 0 32 -0.5 0.5"
+CUBE = "lattice sc/6n 1\nregion all block 0 16 0 16 0 16"
+UNIFORM = {
+    "potts": f"""app_style potts/neighonly 1000000\n{PLANE}\ncreate_box all\ncreate_sites box
+        set site unique\nsweep random\ntemperature 0.5\ndiag_style energy\nrun 2.5""",
+    "diffusion": f"""app_style diffusion linear hop\n{CUBE}\ncreate_box all\ncreate_sites box
+        set site value 1\nset site value 2 fraction 0.3\nsolve_style tree\ntemperature 0.6
+        diag_style energy\nrun 4""",
+}
+
+
+@pytest.mark.parametrize(("name", "ranks", "step"), [("potts", 4, 10), ("diffusion", 8, 8)])
+def test_one_subdomain_has_the_bias_of_the_real_ranks(tmp_path, name, ranks, step):
+    (script := tmp_path / "in").write_text(UNIFORM[name])
+
+    def relative_bias(**more):
+        summary = measured(script, ranks, step, **more)
+        return np.divide(value(summary, "bias", "Energy"), value(summary, "serial", "Energy")[0])
+
+    real, stand_in = relative_bias(chains=48), relative_bias(chains=400, box="subdomain")
+    print(name, real, stand_in)
+    assert agrees(real, stand_in[0], stand_in[1] / 2) and not agrees(real, 0)

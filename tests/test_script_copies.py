@@ -7,14 +7,14 @@ import pytest
 
 from kmc_epr import KmcEprError
 from kmc_epr.study.programs.program import Launch, Splitting
-from kmc_epr.study.programs.schema import SpparksSection
+from kmc_epr.study.programs.schema import ProgramRunSection, SpparksSection
 from kmc_epr.study.programs.spparks import Spparks
 
 
 def program_of(folder, script, binary="true"):
     (folder / "in.decay").write_text(script)
     model = SpparksSection(kind="spparks", script="in.decay", program=binary)
-    return Spparks(model, {}, None, folder.joinpath)
+    return Spparks(model, {}, ProgramRunSection(), None, folder.joinpath)
 
 
 def copy_of(folder, script, ranks=1, name="in.decay", launch=None):

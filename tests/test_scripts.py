@@ -83,6 +83,7 @@ def init(tmp_path, monkeypatch, capsys):
         ({"sector": "sector yes tstop 0.3"}, {"kind": "ising"}, "dt", 0.3),
         ({"sector": "sector yes tstop 1 nstop 3"} | SWEEP, {"kind": "ising"}, "dt", 1.5),
         (NEIGHONLY, {"states": 50, "moves": "neighbour"}, "nstop", 1),
+        (NEIGHONLY | SWEEP, {"states": 50, "moves": "distinct"}, "dt", 0.25),
         (POTTS | SWEEP, {"states": 50, "moves": "any"}, "dt", 0.02),
         (NEIGH | SWEEP | CUBE, {"moves": "neighbour"}, "dt", 1 / 26),
         (POTTS | {"set": "set site range 11 30"}, {"states": 20}, "nstop", 1),
@@ -217,19 +218,6 @@ def test_scripts_just_short_of_a_refusal_get_a_study(init, changes):
     assert init(changes)["run"]["time"] == pytest.approx(10, rel=0.02)
 
 
-def test_a_very_large_box_keeps_its_cells_and_says_so(init):
-    study = init(slab((1200, 1200, 600), boundary="p p n"), "--ranks", 4000)
-    assert (study["lattice"]["shape"], study["sweep"]["cells"]) == ([60, 60, 120], "2x2x4")
-    assert "smaller one, of 60x60x120, with the same cells" in study["report"]["remark"]
-    assert "narrower cells" in init(slab((900, 900, 900)))["report"]["remark"]
-
-
-def test_a_large_box_is_shrunk_alike_for_all_numbers_of_ranks(init):
-    study = init(square(2048), "--ranks", "16,64")
-    assert (study["lattice"]["shape"], study["sweep"]["cells"]) == ([512, 512], ["2x2", "4x4"])
-    assert study["report"]["script"] == {"ranks": {16: "2x2", 64: "4x4"}, "sites": 2048**2}
-
-
 def test_a_script_without_sectors_has_no_error_of_its_own(init):
     report = init({"sector": ""})["report"]
     assert "current_step" not in report and "no sectors" in report["remark"]
@@ -267,7 +255,6 @@ def test_a_script_without_sectors_has_no_error_of_its_own(init):
         (SWEEP | square(9) | stepped("tstop 0.05", 5), 9, "38% slower"),
         (SWEEP | square(4), 9, "only 4 site(s)"),
         (SWEEP | DIFFUSION | OPEN, 10, "a fault in SPPARKS itself"),
-        (SWEEP | NEIGHONLY, 8, "with a solver"),
         ({"solver": "solve_style group 1 1e-6"}, 8, "wrong law"),
         (COLD | POTTS | {"solver": "solve_style group 1 0.01"}, 8, "from 1 to 4"),
         ({"sector": "run 0\nsector yes", "run": "run 1 pre no"}, 12, "`pre no`"),
@@ -301,7 +288,7 @@ def test_the_refusal_names_the_line_and_the_cause(init, changes, line, cause):
     [
         ({"sector": "sector 2"}, "--ranks 4", "SPPARKS refuses these sectors"),
         ({"dimension": "dimension 2\nprocessors 2 1 1"}, "--ranks 4", "that is 2 ranks"),
-        ({}, "--ranks 97", "narrower than a unit cell"),
+        ({}, "--ranks 97", "leaves sectors only 0.124 unit cell(s) wide"),
         ({}, "--ranks 0", "--ranks"),
         (SWEEP | square(20) | stepped("nstop 0.1", 10), "--ranks 1,9", "with 36 sectors in all"),
         (slab(kind="bcc"), "", "one unit cell thick"),

@@ -3,7 +3,12 @@ import pytest
 from scipy.signal import lfilter
 
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, TOO_SHORT
-from kmc_epr.estimates.statistics import burn_in_samples, estimate_mean
+from kmc_epr.estimates.statistics import (
+    bounds_between,
+    burn_in_samples,
+    estimate_mean,
+    paired_bounds,
+)
 
 
 def correlated(shape, memory, seed=0):
@@ -89,3 +94,18 @@ def test_the_rate_of_a_rare_move_that_comes_in_bursts_is_covered():
     assert len(trusted) > 300
     assert np.mean([e.ci_low < 0.04 < e.ci_high for e in trusted]) > 0.85
     assert np.mean([e.ci_low < 0.1 < e.ci_high for e in trusted]) < 0.2
+
+
+def test_pairs_leave_out_what_their_start_decides_and_still_cover():
+    random = np.random.default_rng(0)
+    start, noise = 10 * random.normal(size=(32, 2000)), random.normal(size=(2, 32, 2000))
+    _, low, high = paired_bounds(start + noise[0] + 3, start + noise[1])
+    assert abs(np.mean((low < 3) & (high > 3)) - 0.95) < 3 * (0.95 * 0.05 / 2000) ** 0.5
+    assert np.mean((low < 3.5) & (high > 3.5)) < 0.6
+
+
+@pytest.mark.parametrize("differing", [0, 1])
+def test_pairs_that_hardly_ever_differ_give_no_narrow_interval(differing):
+    runs = np.random.default_rng(0).normal(size=64)
+    value, _, high = paired_bounds(runs + 0.01 * (np.arange(64) < differing), runs)
+    assert high - value > np.diff(bounds_between(runs)[[0, 2]])

@@ -54,7 +54,7 @@ def test_a_store_holds_what_simulate_returns(clean):
 def test_the_users_configuration_of_zarr_does_not_change_a_store(clean, tmp_path):
     with zarr.config.set({"array.order": "F"}):
         run_chains(job_of(SETTINGS), path := tmp_path / "job.zarr", 1)
-        np.testing.assert_equal(load_arrays(path), load_arrays(clean))
+        np.testing.assert_equal(load_arrays(path)[0], load_arrays(clean)[0])
     assert (path / "E/.zarray").read_text() == (clean / "E/.zarray").read_text()
 
 

@@ -110,6 +110,8 @@ checkpoint decide:
         **STUDY_REQUESTS,
     run:
         perform(partial(steps.decide, stage_of(wildcards), FOLDER, output[0]), log, conda_env)
+        if news := STUDY.news(wildcards.round):
+            print(news, flush=True)
 
 
 rule traces:

@@ -18,12 +18,13 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import core_count
 from kmc_epr.base.workers import share_cores
 from kmc_epr.methods.protocol import Finding, Samples
+from kmc_epr.report.rounds import end_round
 from kmc_epr.run import layout
 from kmc_epr.run.jobs import run_job, solve_point, survey_point
 from kmc_epr.run.layout import finding_values
 from kmc_epr.run.sampling import join, sample_in_memory
 from kmc_epr.simulator.frames import Ends
-from kmc_epr.study.cost import cores_that_fit, refuse_excess
+from kmc_epr.study.cost import cores_that_fit
 from kmc_epr.study.jobs import LatticeJob
 from kmc_epr.study.lattice_plan import LatticePlan, plan_lattice
 from kmc_epr.study.loading import load_study
@@ -36,7 +37,6 @@ from kmc_epr.summary.output import write_summary
 from kmc_epr.summary.ownership import check_studys_folder
 from kmc_epr.summary.simulated import Simulator
 from kmc_epr.summary.tables import convergence_warnings, estimates_table
-from kmc_epr.verdict.needs import next_round
 
 log = logging.getLogger(__name__)
 
@@ -70,18 +70,20 @@ def sweep_study(
     plan, cores = plan_study(source, force=force), cores or core_count()
     stage, results = plan.first_stage, Path(folder) if folder else _scratch_folder()
     check_studys_folder(results, plan.loaded.path, has_report=False)
+    plan.guard(results, cores, "force=True")
     if not force:
-        costs = [job.cost for job in stage.missing_jobs(results)]
-        refuse_excess(costs, cores, results, "force=True")
-        cores = cores_that_fit(costs, cores)
+        cores = cores_that_fit([job.cost for job in stage.missing_jobs(results)], cores)
     is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     with Bar(total=0, unit="job", smoothing=0, disable=False if is_notebook else None) as bar:
         while True:
             bar.total += len(jobs := stage.missing_jobs(results))
             _run_jobs([job for job in jobs if not job.sources], results, cores, bar)
             _run_jobs([job for job in jobs if job.sources], results, cores, bar)
-            if not (plan.has_rounds and (later := next_round(stage, results))):
+            later, news = end_round(stage, results) if plan.has_rounds else (None, "")
+            if not later:
                 break
+            if news and not bar.disable:
+                bar.write(news, file=sys.stderr)
             stage = plan.stage(later)
     write_summary(stage, results)
     summary = load_dataset(results)
@@ -135,8 +137,7 @@ def simulate_study(source: StudySource, force: bool) -> xr.Dataset:
             f"simulate runs one point and one seed, but the study sweeps {', '.join(swept)}; "
             "give one value each, or use kmc_epr.sweep"
         )
-    if not force:
-        refuse_excess([job.cost for job in plan.first_stage.jobs], cores, None, "force=True")
+    plan.guard(None, cores, "force=True")
     planned, job = plan.points[0], plan.points[0].chains
     traces = _sample(job, cores)
     findings = _biases(plan, traces) if planned.reference and not job.point.is_serial else {}

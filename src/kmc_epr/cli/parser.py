@@ -62,7 +62,16 @@ def _parser() -> argparse.ArgumentParser:
         "--ranks",
         type=whole_numbers,
         metavar="N,…",
-        help="the script's MPI ranks, one or several counts (default: by `processors`, or 1)",
+        help="the real run's MPI ranks, one or several counts (default: by `processors`, or 1)",
+    )
+    init.add_argument(
+        "--whole", action="store_true", help="study the script's own box, on its own ranks"
+    )
+    init.add_argument(
+        "--core-minutes",
+        type=float,
+        metavar="X",
+        help="the most processor time to spend on runs (default: 20)",
     )
     init.add_argument(
         "--var", dest="variables", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"),

@@ -1,103 +1,54 @@
-"""Writes the study of `init --from SCRIPT --program PATH`, sized by a trial run."""
+"""Writes the study of `init --from SCRIPT --program PATH`, sized by trial runs."""
 
 import os
-import resource
-import shutil
-import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from math import ceil
 from pathlib import Path
-from typing import NamedTuple
+
+import numpy as np
 
 from kmc_epr.base.amounts import MINUTE, duration
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import expanded
-from kmc_epr.formats.run_table import EVENTS, STEPS_TAKEN, RunTable
+from kmc_epr.cli import sizing
+from kmc_epr.cli.sizing import Extent, Request, Trial
+from kmc_epr.cli.trials import TrialRun, trial_run
+from kmc_epr.formats.run_table import CLUSTERS, EVENTS, STEPS_TAKEN
 from kmc_epr.formats.script.applications import Keys
+from kmc_epr.formats.script.box import Box, Layout
+from kmc_epr.formats.script.reductions import why_no_stand_in
 from kmc_epr.formats.script.stepping import Sector, Stepping
-from kmc_epr.formats.spparks_log import read_log
+from kmc_epr.formats.script.walk import Script
 from kmc_epr.methods.observables import ALL
-from kmc_epr.run.program_run import Refused, run_once, table_of
 from kmc_epr.study import writing
 from kmc_epr.study.names import SPPARKS
 from kmc_epr.study.planning import check_launcher
 from kmc_epr.study.programs.inputs import find_executable, split_words
-from kmc_epr.study.programs.plan import LAUNCH_SECONDS
-from kmc_epr.study.programs.program import Launch, Splitting
-from kmc_epr.study.programs.schema import SMALL_STEP, SpparksSection
+from kmc_epr.study.programs.plan import launch_seconds
+from kmc_epr.study.programs.program import Splitting
+from kmc_epr.study.programs.schema import SMALL_STEP, SUBDOMAIN, ProgramRunSection, SpparksSection
 from kmc_epr.study.programs.spparks import ROWS, Spparks
 from kmc_epr.study.writing import tidy
 
-LONGEST_SECONDS = 15.0
-TRIAL_ROWS = 40  # so that a run that is cut short has shown its pace
-LOG = "log.spparks"  # it echoes the commands, and is written row by row even without a terminal
-
-
-class TrialRun(NamedTuple):
-    table: RunTable | None  # None if it was stopped before its first row
-    seconds: float  # of one core, for a whole run
-    memory_mb: float
-    share: float  # of a whole run that it made
-    was_stopped: bool
-
-    @property
-    def is_lower_bound(self) -> bool:
-        """Whether it was stopped, and nothing tells how much of the run was left."""
-        return self.was_stopped and self.share == 1
-
-
-def _explained(refusal: Refused, log: str) -> KmcEprError:
-    """The log echoes each command, so the one before the error is at fault."""
-    lines = [line.strip() for line in log.splitlines() if not line.startswith("ERROR")]
-    last = next(filter(None, lines[::-1]), "")
-    if last.startswith("sector "):
-        return KmcEprError(
-            "its application takes no `sector` command, so it is not split, and has no splitting "
-            f"error to measure ({refusal})"
-        )
-    return KmcEprError(f"the trial run stopped{f' after `{last[:80]}`' if last else ''}: {refusal}")
-
-
-def trial(program: Spparks, splitting: Splitting) -> TrialRun:
-    """Only a failure that the program does not explain leaves its folder, to be looked into."""
-    launch = Launch(splitting, seed=1, every=program.duration / TRIAL_ROWS)
-    folder = Path(tempfile.mkdtemp(prefix="kmc-epr-trial-"))
-    ended = run_once(program, launch, folder, LONGEST_SECONDS)
-    log, table, share = "", None, 1.0
-    with suppress(FileNotFoundError):
-        log = (ended.directory / LOG).read_text("utf-8", errors="replace")
-    if ended.was_stopped:
-        with suppress(KmcEprError):
-            table = read_log(log, "the trial run", may_be_unfinished=True).table
-        # Some applications set their own run time, so the script may not tell.
-        if table and 0 < table.duration < program.duration:
-            share = table.duration / program.duration
-    else:
-        try:
-            table = table_of(ended, program, launch)
-        except Refused as refusal:
-            shutil.rmtree(folder)
-            raise _explained(refusal, log) from None
-    shutil.rmtree(folder)
-    largest = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    memory_mb = splitting.ranks * largest / (1e6 if sys.platform == "darwin" else 1e3)
-    seconds = ended.seconds * splitting.ranks / share
-    return TrialRun(table, seconds, memory_mb, share, ended.was_stopped)
-
-
-LONG_ROUND = 10 * MINUTE
-GRAIN_COLUMNS = ("Nclust", "<N>", "<R>")  # of the cluster diagnostic
+SHORTEST_WAIT, LONGEST_WAIT = 1.0, 15.0  # for one trial, in seconds
+TRIALS_SHARE = 0.025  # of the budget, for one trial
+ROWS_OF_A_LONG_TRIAL = 40  # so that one which is stopped has shown its pace
+GRAIN_COLUMNS = (CLUSTERS, "<N>", "<R>")  # of the cluster diagnostic
 FEWEST_STEPS = 2  # in each `run`, at a step longer than the script's
 COMMENTS = {
     "launcher": "for more than one rank",
     "variables": "as by -var; a list is swept",
     "diagnostics": "added to the script",
     "reference": "since the trial failed on one rank",
-    "seconds": "of one run on one core, which sizes the jobs",
-    "ranks": "the advised step is safe for all",
+    "box": "one rank's part, on one rank, stands in for the whole",
+    "width": "its sectors are narrowed to this",
+    "seconds": "of one run on one core, as the trials took",
+    "lower_bounds": "since the trial was stopped",
+    "ranks": "of the real run; the advised step is safe for all",
     "nstop": "around the script's own",
+    "time": "in place of the script's end",
     "sample_every": "the time between rows; the reference prints ten times as often",
     "observable": "or some of the columns",
 }
@@ -107,56 +58,99 @@ def _locate(name: str) -> Path:
     return expanded(name).absolute()
 
 
-def _program(model: Keys) -> Spparks:
-    return Spparks(SpparksSection.model_validate(model), model.get("variables", {}), None, _locate)
+def _box_keys(extent: Extent) -> Keys:
+    keys = {"box": extent.box and SUBDOMAIN, "width": extent.width}
+    return {key: value for key, value in keys.items() if value}
 
 
-def _ranks(given: list[int] | None, launcher: str | None, stepping: Stepping) -> list[int]:
-    if not (given or launcher) and stepping.ranks > 1:
-        raise KmcEprError(
-            f"the script's `processors` is for {stepping.ranks} ranks. To study their sectors, "
-            "give an MPI build and --launcher 'mpirun -np {ranks}', or leave out --program for the "
-            "built-in simulator. --ranks 1 studies the wider sectors of one rank instead"
-        )
-    ranks = sorted(set(given or [stepping.ranks]))
-    if ranks[0] < 1:
-        raise KmcEprError(f"--ranks: {ranks[0]} is not 1 or more")
-    check_launcher(launcher, ranks[-1], "--launcher")
-    return ranks
+@dataclass
+class Trials:
+    """Makes each trial once, and adds up their time."""
 
+    model: Keys  # the study's keys so far
+    ranks: list[int]
+    request: Request
+    present: Splitting  # on the ranks that the trials have
+    spent: float = 0.0
+    _made: dict[tuple[Extent, Splitting, bool], TrialRun] = field(default_factory=dict)
 
-def _first_trial(program: Spparks, splitting: Splitting) -> tuple[TrialRun, Splitting]:
-    """Tries one rank, and then the wanted number, in case the box is too large for one."""
-    alone = splitting._replace(ranks=1)
-    try:
-        return trial(program, alone), alone
-    except KmcEprError:
-        if splitting != alone:
+    def program(self, extent: Extent) -> Spparks:
+        model = SpparksSection.model_validate(self.model | _box_keys(extent))
+        run, variables = ProgramRunSection(time=extent.time), self.model.get("variables", {})
+        return Spparks(model, variables, run, self.ranks, _locate)
+
+    def run(self, extent: Extent, how: Splitting, is_reference: bool = False) -> TrialRun:
+        if (key := (extent, how, is_reference)) not in self._made:
+            launch = (program := self.program(extent)).launch(how, 1, is_reference)
+            if not (extent.time or is_reference or program.can_be_shortened):
+                launch = launch._replace(every=program.duration / ROWS_OF_A_LONG_TRIAL)
+            wait = TRIALS_SHARE * self.request.core_minutes * MINUTE
+            self._made[key] = trial_run(program, launch, np.clip(wait, SHORTEST_WAIT, LONGEST_WAIT))
+            self.spent += self._made[key].seconds
+        return self._made[key]
+
+    def with_keys(self, **keys: object) -> None:
+        self.model, self._made = self.model | keys, {}
+
+    def seconds(self, extent: Extent, how: Splitting, is_reference: bool = False) -> float | None:
+        """Gives None for a set-up that the program refuses, or where runs are too long to try."""
+        if not self.run(extent, self.present).was_stopped:
             with suppress(KmcEprError):
-                return trial(program, splitting), splitting
-        raise
+                return self.run(extent, how, is_reference).whole_seconds
+        return None
+
+    def reference_seconds(self, extent: Extent) -> float | None:
+        smallest = self.present._replace(step=self.present.step * writing.STEP_FACTORS[0])
+        references = self.program(extent).references(smallest)
+        return next(filter(None, (self.seconds(extent, how, True) for how in references)), None)
+
+    def with_launches(self, extent: Extent, seconds: float) -> float:
+        """What one step takes on all the numbers of ranks."""
+        return sum(seconds + launch_seconds(count) for count in ([1] if extent.box else self.ranks))
+
+    def __call__(self, extent: Extent) -> Trial:
+        found = self.run(extent, self.present)
+        split = self.with_launches(extent, found.whole_seconds)
+        seconds = (2 * split + (self.reference_seconds(extent) or found.whole_seconds)) / 3
+        if not (table := found.table) or found.is_lower_bound:
+            return Trial(seconds, is_lower_bound=True)
+        times, grains = np.concatenate(table.parts)[:, 0], table.values([CLUSTERS])[:, 0]
+        steps = table.count(STEPS_TAKEN) / found.share
+        return Trial(seconds, steps, sizing.few_grains_from(times, grains))
 
 
-def _tried(program: Spparks, model: Keys, wanted: Splitting, remarks: list[str]) -> TrialRun:
-    """Makes the trial, and adds to the model's keys what that shows to be needed."""
-    found, splitting = _first_trial(program, wanted)
-    if splitting.ranks > 1:
-        model["reference"] = SMALL_STEP
-        remarks.append("It fails on one rank, so the reference is a much smaller step.")
-    if not found.table or not set(found.table.observables) <= {EVENTS, *GRAIN_COLUMNS}:
-        return found
-    has_grains = found.table.observables != [EVENTS]
+def _find_ranks_that_run(trials: Trials, extent: Extent) -> Iterator[str]:
+    """Tries one rank, and then the wanted number, in case the box is too large for one."""
+    try:
+        trials.run(extent, trials.present)
+    except KmcEprError as on_one_rank:
+        if extent.box or trials.ranks[0] == 1:
+            raise
+        trials.present = trials.present._replace(ranks=trials.ranks[0])
+        trials.with_keys(reference=SMALL_STEP)
+        try:
+            trials.run(extent, trials.present)
+        except KmcEprError:
+            raise on_one_rank from None
+        yield "It fails on one rank, so the reference is a much smaller step."
+
+
+def _add_diagnostics(trials: Trials, extent: Extent) -> Iterator[str]:
+    table = trials.run(extent, trials.present).table
+    if not table or not set(table.observables) <= {EVENTS, *GRAIN_COLUMNS}:
+        return
+    has_grains = table.observables != [EVENTS]
     for names in [["energy"]] if has_grains else [["energy", "cluster"], ["energy"]]:
         with suppress(KmcEprError):  # the application may not have this diagnostic
-            found = trial(_program(model | {"diagnostics": names}), splitting)
-            model["diagnostics"] = names
-            remarks.append(
+            trials.with_keys(diagnostics=names)
+            trials.run(extent, trials.present)
+            yield (
                 f"It prints {'no energy' if has_grains else f'only {EVENTS}'}, so the study adds "
                 f"{' and '.join(f'`diag_style {name}`' for name in names)}; delete "
                 "model.diagnostics if you do not want that."
             )
-            break
-    return found
+            return
+    del trials.model["diagnostics"]
 
 
 def _possible_steps(own: Sector, stepping: Stepping, found: TrialRun) -> list[float]:
@@ -183,22 +177,31 @@ def _row_keys(found: TrialRun, program: Spparks) -> Keys:
     return {"sample_every": tidy(length / ROWS, 1 if found.is_lower_bound else 3)}
 
 
+def _cost_keys(trials: Trials, extent: Extent, steps: list[float]) -> Keys:
+    found = trials.run(extent, trials.present)
+    timed = {step: trials.seconds(extent, trials.present._replace(step=step)) for step in steps}
+    keys = {
+        "seconds": tidy(found.whole_seconds, 2),
+        "step_seconds": {step: tidy(seconds, 2) for step, seconds in timed.items() if seconds},
+        "reference_seconds": tidy(trials.reference_seconds(extent) or 0, 2),
+        "memory_mb": 100 * ceil(found.memory_mb / 100),
+        "lower_bounds": found.is_lower_bound,
+    }
+    return {key: value for key, value in keys.items() if value}
+
+
 def _findings(found: TrialRun, program: Spparks, round_seconds: float) -> Iterator[str]:
     if found.table:
         yield f"It compares {', '.join(found.table.observables)}."
         yield from found.table.warnings
     yield from (f"The script does not use --var {name}." for name in program.unused_variables)
     if found.was_stopped:
-        yield f"The trial was stopped after {LONGEST_SECONDS:g} s."
+        yield f"The trial was stopped after {duration(found.seconds)}."
     about = "over" if found.is_lower_bound else "about"
-    one, first_round = (f"{about} {duration(time)}" for time in (found.seconds, round_seconds))
+    one, first_round = (
+        f"{about} {duration(time)}" for time in (found.whole_seconds, round_seconds)
+    )
     yield f"One run takes {one} of one core, and the first round {first_round}."
-    if round_seconds > LONG_ROUND or found.was_stopped:
-        how = "make its run time or box a variable (`variable t index 100`, `run $t`), and add"
-        name = "t"
-        if names := program.settable_variables:
-            how, name = f"set one of its variables ({', '.join(names[:8])}), by adding", "NAME"
-        yield f"For a shorter run or a smaller box, {how} `--var {name} VALUE` to `init`."
 
 
 def _relative(path: Path, folder: Path) -> str:
@@ -207,32 +210,47 @@ def _relative(path: Path, folder: Path) -> str:
     return str(path) if name.startswith("../..") else name if os.sep in name else f"./{name}"
 
 
+def _choices(
+    script: Script, stepping: Stepping, ranks: list[int], launcher: str | None, request: Request
+) -> list[Extent]:
+    if ranks[0] < 1:
+        raise KmcEprError(f"--ranks: {ranks[0]} is not 1 or more")
+    whole = Layout.of(box, stepping, ranks) if (box := Box.of(script)) else None
+    if whole:
+        whole.refuse_thin_sectors()
+    if launcher or request.is_whole:
+        check_launcher(launcher, ranks[-1], "--launcher")
+    if extents := sizing.extents_of(
+        script, stepping, whole, request, bool(launcher) or ranks == [1]
+    ):
+        return extents
+    raise KmcEprError(
+        f"no smaller box can stand in for the script's: {why_no_stand_in(script)}.\nSo to study "
+        f"the sectors of {ranks[-1]} ranks, give an MPI build and --launcher 'mpirun -np "
+        "{ranks}', perhaps on a cluster. --ranks 1 studies the wider sectors of one rank instead"
+    )
+
+
 def program_study(
-    script: Path,
-    binary: str,
-    launcher: str | None,
-    ranks: list[int] | None,
-    variables: dict[str, str],
-    name: str,
-    folder: Path,
+    script: Script, binary: str, launcher: str | None, request: Request, name: str, folder: Path
 ) -> tuple[str, list[str]]:
     """Returns the text of a study that will lie in `folder`, and what to tell of it."""
-    path = find_executable(binary, _locate, "--program")
-    model: Keys = {"kind": SPPARKS, "script": str(script), "program": str(path)}
+    path, stepping = find_executable(binary, _locate, "--program"), Stepping(script)
+    model: Keys = {"kind": SPPARKS, "script": str(script.path), "program": str(path)}
     if launcher:
         find_executable(split_words(launcher, "--launcher")[0], _locate, "--launcher")
         model["launcher"] = launcher
-    if variables:
-        model["variables"] = variables
-    program = _program(model)
-    stepping = program.stepping
-    ranks = _ranks(ranks, launcher, stepping)
+    if script.variables:
+        model["variables"] = script.variables
+    ranks = sorted(set(request.ranks or [stepping.ranks]))
+    extents = _choices(script, stepping, ranks, launcher, request)
 
     own = next((run.sector for run in stepping.runs if run.sector.is_split), Sector())
     key = "dt" if own.key == "tstop" else own.key
     has_one_step = all(run.sector.is_split and run.sector[1:] == own[1:] for run in stepping.runs)
-    remarks = [f"From {writing.printable(script.name)}, by your own program."]
-    found = _tried(program, model, Splitting(ranks[0], key, own.step), remarks)
+    trials = Trials(model, ranks, request, Splitting(1, key, own.step))
+    remarks = [f"From {writing.printable(script.path.name)}, by your own program."]
+    remarks += [*_find_ranks_that_run(trials, extents[-1]), *_add_diagnostics(trials, extents[-1])]
     if not own.is_split:
         remarks.append("The script has no sectors; the study shows what `sector yes` would do.")
     elif not has_one_step:
@@ -240,20 +258,31 @@ def program_study(
     if stepping.is_off_lattice:
         remarks.append("Off the lattice SPPARKS's clock ignores the step, so no other is studied.")
 
-    steps = _possible_steps(own, stepping, found)
-    each = [found.seconds + LAUNCH_SECONDS * (count > 1) for count in ranks for _ in steps]
-    chains = writing.chain_keys(per_chain := len(writing.SEEDS) * (found.seconds + sum(each)))
-    model |= {"script": _relative(script.absolute(), folder), "program": _relative(path, folder)}
-    model |= {"seconds": tidy(found.seconds, 2), "memory_mb": 100 * ceil(found.memory_mb / 100)}
+    extent = sizing.best_affordable(extents, request, trials)
+    program, found = trials.program(extent), trials.run(extent, trials.present)
+    steps = _possible_steps(own, program.stepping, found)
+    costs = _cost_keys(trials, extent, steps)
+    each = [costs.get("step_seconds", {}).get(step, costs["seconds"]) for step in steps]
+    per_chain = costs.get("reference_seconds") or costs["seconds"]
+    per_chain += sum(trials.with_launches(extent, seconds) for seconds in each)
+    run = writing.run_keys(per_chain * len(writing.SEEDS), request.core_minutes, trials.spent)
+    round_seconds = run["chains"] * per_chain * len(writing.SEEDS)
+    is_too_dear = found.is_lower_bound or round_seconds > request.core_minutes * MINUTE
+    remarks += sizing.remarks_on(extent, script, stepping.duration, is_too_dear)
+
+    paths = {
+        "script": _relative(script.path.absolute(), folder),
+        "program": _relative(path, folder),
+    }
     report = {"observable": ALL, "within": "1%", "scatter": writing.SCATTER}
     if has_one_step:
         report["current_step"] = tidy(own.step)
     settings = {
         "name": name,
-        "model": model,
+        "model": trials.model | paths | _box_keys(extent) | costs,
         "sweep": {"ranks": ranks, key: steps, "seed": writing.SEEDS},
-        "run": chains | _row_keys(found, program),
+        "run": run | ({"time": extent.time} if extent.time else {}) | _row_keys(found, program),
         "report": report | {"remark": " ".join(remarks)},
     }
-    findings = _findings(found, program, chains["chains"] * per_chain)
+    findings = _findings(found, program, round_seconds)
     return writing.study_text(settings, COMMENTS), [*remarks, *program.caveats(ranks), *findings]

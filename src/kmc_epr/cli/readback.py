@@ -218,14 +218,26 @@ def _command(job: ProgramJob) -> list[str]:
     return lines
 
 
+def _reductions(plan: Plan) -> Iterator[str]:
+    program = plan.points[0].program
+    if program.stands_for:
+        yield (
+            f"one subdomain on one rank, with sectors of {shape_label(program.widths)}, for those "
+            f"of {shape_label(program.original.width)} on {listed(program.stands_for)} rank(s)"
+        )
+    if program.original and program.original.time:
+        yield f"to time {_text(program.duration)} of {_text(program.original.time)}"
+
+
 def _of_program(plan: Plan) -> list[str]:
     study, points = plan.loaded.study, plan.first_stage.points
     runs = f"{study.run.chains:,} for each of {len(study.sweep.seed):,} seed(s) at each point"
     runs += f", and in rounds up to {study.run.max_chains:,}" if study.run.max_chains else ""
     files = [file.name for file in points[0].program.inputs if file.is_copied]
     topics = {
-        "command:": _command(points[-1].jobs[-1]),
+        "command:": _command(points[-1].jobs[0]),
         "against:": _command(points[0].reference[0]),
+        "covers:": _reductions(plan),
         "files:": [f"{listed(files)}, beside each run"] if files else [],
         "sweep:": ["; ".join(f"{axis} = {listed(values)}" for axis, values in plan.axes.items())],
         "runs:": [runs],
@@ -240,7 +252,11 @@ def read_back(plan: Plan) -> list[str]:
 def basis_of_check(plan: Plan) -> list[str]:
     """Says what `kmc-epr check` has taken on trust."""
     if not isinstance(plan, LatticePlan):
-        return [f"That rests on model.seconds, {plan.loaded.study.model.seconds:g} s for one run."]
+        model = plan.loaded.study.model
+        about = "over " if model.lower_bounds else ""
+        timed = model.reference_seconds
+        reference = f", and {timed:g} s for the reference" if timed else ""
+        return [f"That rests on model.seconds, {about}{model.seconds:g} s for one run{reference}."]
     if any(planned.facts.violation for planned in plan.points):
         return []
     if plan.balance_was_checked:

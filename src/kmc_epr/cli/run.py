@@ -24,7 +24,9 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.machine import free_disk_mb
 from kmc_epr.base.workers import kill_family
 from kmc_epr.cli.readback import read_back
-from kmc_epr.study.cost import cores_that_fit, refuse_excess
+from kmc_epr.report.settings import ReportSettings
+from kmc_epr.study.cost import cores_that_fit
+from kmc_epr.study.names import SO_FAR, SUMMARY_OF
 from kmc_epr.study.plan import Plan
 from kmc_epr.summary.ownership import check_studys_folder
 from kmc_epr.workflow.study import (
@@ -83,11 +85,10 @@ def _prepare(plan: Plan, options: Namespace, results: Path) -> None:
     cores = (options.cores or options.jobs or 1) if executor.common_settings.local_exec else None
     costs = [job.cost for job in plan.first_stage.missing_jobs(results)]
     print(*read_back(plan), sep="\n")
-    if not plan.loaded.is_forced:
-        refuse_excess(costs, cores, results, "--force")
-        if cores and (fitting := cores_that_fit(costs, cores)) < cores:
-            print(f"Using {fitting} of the {cores} cores, so that the jobs fit in memory.")
-            options.cores = fitting
+    plan.guard(results, cores, "--force")
+    if cores and not plan.loaded.is_forced and (fitting := cores_that_fit(costs, cores)) < cores:
+        print(f"Using {fitting} of the {cores} cores, so that the jobs fit in memory.")
+        options.cores = fitting
     if costs:
         rounds = ", and more in rounds" if plan.loaded.study.run.max_chains else ""
         print(f"jobs:    {len(costs):,} of {len(plan.first_stage.jobs):,} to run{rounds}")
@@ -98,12 +99,13 @@ def _prepare(plan: Plan, options: Namespace, results: Path) -> None:
 
 
 class Watcher:
-    """Follows the events that Snakemake logs, to move the bar and to print the verdict early."""
+    """Follows the events that Snakemake logs, to move the bar and to print what is known."""
 
     def __init__(self, progress: Progress, has_bar: bool) -> None:
         self._progress, self._screen = progress, sys.stdout
         self._bar = tqdm(unit="job", leave=False, smoothing=0, disable=None if has_bar else True)
         self._advising: object = None  # that job's id
+        self._rounds: dict[object, str] = {}  # their numbers, by the id of the job that ends each
         self.failed_logs: list[str] = []
         self.has_said = self.is_stopped = False
 
@@ -117,10 +119,19 @@ class Watcher:
                 self._advising = event["jobid"]
             case LogEvent.JOB_FINISHED if event["job_id"] == self._advising:
                 self.say_verdict()
+            case LogEvent.JOB_INFO if event["rule_name"] == "decide":
+                self._rounds[event["jobid"]] = event["wildcards"]["round"]
+            case LogEvent.JOB_FINISHED if event["job_id"] in self._rounds:
+                self._say(self._progress.news(self._rounds.pop(event["job_id"])))
             case LogEvent.JOB_ERROR | LogEvent.GROUP_ERROR:
                 jobs = event.get("job_error_info", [event])
                 self.failed_logs += [str(log) for job in jobs for log in job["log"][:1]]
         return True
+
+    def _say(self, news: str) -> None:
+        if news and sys.stdout is not self._screen:  # or else the rule has printed it there
+            self._bar.clear()
+            print(news, file=self._screen, flush=True)
 
     def say_verdict(self) -> None:
         if not self.has_said and (verdict := self._progress.verdict()):
@@ -153,8 +164,9 @@ class Watcher:
 def _failure(job_logs: list[Path], log: Path | None, results: Path) -> KmcEprError:
     """Says why a run failed: in its jobs' own words, or else in Snakemake's."""
     by_cause: dict[str, list[Path]] = {}
-    for job_log in filter(error_in, sorted(set(job_logs))):
-        by_cause.setdefault(error_in(job_log), []).append(job_log)
+    for job_log in sorted(set(job_logs)):
+        if cause := error_in(job_log):
+            by_cause.setdefault(cause, []).append(job_log)
     lines = []
     for cause, (first, *others) in list(by_cause.items())[:CAUSES_SHOWN]:
         more = f" and {len(others)} more" if others else ""
@@ -171,6 +183,15 @@ def _failure(job_logs: list[Path], log: Path | None, results: Path) -> KmcEprErr
     return KmcEprError("\n".join([*lines, where, RESUMES]))
 
 
+def _report_so_far(plan: Plan, results: Path) -> None:
+    if (results / f"{SUMMARY_OF}{plan.stamp}{SO_FAR}").exists():
+        from kmc_epr.report.writing import write_report
+
+        print("Writing the report on the finished rounds; Ctrl-C skips that.", file=sys.stderr)
+        print(f"\n{write_report(results, ReportSettings.of(plan))}")
+        print(f"\nThe report so far is {results / 'report.html'}")
+
+
 def _run_jobs(plan: Plan, parser: ArgumentParser, options: Namespace, verbose: bool) -> None:
     directory = Path(options.directory or "")
     results = directory / "results" / plan.loaded.study.name
@@ -181,9 +202,10 @@ def _run_jobs(plan: Plan, parser: ArgumentParser, options: Namespace, verbose: b
         watcher = Watcher(Progress(plan, results.absolute()), has_bar=not verbose)
         with watcher.watching(log):
             succeeded = args_to_api(options, parser)
-    if watcher.is_stopped:
-        print(f"\nStopped. {RESUMES}", file=sys.stderr)
-        raise KeyboardInterrupt
+        if watcher.is_stopped:
+            print(f"\nStopped. {RESUMES}", file=sys.stderr)
+            _report_so_far(plan, results)
+            raise KeyboardInterrupt
     if not succeeded:
         raise _failure([directory / name for name in watcher.failed_logs], log, results)
     watcher.say_verdict()

@@ -6,8 +6,9 @@ and overshoots the end of each run.
 
 import os
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from itertools import product
-from math import ceil, floor, isclose, prod
+from math import ceil, floor, inf, isclose, prod
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
@@ -15,9 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kmc_epr.base import limits
+from kmc_epr.base.amounts import MINUTE, duration
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.cli import script_layout
+from kmc_epr.cli import sizing
+from kmc_epr.cli.simulator_trials import Trials
+from kmc_epr.cli.sizing import Extent, Request
 from kmc_epr.formats.script.applications import Keys, model_keys, sweeps_per_time
+from kmc_epr.formats.script.box import Layout
 from kmc_epr.formats.script.physics import CLOCK_RESOLUTION, Physics, Start
 from kmc_epr.formats.script.walk import Command, Script
 from kmc_epr.lattice.geometry import Lattice, shape_label
@@ -26,8 +31,7 @@ from kmc_epr.methods.observables import ALL
 from kmc_epr.methods.registry import comparing
 from kmc_epr.models.loading import load_model
 from kmc_epr.study import writing
-from kmc_epr.study.lattice_plan import plan_lattice
-from kmc_epr.study.loading import load_study
+from kmc_epr.study.programs.spparks import original_keys
 from kmc_epr.study.writing import STEP_FACTORS, tidy
 
 TOLERANCE = 0.01  # the share by which a study's times and rates may differ from SPPARKS's
@@ -37,7 +41,7 @@ FEWEST_SWEPT_SITES = 8
 MOST_SHARES = 32
 SAMPLES = {"dt": 20, "nstop": 10}  # under nstop, each costs a step of its own
 COMMENTS = {
-    "moves": "to a neighbour's state, or to any other",
+    "moves": "to a neighbour's state, to one of their distinct states, or to any other",
     "hop_rate": "SPPARKS's unit of time",
     "density": "exactly, where SPPARKS draws each site by itself",
     "shape": "unit cells",
@@ -50,6 +54,8 @@ COMMENTS = {
     "script": "so that the verdict can speak of it",
     "ranks": "and their cells; the advised step is safe for all",
     "sites": "in its own box",
+    "width": "of its own sectors",
+    "open_axes": "in its own box; here they are periodic",
     "stats": "the time between its rows of output",
     "sweeps": "in unit time, so that nstop is dt times this",
 }
@@ -64,7 +70,7 @@ def _start_keys(model: Keys, start: Start) -> tuple[Keys, Keys]:
     declared, drawn = load_model(model["kind"]), sum(len(values) for values, _ in start.shares)
     if declared.has_labels and len(start.shares) == 1:
         # With moves to a neighbour's state, one that the start lacks never appears.
-        has_all_states = drawn == model["states"] or (model["moves"] == "neighbour" and drawn > 1)
+        has_all_states = drawn == model["states"] or (model["moves"] != "any" and drawn > 1)
         if has_all_states:
             return {"states": drawn}, {"start": "random"}
     if drawn > MOST_SHARES:
@@ -97,6 +103,39 @@ def _lattice_keys(lattice: Lattice, model: Keys) -> Keys:
         "shape": list(lattice.shape),
         "periodic": periodic if len(set(periodic)) > 1 else periodic[0],
     }
+
+
+def _layout(physics: Physics, ranks: int | None) -> Layout:
+    """Refuses ranks that SPPARKS would refuse. A script without sectors gets `sector yes`."""
+    box, halved, dimension = physics.box, physics.stepping.halved_axes, physics.lattice.dimension
+    processors = physics.settings.get("processors")
+    given = tuple(map(processors.whole, range(3))) if processors else ()
+    if not (processors and any(given)):
+        grid = box.default_grid(1 if ranks is None else ranks)
+    elif min(given) < 1 or prod(given[dimension:]) > 1 or prod(given) > limits.RANKS:
+        raise processors.refusal(f"that is no grid of 1 to {limits.RANKS:,} ranks for this lattice")
+    elif ranks not in (None, prod(given)):
+        raise processors.refusal(f"that is {prod(given)} ranks, but --ranks is {ranks}")
+    else:
+        grid = given[:dimension]
+    if (halved > dimension and physics.sector.word.isdigit()) or prod(grid[halved:]) > 1:
+        raise physics.settings["sector"].refusal(
+            f"SPPARKS refuses these sectors on a grid of {shape_label(grid)} ranks: all ranks "
+            "must lie along the axes that are halved, as `processors` can arrange"
+        )
+    (layout := Layout(box.shape, box.periodic, grid, halved)).refuse_thin_sectors()
+    return layout
+
+
+def _partition(physics: Physics, layout: Layout) -> Partition:
+    lattice = replace(physics.lattice, shape=layout.shape, periodic=layout.periodic)
+    if lattice.basis > 1 and 1 in lattice.shape[: layout.halved]:
+        raise KmcEprError(
+            f"{lattice} is one unit cell thick, and SPPARKS's sectors cut through each of those, "
+            "which a study cannot"
+        )
+    is_striped = layout.halved == 1 < lattice.dimension
+    return Partition(lattice, "stripes" if is_striped else "sectors", layout.cells)
 
 
 def _sector_sizes(partition: Partition) -> Sequence[int]:
@@ -230,7 +269,10 @@ def _possible_steps(
         yield step
 
 
-def _remarks(physics: Physics, ranks: int, time: float) -> Iterator[str]:
+def _remarks(physics: Physics, wholes: dict[int, Partition], time: float) -> Iterator[str]:
+    is_even, ranks = all(whole.is_even for whole in wholes.values()), max(wholes)
+    if not physics.box.is_aligned or (physics.lattice.basis > 1 and not is_even):
+        yield "Cuts follow whole unit cells, so some lie one layer from SPPARKS's."
     if not physics.sector.is_split:
         alone = "so on one rank it has no splitting error"
         effect = alone if ranks == 1 else "without which SPPARKS cannot use several ranks"
@@ -246,78 +288,113 @@ def _remarks(physics: Physics, ranks: int, time: float) -> Iterator[str]:
         yield f"SPPARKS ends each run on a whole step, and so simulates a time of {time:g}."
 
 
-def script_study(
-    script: Script, ranks: list[int] | None, name: str, folder: Path
-) -> tuple[str, list[str]]:
-    """Returns the text of a study that will lie in `folder`, and the remarks in it."""
-    physics = Physics(script)
-    model = model_keys(physics.app, physics.states, tidy(physics.temperature), physics.is_swept)
-    of_model, start = _start_keys(model, physics.start)
-    model |= of_model
+class _Drafts:
+    """The study's settings for any part of the script, but for those of its budget."""
 
-    counts: Sequence[int | None] = sorted(set(ranks)) if ranks else [None]
-    grids = [script_layout.rank_grid(physics, count) for count in counts]
-    wholes = {prod(grid): script_layout.script_partition(physics, grid) for grid in grids}
-    studied = wholes if physics.start.file else script_layout.in_smaller_box(wholes)
-    partition = studied[min(studied)]
-    cells = {count: shape_label(own.cells) for count, own in studied.items()}
-    places = (f"on {prod(grid)} rank(s) in a grid of {shape_label(grid)}" for grid in grids)
-    remarks = [f"From {writing.printable(script.path.name)}, {' and '.join(places)}."]
-    remarks += script_layout.layout_remarks(physics, wholes, studied)
+    def __init__(self, script: Script, ranks: list[int] | None, name: str) -> None:
+        self.physics = physics = Physics(script)
+        model = model_keys(physics.app, physics.states, tidy(physics.temperature), physics.is_swept)
+        of_model, self._start = _start_keys(model, physics.start)
+        self._name, self._model = name, model | of_model
 
-    coordination = physics.lattice.unit_cell.coordination
-    per_time = sweeps_per_time(model["kind"], model, coordination) if physics.is_swept else None
-    key, step, time = _own_step(physics, per_time, wholes.values())
-    time, steps = tidy(time), [step * factor for factor in STEP_FACTORS]
-    if key == "dt":
+        counts: Sequence[int | None] = sorted(set(ranks)) if ranks else [None]
+        layouts = [_layout(physics, count) for count in counts]
+        self._wholes = {prod(layout.grid): _partition(physics, layout) for layout in layouts}
+        self.whole = Layout.of(physics.box, physics.stepping, list(self._wholes))
+        coordination = physics.lattice.unit_cell.coordination
+        per_time = sweeps_per_time(model["kind"], model, coordination) if physics.is_swept else None
+        self.key, self.step, time = _own_step(physics, per_time, self._wholes.values())
+        self.time, self._per_time = tidy(time), per_time
+
+        places = (
+            f"on {prod(own.grid)} rank(s) in a grid of {shape_label(own.grid)}" for own in layouts
+        )
+        self.remarks = [f"From {writing.printable(script.path.name)}, {' and '.join(places)}."]
+        has_too_many = (
+            model.get("moves") != "any" and self._model.get("states", 0) > limits.POTTS_STATES
+        )
+        if has_too_many and not physics.start.file:
+            self._model["states"] = limits.POTTS_STATES
+            self.remarks.append(
+                f"The study has {limits.POTTS_STATES:,} states, the most that it can; neighbours "
+                "almost never start alike."
+            )
+        self.remarks += _remarks(physics, self._wholes, self.time)
+
+    def _steps(self, extent: Extent) -> list[float]:
+        if self.key != "dt":
+            return [self.step * factor for factor in STEP_FACTORS]
         # Where a sweep rounds unfairly the advice turns to a solver, if that has the same moves
         # and the study's box has the script's sectors.
-        has_way_out = model.get("moves") != "any" and studied == wholes
-        steps = [*_possible_steps(physics, step, per_time, () if has_way_out else wholes.values())]
+        has_way_out = self._model.get("moves", "neighbour") == "neighbour" and not extent.box
+        wholes = () if has_way_out else self._wholes.values()
+        return [*_possible_steps(self.physics, self.step, self._per_time, wholes)]
 
-    has_too_many = model.get("moves") == "neighbour" and model["states"] > limits.POTTS_STATES
-    if has_too_many and not physics.start.file:
-        model["states"] = limits.POTTS_STATES
-        remarks.append(
-            f"The study has {limits.POTTS_STATES:,} states, the most that it can; neighbours "
-            "almost never start alike."
-        )
-    remarks += _remarks(physics, max(wholes), time)
+    def _script_keys(self, extent: Extent) -> Keys:
+        physics = self.physics
+        keys: Keys = {"ranks": {n: shape_label(own.cells) for n, own in self._wholes.items()}}
+        if extent.box:
+            keys = original_keys(self.whole, extent.box, list(self._wholes), physics.lattice.basis)
+        keys |= {"time": extent.time and self.time, "stats": physics.stats and tidy(physics.stats)}
+        return {key: value for key, value in (keys | {"sweeps": self._per_time}).items() if value}
 
-    distinct = list(dict.fromkeys(cells.values()))
-    run = {"regime": "transient", "time": time, "sample_every": tidy(time / SAMPLES[key]), **start}
-    report: Keys = {"observable": ALL, "during": [tidy(time / 10), time], "within": "1%"}
-    settings: Keys = {
-        "name": name,
-        "model": model,
-        "lattice": _lattice_keys(partition.lattice, model),
-        "sweep": {
-            "decomposition": partition.decomposition,
-            "cells": distinct if len(distinct) > 1 else distinct[0],
-            "scheme": "lie",
-            key: list(map(tidy, steps)),
-            "seed": writing.SEEDS,
-        },
-        "run": run,
-        "methods": list(comparing()),
-        "report": report,
-    }
+    def __call__(self, extent: Extent) -> Keys:
+        partition, time = self._wholes[min(self._wholes)], extent.time or self.time
+        if extent.box:
+            partition = _partition(self.physics, extent.box)
+        script = self._script_keys(extent)
+        cells = list(dict.fromkeys(script["ranks"].values()))
+        every = tidy(time / SAMPLES[self.key])
+        report: Keys = {"observable": ALL, "during": [tidy(time / 10), time], "within": "1%"}
+        report["scatter"] = writing.SCATTER
+        if self.physics.sector.is_split:
+            report["current_step"] = tidy(self.step)
+        return {
+            "name": self._name,
+            "model": self._model,
+            "lattice": _lattice_keys(partition.lattice, self._model),
+            "sweep": {
+                "decomposition": partition.decomposition,
+                "cells": cells if len(cells) > 1 else cells[0],
+                "scheme": "lie",
+                self.key: list(map(tidy, self._steps(extent))),
+                "seed": writing.SEEDS,
+            },
+            "run": {"regime": "transient", "time": time, "sample_every": every, **self._start},
+            "methods": list(comparing()),
+            "report": report | {"script": script},
+        }
+
+
+def script_study(
+    script: Script, request: Request, name: str, folder: Path
+) -> tuple[str, list[str]]:
+    """Returns the text of a study that will lie in `folder`, and the remarks in it."""
+    drafts = _Drafts(script, request.ranks, name)
+    physics, trials = drafts.physics, Trials(drafts, drafts.key, drafts.step)
+    extents = sizing.extents_of(script, physics.stepping, drafts.whole, request, can_run_whole=True)
+    if drafts.key == "dt":  # our simulator cuts no fixed step to a shorter run
+        extents = [e for e in extents if (e.time or inf) >= max(STEP_FACTORS) * drafts.step]
     try:
-        jobs = plan_lattice(load_study(settings)).first_stage.jobs
+        extent = extents[0]
+        if trials.by_formula(extent) > request.affordable_seconds:
+            extent = sizing.best_affordable(extents, request, trials)
+        seconds, is_timed = trials.of_one_chain_each(extent)
     except KmcEprError as error:
         raise KmcEprError(f"{script.path} gives no valid study: {error}") from error
-    run |= writing.chain_keys(sum(job.cost.seconds for job in jobs))
+
+    settings = drafts(extent)
+    run = writing.run_keys(seconds, request.core_minutes, trials.spent if is_timed else 0)
+    is_too_dear = run["chains"] * seconds > request.core_minutes * MINUTE
+    if is_too_dear and is_timed:
+        first_round = duration(run["chains"] * seconds)
+        raise KmcEprError(f"--core-minutes: even the first round takes {first_round}; give more")
+    settings["run"] |= run
     if physics.start.file:  # the dot keeps it from being read as a named start
-        run["start"] = f"./{os.path.relpath(physics.start.file, folder)}"
-    facts = {
-        "ranks": cells,
-        "sites": physics.lattice.sites if partition.lattice != physics.lattice else None,
-        "stats": tidy(physics.stats) if physics.stats else None,
-        "sweeps": per_time,
-    }
-    report["scatter"] = writing.SCATTER
-    if physics.sector.is_split:
-        report["current_step"] = tidy(step)
-    report["script"] = {what: value for what, value in facts.items() if value}
-    report["remark"] = " ".join(remarks)
+        settings["run"]["start"] = f"./{os.path.relpath(physics.start.file, folder)}"
+    remarks = [
+        *drafts.remarks,
+        *sizing.remarks_on(extent, script, drafts.time, is_too_dear),
+    ]
+    settings["report"]["remark"] = " ".join(remarks)
     return writing.study_text(settings, COMMENTS), remarks

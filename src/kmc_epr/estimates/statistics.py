@@ -179,6 +179,19 @@ def difference_of_bounds(left: Array, right: Array) -> Array:
     return np.stack([value, value - half_width, value + half_width])
 
 
+def paired_bounds(left: Array, right: Array) -> Array:
+    """The mean difference between the chains of [chain, ...] that share a start.
+
+    If next to no pairs differ, they do not tell how much the others might. The interval is then
+    no narrower than that of independent chains.
+    """
+    value, low, high = bounds_between(differences := left - right)
+    unpaired = np.hypot(*(own[2] - own[0] for own in map(bounds_between, (left, right))))
+    is_doubtful = (low == high) | are_too_few(differences)
+    half_width = np.where(is_doubtful, np.maximum(high - value, unpaired), high - value)
+    return np.stack([value, value - half_width, value + half_width])
+
+
 def mean_over_steps(values: Array, times: Array, step_lengths: Array | float) -> Array:
     """Each chain's mean over the starts of its steps, from [chain, sample] joined by lines."""
     ends = (values * step_lengths)[:, [0, -1]]

@@ -11,7 +11,7 @@ import numpy as np
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.errors import KmcEprError
 
-EVENTS = "Naccept"
+EVENTS, CLUSTERS = "Naccept", "Nclust"
 STEPS_TAKEN, REJECTED = "Nsweeps", "Nreject"
 LATE = "(one event late)"  # 1 in a row that holds the first event past its time, and else 0
 OF_THE_ALGORITHM = {name.casefold() for name in (STEPS_TAKEN, REJECTED, LATE)}  # no observables

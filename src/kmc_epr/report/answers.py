@@ -70,7 +70,8 @@ def _bias_fields(ranking: SystemVerdict) -> dict[str, Any]:
             del step["point"]
         step = _finite([("dt", chosen and chosen.dt), (ranking.step_key, chosen and chosen.step)])
         options.append({"setup": option.setup, **step, "parallel": not option.conflict} | fields)
-    return {"system": ranking.system, "grains_left": ranking.grains_left, "options": options}
+    scope = {"covers": asdict(ranking.covers), "grains_left": ranking.grains_left}
+    return {"system": ranking.system, **scope, "options": options}
 
 
 def by_bias(summary: xr.Dataset, criterion: Criterion) -> Answer:

@@ -1,12 +1,13 @@
 """Puts each verdict's record into words, by the templates bias.j2 and rates.j2."""
 
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
-from math import ceil, inf, isfinite, log2
+from math import ceil, inf, isfinite, log2, prod
 from typing import Any
 
 from kmc_epr.base import limits
+from kmc_epr.base.amounts import MINUTE
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
 from kmc_epr.report.wording import (
     Verdict,
@@ -18,8 +19,9 @@ from kmc_epr.report.wording import (
     time_name,
     two_digits,
 )
+from kmc_epr.study.budget import PLANNED_SHARE
 from kmc_epr.study.criterion import Criterion
-from kmc_epr.study.writing import round_down
+from kmc_epr.study.writing import round_down, tidy
 from kmc_epr.verdict.ranking import Option, Ranking
 from kmc_epr.verdict.record import (
     FEWEST_RUNS,
@@ -53,6 +55,12 @@ class Say:
     def is_one_check(self) -> bool:
         first, last = self.verdict.during or (0, 0)
         return len(self.verdict.observables) == 1 and first == last
+
+    @property
+    def is_narrowed(self) -> bool:
+        """Whether the sectors are narrower than the user's, which overstates a bias."""
+        own = self.criterion.script.width if self.criterion.script else None
+        return bool(own and prod(self.verdict.covers.widths) < prod(own))
 
     @property
     def is_all_proved(self) -> bool:
@@ -119,7 +127,8 @@ class Say:
 
     def way_on(self, step: StepVerdict) -> str:
         """What would lead to advice, if this is the smallest step. The template has the words."""
-        program, has_rounds = self.criterion.program, bool(self.criterion.sampling.max_chains)
+        program, sampling = self.criterion.program, self.criterion.sampling
+        has_rounds = bool(sampling.max_chains)
         is_constant, is_drifting = step.flag == Status.UNOBSERVED, step.flag == NOT_EQUILIBRATED
         ways = {  # the first that applies counts
             # Rounds give no more chains to a step that is too near the limit.
@@ -132,8 +141,27 @@ class Say:
             "amount": not (step.limit or step.flag),  # too few runs may give 0 by chance
         }
         way = next((way for way, applies in ways.items() if applies), "runs")
-        could_search = step.chains and not has_rounds and (not program or program.has_smaller_steps)
+        has_searched = has_rounds and not (sampling.is_spent or sampling.is_unfinished)
+        could_search = (
+            step.chains and not has_searched and (not program or program.has_smaller_steps)
+        )
         return "rounds" if way == "smaller" and could_search else way
+
+    def minutes_to_go_on(self, step: StepVerdict) -> float | None:
+        """Of one core, until it and any other open step up to the present one have the runs."""
+        if not (costs := self.criterion.costs):
+            return None
+        runs, last = self._runs_to_reach(step), self.criterion.current_step or inf
+        steps = (own for option in self.verdict.teams[0] for own in option.steps)
+        open_steps = [s for s in steps if s.step <= last and s.judgement != Judgement.BEYOND]
+        seconds = max(runs - step.serial_chains, 0) * costs.reference
+        seconds += sum(
+            max(runs - s.chains, 0) * costs.by_point[s.point] for s in open_steps or [step]
+        )
+        return seconds / MINUTE
+
+    def _runs_to_reach(self, step: StepVerdict) -> float:
+        return max((step.more_samples or 2) * step.chains, FEWEST_RUNS)
 
     def _going_on(self, step: StepVerdict) -> list[str]:
         way, sampling = self.way_on(step), self.criterion.sampling
@@ -143,10 +171,17 @@ class Say:
             return []
         # Its rounds can reach the chains that this step needs, with some to spare.
         needed = max(2 * (step.more_samples or 1) * step.chains, FEWEST_RUNS) / sampling.seeds
-        needed = max(needed, 2 * (sampling.max_chains or 0), sampling.chains)
-        most = sampling.chains * 2 ** ceil(log2(needed / sampling.chains))
-        most = min(most, limits.CHAINS_IN_ROUNDS)
-        return [self.criterion.invocation.going_on(run={"max_chains": most})]
+        run: dict[str, float] = {}
+        if needed > (ceiling := sampling.max_chains or 0) or not (
+            sampling.is_spent or sampling.is_unfinished
+        ):
+            doublings = ceil(log2(max(needed, 2 * ceiling, sampling.chains) / sampling.chains))
+            run["max_chains"] = min(sampling.chains * 2**doublings, limits.CHAINS_IN_ROUNDS)
+        if (budget := sampling.core_minutes) and (costs := self.criterion.costs):
+            minutes = (costs.spent / MINUTE + (self.minutes_to_go_on(step) or 0)) / PLANNED_SHARE
+            if minutes > budget or sampling.is_spent:
+                run["core_minutes"] = tidy(1.1 * max(minutes, budget), 2)
+        return [self.criterion.invocation.going_on(**{"run": run} if run else {})]
 
     @property
     def commanding(self) -> SetUpVerdict:
@@ -180,6 +215,8 @@ def _row(option: SetUpVerdict, step: StepVerdict, say: Say) -> dict[str, Any]:
     if isfinite(step.synchronisations):
         row["syncs/time"] = two_digits(step.synchronisations)
     row["runs"] = f"{step.chains:,}" if step.chains else "solved"
+    if step.seconds:
+        row["seconds"] = two_digits(step.seconds)
     if not say.is_one_check:
         row["worst"] = say.vocabulary.title(step.observable)
     if step.time is not None:
@@ -206,6 +243,13 @@ def bias_verdict(verdict: SystemVerdict, criterion: Criterion, vocabulary: Vocab
         for option, step in sorted(every, key=lambda pair: _cost(pair[1]))
     ]
     return Verdict.of(macros, say.command, rows, is_about_bias=True)
+
+
+def news_of(verdicts: Sequence[SystemVerdict], criterion: Criterion, vocabulary: Vocabulary) -> str:
+    """Says in one line what is known of the first physical system."""
+    say = Say(verdicts[0], criterion, vocabulary)
+    macros = macros_of("bias.j2", verdict=verdicts[0], asked=criterion, say=say)
+    return "".join(lines_of(macros.news()))
 
 
 def _command(best: Option, criterion: Criterion) -> list[str]:

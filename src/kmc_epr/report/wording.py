@@ -93,6 +93,10 @@ def listed(words: Iterable[object]) -> str:
     return f"{', '.join(most)} and {last}" if most else last
 
 
+def sides_name(sides: Sequence[int]) -> str:
+    return "x".join(map(str, sides if len(set(sides)) > 1 else sides[:1]))
+
+
 def setup_name(setup: dict[str, Any]) -> str:
     if "width" not in setup:  # it is not our simulator's
         return describe(setup) or "the program"
@@ -115,8 +119,10 @@ def _templates() -> jinja2.Environment:
         "describe": describe,
         "limit": limit_name,
         "listed": listed,
+        "long_time": "{:,.6g}".format,
         "number": "{:g}".format,
         "percent": "{:.0%}".format,
+        "sides": sides_name,
         "setup": setup_name,
         "thousands": "{:,}".format,
         "time": time_name,

@@ -213,7 +213,7 @@ def _new_arrays(job: LatticeJob, work: Path) -> dict[str, zarr.Array]:
 
 
 def run_chains(job: LatticeJob, path: Path, cores: int) -> None:
-    work = staging_path(path)
+    work, began = staging_path(path), time.monotonic()
     arrays = _unfinished_arrays(job, work) or _new_arrays(job, work)
     bundle = arrays["final_state"].chunks[0]  # an unfinished store keeps the size that it has
 
@@ -226,6 +226,7 @@ def run_chains(job: LatticeJob, path: Path, cores: int) -> None:
         return recorder.events
 
     events = sum(share_cores(run, -(-job.chain_count // bundle), cores))
-    publish(work / "store", path, layout.attributes(job, events))
+    cost = {layout.SECONDS: cores * (time.monotonic() - began)}
+    publish(work / "store", path, layout.attributes(job, events) | cost)
     shutil.rmtree(work)
     log.info("done: %d events", events)

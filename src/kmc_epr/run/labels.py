@@ -140,6 +140,7 @@ IN_SUMMARIES: dict[str, Meaning] = {
     "course.observable": ("observable", ONE),
     "course.x": ("time", TIME),
     "course.value": ("observable over time", BY_QUANTITY),
+    "course.margin": ("part of the bias's half-width that is from reading rows", BY_QUANTITY),
     "course.variance": ("variance between single runs, over time", f"({BY_QUANTITY})^2"),
     "course.flag": ("warning about the bias at each time", ONE),
     "sizes.observable": ("islands or grains", ONE),

@@ -19,6 +19,7 @@ Variable = tuple[tuple[str, ...], Array]
 # Traces of the steps that SPPARKS's rule gave.
 STEP_LENGTH, STEPS_TAKEN = STEP_TRACES = ("step_length", "steps_taken")
 FRAMES, FRAME_TIME = "frames", "frame_time"
+SECONDS = "core_seconds"  # an attribute: what the job's runs took
 
 SUFFIXES = {"value": "", "ci_low": "_low", "ci_high": "_high", "ess": "_ess"}
 

@@ -3,20 +3,21 @@
 import logging
 import pickle
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 
-from kmc_epr.base.amounts import MINUTE
+from kmc_epr.base.amounts import MINUTE, duration
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.run_table import EVENTS, RunTable, one_of_each
-from kmc_epr.run.layout import versions
-from kmc_epr.run.program_run import Crashed, Refused, failure, run_once, table_of
+from kmc_epr.run.layout import SECONDS, versions
+from kmc_epr.run.program_run import Crashed, Ended, Refused, failure, run_once, table_of
 from kmc_epr.run.store import add_values, load_arrays, new_store, staging_path
 from kmc_epr.study.programs.plan import ProgramJob
+from kmc_epr.study.programs.program import Launch
 
 # Attributes: the program's own line if it would not run, and columns that are no observables.
 REFUSAL, BY_INTERVAL = "refusal", "columns_by_interval"
@@ -57,24 +58,33 @@ def save_runs(
             add_values(group, "value", ("chain", "row", "column"), values[..., 2:])
 
 
-def stored_runs(paths: Sequence[Path]) -> Iterator[RunTable]:
+def stored_runs(paths: Sequence[Path]) -> list[RunTable]:
+    """They come by their numbers, so that set-ups with more runs begin with the same seeds."""
+    numbered = []
     for path in paths:
         arrays, attributes = load_arrays(path)
         columns = tuple(attributes["columns"])
         time_name, warnings = attributes["time_name"], attributes["warnings"]
-        for seed, length, part, time, value in zip(
-            *(arrays[name] for name in ("seed", "rows", "part", "time", "value")), strict=True
-        ):
+        names = ("chain", "seed", "rows", "part", "time", "value")
+        for chain, seed, length, part, time, value in zip(*(arrays[n] for n in names), strict=True):
             rows = np.column_stack([time, value])[~np.isnan(time)]
             parts = np.split(rows, 1 + np.flatnonzero(np.diff(part[: len(rows)])))
             name = f"the run with seed {seed} in {path}"
-            yield RunTable(name, columns, parts, length, time_name, warnings)
+            numbered.append((chain, RunTable(name, columns, parts, length, time_name, warnings)))
+    return [run for _, run in sorted(numbered, key=lambda pair: pair[0])]
 
 
-def _timeout(job: ProgramJob, longest: float) -> float:
-    if longest:
-        return job.timeout or max(PATIENCE * longest, SHORTEST_WAIT)
-    return job.timeout or max(FIRST_PATIENCE * job.seconds, FIRST_WAIT)
+def _run(job: ProgramJob, launch: Launch, folder: Path, longest: float = 0.0) -> Ended:
+    """`longest` is the most that one of the job's runs has taken."""
+    timeout = max(FIRST_PATIENCE * job.seconds, FIRST_WAIT)
+    timeout = job.timeout or (max(PATIENCE * longest, SHORTEST_WAIT) if longest else timeout)
+    ended = run_once(job.program, launch, folder, min(timeout, job.affordable_seconds))
+    if ended.was_stopped and ended.seconds >= job.affordable_seconds:
+        raise KmcEprError(
+            f"one run takes over {duration(ended.seconds)}, so the first runs of this set-up alone "
+            "would use up run.core_minutes; raise that, or shorten the runs"
+        )
+    return ended
 
 
 def _columns_by_interval(job: ProgramJob, folder: Path) -> list[str]:
@@ -84,32 +94,30 @@ def _columns_by_interval(job: ProgramJob, folder: Path) -> list[str]:
     """
     lasts, plain = [], job.launch(0)._replace(is_exact=False, overshoot=0)
     for launch in (plain, plain._replace(every=job.program.every)):
-        table = table_of(
-            run_once(job.program, launch, folder, _timeout(job, 0)), job.program, launch
-        )
+        table = table_of(_run(job, launch, folder), job.program, launch)
         lasts.append(table.values(table.observables)[-1])
     differs = ~np.isclose(lasts[0], lasts[1], rtol=1e-5, atol=0, equal_nan=True)
     names = [name for name, is_other in zip(table.observables, differs, strict=True) if is_other]
     return [] if EVENTS in names else names  # then the seed does not fix the run
 
 
-def _runs(job: ProgramJob, work: Path) -> list[RunTable]:
-    """Each is kept as it ends, so that no failure loses another."""
-    runs, longest = list[RunTable](), 0.0
+def _runs(job: ProgramJob, work: Path) -> list[tuple[RunTable, float]]:
+    """Each comes with its seconds, and is kept as it ends, so that no failure loses another."""
+    runs, longest = list[tuple[RunTable, float]](), 0.0
     for chain in job.chains:
         if (kept := work / f"{chain}.pickle").exists():
             runs.append(pickle.loads(kept.read_bytes()))
             continue
-        launch = job.launch(chain)
-        ended = run_once(job.program, launch, work / LAST_RUN, _timeout(job, longest))
+        ended = _run(job, launch := job.launch(chain), work / LAST_RUN, longest)
         try:
-            runs.append(table_of(ended, job.program, launch))
+            table = table_of(ended, job.program, launch)
         except Refused as refusal:
             if runs:  # it has run with other seeds, and to leave this one out would bias them
                 raise failure(ended, f"the run with seed {launch.seed} failed: {refusal}") from None
             raise
-        if runs[-1].columns != runs[0].columns:
-            raise failure(ended, f"{runs[-1].name} printed other columns than {runs[0].name}")
+        runs.append((table, ended.core_seconds))
+        if table.columns != (first := runs[0][0]).columns:
+            raise failure(ended, f"{table.name} printed other columns than {first.name}")
         (fresh := work / "fresh").write_bytes(pickle.dumps(runs[-1]))
         fresh.replace(kept)
         longest = max(longest, ended.seconds)
@@ -141,8 +149,10 @@ def run_program_job(job: ProgramJob, path: Path) -> None:
         raise
     except Crashed as error:
         raise KmcEprError("\n".join([str(error), *_way_round(job)])) from None
+    attributes[SECONDS] = sum(seconds for _, seconds in runs)
     if runs and job.chains.start == 0 and launch.every != job.program.every:
         attributes[BY_INTERVAL] = _columns_by_interval(job, work / LAST_RUN)
-    save_runs(path, runs, job.chains, [job.launch(chain).seed for chain in job.chains], attributes)
+    seeds = [job.launch(chain).seed for chain in job.chains]
+    save_runs(path, [table for table, _ in runs], job.chains, seeds, attributes)
     shutil.rmtree(work)
     log.info("done: %d runs", len(runs))

@@ -23,7 +23,7 @@ import psutil
 from kmc_epr.base import limits
 from kmc_epr.base.amounts import duration
 from kmc_epr.base.errors import KmcEprError
-from kmc_epr.base.machine import free_disk_mb
+from kmc_epr.base.machine import core_count, free_disk_mb
 from kmc_epr.base.workers import kill_family
 from kmc_epr.formats.run_table import RunTable
 from kmc_epr.study.programs.program import Launch, Program
@@ -70,8 +70,15 @@ class Ended:
     folder: Path  # with its OUTPUT and ERRORS
     status: int
     seconds: float
-    was_stopped: bool  # since its time was up, or it printed too much
+    was_stopped: bool  # since its time was up, or it printed or grew too much
     directory: Path  # where it ran
+    ranks: int
+
+    @property
+    def core_seconds(self) -> float:
+        """Outside Slurm, its ranks are taken to share this machine's cores."""
+        cores = self.ranks if "SLURM_JOB_ID" in os.environ else min(self.ranks, core_count())
+        return self.seconds * cores
 
 
 def _is_flooded(folder: Path) -> bool:
@@ -127,10 +134,19 @@ def _channel(program: Program) -> tuple[int, int]:
     return os.pipe()
 
 
-def _ends_in_time(process: subprocess.Popen, channel: int, copy: IO[bytes], timeout: float) -> bool:
+def _memory_mb(process: subprocess.Popen) -> float:
+    with suppress(psutil.Error):  # one of them has just ended
+        own = psutil.Process(process.pid)
+        return sum(one.memory_info().rss for one in (own, *own.children(recursive=True))) / 1e6
+    return 0.0
+
+
+def _ends_by_itself(
+    process: subprocess.Popen, channel: int, copy: IO[bytes], timeout: float, most_mb: float | None
+) -> bool:
     """Copies what it prints, until it ends."""
     while timeout > 0:
-        if _is_flooded(Path(copy.name).parent):
+        if _is_flooded(Path(copy.name).parent) or (most_mb and _memory_mb(process) > most_mb):
             return False
         began = time.monotonic()
         if select.select([channel], [], [], TICK_SECONDS)[0]:
@@ -148,7 +164,9 @@ def _ends_in_time(process: subprocess.Popen, channel: int, copy: IO[bytes], time
     return process.returncode is not None
 
 
-def run_once(program: Program, launch: Launch, folder: Path, timeout: float) -> Ended:
+def run_once(
+    program: Program, launch: Launch, folder: Path, timeout: float, most_mb: float | None = None
+) -> Ended:
     directory, began = _set_up(program, launch, folder), time.monotonic()
     with ExitStack() as held:
         output, errors = (held.enter_context((folder / n).open("wb")) for n in (OUTPUT, ERRORS))
@@ -164,8 +182,9 @@ def run_once(program: Program, launch: Launch, folder: Path, timeout: float) -> 
                 stderr=errors,
             )
         with _ending_with_us(process):
-            was_stopped = not _ends_in_time(process, ours, output, timeout)
-    return Ended(folder, process.returncode, time.monotonic() - began, was_stopped, directory)
+            was_stopped = not _ends_by_itself(process, ours, output, timeout, most_mb)
+    seconds, ranks = time.monotonic() - began, launch.splitting.ranks
+    return Ended(folder, process.returncode, seconds, was_stopped, directory, ranks)
 
 
 def _lines(*paths: Path) -> Iterator[str]:

@@ -199,14 +199,14 @@ class _ChainRunner:
 
     def run(self, index: int, recorder: Recorder) -> None:
         job, system, chain = self._job, self._system, self._chain
-        entropy = job.entropy(job.chain_numbers[index], system.rates.fingerprint)
+        seeding = job.chain_numbers[index], system.rates.fingerprint
         resumed = recorder.resume()
         state = resumed or ChainState(
-            self._grid.pack(job.start_of(index).states(job.point, entropy))
+            self._grid.pack(job.start_of(index).states(job.point, job.start_entropy(*seeding)))
         )
         if self._counts_moves and not resumed:
             state.moves = [0] * system.rates.move_count
-        chain.follow(entropy, state)
+        chain.follow(job.entropy(*seeding), state)
         observe_steps = observer_of_all(self._stepwise, system)
         before_any_step = observe_steps(state.frame[None])
         if not resumed:

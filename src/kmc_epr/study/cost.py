@@ -98,13 +98,17 @@ def advice_cost(setups: int, costs: Sequence[Cost]) -> Cost:
 
 
 def refuse_excess(
-    costs: Sequence[Cost], cores: int | None, results: Path | None, insist: str
+    costs: Sequence[Cost],
+    cores: int | None,
+    results: Path | None,
+    insist: str,
+    other_faults: Sequence[str] = (),
 ) -> None:
     """Refuses jobs that are too large, and names `insist` as the way to go on all the same.
 
     No `cores` stands for a cluster, and no `results` for a run that writes none.
     """
-    found, largest = [], max((cost.memory_mb for cost in costs), default=0)
+    found, largest = [*other_faults], max((cost.memory_mb for cost in costs), default=0)
     if cores and largest > (memory := machine.memory_mb()):
         found.append(
             f"a job needs about {size(largest)} of memory, and this machine has "

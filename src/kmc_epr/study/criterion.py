@@ -43,9 +43,10 @@ class Invocation(BaseModel, frozen=True):
         merged = overlay(self.overrides, changes)
         if not self.file:
             keys = " and ".join(f"`{key}: {in_brackets(new)}`" for key, new in merged.items())
-            return f"run the study again with {keys}"
+            return f"run the study again{keys and f' with {keys}'}"
         settings = [f"{key}={in_brackets(value)}" for key, value in merged.items()]
-        return shlex.join(["kmc-epr", "run", self.file, "--", "--config", *settings])
+        options = ["--", "--config", *settings] if settings else []
+        return shlex.join(["kmc-epr", "run", self.file, *options])
 
 
 class Sampling(BaseModel, frozen=True):
@@ -55,6 +56,9 @@ class Sampling(BaseModel, frozen=True):
     seeds: int = 1
     chains: int = 1  # for each seed and point, in the first round
     max_chains: int | None = None
+    core_minutes: float | None = None
+    is_spent: bool = False  # that budget has cut the rounds short
+    is_unfinished: bool = False  # more rounds were to come
 
     @property
     def tail(self) -> float:
@@ -67,6 +71,14 @@ class Sampling(BaseModel, frozen=True):
         return 0.05 / max(ceil(log2(self.max_chains / self.chains)) + 1, FEWEST_LOOKS)
 
 
+class Costs(BaseModel, frozen=True):
+    """What the runs have taken, in seconds of one core."""
+
+    spent: float  # in all, with the trials and with runs that are no longer in use
+    by_point: dict[str, float]  # one run
+    reference: float  # one run, of the dearest
+
+
 class OwnProgram(BaseModel, frozen=True):
     """What a verdict says of runs that are not our simulator's."""
 
@@ -77,6 +89,9 @@ class OwnProgram(BaseModel, frozen=True):
     stand_in_key: str = ""  # dt or nstop, if that is known
     objection: Objection = None  # to the unsplit process
     caveats: list[str] = []
+    widths: tuple[int, ...] = ()  # of the narrowest sectors along each cut axis, if known
+    box_share: float = 1.0  # of the script's box that the runs have
+    assumed_uniform: str = ""  # an application that we do not know, if that share is below 1
     time_name: str = ""  # the heading that was taken as the time, where that had to be found
     ends_by_count: bool = False  # its runs do, and so are compared up to the earliest end
     set_aside: list[str] = []  # columns that tell of the algorithm or of its printing
@@ -87,6 +102,14 @@ class Criterion(ReportSection):
     sampling: Sampling = Sampling()
     program: OwnProgram | None = None
     invocation: Invocation = Invocation()
+    costs: Costs | None = None  # of a program's runs, or of any that have a budget
+
+    def check_limit(self) -> None:
+        if self.program and self.program.box_share < 1 and not self.limit.is_relative:
+            raise KmcEprError(
+                f"within: {self.within} is an amount, but the runs have a smaller box than the "
+                "script, and a column may grow with the box; give a percentage"
+            )
 
     def changed(self, **changes: Any) -> Self:
         """The same with other keys. A command to go on will then have them too."""

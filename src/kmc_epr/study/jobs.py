@@ -61,6 +61,10 @@ class LatticeJob(Job):
         return len(self.starts) * self.copies
 
     @property
+    def runs(self) -> int:
+        return self.chain_count if self.runs_chains else 0
+
+    @property
     def chain_numbers(self) -> range:
         """The numbers that its chains would have if one job ran all of this seed and point."""
         first = len(self.starts) * self.earlier_copies
@@ -132,6 +136,12 @@ class LatticeJob(Job):
             cost = self.cost.times(len(added) / self.copies)
             jobs.append(replace(self, copies=len(added), earlier_copies=added.start, cost=cost))
         return jobs
+
+    def start_entropy(self, chain: int, fingerprint: str) -> list[int]:
+        """In a transient all points share their starts, so that a bias can be taken from pairs."""
+        if self.is_transient:
+            return [int(digest([self.seed, chain]), 16)]
+        return self.entropy(chain, fingerprint)
 
     def entropy(self, chain: int, fingerprint: str) -> list[int]:
         """A chain's seed differs between points, but not with how the model is written."""

@@ -72,9 +72,13 @@ class LatticePlan(Plan[LatticePoint]):
         report = dict(study.report)
         if asked_observables(self.extras) and not report["observable"]:
             report["observable"] = self.judged_observables()
-        sampling = self.sampling.model_copy(update={"time": study.run.time})
+        sampling = self.sampling(now).model_copy(update={"time": study.run.time})
         criterion = Criterion(**report, sampling=sampling)
         return Stage(self, now, with_chains(self.all_points, now.chains), [], criterion)
+
+    def first_round_fits(self, seconds: float, budget: float) -> bool:
+        """The formula can be far too high, and `init` has timed what it made trials of."""
+        return seconds <= budget or bool(self.loaded.study.run.trial_minutes)
 
     @property
     def custom_points(self) -> list[Point]:
@@ -142,6 +146,7 @@ class LatticePlan(Plan[LatticePoint]):
         if script := self.loaded.study.report.script:
             cells = {ranks: shape_label(cells) for ranks, cells in script.ranks.items()}
             settings["report"]["script"]["ranks"] = cells
+            settings["report"]["script"]["width"] = script.width and shape_label(script.width)
         return settings
 
     def warnings(self) -> list[str]:

@@ -22,6 +22,7 @@ VERDICTS_FILE, INVOCATION_FILE = ".verdicts.json", ".invocation.json"
 # With a plan's stamp, it names the file that shows whose summary this is. Snakemake's own records
 # do not, if the results were moved or `sweep` wrote them.
 SUMMARY_OF = ".summary-of-"
+SO_FAR = "-so-far"  # ends that name, if more rounds were to come
 
 ESTIMATOR = "estimator"  # a second coordinate on the axis `method`
 

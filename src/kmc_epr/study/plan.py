@@ -8,12 +8,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import floor, log2
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
+from kmc_epr.base.amounts import MINUTE, duration
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.version import __version__
-from kmc_epr.study.cost import Cost
+from kmc_epr.study.cost import Cost, refuse_excess
 from kmc_epr.study.criterion import Criterion, Objection, Sampling
 from kmc_epr.study.names import Label
 from kmc_epr.study.point import Point, digest
@@ -48,6 +50,11 @@ class Job(ABC):
         """Those of MPI that it needs."""
         return 1
 
+    @property
+    @abstractmethod
+    def runs(self) -> int:
+        """Its chains, or runs of a program. Any other work has none."""
+
     @abstractmethod
     def up_to(self, chains: int) -> list[Self]:
         """The jobs that do its work with so many chains, as a larger run.chains would have.
@@ -58,7 +65,8 @@ class Job(ABC):
 
 def chain_ranges(done: int, first: int, count: int, longest: int) -> Iterator[range]:
     """Cuts the chains from `done` to `count` into jobs, of which none spans two rounds."""
-    end_of_round = first
+    # With powers of two, a budget that ends a round early seldom cuts through a job.
+    end_of_round, longest = first, 2 ** floor(log2(longest))
     while done < count:
         if done == end_of_round:
             end_of_round *= 2
@@ -121,6 +129,8 @@ class Round(NamedTuple):
     reference: int = 0  # which of the program's references
     objection: Objection = None  # to the first of them
     overshoot: float = 0.0  # how long the reference goes on after the script's end
+    set_aside_seconds: float = 0.0  # spent on runs that are no longer in use
+    is_spent: bool = False  # the budget allows no round after this
 
 
 class Needs(NamedTuple):
@@ -211,11 +221,35 @@ class Plan(ABC, Generic[APoint]):
         run = self.loaded.study.run
         return max((run.max_chains or 0) // self.starts, run.chains)
 
-    @property
-    def sampling(self) -> Sampling:
+    def sampling(self, now: Round) -> Sampling:
         run, seeds = self.loaded.study.run, len(self.loaded.study.sweep.seed)
         most = run.max_chains and self.most_chains * self.starts
-        return Sampling(seeds=seeds, chains=run.chains * self.starts, max_chains=most)
+        return Sampling(
+            seeds=seeds,
+            chains=run.chains * self.starts,
+            max_chains=most,
+            core_minutes=run.core_minutes,
+            is_spent=now.is_spent,
+        )
+
+    @abstractmethod
+    def first_round_fits(self, seconds: float, budget: float) -> bool:
+        """Whether it is known to fit the budget, if its jobs' costs add up to so many seconds."""
+
+    def guard(self, results: Path | None, cores: int | None, insist: str) -> None:
+        """Refuses a first round that is too large, for the machine or for the budget."""
+        if self.loaded.is_forced:
+            return
+        stage, found = self.first_stage, []
+        costs = [job.cost for job in (stage.missing_jobs(results) if results else stage.jobs)]
+        seconds, minutes = sum(cost.seconds for cost in costs), self.loaded.study.run.core_minutes
+        if costs and minutes and not self.first_round_fits(seconds, minutes * MINUTE):
+            found.append(
+                f"the first round is not known to fit in run.core_minutes, which is {minutes:g}: "
+                f"it may take {duration(seconds)} of one core, or more. Shorten the runs, or raise "
+                "that and use a cluster"
+            )
+        refuse_excess(costs, cores, results, insist, found)
 
     def check(self) -> None:
         """Refuses what is wrong in a study of any kind."""

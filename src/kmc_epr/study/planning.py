@@ -51,11 +51,17 @@ def _scripts(
         )
     swept = {name: texts for name, texts in model.variables.items() if name in loaded.listed}
     labels = {name: dict(zip(texts, _labels(texts), strict=True)) for name, texts in swept.items()}
-    found = []
+    found, sweep = [], loaded.study.sweep
+    ranks = sweep.ranks if "ranks" in sweep.model_fields_set else None
     for texts in product(*model.variables.values()):
         variables = dict(zip(model.variables, texts, strict=True))
-        program = Spparks(model, variables, loaded.study.run.sample_every, loaded.locate)
+        program = Spparks(model, variables, loaded.study.run, ranks, loaded.locate)
         found.append(({f"variables.{n}": labels[n][variables[n]] for n in swept}, program))
+    if any((p.original, p.box_share) != (program.original, program.box_share) for _, p in found):
+        raise KmcEprError(
+            "model.variables: they change the box or the run's length, which this study reduces; "
+            "give each value a study of its own"
+        )
     for name in program.unused_variables:
         log.warning("model.variables: %s does not use %s", model.script, name)
     return found
@@ -63,9 +69,7 @@ def _scripts(
 
 def _on_scripts_ranks(loaded: LoadedProgram, scripts: list[Spparks]) -> LoadedProgram:
     """`processors` sets the ranks, unless the study does."""
-    study, ranks = loaded.study, {script.stepping.ranks for script in scripts}
-    if "ranks" in study.sweep.model_fields_set:
-        return loaded
+    study, ranks = loaded.study, {count for script in scripts for count in script.ranks}
     sweep = study.sweep.model_copy(update={"ranks": sorted(ranks)})
     return replace(loaded, study=study.model_copy(update={"sweep": sweep}))
 
@@ -79,9 +83,11 @@ def _plan_program(loaded: LoadedProgram) -> ProgramPlan:
         programs = scripts = _scripts(loaded, model)
         loaded = _on_scripts_ranks(loaded, [script for _, script in scripts])
         sweep = loaded.study.sweep
-        check_launcher(model.launcher, max(sweep.ranks), "model.launcher")
-    elif run.sample_every:
-        raise KmcEprError("run.sample_every: the command itself decides when it prints")
+        if not scripts[0][1].stands_for:
+            check_launcher(model.launcher, max(sweep.ranks), "model.launcher")
+    elif run.sample_every or run.time:
+        key = "time" if run.time else "sample_every"
+        raise KmcEprError(f"run.{key}: the command itself decides when it prints, and when it ends")
     else:
         key, _ = step_axis(sweep.dt, sweep.nstop)
         programs = [({}, AnyCode(model, key, sweep.ranks, loaded.locate))]

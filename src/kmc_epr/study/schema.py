@@ -136,7 +136,7 @@ class ModelSection(StudySection):
     hop_owner: Annotated[list[str], some_of(HOP_OWNERS)] | None = None
     """The colour that owns a two-site move."""
     moves: list[str | float] | None = None
-    """For potts: to a neighbour's state, or to any."""
+    """For potts: to a neighbour's state, to one of their distinct states, or to any."""
 
     @field_validator("moves", mode="before")
     @classmethod
@@ -199,6 +199,10 @@ class BaseRun(StudySection):
     """Independent chains from each start, for each seed and point."""
     max_chains: Annotated[int, Field(ge=1, le=limits.CHAINS_IN_ROUNDS), WHOLE] | None = None
     """Chains are added in rounds until the verdict is decided, up to so many for each seed."""
+    core_minutes: Positive | None = None
+    """The most processor time that rounds may spend on runs, the trials among them."""
+    trial_minutes: Positive | None = None
+    """The part of that which `init` has spent on its trials."""
 
     @property
     def is_transient(self) -> bool:
@@ -238,6 +242,12 @@ class ScriptSection(StudySection):
     """Each number of ranks, with its sweep.cells. The advised step is safe for all."""
     sites: Count | None = None
     """The sites of its box, if the study has a smaller one."""
+    width: values.Sides | None = None
+    """The sides of its narrowest sectors along the cut axes, if the study has a smaller box."""
+    open_axes: Annotated[str, Field(pattern="^x?y?z?$")] = ""
+    """Those that are open in its box, and periodic in the study's."""
+    time: Positive | None = None
+    """How long it runs, if the study ends sooner."""
     stats: Positive | None = None
     """The time between its rows of output."""
     sweeps: Positive | None = None

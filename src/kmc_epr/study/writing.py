@@ -6,11 +6,12 @@ from math import floor, log2
 from textwrap import wrap
 from typing import Any
 
+from kmc_epr.base.amounts import MINUTE
 from kmc_epr.study.criterion import in_brackets
 
 STEP_FACTORS = (0.25, 1, 4, 10)
 SEEDS = [1, 2]
-FIRST_ROUND_SECONDS, MOST_SECONDS = 20.0, 20_000.0  # on one core, in all
+FIRST_ROUND_SECONDS, FIRST_ROUND_SHARE = 20.0, 0.1  # at most, on one core; and of the budget
 FEWEST_CHAINS, MOST_CHAINS = 4, 2048  # for each seed
 SCATTER = 0.2  # a bias of this share of the scatter shows only in the mean of some 100 runs
 TITLE = "# The error that parallel sectors cause in a SPPARKS script; `report.remark` says which."
@@ -18,6 +19,8 @@ COMMENTS = {
     "dt": "around the script's own step",
     "chains": "for each seed, in the first round",
     "max_chains": "rounds double them, where needed, until the verdict is decided",
+    "core_minutes": "or until they have taken this much processor time",
+    "trial_minutes": "of which `init` has spent this",
     "during": "the times that are judged",
     "scatter": "that limit is never below this share of the scatter between single runs",
     "within": "the verdict's limit on the bias",
@@ -39,19 +42,22 @@ def printable(name: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in name)
 
 
-def chain_keys(seconds: float) -> dict[str, int]:
-    """A short first round and a ceiling that seldom binds, if `chains: 1` takes so long."""
-
-    def affordable(budget: float, fewest: int, most: int) -> int:
-        return min(max(2 ** floor(log2(budget / seconds)), fewest), most)
-
-    first = affordable(FIRST_ROUND_SECONDS, FEWEST_CHAINS, MOST_CHAINS // 8)
-    return {"chains": first, "max_chains": affordable(MOST_SECONDS, 8 * first, MOST_CHAINS)}
+def run_keys(seconds: float, core_minutes: float, trial_seconds: float) -> dict[str, Any]:
+    """A short first round and the budget, if `chains: 1` takes so many seconds."""
+    first_round = min(FIRST_ROUND_SECONDS, FIRST_ROUND_SHARE * core_minutes * MINUTE)
+    chains = min(max(2 ** floor(log2(first_round / seconds)), FEWEST_CHAINS), MOST_CHAINS // 8)
+    trials = {"trial_minutes": tidy(trial_seconds / MINUTE, 2)} if trial_seconds else {}
+    return {
+        "chains": chains,
+        "max_chains": MOST_CHAINS,
+        "core_minutes": tidy(core_minutes),
+        **trials,
+    }
 
 
 def _as_lines(key: str, value: Any, comments: Mapping[str, str], indent: str = "") -> str:
     comment = f" # {comments[key]}" if key in comments else ""
-    if isinstance(value, dict) and key not in ("ranks", "variables"):
+    if isinstance(value, dict) and key not in ("ranks", "variables", "step_seconds"):
         below = (_as_lines(*item, comments, f"{indent}  ") for item in value.items())
         return "\n".join([f"{indent}{key}:{comment}", *below])
     if key == "remark":

@@ -106,6 +106,9 @@ def aggregate(source: Source) -> xr.Dataset:
             flags = _by_name([c.flags if c else {} for c in compared], names, absent="")
             variables["course.variance"] = on_axes(variances, *labels, index)
             variables["course.flag"] = on_axes(flags, "course.observable", index)
+        if any(c and c.margins for c in compared):
+            margins = _by_name([c.margins if c else {} for c in compared], names)
+            variables["course.margin"] = on_axes(margins, f"{kind}.observable", index)
 
     coordinates |= {name: _labels(values) for name, values in axes.items()}
     attributes = {"name": outline.name, "model": outline.model, "axes": list(axes)}

@@ -16,6 +16,7 @@ from kmc_epr.estimates.statistics import (
     estimate_after_burn_in,
     estimate_between,
     find_burn_in,
+    paired_bounds,
     variance_between,
 )
 from kmc_epr.formats.run_table import evenly
@@ -43,6 +44,8 @@ from kmc_epr.summary.source import (
 FEWEST_ALIKE = 8  # fewer runs may all have one value by chance
 REFUTING_WIDTHS = 3  # half-widths from 0: a bias so clear overrules a proof
 
+Pairs = dict[str, tuple[Array, Array]]  # by observable: split and unsplit runs, as [pair, sample]
+
 
 def _runs(source: Source, setup: SetUp | None, times: Array | None) -> Runs | None:
     if not setup or not setup.seeds:
@@ -59,6 +62,18 @@ def _runs(source: Source, setup: SetUp | None, times: Array | None) -> Runs | No
         starts = [*outline.starts] * (len(series[outline.history]) // len(outline.starts))
         skip = max(find_burn_in((series[name] for name in deciding), starts), 1)
     return Runs(series, skip, outline.is_transient)
+
+
+def _pairs(outline: Outline, setup: SetUp, split: Runs | None, serial: Runs | None) -> Pairs:
+    """A reference may have more runs than this set-up, and those have no partner."""
+    if not (outline.is_paired and split and serial):
+        return {}
+    seeds, pairs = len(setup.seeds), {}
+    for name in set(outline.observables) & split.series.keys() & serial.series.keys():
+        own, unsplit = split.series[name], serial.series[name]
+        partners = [runs[: len(own) // seeds] for runs in np.split(unsplit, seeds)]
+        pairs[name] = own, np.concatenate(partners)
+    return pairs
 
 
 def flagged(row: Row, flag: str) -> Row:
@@ -110,12 +125,20 @@ def _at_rest(estimate: Estimate, stopped_share: float) -> Estimate:
 
 
 def _bias_rows(
-    outline: Outline, setup: SetUp, split: list[Row], serial: list[Row], facts: dict[str, Any]
+    outline: Outline,
+    setup: SetUp,
+    split: list[Row],
+    serial: list[Row],
+    pairs: Pairs,
+    facts: dict[str, Any],
 ) -> list[Row]:
     """Lists the biases and the reference's values, from both processes' observables."""
     estimates = {row.quantity: _at_rest(row.estimate, facts[STOPPED]) for row in split}
     references = {row.quantity: _at_rest(row.estimate, facts[REFERENCE_STOPPED]) for row in serial}
     biases = {name: difference(estimates[name], mean) for name, mean in references.items()}
+    for name, (own, unsplit) in pairs.items():
+        value, low, high = map(float, paired_bounds(own[:, -1], unsplit[:, -1]))
+        biases[name] = replace(biases[name], value=value, ci_low=low, ci_high=high)
     provable = [name for name in biases if name not in outline.overlaps]
     # A proof rests on the model's detailed balance, whose check sees only small patches.
     is_proved = setup.no_bias and not any(_is_clear(biases[name]) for name in provable)
@@ -145,7 +168,9 @@ def side_by_side(split: Array | None, serial: Array | None) -> Array:
     return np.stack([split, serial, difference_of_bounds(split, serial)])
 
 
-def _courses(outline: Outline, shown: Runs, split: Runs | None, serial: Runs | None) -> Curves:
+def _courses(
+    outline: Outline, shown: Runs, split: Runs | None, serial: Runs | None, pairs: Pairs
+) -> Curves:
     time = shown.series["time"]
     kept = evenly(len(time), outline.most_times or len(time))
     course = Curves(time[kept], {})
@@ -156,6 +181,8 @@ def _courses(outline: Outline, shown: Runs, split: Runs | None, serial: Runs | N
             (course.variances, variance_between),
         ):
             curves[name] = side_by_side(*(None if x is None else bounds(x) for x in both))
+        if name in pairs:
+            course.values[name][-1] = paired_bounds(*(values[:, kept] for values in pairs[name]))
         sides, bias = [values for values in both if values is not None], course.values[name][-1]
         is_short = np.any([are_too_few(values) for values in sides], axis=0)
         if min(map(len, sides)) < FEWEST_ALIKE:
@@ -179,6 +206,7 @@ def summarise_setup(source: Source, setup: SetUp) -> PointSummary:
     if setup.times is not None:
         summary.facts[END] = setup.times[-1]
     split, serial = _runs(source, setup, setup.times), _runs(source, setup.reference, setup.times)
+    pairs = _pairs(outline, setup, split, serial)
     if shown := split or serial:
         summary.rows = _observed_rows(outline, shown, setup.heading, source.errors(setup, shown))
         summary.curves = _history(outline, shown)
@@ -186,12 +214,12 @@ def summarise_setup(source: Source, setup: SetUp) -> PointSummary:
         summary.facts[STOPPED] = source.stopped_share(setup, shown)
         summary.facts["burn_in"] = shown.series["time"][shown.skip]
         if outline.is_transient:
-            summary.compared["course"] = _courses(outline, shown, split, serial)
+            summary.compared["course"] = _courses(outline, shown, split, serial, pairs)
     if split and serial and setup.reference and outline.measures_bias:
         observed = [row for row in summary.rows if row.method == setup.heading]
         reference = _observed_rows(outline, serial, REFERENCE, [])
         summary.facts[REFERENCE_CHAINS] = len(serial.series[outline.history])
         summary.facts[REFERENCE_STOPPED] = source.stopped_share(setup.reference, serial)
-        summary.rows += _bias_rows(outline, setup, observed, reference, summary.facts)
+        summary.rows += _bias_rows(outline, setup, observed, reference, pairs, summary.facts)
     source.complete(setup, summary, split, serial)
     return summary

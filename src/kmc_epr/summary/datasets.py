@@ -10,7 +10,7 @@ import xarray as xr
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.run.labels import labelled
-from kmc_epr.run.layout import FRAMES
+from kmc_epr.run.layout import FRAMES, SECONDS
 from kmc_epr.run.store import check_format, verify
 from kmc_epr.study.criterion import Criterion, Invocation
 from kmc_epr.study.names import INVOCATION_FILE
@@ -60,7 +60,10 @@ def _is_netcdf(path: Path) -> bool:
 
 
 def load_dataset(where: str | os.PathLike[str]) -> xr.Dataset:
-    """A study's folder stands for its summary. As in xarray, `encoding` keeps the `source`."""
+    """A study's folder stands for its summary. As in xarray, `encoding` keeps the `source`.
+
+    A job's time is there too, so that two runs of it give identical datasets.
+    """
     path = Path(where)
     if (path / SUMMARY).is_dir():
         path /= SUMMARY
@@ -74,6 +77,8 @@ def load_dataset(where: str | os.PathLike[str]) -> xr.Dataset:
         dataset.attrs = attributes
     dataset = for_users(migrate(dataset.drop_encoding(), path))
     dataset.encoding["source"] = str(path.absolute())
+    if SECONDS in dataset.attrs:
+        dataset.encoding[SECONDS] = dataset.attrs.pop(SECONDS)
     return dataset
 
 

@@ -6,8 +6,9 @@ Each step describes its format as it was released, so it names methods and schem
                    Trace stores only gain attributes.
     Format 2 → 3   A summary gains facts about its points, and attributes for its verdict. A trace
                    store's chains need not be numbered from 0. Both gain what labels.py adds.
-    Format 3 → 4   A transient's summary gains `course.variance` and `course.flag`. A program's
-                   trace gains `rows`, and its `part` counts resets of the clock, not runs.
+    Format 3 → 4   A transient's summary gains `course.variance` and `course.flag`, and a program's
+                   `course.margin`. Traces gain the attribute `core_seconds`. A program's trace
+                   gains `rows`, and its `part` counts resets of the clock, not runs.
 """
 
 import json

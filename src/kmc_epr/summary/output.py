@@ -11,9 +11,17 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.run.layout import FRAMES, versions
 from kmc_epr.run.store import load_arrays, new_store, write_text
 from kmc_epr.study.lattice_plan import LatticePlan
-from kmc_epr.study.names import BOUNDS, CURVE_KINDS, ESTIMATE_COLUMNS, SUMMARY_OF, TEXT_COLUMNS
+from kmc_epr.study.names import (
+    BOUNDS,
+    CURVE_KINDS,
+    ESTIMATE_COLUMNS,
+    SO_FAR,
+    SUMMARY_OF,
+    TEXT_COLUMNS,
+)
 from kmc_epr.study.plan import Job, Stage
 from kmc_epr.summary.aggregate import aggregate
+from kmc_epr.summary.costs import with_costs
 from kmc_epr.summary.datasets import SUMMARY
 from kmc_epr.summary.program_summary import ProgramStores
 from kmc_epr.summary.rate_tables import save_tables
@@ -60,6 +68,7 @@ def save_summary(summary: xr.Dataset, folder: Path) -> None:
 
 
 def summary_of(stage: Stage, results: Path) -> xr.Dataset:
+    stage = with_costs(stage, results)
     if stage.criterion.program:
         return ProgramStores(stage, results).summary()
 
@@ -75,8 +84,9 @@ def summary_of(stage: Stage, results: Path) -> xr.Dataset:
     return aggregate(Simulator(stage, load))
 
 
-def write_summary(stage: Stage, results: Path) -> None:
-    summary, plan = summary_of(stage, results), stage.plan
+def write_summary(stage: Stage, results: Path, so_far: xr.Dataset | None = None) -> None:
+    """`so_far` is the stage's summary, if more rounds are to come."""
+    summary, plan = summary_of(stage, results) if so_far is None else so_far, stage.plan
     for earlier in results.glob(f"{SUMMARY_OF}*"):
         earlier.unlink()
     if isinstance(plan, LatticePlan):
@@ -88,9 +98,9 @@ def write_summary(stage: Stage, results: Path) -> None:
         for job in (*point.jobs, *point.reference)
     ]
     _write_csv(results / "jobs.csv", pd.DataFrame(jobs), {})
-    if stage.criterion.rate_limit.is_per_event and measures_rates(summary):
+    if so_far is None and stage.criterion.rate_limit.is_per_event and measures_rates(summary):
         from kmc_epr.summary.move_rates import with_move_rates  # it loads the simulator
 
         summary = with_move_rates(summary, results)
     save_summary(summary, results)
-    (results / f"{SUMMARY_OF}{plan.stamp}").touch()
+    (results / f"{SUMMARY_OF}{plan.stamp}{'' if so_far is None else SO_FAR}").touch()

@@ -142,6 +142,7 @@ class ProgramSource(Source):
         criterion: Criterion,
         by_interval: Sequence[str] = (),
         overshoot: float = 0.0,
+        is_paired: bool = False,
     ) -> None:
         """`by_interval` are columns whose values depend on the time between rows.
 
@@ -168,9 +169,8 @@ class ProgramSource(Source):
         }
         asked = criterion.model_copy(update={"program": self._program.model_copy(update=seen)})
         told = {"criterion": asked.model_dump_json()}
-        self.outline = Outline(
-            name, model, dict(axes), every, names, names[0], True, most_times=None, attributes=told
-        )
+        outline = Outline(name, model, dict(axes), every, names, names[0], is_transient=True)
+        self.outline = replace(outline, is_paired=is_paired, most_times=None, attributes=told)
 
     def _column(self, found: _Found, values: Array, name: str) -> Array:
         if name in found.names and name not in self._by_interval:
@@ -224,6 +224,7 @@ def _widen(summary: PointSummary, name: str, margin: Array, step_share: float) -
     # The error of a reference with a step falls at least as fast as that step.
     margin = np.where(is_alike, 0, margin + abs(bias[0]) * step_share / (1 - step_share))
     bias[1:] += [-margin, margin]
+    course.margins[name] = margin
     bias[:, np.isnan(margin)] = nan
     course.flags[name][np.isnan(bias[0])] = NO_DATA
     for index, row in enumerate(summary.rows):

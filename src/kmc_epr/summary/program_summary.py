@@ -116,6 +116,7 @@ class ProgramStores:
             stage.criterion,
             sorted({name for found in references for name in found.get(BY_INTERVAL, ())}),
             stage.round.overshoot,
+            is_paired=True,
         )
         return aggregate(source)
 

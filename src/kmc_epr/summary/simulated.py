@@ -173,6 +173,7 @@ class Simulator(Source):
             conserved=_conserved(plan),
             overlaps=list(map(overlap_name, extras.lags)),
             measures_bias=bool(comparing(study.methods)),
+            is_paired=study.run.is_transient,
             attributes={
                 "states": list(plan.model.states),
                 "budget": study.run.budget,

@@ -50,6 +50,7 @@ class Outline:
     conserved: Sequence[str] = ()  # the observables that cannot change
     overlaps: Sequence[str] = ()  # those of two times, whose bias no symmetry rules out
     measures_bias: bool = True  # if not, a reference is only drawn beside its set-up
+    is_paired: bool = False  # a seed's n-th run starts as the reference's n-th does
     most_times: int | None = MOST_TIMES  # of a course; a longer one is thinned
     attributes: dict[str, Any] = field(default_factory=dict)  # more for the summary
 
@@ -83,6 +84,7 @@ class Curves:
     # Only of a course:
     variances: dict[str, Array] = field(default_factory=dict)  # between single runs, likewise
     flags: dict[str, Array] = field(default_factory=dict)  # of the bias, as [x]
+    margins: dict[str, Array] = field(default_factory=dict)  # likewise; see matching.py
 
 
 @dataclass

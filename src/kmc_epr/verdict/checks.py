@@ -170,9 +170,10 @@ def _course_checks(summary: xr.Dataset, names: list[str]) -> xr.Dataset:
     def half_width(variable: str, part: str) -> xr.DataArray:
         return curve(variable, part, "ci_high") - curve(variable, part)
 
-    flag = _by_point(
-        summary, summary["course.flag"].sel({"course.observable": names}), *DIMENSIONS[1:]
-    )
+    def of_bias(values: xr.DataArray) -> xr.DataArray:
+        return _by_point(summary, values.sel({"course.observable": names}), *DIMENSIONS[1:])
+
+    flag = of_bias(summary["course.flag"])
     chains, serial_chains = _fact(summary, CHAINS), _fact(summary, REFERENCE_CHAINS)
     checks = xr.Dataset(
         {
@@ -184,7 +185,7 @@ def _course_checks(summary: xr.Dataset, names: list[str]) -> xr.Dataset:
             "doubt": half_width("course.value", REFERENCE),
             "freedom": np.fmax(np.minimum(chains, serial_chains) - 1, 1),
             "serial_freedom": np.fmax(serial_chains - 1, 1),
-            "split_doubt": half_width("course.value", "split"),
+            "margin": of_bias(summary["course.margin"]) if "course.margin" in summary else 0.0,
             "variance": curve("course.variance", "split"),
             "variance_doubt": half_width("course.variance", "split"),
             "serial_variance": curve("course.variance", REFERENCE),
@@ -302,7 +303,9 @@ def _judged(checks: xr.Dataset, criterion: Criterion) -> xr.Dataset:
 def _scatter(checks: xr.Dataset, summary: xr.Dataset, criterion: Criterion) -> xr.DataArray:
     """The standard deviation between single unsplit runs, in the user's own box."""
     runs, error = _fact(summary, REFERENCE_CHAINS), checks["serial_error"]
-    if criterion.script and criterion.script.sites:
+    if criterion.program:
+        runs = runs * criterion.program.box_share
+    elif criterion.script and criterion.script.sites:
         runs = runs * _fact(summary, "sites") / criterion.script.sites
     return error.where(np.isfinite(error)) * runs**0.5
 
@@ -310,6 +313,7 @@ def _scatter(checks: xr.Dataset, summary: xr.Dataset, criterion: Criterion) -> x
 @np.errstate(divide="ignore", invalid="ignore")
 def checks_of(summary: xr.Dataset, criterion: Criterion) -> tuple[xr.Dataset, Question]:
     """All checks over DIMENSIONS, with some that are not asked for. `point` is in C order."""
+    criterion.check_limit()
     checks = _laid_out(summary)
     if criterion.program and criterion.during:
         checks = _with_end(checks, criterion.during)

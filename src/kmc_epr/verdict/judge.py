@@ -10,6 +10,7 @@ import xarray as xr
 
 from kmc_epr.base.arrays import Array
 from kmc_epr.estimates.estimate import NO_DATA, NOT_EQUILIBRATED, Status
+from kmc_epr.formats.run_table import CLUSTERS
 from kmc_epr.formats.script.stepping import read_sector
 from kmc_epr.methods.observables import ENERGY, is_headline
 from kmc_epr.study import names
@@ -20,9 +21,11 @@ from kmc_epr.study.programs.spparks import sector_command
 from kmc_epr.summary.tables import STEP, points_table, step_axis
 from kmc_epr.verdict.checks import Question, checks_of
 from kmc_epr.verdict.record import (
+    FEWEST_GRAINS,
     Alarm,
     AlarmCheck,
     Check,
+    Covers,
     Judgement,
     SetUpVerdict,
     StepVerdict,
@@ -41,7 +44,6 @@ DECISIVE_WIDTHS = 1.65
 CLOSEST = 0.25  # as a share of the limit: a bias nearer to it than this is not worth deciding
 SHARP = 0.3  # a half-width, likewise
 OTHER_PHASE = 0.5  # so many fewer of the runs stop than unsplit ones
-FEWEST_GRAINS = 100  # fewer meet their own images, and no longer grow as in a large box
 
 
 def _largest(values: Array, among: Array) -> int:
@@ -136,9 +138,8 @@ def _weigh_undecided(step: StepVerdict, checks: Checks, judged: Array, shown: in
     step.is_near = bool(seems_near.any() and np.nanmax(size + error) < 1 + CLOSEST)
     step.is_biased = bool(((size - half_width > CLOSEST) & (most - size < 1)).any())
     half_width = step.ci_high - step.bias
-    if hasattr(checks, "split_doubt"):  # there is a course
-        noise = np.hypot(checks.split_doubt[shown], checks.doubt[shown])
-        step.is_blurred = bool(2 * noise < half_width < inf)
+    if hasattr(checks, "margin"):  # there is a course
+        step.is_blurred = bool(2 * checks.margin[shown] > half_width)
     if isfinite(half_width) and step.limit and step.flag != NOT_EQUILIBRATED:
         # If the bias is as measured, or 0 where that may be.
         size = 0.0 if step.ci_low <= 0 <= step.ci_high else abs(step.bias)
@@ -168,7 +169,7 @@ def _step_verdict(
     is_open = judgement == Judgement.UNDECIDED and judged.any()
     if alarms or (lacking.any() and judgement != Judgement.BEYOND):
         judgement = Judgement.BEYOND if alarms else Judgement.UNDECIDED
-    dt, longest = facts["dt"], facts[names.LONGEST_STEP]
+    dt, longest, costs = facts["dt"], facts[names.LONGEST_STEP], criterion.costs
     is_unobserved = checks.status[shown] == Status.UNOBSERVED
     step = StepVerdict(
         **vars(_check(checks, shown)),
@@ -179,6 +180,7 @@ def _step_verdict(
         synchronisations=np.divide(facts["synchronisations_per_step"], dt),
         chains=int(facts[names.CHAINS]),
         serial_chains=int(facts[names.REFERENCE_CHAINS]),
+        seconds=costs.by_point.get(facts["point"]) if criterion.program and costs else None,
         stopped=facts[names.STOPPED],
         serial_stopped=facts[names.REFERENCE_STOPPED],
         judgement=judgement,
@@ -243,12 +245,15 @@ def _grains_left(checks: Checks, point: str, criterion: Criterion) -> float | No
     """The number in the unsplit runs at their end, if it is so few that the box limits them."""
     if not (criterion.script and criterion.script.sites):
         return None
-    exists, lattice = checks.status != "", Point.from_json(point).lattice
+    exists = (checks.status != "") & np.isfinite(checks.serial)
     last = dict(zip(checks.observable[exists], checks.serial[exists], strict=True))
-    if "grain_size" in last:
-        count = lattice.sites / last["grain_size"]
+    if criterion.program:
+        count = last.get(CLUSTERS, inf)
+    elif "grain_size" in last:
+        count = Point.from_json(point).lattice.sites / last["grain_size"]
     else:
         # A line of bonds meets a wall once in so many. Heat adds walls, and so domains.
+        lattice = Point.from_json(point).lattice
         width = lattice.unit_cell.coordination / max(last[ENERGY], 1e-9)
         count = lattice.sites / width**lattice.dimension
     return max(count, 1.0) if count < FEWEST_GRAINS else None
@@ -269,7 +274,10 @@ def judge(summary: xr.Dataset, criterion: Criterion) -> list[SystemVerdict]:
     for system, setups in setups_by_system(summary, points):
         teams: dict[object, Team] = {}
         for number, (setup, rows) in enumerate(setups):
-            ranks = [setup[names.RANKS]] if names.RANKS in setup else ranks_of(rows, criterion)
+            ranks = ranks_of(rows, criterion)
+            if names.RANKS in setup:  # a program's stand-in box may serve several
+                ranks = sorted(criterion.script.ranks if criterion.script else ())
+                ranks = ranks or [setup[names.RANKS]]
             keeps_law = bool(rows["keeps_stationary_law"].all())
             option = SetUpVerdict(setup, ranks, rows["conflict"].iloc[0], keeps_law)
             for at, facts in rows.sort_values(STEP, kind="stable").to_dict("index").items():
@@ -288,5 +296,8 @@ def judge(summary: xr.Dataset, criterion: Criterion) -> list[SystemVerdict]:
         present = next((step for step in steps if step.step == criterion.current_step), None)
         grains = _grains_left(checks_at(rows.index[0]), rows["point"].iloc[0], criterion)
         asked = (question.observables, question.during, key)
-        verdicts.append(SystemVerdict(system, *asked, ranked, first, advised, present, grains))
+        covers = Covers.of(pd.concat(own for _, own in setups), criterion)
+        verdicts.append(
+            SystemVerdict(system, *asked, ranked, first, advised, present, grains, covers)
+        )
     return verdicts

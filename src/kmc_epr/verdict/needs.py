@@ -1,13 +1,15 @@
 """What the next round should add, so that the verdict on the bias is decided."""
 
+from collections.abc import Sequence
 from math import inf
 from pathlib import Path
+from typing import NamedTuple
 
 import xarray as xr
 
 from kmc_epr.estimates.estimate import NOT_EQUILIBRATED, Status
 from kmc_epr.study.criterion import Objection
-from kmc_epr.study.plan import Needs, Round, Stage
+from kmc_epr.study.plan import Needs, Stage
 from kmc_epr.summary.datasets import criterion_of
 from kmc_epr.summary.output import summary_of
 from kmc_epr.summary.program_summary import ProgramStores
@@ -36,10 +38,15 @@ def _is_stuck(step: StepVerdict, most_chains: int) -> bool:
     )
 
 
-def _worth_more_chains(team: Team, most_chains: int) -> list[StepVerdict]:
-    """Below the first step that cannot be advised: those undecided, or within by few runs."""
-    found = []
+def _worth_more_chains(team: Team, most_chains: int, urgent: float) -> list[StepVerdict]:
+    """Below the first step that cannot be advised: those undecided, or within by few runs.
+
+    Steps above the `urgent` one wait until the others are decided.
+    """
+    found: list[StepVerdict] = []
     for steps in by_step(team):
+        if found and steps[0].step > urgent:
+            break
         doubtful = [step for step in steps if not step.is_safe]
         if any(_rules_out(s, most_chains) or _is_stuck(s, most_chains) for s in doubtful):
             break
@@ -48,10 +55,11 @@ def _worth_more_chains(team: Team, most_chains: int) -> list[StepVerdict]:
 
 
 def _needs(verdicts: list[SystemVerdict], summary: xr.Dataset) -> Needs:
-    sampling = criterion_of(summary).sampling
+    sampling = (criterion := criterion_of(summary)).sampling
+    urgent = (sampling.core_minutes and criterion.current_step) or inf
     most, more, smaller = sampling.seeds * (sampling.max_chains or 0), set[str](), set[str]()
     for verdict in verdicts:
-        wanted = [step for team in verdict.teams for step in _worth_more_chains(team, most)]
+        wanted = [step for team in verdict.teams for step in _worth_more_chains(team, most, urgent)]
         more |= {step.point for step in wanted}
         if wanted or verdict.advised:
             continue
@@ -84,27 +92,34 @@ def _unreconciled(probes: list[StepVerdict], doubting: list[StepVerdict]) -> Obj
     return None
 
 
-def _needs_of_program(stores: ProgramStores, has_probes: bool) -> Needs:
+class Known(NamedTuple):
+    """What a round has shown. There is no summary while the reference is at fault or untested."""
+
+    needs: Needs
+    summary: xr.Dataset | None = None
+    verdicts: Sequence[SystemVerdict] = ()
+
+
+def _of_program(stores: ProgramStores, has_probes: bool) -> Known:
     """The reference comes first, since an application can lose its physics without sectors."""
     if objection := stores.objection():
-        return Needs((), (), objection=objection)
+        return Known(Needs((), (), objection=objection))
     summary = stores.summary()
     verdicts = judge(summary, criterion_of(summary))
     doubting = [step for step in _smallest_steps(verdicts) if step.judgement == Judgement.BEYOND]
     if doubting and has_probes:
         if (probes := stores.summary_of_probes()) is None:
-            return Needs((), (), other_probe=True)
+            return Known(Needs((), (), other_probe=True))
         found = _smallest_steps(judge(probes, criterion_of(probes)))
         if objection := _unreconciled(found, doubting):
-            return Needs((), (), objection=objection)
+            return Known(Needs((), (), objection=objection))
     points = [step.point for step in doubting]
-    return _needs(verdicts, summary)._replace(doubting=points, overshoot=stores.overshoot())
+    needs = _needs(verdicts, summary)._replace(doubting=points, overshoot=stores.overshoot())
+    return Known(needs, summary, verdicts)
 
 
-def next_round(stage: Stage, results: Path) -> Round | None:
-    """What follows once this stage's jobs have run, unless nothing that is needed can be added."""
+def known_after(stage: Stage, results: Path) -> Known:
     if stage.criterion.program:
-        needs = _needs_of_program(ProgramStores(stage, results), bool(stage.probes))
-    else:
-        needs = needs_of(summary_of(stage, results))
-    return stage.plan.after(stage.round, needs)
+        return _of_program(ProgramStores(stage, results), bool(stage.probes))
+    verdicts = judge(summary := summary_of(stage, results), criterion_of(summary))
+    return Known(_needs(verdicts, summary), summary, verdicts)

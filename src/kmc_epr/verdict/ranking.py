@@ -29,6 +29,7 @@ from kmc_epr.summary.tables import (
     is_transient,
     rows_of,
 )
+from kmc_epr.verdict.record import Covers
 from kmc_epr.verdict.search import (
     Cap,
     NoEntropy,
@@ -102,6 +103,7 @@ class Ranking:
     system: Labels
     tolerance: float  # per site and unit time
     options: list[Option]
+    covers: Covers
 
 
 def _why_no_step(
@@ -258,6 +260,11 @@ def rank_options(
         )
     options = _options([setups for _, setups in systems], criterion, remains, cores)
     return [
-        Ranking(system, float(np.nan_to_num(tolerance)), sorted(own, key=_rank))
-        for (system, _), tolerance, own in zip(systems, tolerances, options, strict=True)
+        Ranking(
+            system,
+            float(np.nan_to_num(tolerance)),
+            sorted(own, key=_rank),
+            Covers.of(pd.concat(rows for _, rows in setups), criterion),
+        )
+        for (system, setups), tolerance, own in zip(systems, tolerances, options, strict=True)
     ]

@@ -2,12 +2,19 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
-from typing import Any
+from typing import Any, Self
 
+import pandas as pd
+
+from kmc_epr.study.criterion import Criterion
+from kmc_epr.study.names import END
+from kmc_epr.study.point import Point
+from kmc_epr.study.writing import round_down
 from kmc_epr.verdict.setups import SpparksAdvice
 
 # So many runs can miss what happens in 3 of as many, whatever its effect.
 FEWEST_RUNS = 128
+FEWEST_GRAINS = 100  # fewer meet their own images, and no longer grow as in a large box
 
 
 class Judgement(StrEnum):
@@ -24,6 +31,27 @@ class Alarm(StrEnum):
     CHANGE = auto()
     SCATTER = auto()
     STOPPED = auto()
+
+
+@dataclass
+class Covers:
+    """What was studied, as far as that is known."""
+
+    width: int | None  # the sectors' narrowest side, in unit cells
+    time: float | None  # the last
+    widths: tuple[int, ...]  # that sector's sides, along each axis that is cut
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame, criterion: Criterion) -> Self:
+        if program := criterion.program:
+            time: float | None = round_down(rows[END].min(), 3)
+            widths = program.widths
+        else:
+            points = rows["point"].unique() if "cell_width" in rows else ()
+            partitions = (Point.from_json(point).partition for point in points)
+            every = (tuple(own.narrowest[axis] for axis in own.cut_axes) for own in partitions)
+            widths, time = min(filter(None, every), key=sorted, default=()), criterion.sampling.time
+        return cls(min(widths, default=None), time, widths)
 
 
 @dataclass
@@ -56,6 +84,7 @@ class StepVerdict(Check):
     synchronisations: float  # per unit time
     chains: int
     serial_chains: int
+    seconds: float | None  # of one core, for one run of a program
     stopped: float  # the share of the runs that were absorbed or frozen, or ended early
     serial_stopped: float
     judgement: Judgement
@@ -140,6 +169,7 @@ class SystemVerdict:
     advised: StepVerdict | None
     present: StepVerdict | None
     grains_left: float | None  # in a box that is smaller than the user's, if they are few
+    covers: Covers
 
     @property
     def options(self) -> list[SetUpVerdict]:

@@ -22,10 +22,10 @@ def compile_surveyor(job: LatticeJob) -> None:
 
 
 def decide(stage: Stage, results: Path, decision: str) -> None:
+    from kmc_epr.report.rounds import end_round
     from kmc_epr.run.store import write_text
-    from kmc_epr.verdict.needs import next_round
 
-    write_text(Path(decision), json.dumps(next_round(stage, results)))
+    write_text(Path(decision), json.dumps(end_round(stage, results)._asdict()))
 
 
 def summarise(stage: Stage, results: Path) -> None:

@@ -20,7 +20,6 @@ from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.locks import Busy, locked
 from kmc_epr.report.figures.catalogue import Figure, planned_figures
 from kmc_epr.report.settings import ReportSettings
-from kmc_epr.study.cost import refuse_excess
 from kmc_epr.study.loading import program_kind
 from kmc_epr.study.names import CURVE_KINDS, VERDICTS_FILE
 from kmc_epr.study.plan import Job, Plan, Round, Stage
@@ -98,9 +97,7 @@ def begin_run(plan: Plan, results: Path, cores: int | None) -> None:
     if handed_over:
         return
     until_exit.enter_context(holding(plan, Path()))
-    if not plan.loaded.is_forced:
-        costs = [job.cost for job in plan.first_stage.missing_jobs(results)]
-        refuse_excess(costs, cores, results, f"--config {FORCE_KEY}=true")
+    plan.guard(results, cores, f"--config {FORCE_KEY}=true")
 
 
 class Progress:
@@ -115,7 +112,7 @@ class Progress:
         self.curve_files = ["profile.csv", *curves]
 
     def decision(self, number: int | str) -> str:
-        """The file that ends a round, with the next `Round` or null.
+        """The file that ends a round, with the next `Round` or null, and a line of news.
 
         Its name holds the plan's stamp, so one that a killed run has left still holds.
         """
@@ -127,10 +124,14 @@ class Progress:
         while self._plan.has_rounds:
             if not (path := self._results / self.decision(len(stages))).exists():
                 return stages, False
-            if (decision := path.read_text()) == json.dumps(None):
+            if not (decided := json.loads(path.read_bytes())["round"]):
                 break
-            stages.append(self._stage(decision))
+            stages.append(self._stage(json.dumps(decided)))
         return stages, True
+
+    def news(self, number: int | str) -> str:
+        """What was known after this round, unless the next had nothing left to run."""
+        return json.loads((self._results / self.decision(number)).read_bytes())["news"]
 
     def job(self, digest: str) -> Job:
         if digest not in self._jobs:

@@ -5,12 +5,13 @@ Whatever could give SPPARKS other dynamics than ours is refused, by its name and
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from math import ceil, prod
+from math import prod
 from pathlib import Path
 from typing import NamedTuple
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.script.applications import KINDS
+from kmc_epr.formats.script.box import Box
 from kmc_epr.formats.script.stepping import SOLVER, Run, Sector, Stepping
 from kmc_epr.formats.script.walk import CONTROL, OUTPUT, Command, Script
 from kmc_epr.lattice.catalogue import UNIT_CELLS
@@ -25,7 +26,6 @@ ANYWHERE = ("variable", "include", "reset_time", "run")
 
 LATTICES = [name for name in UNIT_CELLS if name != "honeycomb"]
 SITE_VALUE = ("site", "i1")
-ALIGNED_WITHIN = 1e-4  # of a unit cell, as in SPPARKS
 MOST_UNIT_CELLS, MOST_SITES = 2**31 - 1, 2**63 - 1  # along an axis, and in all, as in SPPARKS
 CLOCK_RESOLUTION = 1e-12  # a smaller share of the clock's time is lost to rounding
 
@@ -83,42 +83,13 @@ def _check_runs(runs: Sequence[Run]) -> None:
             raise run.command.refusal("with `pre no`, SPPARKS misses a change of sectors or sweep")
 
 
-class Box(NamedTuple):
-    name: str  # of its region
-    lattice: Lattice
-    lengths: list[float]  # of its sides, rounded as in SPPARKS
-    is_aligned: bool  # its open sides lie on the faces of unit cells
-
-
-def _is_whole(unit_cells: float) -> bool:
-    return abs(unit_cells - round(unit_cells)) < ALIGNED_WITHIN
-
-
-def _box(lattice: Command, region: Command, boundary: Command | None) -> Box:
-    _check_choice(lattice, lattice.word(0), LATTICES, "lattice")
-    if region.word(1) != "block":
-        raise region.refusal("the box must be a block")
-    cell = UNIT_CELLS[lattice.word(0)]
-    periodic = tuple(not boundary or boundary.word(axis) == "p" for axis in range(cell.dimension))
-    shape, lengths, is_aligned = [], [], True
-    for axis, is_periodic in enumerate(periodic):
-        low, high = region.number(2 + 2 * axis), region.number(3 + 2 * axis)
-        unit = cell.sides[axis] * lattice.number(1)
-        lengths.append(unit * high - unit * low)
-        if not is_periodic:  # its sites are counted from the origin
-            shape.append(ceil(high - 1e-9) - ceil(low - 1e-9))
-            is_aligned = is_aligned and _is_whole(low) and _is_whole(high)
-        elif _is_whole(high - low):
-            shape.append(round(high - low))
-        else:
-            raise region.refusal("a periodic side must hold a whole number of unit cells")
-    if len(cell.sites) > 1 and not is_aligned:
-        raise region.refusal("an open side cuts through unit cells; use whole numbers")
-    if min(shape) < 1:
-        raise region.refusal("it holds no sites")
-    if max(shape) > MOST_UNIT_CELLS or prod(shape) * len(cell.sites) > MOST_SITES:
-        raise region.refusal("it holds more sites than SPPARKS can count")
-    return Box(region.word(0), Lattice(cell, tuple(shape), periodic), lengths, is_aligned)
+def _lattice(command: Command, box: Box) -> Lattice:
+    cell = UNIT_CELLS[command.word(0)]
+    if len(cell.sites) > 1 and not box.is_aligned:
+        raise box.region.refusal("an open side cuts through unit cells; use whole numbers")
+    if max(box.shape) > MOST_UNIT_CELLS or prod(box.shape) * len(cell.sites) > MOST_SITES:
+        raise box.region.refusal("it holds more sites than SPPARKS can count")
+    return Lattice(cell, box.shape, box.periodic)
 
 
 class Start(NamedTuple):
@@ -182,7 +153,8 @@ class Physics:
     """The one model, box, start and step that all of a script's runs have."""
 
     def __init__(self, script: Script) -> None:
-        self.runs = Stepping(script).runs
+        self.stepping = Stepping(script)
+        self.runs = self.stepping.runs
         self._read_application(script)  # first, since another one brings commands of its own
         lasting = [run for run in self.runs if run.duration != 0]
         if not lasting:
@@ -236,8 +208,10 @@ class Physics:
         regions = {command.word(0): command for command in commands if command.name == "region"}
         if not (region := regions.get(self._needed("create_box").word(0))):
             raise self.settings["create_box"].refusal("no region has this name")
-        self.box = _box(self._needed("lattice"), region, self.settings.get("boundary"))
-        self.lattice = self.box.lattice
+        lattice = self._needed("lattice")
+        _check_choice(lattice, lattice.word(0), LATTICES, "lattice")
+        self.box = Box.read(lattice, region, self.settings.get("boundary"))
+        self.lattice = _lattice(lattice, self.box)
         self.start = _created(self._needed("create_sites"), self.box)
         for command in commands:
             if command.name == "set":
@@ -273,7 +247,7 @@ class Physics:
                 "an ordered sweep has other dynamics than kinetic Monte Carlo; only `sweep "
                 "random` and the solvers are supported"
             )
-        if self.app in ("potts/neighonly", "diffusion off hop"):
+        if self.app == "diffusion off hop":
             raise sweep.refusal(
                 f"under a sweep, none of our models has the rates of {self.app}; it is supported "
                 "with a solver"

@@ -98,6 +98,11 @@ class Stepping:
         return max(prod(self.grid), 1)
 
     @property
+    def duration(self) -> float:
+        """Adds up its runs, or gives 0 if the script alone cannot tell."""
+        return total if (total := sum(run.duration for run in self.runs)) > 0 else 0.0
+
+    @property
     def sweeps(self) -> set[str]:
         return {run.sweep for run in self.runs}
 
@@ -107,14 +112,14 @@ class Stepping:
         return self.is_off_lattice or not self.sweeps <= {SOLVER, "random"}
 
     @property
-    def sectors(self) -> int:
-        return 2 ** HALVED_AXES.get(self.word, min(self.dimension, 3))
+    def halved_axes(self) -> int:
+        return HALVED_AXES.get(self.word, min(self.dimension, 3))
 
     def grid_for(self, ranks: int) -> tuple[int, ...]:
         """Gives the script's grid of ranks if it fits, one that its sectors allow, or none."""
         if self.grid and prod(self.grid) == ranks:
             return self.grid
-        if ranks == 1 or HALVED_AXES.get(self.word, self.dimension) >= self.dimension:
+        if ranks == 1 or self.halved_axes >= self.dimension:
             return ()
         if self.word == "2":
             return ranks, 1, 1

@@ -252,10 +252,19 @@ class _Route:
 class Script:
     """A script's commands, each as often as it is reached, and the lines of its files."""
 
-    def __init__(self, path: Path, variables: Mapping[str, str], elsewhere: Path = Path()) -> None:
-        """Takes the variables of the command line. Files are sought beside it, then `elsewhere`."""
-        self.path, self.variables = path, dict(variables)
-        self.files = {path.name: _read_lines(path.name, path)}
+    def __init__(
+        self,
+        path: Path,
+        variables: Mapping[str, str],
+        elsewhere: Path = Path(),
+        edits: Mapping[Line, str] | None = None,
+    ) -> None:
+        """Takes the variables of the command line. Files are sought beside it, then `elsewhere`.
+
+        `edits` has other texts for some lines.
+        """
+        self.path, self.variables, self._edits = path, dict(variables), edits or {}
+        self.files = {path.name: self._read(path.name, path)}
         self.commands: list[Command] = []
         self.guesses: Counter[Line] = Counter()
         given = {name: _Variable([value]) for name, value in variables.items()}
@@ -264,6 +273,10 @@ class Script:
             route = self._routes.pop()
             for line in route.lines():
                 self._take(route, line, (path.parent, elsewhere))
+
+    def _read(self, file: str, path: Path) -> list[Line]:
+        lines = _read_lines(file, path)
+        return [line._replace(text=self._edits.get(line, line.text)) for line in lines]
 
     def named(self, name: str) -> list[Command]:
         return [command for command in self.commands if command.name == name]
@@ -302,7 +315,7 @@ class Script:
         if command.fault:
             raise command.fault
         if (file := command.place_of(command.word(0))) not in self.files:
-            self.files[file] = _read_lines(file, command.file(command.word(0)))
+            self.files[file] = self._read(file, command.file(command.word(0)))
         return self.files[file]
 
     def _target_of(self, jump: Command) -> tuple[list[Line], int]:

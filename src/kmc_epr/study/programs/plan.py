@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from math import prod
+from math import inf, prod
 from typing import Any, Self
 
 from kmc_epr.base import limits
+from kmc_epr.base.amounts import MINUTE
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.base.version import NUMERICS_VERSION
 from kmc_epr.study.cost import BASE_MB, ROUND_JOB_SECONDS, STORE_MB, Cost
@@ -31,11 +32,10 @@ from kmc_epr.study.point import digest
 from kmc_epr.study.programs.program import Launch, Program, Splitting
 from kmc_epr.study.programs.schema import CommandStudy, SpparksStudy
 
-LAUNCH_SECONDS = 0.5  # of MPI
+LAUNCH_SECONDS = 0.25  # of each rank, if MPI starts it
 LONGER_IF_PARALLEL = 10  # such a job cannot share a submission with others
 MOST_RUNS_IN_A_JOB = 256  # they are in memory together
 RUN_MB = 0.005
-DENSER = 10  # times as many rows in the reference
 # SPPARKS takes seeds up to 900,000,000. The stride is prime to their number, so none comes twice.
 SEEDS, SEED_STRIDE = 899_000_000, 104_729
 
@@ -56,10 +56,15 @@ class ProgramJob(Job):
     chains: range  # the numbers of its runs, among those of this seed and point
     timeout: float | None  # as in the study
     overshoot: float  # of a reference: how long it goes on after the script's end
+    affordable_seconds: float  # of one run: the budget does not reach for a longer one
 
     @property
     def ranks(self) -> int:
         return self.splitting.ranks
+
+    @property
+    def runs(self) -> int:
+        return len(self.chains)
 
     @property
     def seconds(self) -> float:
@@ -67,12 +72,10 @@ class ProgramJob(Job):
         return self.cost.seconds / len(self.chains)
 
     def launch(self, chain: int) -> Launch:
-        first = int(digest([self.splitting, self.is_reference, self.seed]), 16)
-        every = self.program.every
-        if every and self.is_reference:
-            every /= DENSER
-        seed = 1 + (first + SEED_STRIDE * chain) % SEEDS
-        return Launch(self.splitting, seed, every, not self.splitting.is_split, self.overshoot)
+        """All set-ups have the same seeds, and so where the seed decides it, the same starts."""
+        seed = 1 + (int(digest([self.seed]), 16) + SEED_STRIDE * chain) % SEEDS
+        launch = self.program.launch(self.splitting, seed, self.is_reference)
+        return launch._replace(overshoot=self.overshoot)
 
     @cached_property
     def store(self) -> str:
@@ -101,6 +104,10 @@ class ProgramPoint(PlannedPoint[ProgramJob]):
     splitting: Splitting
 
 
+def launch_seconds(ranks: int) -> float:
+    return LAUNCH_SECONDS * ranks if ranks > 1 else 0.0
+
+
 def _jobs(
     loaded: LoadedProgram,
     program: Program,
@@ -108,11 +115,17 @@ def _jobs(
     is_reference: bool = False,
     overshoot: float = 0.0,
 ) -> list[ProgramJob]:
-    model, runs = loaded.study.model, loaded.study.run.chains
-    seconds = runs * (model.seconds + (LAUNCH_SECONDS if how.ranks > 1 else 0))
-    cost = Cost(seconds, BASE_MB + model.memory_mb, STORE_MB + runs * RUN_MB, how.ranks, seconds)
-    job = ProgramJob(program, how, is_reference, range(runs), model.timeout, overshoot, cost=cost)
-    return [replace(job, seed=seed) for seed in loaded.study.sweep.seed]
+    model, run, seeds = loaded.study.model, loaded.study.run, loaded.study.sweep.seed
+    timed = model.reference_seconds if is_reference else model.step_seconds.get(how.step)
+    seconds = run.chains * ((timed or model.seconds) + launch_seconds(how.ranks))
+    disk_mb, affordable = STORE_MB + run.chains * RUN_MB, inf
+    cost = Cost(seconds, BASE_MB + model.memory_mb, disk_mb, how.ranks, seconds)
+    if run.core_minutes and not loaded.is_forced:
+        affordable = run.core_minutes * MINUTE / (run.chains * len(seeds))
+    job = ProgramJob(
+        program, how, is_reference, range(run.chains), model.timeout, overshoot, affordable
+    )
+    return [replace(job, seed=seed, cost=cost) for seed in seeds]
 
 
 def _point(
@@ -122,7 +135,7 @@ def _point(
     how: Splitting,
     is_spare: bool = False,
 ) -> ProgramPoint:
-    place = variables | {RANKS: how.ranks, how.key: how.step}
+    place = variables | {RANKS: max(program.stands_for, default=how.ranks), how.key: how.step}
     jobs = _jobs(loaded, program, how)
     return ProgramPoint(json.dumps(place), place, jobs, [], is_spare, program, how)
 
@@ -137,7 +150,8 @@ class ProgramPlan(Plan[ProgramPoint]):
         cls, loaded: LoadedProgram, programs: Sequence[tuple[dict[str, Label], Program]]
     ) -> Self:
         sweep = loaded.study.sweep
-        (key, steps), ranks = step_axis(sweep.dt, sweep.nstop), sorted(sweep.ranks)
+        key, steps = step_axis(sweep.dt, sweep.nstop)
+        ranks = [1] if programs[0][1].stands_for else sorted(sweep.ranks)
         if (count := prod(map(len, (programs, ranks, steps, sweep.seed)))) > limits.JOBS:
             raise KmcEprError(
                 f"sweep: {count:,} jobs are past the limit of {limits.JOBS:,}; split the study"
@@ -149,7 +163,11 @@ class ProgramPlan(Plan[ProgramPoint]):
             for (variables, program), count, step in every
         ]
         (plan := cls(loaded, points, programs)).check()
+        plan.first_stage.criterion.check_limit()
         return plan
+
+    def first_round_fits(self, seconds: float, budget: float) -> bool:
+        return seconds <= budget and not self.loaded.study.model.lower_bounds
 
     @property
     def has_rounds(self) -> bool:
@@ -195,8 +213,12 @@ class ProgramPlan(Plan[ProgramPoint]):
             stand_in_key=reference.key,
             objection=now.objection,
             caveats=program.caveats(study.sweep.ranks),
+            widths=program.widths if len({p.widths for _, p in self.programs}) == 1 else (),
+            box_share=program.box_share,
+            assumed_uniform=program.assumed_uniform,
         )
-        return Criterion(**dict(study.report), sampling=self.sampling, program=own)
+        asked: dict[str, Any] = dict(study.report) | {"script": program.original}
+        return Criterion(**asked, sampling=self.sampling(now), program=own)
 
     def after(self, now: Round, needs: Needs) -> Round | None:
         # Nothing else is worth running until the reference is known to be sound.
@@ -226,7 +248,7 @@ class ProgramPlan(Plan[ProgramPoint]):
         return {"name": settings.pop("name"), "model": model} | settings
 
     def warnings(self) -> list[str]:
-        sampling = self.sampling
+        sampling = self.first_stage.criterion.sampling
         if (runs := sampling.chains * sampling.seeds) >= FEW_CHAINS or sampling.max_chains:
             return []
         return [

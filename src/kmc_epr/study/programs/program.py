@@ -9,8 +9,10 @@ from typing import NamedTuple
 from kmc_epr.formats.run_table import RunTable
 from kmc_epr.study.plan import SPARE_PARTS, part_of
 from kmc_epr.study.programs.inputs import InputFile
+from kmc_epr.study.schema import ScriptSection
 
 MUCH_SMALLER = 10  # times: a step that stands in for the unsplit process, than any that is studied
+DENSER = 10  # times as many rows in the reference
 
 
 class Splitting(NamedTuple):
@@ -47,11 +49,25 @@ class Program(ABC):
     sectors = 0  # in a step, if that is known
     can_go_on = False  # after its end, to cover the overshoot of long steps
     unwatched = ""  # the code behind it whose changes would go unseen, unless the study lists it
+    original: ScriptSection | None = None  # what the user runs, if ours are smaller or shorter
+    # As in OwnProgram:
+    widths: tuple[int, ...] = ()
+    box_share = 1.0
+    assumed_uniform = ""
 
     @property
     @abstractmethod
     def identity(self) -> object:
         """All that decides its numbers besides its inputs, as plain data."""
+
+    @property
+    def stands_for(self) -> list[int]:
+        """The numbers of ranks for which its runs on one rank stand in, if they do."""
+        return sorted(self.original.ranks) if self.original else []
+
+    def launch(self, how: Splitting, seed: int, is_reference: bool) -> Launch:
+        every = self.every / DENSER if self.every and is_reference else self.every
+        return Launch(how, seed, every, is_exact=not how.is_split)
 
     @abstractmethod
     def command(self, launch: Launch) -> list[str]: ...

@@ -11,6 +11,7 @@ from kmc_epr.study.schema import BaseRun, BaseStudy, BaseSweep, Chains, StudySec
 from kmc_epr.study.values import WHOLE, Names, Positive, one_of, some_of
 
 UNSPLIT, SMALL_STEP = "unsplit", "small_step"
+WHOLE_BOX, SUBDOMAIN = "whole", "subdomain"
 
 
 def _as_texts(value: Any) -> list[str]:
@@ -24,8 +25,14 @@ class ProgramSection(StudySection):
     """Files or folders to copy beside each run. A change to one reruns the jobs."""
     seconds: Positive = 1.0
     """About what one run takes on one core. Jobs and their requests are sized by it."""
+    step_seconds: dict[Positive, Positive] = {}
+    """The same for each step that has been timed."""
+    reference_seconds: Positive | None = None
+    """The same for the reference."""
     memory_mb: Positive = 500.0
     """About what one run needs."""
+    lower_bounds: bool = False
+    """Whether a run takes more than those, by an unknown amount, since the trial was stopped."""
     timeout: Positive | None = None
     """The seconds after which a run counts as hung."""
 
@@ -44,6 +51,10 @@ class SpparksSection(ProgramSection):
     """To add to the script."""
     reference: Annotated[str, one_of((UNSPLIT, SMALL_STEP))] = UNSPLIT
     """small_step, for a box that is too large for one rank."""
+    box: Annotated[str, one_of((WHOLE_BOX, SUBDOMAIN))] = WHOLE_BOX
+    """subdomain, to run one rank's part of the box, on one rank, in place of all of them."""
+    width: Annotated[int, Field(ge=2), WHOLE] | None = None
+    """Narrows the sectors of that subdomain to so many unit cells."""
 
 
 class CommandSection(ProgramSection):
@@ -66,6 +77,8 @@ class ProgramRunSection(BaseRun):
     """A program's runs are compared time by time."""
     chains: Chains = 16
     """Runs of the program for each seed and point."""
+    time: Positive | None = None
+    """Ends a script's runs at this time, in place of its own end."""
 
 
 class ProgramStudy(BaseStudy):

@@ -1,20 +1,26 @@
 """`model.kind: spparks`: any script, run by the user's own binary."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from math import isclose
 from pathlib import Path
 
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.formats.run_table import RunTable
+from kmc_epr.formats.script import reductions
+from kmc_epr.formats.script.applications import Keys
+from kmc_epr.formats.script.box import Box, Layout
 from kmc_epr.formats.script.copies import Changes, Copier, Footprint
 from kmc_epr.formats.script.stepping import SOLVER, Stepping
-from kmc_epr.formats.script.walk import Script
+from kmc_epr.formats.script.walk import Line, Script
 from kmc_epr.formats.spparks_log import read_log
+from kmc_epr.lattice.geometry import shape_label
 from kmc_epr.study.plan import part_of
 from kmc_epr.study.programs import inputs
 from kmc_epr.study.programs.inputs import InputFile, Locate
 from kmc_epr.study.programs.program import MUCH_SMALLER, Launch, Program, Splitting, fill_in
-from kmc_epr.study.programs.schema import SMALL_STEP, SpparksSection
+from kmc_epr.study.programs.schema import SMALL_STEP, SUBDOMAIN, ProgramRunSection, SpparksSection
+from kmc_epr.study.schema import ScriptSection
 
 ROWS = 10  # of a split run, unless the study says
 # An error can level off at long steps, so a step ten times shorter need not be a short one.
@@ -28,6 +34,17 @@ def sector_command(word: str, splitting: Splitting) -> str:
     return f"sector {word if is_split else 'no'}{setting}"
 
 
+def original_keys(whole: Layout, studied: Layout, ranks: Sequence[int], basis: int = 1) -> Keys:
+    """The keys of `report.script` that tell what a stand-in box stands in for."""
+    pairs = zip("xyz", whole.periodic, studied.periodic, strict=False)
+    return {
+        "ranks": dict.fromkeys(ranks, shape_label(studied.cells)),
+        "sites": whole.size * basis,
+        "width": shape_label(whole.widths),
+        "open_axes": "".join(axis for axis, was, is_now in pairs if was != is_now),
+    }
+
+
 class Spparks(Program):
     needs_terminal = True
 
@@ -35,9 +52,11 @@ class Spparks(Program):
         self,
         model: SpparksSection,
         variables: Mapping[str, str],
-        every: float | None,
+        run: ProgramRunSection,
+        ranks: Sequence[int] | None,
         locate: Locate,
     ) -> None:
+        """Without `ranks`, they are those of the script's `processors`."""
         self._binary = inputs.find_executable(model.program, locate, "model.program")
         launcher = inputs.split_words(model.launcher, "model.launcher") if model.launcher else []
         if launcher and os.sep in launcher[0]:  # a run starts in another folder
@@ -47,14 +66,21 @@ class Spparks(Program):
         script = Script(locate(model.script), variables, elsewhere=locate("."))
         self._main, self._variables = script.path.name, script.variables
         self.unused_variables = script.unused_variables()
-        indices = (c.word(0) for c in script.named("variable") if c.word(1) == "index")
-        self.settable_variables = list(dict.fromkeys([*variables, *indices]))
-
         self.stepping = Stepping(script)
-        self.sector_word, self.sectors = self.stepping.word, self.stepping.sectors
-        duration = sum(run.duration for run in self.stepping.runs)
-        self.duration = duration if duration > 0 and not script.guesses else 0.0  # if unknown
-        self.every = every or part_of(self.duration, ROWS) or None
+        self.ranks = sorted(ranks or [self.stepping.ranks])
+        self.sector_word, self.sectors = self.stepping.word, 2**self.stepping.halved_axes
+        self.can_be_shortened = reductions.can_be_shortened(script, self.stepping)
+        self.sets_own_time = reductions.sets_own_time(script)
+        if edits := self._smaller(script, model) | self._shorter(script, run.time):
+            script = Script(script.path, variables, locate("."), edits)
+            self.stepping = Stepping(script)
+        if box := Box.of(script):
+            self.widths = Layout.of(
+                box, self.stepping, [1] if self.stands_for else self.ranks
+            ).widths
+        self._box = box
+        self.duration = self.stepping.duration if not script.guesses else 0.0  # if unknown
+        self.every = run.sample_every or part_of(self.duration, ROWS) or None
 
         footprint = Footprint(script)
         self._copier = Copier(script, self.stepping, footprint.reads_dumps, model.diagnostics)
@@ -69,6 +95,31 @@ class Spparks(Program):
         if inputs.hides_its_program(self._binary, locate(".")):
             self.unwatched = f"what the shell script {self._binary} starts"
 
+    def _smaller(self, script: Script, model: SpparksSection) -> dict[Line, str]:
+        if model.box != SUBDOMAIN:
+            if model.width:
+                raise KmcEprError(f"model.width: it needs `box: {SUBDOMAIN}`")
+            return {}
+        if (why := reductions.why_no_stand_in(script)) or not (box := Box.of(script)):
+            raise KmcEprError(f"model.box: no subdomain can stand in for the box: {why}")
+        (whole := Layout.of(box, self.stepping, self.ranks)).refuse_thin_sectors()
+        studied = whole.subdomain(model.width)
+        self.original = ScriptSection(**original_keys(whole, studied, self.ranks))
+        self.box_share = studied.size / whole.size
+        self.assumed_uniform = reductions.unknown_application(script)
+        return reductions.in_box(script, box, studied)
+
+    def _shorter(self, script: Script, time: float | None) -> dict[Line, str]:
+        if not time or isclose(time, own := self.stepping.duration):
+            return {}
+        if not self.can_be_shortened or time > own:
+            raise KmcEprError(
+                "run.time: it can only shorten a script whose runs follow one another in its own "
+                "file, with no loop or reset of the clock, and no additive application"
+            )
+        self.original = (self.original or ScriptSection()).model_copy(update={"time": own})
+        return reductions.ending_at(script, self.stepping, time)
+
     @property
     def identity(self) -> object:
         return self._plain_copy, self._variables, self.stepping.word, self.stepping.grid
@@ -79,11 +130,17 @@ class Spparks(Program):
         variables = [word for pair in self._variables.items() for word in ("-var", *pair)]
         return [*launcher, str(self._binary), "-in", self._main, *variables]
 
+    def _grid(self, ranks: int) -> tuple[int, ...]:
+        """Gives the numbers for `processors`, unless SPPARKS's own choice must serve."""
+        if (grid := self.stepping.grid_for(ranks)) and self._box:
+            return (*self._box.grid(self.stepping, ranks), 1, 1)[:3]
+        return grid
+
     def scripts(self, launch: Launch) -> dict[str, str]:
         changes = Changes(
             launch.seed,
             sector_command(self.sector_word, launch.splitting),
-            self.stepping.grid_for(launch.splitting.ranks),
+            self._grid(launch.splitting.ranks),
             launch.every,
             # If only the run can tell its length, the walk has had to guess at the clock.
             has_exact_rows=bool(launch.is_exact and launch.every and self.duration),
