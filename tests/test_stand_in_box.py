@@ -118,17 +118,19 @@ def test_the_scatter_is_that_of_the_real_box(tmp_path):
     assert part["scatter"] == pytest.approx(whole["scatter"] / 8**0.5)
 
 
-def chosen(folder, core_minutes, more="", ranks=512, is_whole=False, few_grains_from=inf):
-    """The box's side and the time, if a run takes a microsecond for each site and unit of time."""
+def chosen(folder, core_minutes, more="", ranks=512, is_whole=False, grain_size=0):
+    """The box's side and the time, if a run takes a microsecond for each site and unit of time.
+
+    Grains grow by `grain_size` sites in unit time.
+    """
     (path := folder / "in.big").write_text(BIG.replace("{more}", more))
     stepping, tried = Stepping(script := Script(path, {})), []
     whole = Layout.of(Box.of(script), stepping, [ranks])
 
     def trial(extent):
         tried.append(seconds := 1e-6 * extent.work)
-        time, is_narrowest = extent.time or 1000, extent.width == 16
-        runs_out = is_narrowest and time >= few_grains_from
-        return sizing.Trial(seconds, 10 * time, few_grains_from if runs_out else inf)
+        time, sites = extent.time or 1000, (extent.box or whole).size
+        return sizing.Trial(seconds, 10 * time, sites / (grain_size * time) if grain_size else inf)
 
     request = sizing.Request([ranks], is_whole, core_minutes)
     extents = sizing.extents_of(script, stepping, whole, request, can_run_whole=True)
@@ -146,7 +148,7 @@ def chosen(folder, core_minutes, more="", ranks=512, is_whole=False, few_grains_
         (1200, {}, 46, 1000),
         (400, {}, 32, 1000),
         (20, {}, 32, 50),
-        (20, {"few_grains_from": 8}, 46, 10),
+        (20, {"grain_size": 30}, 62, 5),
         (1e4, {"is_whole": True}, 500, 5),
         (1e4, {"more": "region core sphere 0 0 0 5"}, 500, 5),
         (0.01, {}, 32, 1),

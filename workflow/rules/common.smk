@@ -145,6 +145,12 @@ def all_stores(wildcards):
     return [f"{RESULTS}/{file}" for file in files]
 
 
+def end_round(wildcards, output, log, conda_env):
+    perform(partial(steps.decide, stage_of(wildcards), FOLDER, output[0]), log, conda_env)
+    if news := STUDY.news(wildcards.round):
+        print(news, flush=True)
+
+
 def study_cost():
     return presenting_cost([job.cost for job in STUDY.stages()[0][-1].jobs])
 

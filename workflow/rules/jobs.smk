@@ -109,9 +109,7 @@ checkpoint decide:
     resources:
         **STUDY_REQUESTS,
     run:
-        perform(partial(steps.decide, stage_of(wildcards), FOLDER, output[0]), log, conda_env)
-        if news := STUDY.news(wildcards.round):
-            print(news, flush=True)
+        end_round(wildcards, output, log, conda_env)
 
 
 rule traces:

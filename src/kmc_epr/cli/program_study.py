@@ -114,9 +114,8 @@ class Trials:
         seconds = (2 * split + (self.reference_seconds(extent) or found.whole_seconds)) / 3
         if not (table := found.table) or found.is_lower_bound:
             return Trial(seconds, is_lower_bound=True)
-        times, grains = np.concatenate(table.parts)[:, 0], table.values([CLUSTERS])[:, 0]
         steps = table.count(STEPS_TAKEN) / found.share
-        return Trial(seconds, steps, sizing.few_grains_from(times, grains))
+        return Trial(seconds, steps, sizing.grains_at_end(table.values([CLUSTERS])[:, 0]))
 
 
 def _find_ranks_that_run(trials: Trials, extent: Extent) -> Iterator[str]:

@@ -8,7 +8,7 @@ import os
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
-from math import ceil, floor, inf, isclose, prod
+from math import ceil, floor, isclose, prod
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
@@ -374,7 +374,7 @@ def script_study(
     physics, trials = drafts.physics, Trials(drafts, drafts.key, drafts.step)
     extents = sizing.extents_of(script, physics.stepping, drafts.whole, request, can_run_whole=True)
     if drafts.key == "dt":  # our simulator cuts no fixed step to a shorter run
-        extents = [e for e in extents if (e.time or inf) >= max(STEP_FACTORS) * drafts.step]
+        extents = [e for e in extents if e.end >= max(STEP_FACTORS) * drafts.step]
     try:
         extent = extents[0]
         if trials.by_formula(extent) > request.affordable_seconds:

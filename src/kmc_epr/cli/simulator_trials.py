@@ -7,7 +7,7 @@ from math import inf, prod
 
 from numba.core.event import install_timer
 
-from kmc_epr.cli.sizing import Extent, Trial, few_grains_from, trial_memory_mb
+from kmc_epr.cli.sizing import Extent, Trial, grains_at_end, trial_memory_mb
 from kmc_epr.formats.script.applications import Keys
 from kmc_epr.methods.protocol import Samples
 from kmc_epr.run.layout import STEPS_TAKEN
@@ -63,7 +63,7 @@ class Trials:
         if "grain_size" not in present:
             return Trial(self._timed[extent], steps)
         grains = job.point.lattice.sites / present["grain_size"][0]
-        return Trial(self._timed[extent], steps, few_grains_from(job.sample_times, grains))
+        return Trial(self._timed[extent], steps, grains_at_end(grains))
 
     def of_one_chain_each(self, extent: Extent) -> tuple[float, bool]:
         """The seconds of the study's first round with `chains: 1`, and whether a trial tells so."""

@@ -11,8 +11,6 @@ from itertools import product
 from math import floor, inf, log10
 from typing import NamedTuple
 
-import numpy as np
-
 from kmc_epr.base.amounts import MINUTE
 from kmc_epr.base.arrays import Array
 from kmc_epr.base.machine import memory_mb
@@ -29,6 +27,7 @@ CORE_MINUTES = 20
 RUNS = 4 * FEWEST_RUNS  # that a budget should buy: of the reference and three steps
 WIDTHS = [round(16 * 2 ** (n / 2)) for n in range(24)]  # to which sectors may be narrowed
 FEWEST_STEPS = 10  # in a shortened run; the last is cut to its end, which lessens the error
+GRAINS = 200_000  # that a set-up's runs must end with in all, to show their size within 1%
 MOST_DECADES = 6  # by which a run is shortened
 NO_SAVING = 1.5  # times the cheapest run: most of that is the set-up and the output
 WORTH_A_TRIAL = 2  # times what is affordable: a forecast is high, as it scales the set-up too
@@ -55,22 +54,35 @@ class Extent(NamedTuple):
     time: float | None
     work: float  # unit cells × time
 
+    @property
+    def end(self) -> float:
+        return self.time or inf
+
+    @property
+    def is_cut_down(self) -> bool:
+        """Whether it covers less than the user's sectors for the user's time."""
+        return bool(self.width or self.time)
+
 
 class Trial(NamedTuple):
     seconds: float  # of one run: a mean over the reference, the present step and the next down
     steps: float = inf  # at the present step
-    few_grains_from: float = inf  # the time
+    grains: float = inf  # at its end
     is_lower_bound: bool = False
+
+    @property
+    def seconds_for_enough_grains(self) -> float:
+        """What a run would take in a box so large that the fewest runs hold enough grains."""
+        return self.seconds * GRAINS / (FEWEST_RUNS * self.grains)
 
 
 def trial_memory_mb() -> float:
     return memory_mb() / 2
 
 
-def few_grains_from(times: Array, grains: Array) -> float:
+def grains_at_end(grains: Array) -> float:
     """Clusters that are few from the start are no grains."""
-    are_few = (grains < FEWEST_GRAINS) & (grains[0] >= FEWEST_GRAINS)
-    return float(np.min(times[are_few], initial=inf))
+    return max(float(grains[-1]), 1) if grains[0] >= FEWEST_GRAINS else inf
 
 
 def _shorter_times(duration: float) -> list[float]:
@@ -118,7 +130,7 @@ def best_affordable(
 ) -> Extent:
     """Climbs from cheap trials to dear ones, so that none takes long or much memory.
 
-    Sectors are narrowed only for as long as the box holds enough grains.
+    Where the budget decides the extent, that ends while enough grains are left for a verdict.
     """
     best = largest = _cheapest_that_tells(extents, trial := cache(trial))
     affordable = max(request.affordable_seconds, NO_SAVING * trial(best).seconds)
@@ -129,18 +141,14 @@ def best_affordable(
         if not (tried := next(hopeful, None)):
             break
         found, largest = trial(tried), max(largest, tried, key=lambda extent: extent.work)
-        if tried.width and found.few_grains_from < inf:
-            better = [e for e in better if not _has_no_more_grains(e, tried, found.few_grains_from)]
+        lacks_grains = found.seconds_for_enough_grains > affordable and tried.time != best.time
+        if lacks_grains and tried.is_cut_down:  # a grain costs as much in any other box
+            better = [e for e in better if not e.is_cut_down or e.end < tried.end]
         elif found.seconds > affordable or found.is_lower_bound:
             better = [extent for extent in better if extent.work < tried.work]
         else:
             best, better = tried, better[: better.index(tried)]
     return best
-
-
-def _has_no_more_grains(extent: Extent, tried: Extent, time: float) -> bool:
-    is_as_narrow = bool(extent.width and tried.width and extent.width <= tried.width)
-    return extent == tried or (is_as_narrow and (extent.time or inf) >= time)
 
 
 def remarks_on(extent: Extent, script: Script, duration: float, is_too_dear: bool) -> Iterator[str]:
