@@ -139,8 +139,10 @@ def test_the_unsplit_process_is_read_at_exact_times_and_its_counts_go_on(tmp_pat
 @pytest.mark.parametrize("more", ["fault cold", "sweep random"])
 @pytest.mark.workflow
 def test_a_probe_that_is_not_fair_does_not_put_the_blame_on_the_reference(tmp_path, more):
-    summary = kmc_epr.sweep(decay(tmp_path, more, report={"within": "2%"}, nstop=80))
-    text = "\n".join(lines_of(summary))
+    save(decay(tmp_path, more, report={"within": "2%"}, nstop=80), tmp_path / "s.yaml")
+    printed = command("kmc-epr", "run", "s.yaml", cwd=tmp_path)
+    assert ("reference is being tested" in printed) == ("sweep" not in more), "only under a solver"
+    text = "\n".join(lines_of(kmc_epr.open_store(tmp_path / "results/decay")))
     assert text.startswith("No safe step") and "not unsplit" not in text
 
 

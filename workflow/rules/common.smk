@@ -52,6 +52,7 @@ wildcard_constraints:
     width=r"[\d.x]+",
     scheme=r"[\w-]+",
     step=r"[\d.e+-]+",
+    step_key="dt|nstop",
     ranks=r"\d+",
     seed=r"-?\d+",
     point=r"[^/]+",

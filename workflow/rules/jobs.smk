@@ -1,6 +1,6 @@
 # A store's name ends in a digest of its settings, model file and start, so none of those is an input.
 TRACE = f"{{decomposition}}-w{{width}}-{{scheme}}-{PLAN.step_key}{{step}}-seed{{seed}}-{{digest}}"
-PROGRAM = f"ranks{{ranks}}-{PLAN.step_key}{{step}}-seed{{seed}}-{{digest}}"
+PROGRAM = "ranks{ranks}-{step_key}{step}-seed{seed}-{digest}"  # a probe may have the other key
 SERIAL = "serial-seed{seed}-{digest}"
 
 

@@ -31,8 +31,8 @@ def _withdraw_summary(results: Path) -> None:
             (results / name).unlink(missing_ok=True)
 
 
-def _keep(known: Known, stage: Stage, results: Path) -> str:
-    """Returns the news."""
+def _keep(known: Known, stage: Stage, results: Path, is_probing: bool) -> str:
+    """Returns the news, which is of the first physical system."""
     if known.summary is None:
         if known.needs.objection:
             _withdraw_summary(results)
@@ -42,7 +42,9 @@ def _keep(known: Known, stage: Stage, results: Path) -> str:
     told = criterion.model_copy(update={"sampling": sampling}).model_dump_json()
     write_summary(stage, results, so_far=known.summary.assign_attrs(criterion=told))
     write_text(results / INVOCATION_FILE, Invocation.of(stage.plan.loaded).model_dump_json())
-    return news_of(known.verdicts, criterion, Vocabulary.of(known.summary, criterion))
+    return news_of(
+        known.verdicts[0], criterion, Vocabulary.of(known.summary, criterion), is_probing
+    )
 
 
 def end_round(stage: Stage, results: Path) -> Decision:
@@ -54,5 +56,6 @@ def end_round(stage: Stage, results: Path) -> Decision:
     in_use = {job.store for job in later.jobs}
     lost = sum(seconds_of(job, results) for job in stage.jobs if job.store not in in_use)
     # A study that goes on passes its earlier rounds again, which must not replace a later summary.
-    news = _keep(known, stage, results) if later.missing_jobs(results) else ""
+    is_new, is_probing = later.missing_jobs(results), wanted.probes > stage.round.probes
+    news = _keep(known, stage, results, is_probing) if is_new else ""
     return Decision(wanted._replace(set_aside_seconds=wanted.set_aside_seconds + lost), news)

@@ -1,7 +1,7 @@
 """Puts each verdict's record into words, by the templates bias.j2 and rates.j2."""
 
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from math import ceil, inf, isfinite, log2, prod
 from typing import Any
@@ -245,11 +245,13 @@ def bias_verdict(verdict: SystemVerdict, criterion: Criterion, vocabulary: Vocab
     return Verdict.of(macros, say.command, rows, is_about_bias=True)
 
 
-def news_of(verdicts: Sequence[SystemVerdict], criterion: Criterion, vocabulary: Vocabulary) -> str:
-    """Says in one line what is known of the first physical system."""
-    say = Say(verdicts[0], criterion, vocabulary)
-    macros = macros_of("bias.j2", verdict=verdicts[0], asked=criterion, say=say)
-    return "".join(lines_of(macros.news()))
+def news_of(
+    verdict: SystemVerdict, criterion: Criterion, vocabulary: Vocabulary, is_probing: bool
+) -> str:
+    """Says in one line what is known after a round."""
+    say = Say(verdict, criterion, vocabulary)
+    macros = macros_of("bias.j2", verdict=verdict, asked=criterion, say=say)
+    return "".join(lines_of(macros.news(is_probing)))
 
 
 def _command(best: Option, criterion: Criterion) -> list[str]:
