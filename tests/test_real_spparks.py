@@ -1,5 +1,6 @@
 """Studies of the real SPPARKS. They run if SPPARKS and SPPARKS_MPI name its two builds."""
 
+import json
 import os
 from math import exp
 
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 import yaml
 from program_support import agrees, value
-from support import DATA, ROOT, verdict
+from support import DATA, ROOT, command, verdict
 
 import kmc_epr
 from kmc_epr.cli import main
@@ -95,25 +96,41 @@ def test_overshoots_that_add_up_are_judged_by_the_clock(tmp_path):
     assert step["judgement"] == "beyond" and "events" in step["alarms"]
 
 
-PLANE = "dimension 2\nlattice sq/8n 1\nregion all block 0 32 0 32 -0.5 0.5"
-CUBE = "lattice sc/6n 1\nregion all block 0 16 0 16 0 16"
-UNIFORM = {
-    "potts": f"""app_style potts/neighonly 1000000\n{PLANE}\ncreate_box all\ncreate_sites box
-        set site unique\nsweep random\ntemperature 0.5\ndiag_style energy\nrun 2.5""",
-    "diffusion": f"""app_style diffusion linear hop\n{CUBE}\ncreate_box all\ncreate_sites box
-        set site value 1\nset site value 2 fraction 0.3\nsolve_style tree\ntemperature 0.6
-        diag_style energy\nrun 4""",
-}
+GRAINS = """app_style potts/neighonly 1000000\n{box}\ncreate_box all\ncreate_sites box
+set site unique\nsweep random\ntemperature 0.5\n"""
+PLANE = "dimension 2\nlattice sq/8n 1\nregion all block 0 128 0 128 -0.5 0.5"
+CUBE = "lattice sc/26n 1\nregion all block 0 24 0 24 0 24"
+HOPS = """app_style diffusion linear hop\nlattice sc/6n 1\nregion all block 0 16 0 16 0 16
+create_box all\ncreate_sites box\nset site value 1\nset site value 2 fraction 0.3
+solve_style tree\ntemperature 0.6\ndiag_style energy\nrun 4"""
 
 
-@pytest.mark.parametrize(("name", "ranks", "step"), [("potts", 4, 10), ("diffusion", 8, 8)])
-def test_one_subdomain_has_the_bias_of_the_real_ranks(tmp_path, name, ranks, step):
-    (script := tmp_path / "in").write_text(UNIFORM[name])
+@pytest.mark.parametrize(
+    ("text", "column", "ranks"),
+    [(GRAINS.format(box=CUBE) + "run 0.6", "<N>", 4), (HOPS, "Energy", 8)],
+    ids=["potts", "diffusion"],
+)
+def test_one_subdomain_has_the_bias_of_the_real_ranks(tmp_path, text, column, ranks):
+    (script := tmp_path / "in").write_text(text)
 
     def relative_bias(**more):
-        summary = measured(script, ranks, step, **more)
-        return np.divide(value(summary, "bias", "Energy"), value(summary, "serial", "Energy")[0])
+        summary = measured(script, ranks, 8, **more)
+        return np.divide(value(summary, "bias", column), value(summary, "serial", column)[0])
 
-    real, stand_in = relative_bias(chains=48), relative_bias(chains=400, box="subdomain")
-    print(name, real, stand_in)
+    real, stand_in = relative_bias(chains=32), relative_bias(chains=128, box="subdomain")
+    print(real, stand_in)
     assert agrees(real, stand_in[0], stand_in[1] / 2) and not agrees(real, 0)
+
+
+def test_the_seams_of_four_ranks_are_those_of_the_reference(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    script = GRAINS.format(box=PLANE) + "sector yes nstop 10"
+    dump = "dump 1 text 10 run$s.%.dump id site x y z"
+    (tmp_path / "in").write_text(f"seed $s\n{script}\n{dump}\nrun 10")
+    for seed in range(1, 61):
+        launcher = LAUNCHER.format(ranks=4).split()
+        command(*launcher, PARALLEL, "-in", "in", "-var", "s", seed, cwd=tmp_path)
+    assert main(["seams", *map(str, tmp_path.glob("*.dump")), "--ranks", "4", "--json"]) == 0
+    print(found := json.loads(capsys.readouterr().out))
+    assert (found["runs"], found["judgement"]) == (60, "beyond")
+    assert agrees((found["excess"], found["ci_high"] - found["excess"]), 0.217, 0.013)

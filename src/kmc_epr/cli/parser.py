@@ -138,7 +138,22 @@ def _parser() -> argparse.ArgumentParser:
     analyze.add_argument(
         "--force", action="store_true", help="go on although a file contradicts the study"
     )
-    for with_json in (advise, analyze, compare):
+
+    seams = command("seams", "whether a run that you have made carries the marks of its sectors")
+    seams.add_argument(
+        "files", type=Path, nargs="+", metavar="DUMP", help="its frames, pieces, or several runs"
+    )
+    seams.add_argument(
+        "--ranks", required=True, metavar="N", help="those of the run: 512, or its grid as 8x8x8"
+    )
+    seams.add_argument(
+        "--sector", choices=("yes", "2", "4", "8"), default="yes", help="as in the script"
+    )
+    seams.add_argument("--column", metavar="NAME", help="the column that holds the site values")
+    seams.add_argument(
+        "--time", type=float, help="read the frame nearest to this time (default: the last)"
+    )
+    for with_json in (advise, analyze, compare, seams):
         with_json.add_argument("--json", action="store_true", help="print JSON")
 
     errata = command("errata", "show the errors of arXiv:1605.02375 on a small ring")

@@ -226,7 +226,8 @@ def _choices(
     raise KmcEprError(
         f"no smaller box can stand in for the script's: {why_no_stand_in(script)}.\nSo to study "
         f"the sectors of {ranks[-1]} ranks, give an MPI build and --launcher 'mpirun -np "
-        "{ranks}', perhaps on a cluster. --ranks 1 studies the wider sectors of one rank instead"
+        "{ranks}', perhaps on a cluster. --ranks 1 studies the wider sectors of one rank instead, "
+        "and `kmc-epr seams` looks at a dump of the real run"
     )
 
 

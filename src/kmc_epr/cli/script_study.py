@@ -22,7 +22,7 @@ from kmc_epr.cli import sizing
 from kmc_epr.cli.simulator_trials import Trials
 from kmc_epr.cli.sizing import Extent, Request
 from kmc_epr.formats.script.applications import Keys, model_keys, sweeps_per_time
-from kmc_epr.formats.script.box import Layout
+from kmc_epr.formats.script.box import Layout, default_grid
 from kmc_epr.formats.script.physics import CLOCK_RESOLUTION, Physics, Start
 from kmc_epr.formats.script.walk import Command, Script
 from kmc_epr.lattice.geometry import Lattice, shape_label
@@ -111,7 +111,7 @@ def _layout(physics: Physics, ranks: int | None) -> Layout:
     processors = physics.settings.get("processors")
     given = tuple(map(processors.whole, range(3))) if processors else ()
     if not (processors and any(given)):
-        grid = box.default_grid(1 if ranks is None else ranks)
+        grid = default_grid(box.lengths, 1 if ranks is None else ranks)
     elif min(given) < 1 or prod(given[dimension:]) > 1 or prod(given) > limits.RANKS:
         raise processors.refusal(f"that is no grid of 1 to {limits.RANKS:,} ranks for this lattice")
     elif ranks not in (None, prod(given)):

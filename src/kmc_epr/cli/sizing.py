@@ -163,4 +163,7 @@ def remarks_on(extent: Extent, script: Script, duration: float, is_too_dear: boo
     if not extent.box and (extent.time or is_too_dear):
         if why := reductions.why_no_stand_in(script):
             yield f"No smaller box can stand in: {why}."
-        yield "The whole run needs a larger --core-minutes, and perhaps a cluster."
+        yield (
+            "The whole run needs a larger --core-minutes, and perhaps a cluster; `kmc-epr seams` "
+            "needs only its dump."
+        )

@@ -8,10 +8,12 @@ import io
 import re
 import resource
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain, count, islice
+from math import inf
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -68,12 +70,13 @@ class Rows(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """One frame as it is written. Read all its blocks before asking for the next frame."""
+    """One frame as it is written. Read all its blocks, or `skip` them, before the next frame."""
 
     header: Header
     blocks: Iterable[Rows]
     sites: Rows | None = None  # a Sites section
     neighbours: Rows | None = None  # a Neighbors section: `id`, and `ids` as [row, neighbour]
+    skip: Callable[[], object] = list
 
 
 def joined(blocks: Iterable[Rows]) -> Rows:
@@ -179,6 +182,16 @@ class _Lines:
             paths = np.broadcast_to(np.array(self.path), len(rows))
             yield Rows(dict(zip(names, values.T, strict=True)), paths, lines)
 
+    def skip(self, left: int) -> None:
+        """Passes the next so many rows, without parsing them."""
+        while left:
+            if not (rows := self._raw(min(ROWS_AT_ONCE, left))):
+                raise EOFError
+            is_plain = min(rows)[0].isdigit()  # blank lines and comments sort first
+            left -= len(rows) if is_plain else sum(map(bool, map(_content, rows)))
+        if self.number == self._unfinished:  # its last number may lack digits
+            raise EOFError
+
 
 def is_dump(head: str) -> bool:
     return bool(re.match(r"(\s*#.*\n)*\s*ITEM:", head))
@@ -214,6 +227,11 @@ def _dump_header(lines: _Lines, first: str) -> Header:
     raise EOFError
 
 
+def _skip(pieces: list[_Lines], counts: list[int]) -> None:
+    for lines, rows in zip(pieces, counts, strict=True):
+        lines.skip(rows)
+
+
 def read_dump(dump: FileSet) -> Iterator[Listing]:
     """Yields the frames of a dump, each with the rows of all its pieces."""
     with suppress(ValueError, OSError):  # there may be thousands of pieces, all open at once
@@ -235,7 +253,7 @@ def read_dump(dump: FileSet) -> Iterator[Listing]:
             counts = [header.count or 0 for header in headers]
             whole.file, whole.count = dump.name, sum(counts)
             blocks = [p.blocks(n, whole.names) for p, n in zip(pieces, counts, strict=True)]
-            yield Listing(whole, chain(*blocks))
+            yield Listing(whole, chain(*blocks), skip=partial(_skip, pieces, counts))
 
 
 def _sites_header(lines: _Lines) -> tuple[Header, str]:
@@ -318,7 +336,7 @@ class _Piece(NamedTuple):
     first_site: tuple[str, ...]  # its id and coordinates
 
 
-def _as_piece(path: Path, sites: int) -> _Piece | None:
+def _as_piece(path: Path, sites: float) -> _Piece | None:
     if is_dump(head := files.head_of(path)):
         with suppress(EOFError):
             header = _dump_header(lines := _Lines(path, io.StringIO(head)), lines.take())
@@ -361,6 +379,12 @@ def _dumps_of(pieces: list[_Piece], sites: int) -> Iterator[FileSet]:
                 f"{sites}; if each rank wrote a piece, {missing} is missing"
             )
         yield FileSet(name, paths)
+
+
+def count_sites(paths: Iterable[Path]) -> int:
+    """Adds up the rows of one dump's pieces. Whole dumps all begin with the same site."""
+    pieces = [piece for path in paths if (piece := _as_piece(path, inf))]
+    return sum({p.first_site: p.rows for p in pieces if p.step == pieces[0].step}.values())
 
 
 def find_file_sets(paths: Iterable[Path], sites: int) -> list[FileSet]:

@@ -58,7 +58,7 @@ def other_lattice(found: str, lattice: Lattice) -> str:
     )
 
 
-def _coordinates(header: Header, rows: Rows) -> dict[int, Array]:
+def coordinates_of(header: Header, rows: Rows) -> dict[int, Array]:
     """Unscales the coordinates along each axis that has a column, and wraps them into the box."""
     found = {}
     for axis, name in enumerate(AXES):
@@ -175,7 +175,7 @@ def _check_flags(header: Header, axes: list[int], lattice: Lattice, evidence: Ev
 
 def _locate(header: Header, rows: Rows, lattice: Lattice, evidence: Evidence) -> Array:
     """Finds each row's site by its coordinates, if it has them all, and checks the box."""
-    coordinates, constant = _coordinates(header, rows), None
+    coordinates, constant = coordinates_of(header, rows), None
     extents = {axis: np.ptp(x) for axis, x in coordinates.items()}
     flat = TOLERANCE * max(extents.values(), default=0) / max(lattice.shape)
     varying = [axis for axis, extent in extents.items() if extent > flat]

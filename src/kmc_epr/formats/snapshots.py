@@ -68,6 +68,33 @@ def _mapped_array(path: Path) -> Array:
         raise KmcEprError(f"{path} is truncated, or is no array of numbers ({error})") from error
 
 
+def value_column(header: Header, asked: str | None, is_start: bool = False) -> str:
+    """Finds the column of the site values. Nothing can name that of a start file."""
+    names = header.names
+    if asked and asked in names:
+        return asked
+    if not (asked or header.has_names or is_start) and len(names) > 2:
+        options = list(names[1:])  # only `read_sites` knows the first to be the state
+    elif asked in (None, "i1", *SITE_NAMES) and set(SITE_NAMES) & set(names):
+        return next(name for name in SITE_NAMES if name in names)
+    else:
+        others = [name for name in names if name not in (*LOCATING, *DERIVED)]
+        integers = [name for name in others if re.fullmatch(r"i\d+", name)]
+        options = integers or [n for n in others if not re.fullmatch(r"d\d+|i[xyz]", n)]
+    if asked:
+        problem = f"--column: there is no column '{asked}'; {suggestion(asked, options or names)}"
+    elif len(options) == 1:
+        return options[0]
+    elif is_start and "i1" in options:  # SPPARKS's other name for `site`
+        return "i1"
+    elif options:
+        mend = "head that one `type`" if is_start else "choose one with --column"
+        problem = f"the site values could be in `{'` or `'.join(options)}`; {mend}"
+    else:
+        problem = f"none of the columns ({' '.join(names)}) holds site values; dump `site` too"
+    raise KmcEprError(f"{header.where}: {problem}")
+
+
 @dataclass(frozen=True)
 class Reader:
     lattice: Lattice
@@ -107,38 +134,14 @@ class Reader:
                 raise KmcEprError(f"{path}, frame {number}: {complaint}")
             yield Snapshot(states, f"{path}, frame {number}")
 
-    def _value_column(self, header: Header) -> str:
-        names, asked = header.names, self.column
-        if asked and asked in names:
-            return asked
-        if not (asked or header.has_names or self.is_start) and len(names) > 2:
-            options = list(names[1:])  # only `read_sites` knows the first to be the state
-        elif asked in (None, "i1", *SITE_NAMES) and set(SITE_NAMES) & set(names):
-            return next(name for name in SITE_NAMES if name in names)
-        else:
-            others = [name for name in names if name not in (*LOCATING, *DERIVED)]
-            integers = [name for name in others if re.fullmatch(r"i\d+", name)]
-            options = integers or [n for n in others if not re.fullmatch(r"d\d+|i[xyz]", n)]
-        if asked:
-            problem = (
-                f"--column: there is no column '{asked}'; {suggestion(asked, options or names)}"
-            )
-        elif len(options) == 1:
-            return options[0]
-        elif self.is_start and "i1" in options:  # SPPARKS's other name for `site`
-            return "i1"
-        elif options:
-            mend = "head that one `type`" if self.is_start else "choose one with --column"
-            problem = f"the site values could be in `{'` or `'.join(options)}`; {mend}"
-        else:
-            problem = f"none of the columns ({' '.join(names)}) holds site values; dump `site` too"
-        raise KmcEprError(f"{header.where}: {problem}")
-
     def _of_listing(self, listing: Listing, evidence: Evidence) -> Snapshot:
         if (header := listing.header).count not in (None, self.lattice.sites):
             problem = other_lattice(f"{header.count} sites", self.lattice)
             raise KmcEprError(f"{header.where}: {problem}")
-        rows, column = dumps.joined(listing.blocks), self._value_column(header)
+        rows, column = (
+            dumps.joined(listing.blocks),
+            value_column(header, self.column, self.is_start),
+        )
         row_of = place_rows(listing, rows, self.lattice, evidence)
         known = self.values or range(1, self.state_count + 1)
         states, complaint = to_states(rows.columns[column], known)

@@ -54,7 +54,7 @@ class Answer(NamedTuple):
     systems: list[dict[str, Any]]
 
 
-def _finite(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def as_json(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """JSON has neither NumPy's types nor NaN."""
     plain = (
         (key, value.item() if isinstance(value, np.generic) else value) for key, value in pairs
@@ -65,10 +65,10 @@ def _finite(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _bias_fields(ranking: SystemVerdict) -> dict[str, Any]:
     options = []
     for option in ranking.options:
-        chosen, fields = option.chosen, asdict(option, dict_factory=_finite)
+        chosen, fields = option.chosen, asdict(option, dict_factory=as_json)
         for step in filter(None, [*fields["steps"], fields["chosen"]]):
             del step["point"]
-        step = _finite([("dt", chosen and chosen.dt), (ranking.step_key, chosen and chosen.step)])
+        step = as_json([("dt", chosen and chosen.dt), (ranking.step_key, chosen and chosen.step)])
         options.append({"setup": option.setup, **step, "parallel": not option.conflict} | fields)
     scope = {"covers": asdict(ranking.covers), "grains_left": ranking.grains_left}
     return {"system": ranking.system, **scope, "options": options}

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kmc_epr.base.workers import share_cores
 from kmc_epr.report.answers import reports_verdicts
@@ -69,6 +69,15 @@ def figures_in(folder: Path) -> list[Figure]:
     return figures_of_summary(summary, criterion_of(summary))
 
 
+def save_figure(drawn: Any, path: Path, dpi: int) -> None:
+    """Writes a figure of Matplotlib's in each format, whose suffix is added to the path."""
+    drawn.get_layout_engine().execute(drawn)
+    drawn.set_layout_engine(None)  # or else each format would be drawn twice
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for suffix in FORMATS:
+        drawn.savefig(f"{path}.{suffix}", dpi=dpi)
+
+
 def write_figure(folder: Path, figure: Figure, dpi: int) -> None:
     # These imports take over a second, for which the verdict need not wait.
     from kmc_epr.report.figures.draw import draw
@@ -77,11 +86,7 @@ def write_figure(folder: Path, figure: Figure, dpi: int) -> None:
     use_style()
     summary = load_dataset(folder)
     drawn = draw(figure, summary, estimates_table(summary), criterion_of(summary), folder)
-    drawn.get_layout_engine().execute(drawn)  # type: ignore[union-attr]
-    drawn.set_layout_engine(None)  # or else each format would be drawn twice
-    (folder / "figures").mkdir(exist_ok=True)
-    for suffix in FORMATS:
-        drawn.savefig(folder / "figures" / f"{figure.name}.{suffix}", dpi=dpi)
+    save_figure(drawn, folder / "figures" / figure.name, dpi)
 
 
 def _remove_outdated(folder: Path, names: list[str]) -> None:

@@ -31,6 +31,23 @@ def _grids(ranks: int, axes: int) -> Iterator[tuple[int, ...]]:
         yield from ((count, *rest) for rest in _grids(ranks // count, axes - 1))
 
 
+def default_grid(lengths: Sequence[float], ranks: int, axes: int = 3) -> tuple[int, ...]:
+    """SPPARKS takes the first whose subdomains have least surface. It divides so many axes."""
+
+    def surface(grid: tuple[int, ...]) -> float:
+        sides = [length / count for length, count in zip(lengths, grid, strict=True)]
+        if len(sides) < 3:
+            return sum(sides)
+        x, y, z = sides  # in SPPARKS's order, since rounding breaks the ties
+        return x * y + y * z + z * x
+
+    if not 1 <= ranks <= limits.RANKS:
+        raise KmcEprError(f"--ranks: {ranks} is not from 1 to {limits.RANKS:,}")
+    return min(
+        (grid for grid in _grids(ranks, len(lengths)) if prod(grid[axes:]) == 1), key=surface
+    )
+
+
 class Box(NamedTuple):
     region: Command
     shape: tuple[int, ...]  # in unit cells
@@ -75,25 +92,11 @@ class Box(NamedTuple):
     def name(self) -> str:
         return self.region.word(0)
 
-    def _surface(self, grid: tuple[int, ...]) -> float:
-        sides = [length / count for length, count in zip(self.lengths, grid, strict=True)]
-        if len(sides) < 3:
-            return sum(sides)
-        x, y, z = sides  # in SPPARKS's order, since rounding breaks the ties
-        return x * y + y * z + z * x
-
-    def default_grid(self, ranks: int, axes: int = 3) -> tuple[int, ...]:
-        """SPPARKS takes the first whose subdomains have least surface. It divides so many axes."""
-        if not 1 <= ranks <= limits.RANKS:
-            raise KmcEprError(f"--ranks: {ranks} is not from 1 to {limits.RANKS:,}")
-        grids = (grid for grid in _grids(ranks, len(self.shape)) if prod(grid[axes:]) == 1)
-        return min(grids, key=self._surface)
-
     def grid(self, stepping: Stepping, ranks: int) -> tuple[int, ...]:
         """Gives the script's grid of ranks if it fits, or else the best that its sectors allow."""
         if stepping.grid and prod(stepping.grid) == ranks:
             return stepping.grid[: len(self.shape)]
-        return self.default_grid(ranks, stepping.halved_axes)
+        return default_grid(self.lengths, ranks, stepping.halved_axes)
 
 
 class Layout(NamedTuple):

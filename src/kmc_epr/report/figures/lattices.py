@@ -111,7 +111,7 @@ def decomposition_figure(table: pd.DataFrame, decomposition: str) -> Figure:
     return figure
 
 
-def _colours(states: Array, names: list[str]) -> Array:
+def site_colours(states: Array, names: list[str]) -> Array:
     if not names:
         return 0.25 + 0.7 * (states[..., None] * COLOUR_STEPS % 1)
     return np.array([(0.93, 0.93, 0.93), *sns.color_palette("deep", len(names) - 1)])[states]
@@ -132,14 +132,16 @@ def _draw_frame(plot: Axes, traces: xr.Dataset, partition: Partition, time: floa
     frame, x = frames.sel({FRAME_TIME: time}, method="nearest"), shown["x"]
     if lattice.dimension == 1:
         frames = frames.isel({FRAME_TIME: slice(-FRAMES_SHOWN, None)})
-        places, colours = np.arange(x.start, x.stop) + 0.5, _colours(frames.to_numpy(), names)
+        places, colours = np.arange(x.start, x.stop) + 0.5, site_colours(frames.to_numpy(), names)
         plot.pcolormesh(places, frames[FRAME_TIME], colours, shading="nearest", rasterized=True)
         plot.set_ylabel("time")
     else:
         # The sites of a unit cell lie side by side in it.
         rows = frame.transpose("y", "x", ...).to_numpy().reshape(frame.sizes["y"], -1)
         extent = (x.start, x.stop, shown["y"].start, shown["y"].stop)
-        plot.imshow(_colours(rows, names), origin="lower", extent=extent, interpolation="nearest")
+        plot.imshow(
+            site_colours(rows, names), origin="lower", extent=extent, interpolation="nearest"
+        )
         plot.set_ylabel("unit cell along axis 1")
     for axis, cells in enumerate(shown.values()):
         for cut in partition.edges(axis) if axis in partition.cut_axes else ():
@@ -173,7 +175,7 @@ def lattices_figure(view: View, table: pd.DataFrame, folder: Path | None) -> Fig
         time = _draw_frame(right, load_dataset(serial[point][0]), partition, time)
         right.set_title(f"serial, at time {time:.6g}")
     names = view.summary.attrs["states"]
-    colours = zip(names, _colours(np.arange(len(names)), names), strict=True)
+    colours = zip(names, site_colours(np.arange(len(names)), names), strict=True)
     patches = [Patch(color=colour, label=as_text(name)) for name, colour in colours]
     handles = [*patches, Line2D([], [], label="cut (the serial process has none)", **CUT)]
     figure.legend(handles=handles, loc="outside lower center", ncols=5)
