@@ -169,7 +169,8 @@ WITH_A_HOLE = np.where(np.indices(SMALL.shape).sum(axis=0) < 9, 0, SMALL)
         (dump_of(SMALL, columns="type d1 x y"), 1, "--column d1", "line 11: `d1` holds 0.142857"),
         (dump_of(SMALL), 1, "--column i3", "there is no column 'i3'"),
         (dump_of(SMALL * 0 + 1), 1, "", "nothing can show a seam"),
-        ({"a1": dump_of(SMALL), "b1": dump_of(SMALL.T)}, 1, "", "not that of the other dumps"),
+        ({"a1": dump_of(SMALL), "b1": dump_of(SMALL.T)}, 1, "", "its lattice is not that"),
+        ({"a": dump_of(SMALL), "b": dump_of(SMALL).replace("1 10", "1 90", 1)}, 1, "", "its time"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )

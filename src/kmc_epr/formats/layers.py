@@ -67,7 +67,7 @@ def _compact(header: Header, rows: Rows, column: str) -> tuple[Array, list[tuple
     if (is_other := whole != values).any():
         problem = f"`{column}` holds {values[is_other][0]:g}, which is no state; give --column"
         raise rows.error(problem, is_other.argmax())
-    if any(axis not in places and high - low > 1 for axis, (low, high) in header.box.items()):
+    if len(places) < 2:  # a plane needs no z
         places = _places_by_id(header, rows)
     every = (pd.factorize(places.get(axis, 0 * values)) for axis in range(len(AXES)))
     return whole, [(codes.astype(np.min_scalar_type(len(own))), own) for codes, own in every]

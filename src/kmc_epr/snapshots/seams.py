@@ -3,7 +3,7 @@
 import re
 import zlib
 from collections.abc import Iterable
-from math import prod
+from math import isclose, prod
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from kmc_epr.formats.layers import Layers
 from kmc_epr.formats.script.box import default_grid
 from kmc_epr.formats.script.stepping import HALVED_AXES
 from kmc_epr.lattice.geometry import shape_label
+
+LATENESS = 0.1  # of its time, by which one run may write a frame later than another
 
 
 def _grid(layers: Layers, ranks: str, halved: int) -> tuple[int, ...]:
@@ -87,6 +89,8 @@ class Seams:
     def add(self, run: Layers) -> None:
         if (run.header.box, run.values.shape) != self._lattice:
             raise KmcEprError(f"{run.header.where}: its lattice is not that of the other dumps")
+        if not isclose(run.header.time or 0, self.time or 0, rel_tol=LATENESS):
+            raise KmcEprError(f"{run.header.where}: its time is not that of the other dumps")
         states, reach = [state - run.lowest + 1 for state in self.states], max(self.widths) // 2 + 1
         self._runs[zlib.crc32(run.values.data)] = [
             patches
