@@ -93,10 +93,8 @@ def test_a_refused_set_up_is_a_row_and_the_study_goes_on(tmp_path):
 )
 @pytest.mark.workflow
 def test_a_small_step_stands_in_for_an_unsplit_run_that_cannot_serve(tmp_path, fault, why):
-    model, run = {"launcher": LAUNCHER}, {"chains": 40}
-    summary = kmc_epr.sweep(
-        decay(tmp_path, f"fault {fault}", model=model, run=run, ranks=2, nstop=[0.1, 2])
-    )
+    keys = {"model": {"launcher": LAUNCHER}, "run": {"chains": 40}, "report": {"within": "16%"}}
+    summary = kmc_epr.sweep(decay(tmp_path, f"fault {fault}", ranks=2, nstop=[0.1, 2], **keys))
     assert agrees(value(summary, "serial", "Energy", nstop=0.1), 400 * exp(-2))
     text = "\n".join(lines_of(summary))
     assert "not unsplit but nstop 0.01, which has converged: nstop 0.1 agrees" in text
@@ -174,7 +172,7 @@ def test_processors_sets_the_ranks_and_is_never_dropped_in_silence(tmp_path, ini
 def test_a_failed_run_shows_its_log_and_the_finished_ones_are_kept(
     tmp_path, monkeypatch, fault, cause
 ):
-    settings, out = decay(tmp_path, f"fault {fault}", nstop=0.1, seed=2), tmp_path / "out"
+    settings, out = decay(tmp_path, f"fault {fault}", nstop=0.1, seed=4), tmp_path / "out"
     with pytest.raises(KmcEprError, match=cause) as failure:
         kmc_epr.sweep(settings, folder=out, cores=1)
     log = Path(re.search(r"log is (\S+),", str(failure.value))[1])

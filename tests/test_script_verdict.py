@@ -58,7 +58,7 @@ def test_the_study_asks_for_everything_with_rounds(settings):
 
 @pytest.mark.workflow
 def test_the_one_command_is_safe_for_every_number_of_ranks(summary):
-    (system,) = kmc_epr.advise(summary).systems
+    (system,) = kmc_epr.advise(summary, scatter=0.5).systems
     one, sixteen = ([step["judgement"] for step in o["steps"]] for o in system["options"])
     assert (one[:2], sixteen[0], sixteen[2]) == (["within"] * 2, "within", "beyond")
     assert sixteen[1] != "within" and [option["dt"] for option in system["options"]] == [0.05] * 2
