@@ -64,7 +64,7 @@ def _box_keys(extent: Extent) -> Keys:
 
 
 @dataclass
-class Trials:
+class ProgramTrials:
     """Makes each trial once, and adds up their time."""
 
     model: Keys  # the study's keys so far
@@ -118,7 +118,7 @@ class Trials:
         return Trial(seconds, steps, sizing.grains_at_end(table.values([CLUSTERS])[:, 0]))
 
 
-def _find_ranks_that_run(trials: Trials, extent: Extent) -> Iterator[str]:
+def _find_ranks_that_run(trials: ProgramTrials, extent: Extent) -> Iterator[str]:
     """Tries one rank, and then the wanted number, in case the box is too large for one."""
     try:
         trials.run(extent, trials.present)
@@ -134,7 +134,7 @@ def _find_ranks_that_run(trials: Trials, extent: Extent) -> Iterator[str]:
         yield "It fails on one rank, so the reference is a much smaller step."
 
 
-def _add_diagnostics(trials: Trials, extent: Extent) -> Iterator[str]:
+def _add_diagnostics(trials: ProgramTrials, extent: Extent) -> Iterator[str]:
     table = trials.run(extent, trials.present).table
     if not table or not set(table.observables) <= {EVENTS, *GRAIN_COLUMNS}:
         return
@@ -176,7 +176,7 @@ def _row_keys(found: TrialRun, program: Spparks) -> Keys:
     return {"sample_every": tidy(length / ROWS, 1 if found.is_lower_bound else 3)}
 
 
-def _cost_keys(trials: Trials, extent: Extent, steps: list[float]) -> Keys:
+def _cost_keys(trials: ProgramTrials, extent: Extent, steps: list[float]) -> Keys:
     found = trials.run(extent, trials.present)
     timed = {step: trials.seconds(extent, trials.present._replace(step=step)) for step in steps}
     keys = {
@@ -248,7 +248,7 @@ def program_study(
     own = next((run.sector for run in stepping.runs if run.sector.is_split), Sector())
     key = "dt" if own.key == "tstop" else own.key
     has_one_step = all(run.sector.is_split and run.sector[1:] == own[1:] for run in stepping.runs)
-    trials = Trials(model, ranks, request, Splitting(1, key, own.step))
+    trials = ProgramTrials(model, ranks, request, Splitting(1, key, own.step))
     remarks = [f"From {writing.printable(script.path.name)}, by your own program."]
     remarks += [*_find_ranks_that_run(trials, extents[-1]), *_add_diagnostics(trials, extents[-1])]
     if not own.is_split:

@@ -19,7 +19,7 @@ from kmc_epr.base import limits
 from kmc_epr.base.amounts import MINUTE, duration
 from kmc_epr.base.errors import KmcEprError
 from kmc_epr.cli import sizing
-from kmc_epr.cli.simulator_trials import Trials
+from kmc_epr.cli.simulator_trials import SimulatorTrials
 from kmc_epr.cli.sizing import Extent, Request
 from kmc_epr.formats.script.applications import Keys, model_keys, sweeps_per_time
 from kmc_epr.formats.script.box import Layout, default_grid
@@ -371,7 +371,7 @@ def script_study(
 ) -> tuple[str, list[str]]:
     """Returns the text of a study that will lie in `folder`, and the remarks in it."""
     drafts = _Drafts(script, request.ranks, name)
-    physics, trials = drafts.physics, Trials(drafts, drafts.key, drafts.step)
+    physics, trials = drafts.physics, SimulatorTrials(drafts, drafts.key, drafts.step)
     extents = sizing.extents_of(script, physics.stepping, drafts.whole, request, can_run_whole=True)
     if drafts.key == "dt":  # our simulator cuts no fixed step to a shorter run
         extents = [e for e in extents if e.end >= max(STEP_FACTORS) * drafts.step]

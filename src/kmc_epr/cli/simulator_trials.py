@@ -21,7 +21,7 @@ MOST_UNIT_CELLS = 2**23  # in a trial, which cannot be stopped
 
 
 @dataclass
-class Trials:
+class SimulatorTrials:
     settings: Callable[[Extent], Keys]
     key: str  # dt or nstop
     present: float

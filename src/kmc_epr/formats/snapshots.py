@@ -138,10 +138,8 @@ class Reader:
         if (header := listing.header).count not in (None, self.lattice.sites):
             problem = other_lattice(f"{header.count} sites", self.lattice)
             raise KmcEprError(f"{header.where}: {problem}")
-        rows, column = (
-            dumps.joined(listing.blocks),
-            value_column(header, self.column, self.is_start),
-        )
+        rows = dumps.joined(listing.blocks)
+        column = value_column(header, self.column, self.is_start)
         row_of = place_rows(listing, rows, self.lattice, evidence)
         known = self.values or range(1, self.state_count + 1)
         states, complaint = to_states(rows.columns[column], known)

@@ -7,10 +7,10 @@ import numpy as np
 
 from kmc_epr.estimates.seams import Patches
 from kmc_epr.verdict.checks import ALARM_SHARE
+from kmc_epr.verdict.judge import DECISIVE_WIDTHS
 from kmc_epr.verdict.record import Judgement
 
 LEVEL = 0.05
-DECISIVE_WIDTHS = 1.65  # an interval so many times narrower than the limit decides, if all is flat
 
 
 @dataclass
