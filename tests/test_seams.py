@@ -112,6 +112,14 @@ def test_sectors_that_are_too_thin_along_one_axis_are_never_called_safe(seams):
     assert seams(dump, "--sector", "4", ranks=25)["judgement"] == "within"
 
 
+def test_the_cuts_that_halve_a_subdomain_do_not_vouch_for_its_sides():
+    """Neighbours are no more alike than far sites, so nothing shows the box to be periodic."""
+    values = np.random.default_rng(0).integers(1, 3, (96, 96, 96))
+    values[0] = values[-1]  # a seam on one rank's side
+    verdict = judged([values], 1)
+    assert verdict.largest_possible < 0.1 and verdict.judgement == "undecided"
+
+
 ROWS, EARLIER = np.random.default_rng(0).permutation(SMALL.size), dump_of(SMALL[::-1], 0)
 FORMS = {
     "gzipped": {"run.dump.gz": dump_of(SMALL)},

@@ -68,7 +68,9 @@ def judge_seams(patches: Patches, states: list[int], is_complete: bool) -> Seams
     if (least := abs(clearest.excess) - clearest.half_width) > ALARM_SHARE:
         judgement = Judgement.BEYOND
     else:
-        is_within = largest <= ALARM_SHARE and is_complete
+        # The two cuts of a subdomain differ, so neither vouches for the other.
+        has_both_cuts = len({plane.halves_subdomain for plane in planes}) == 2
+        is_within = largest <= ALARM_SHARE and is_complete and has_both_cuts
         judgement = Judgement.WITHIN if is_within else Judgement.UNDECIDED
     worst = clearest if least > 0 else least_sure
     room = abs(ALARM_SHARE - abs(worst.excess) * (least > 0))
