@@ -78,6 +78,7 @@ def test_a_shorter_run_ends_within_the_scripts_stages(tmp_path):
         ("region core sphere 0 0 0 5", {}, "line 11: 'region core.*depends on the place"),
         ("set site value 2 if z < 3", {}, "depends on the place"),
         ("deposition batch 0.1 0 0 -1 5 1 4", {}, "on the box's size"),
+        ("diag_style array d1 mean d1 min", {}, "on the box's size"),
         ("app_style potts/weld 10", {}, "depends on the place"),
         ("app_style am/ellipsoid 10", {}, "depends on the place"),
         ("app_style potts/grad 10", {}, "depends on the place"),

@@ -27,6 +27,8 @@ def _singles_out_places(command: Command, box: Box) -> bool:
         case "set", (_, how, *words):
             by_place = any(a == "if" and b in ("id", "x", "y", "z") for a, b in pairwise(words))
             return by_place or how in ("file", "bfile", "stitch")
+        case "diag_style", ("array", *words):  # an extreme grows with the box
+            return bool({"min", "max"} & set(words))
         case "deposition", words:  # its rate is that of the whole box
             return words != ("off",)
     return command.name in ("read_sites", "inclusion")
